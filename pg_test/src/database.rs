@@ -1,0 +1,71 @@
+//! Fresh databases on one cluster that the tests of a process share.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use anyhow::{Result, anyhow};
+
+use crate::{Cluster, Installation, PRELOAD, Session};
+
+/// Never dropped: its directory's janitor stops it when the process ends.
+static SHARED_CLUSTER: LazyLock<Result<Cluster>> = LazyLock::new(|| {
+    // Parallel plans print per-worker row counts, which would hide the estimate under test.
+    let settings = [PRELOAD, ("max_parallel_workers_per_gather", "0"), ("jit", "off")];
+    Cluster::start(&Installation::under_test()?, &settings)
+});
+
+/// A new database with rowcast preloaded and created, and a superuser's [`Session`] in it.
+///
+/// Roles and server settings are shared with other tests. To restart or crash a server, start a [`Cluster`].
+pub struct Database {
+    cluster: &'static Cluster,
+    name: String,
+    session: Session,
+}
+
+impl Database {
+    pub fn new() -> Result<Self> {
+        Self::with_options("")
+    }
+
+    /// Takes options of `CREATE DATABASE`, such as `ENCODING 'LATIN1' LOCALE 'C'`.
+    pub fn with_options(options: &str) -> Result<Self> {
+        static CREATED: AtomicU32 = AtomicU32::new(0);
+        let cluster = SHARED_CLUSTER.as_ref().map_err(|error| anyhow!("{error:#}"))?;
+        let name = format!("test_{}", CREATED.fetch_add(1, Ordering::Relaxed));
+        cluster.connect("postgres")?.execute(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"))?;
+        Ok(Self { cluster, session: cluster.connect_with_rowcast(&name)?, name })
+    }
+
+    /// Opens another connection as the superuser.
+    pub fn connect(&self) -> Result<Session> {
+        self.cluster.connect(&self.name)
+    }
+
+    pub fn connect_as(&self, user: &str) -> Result<Session> {
+        self.cluster.connect_as(user, &self.name)
+    }
+
+    pub fn cluster(&self) -> &'static Cluster {
+        self.cluster
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl Deref for Database {
+    type Target = Session;
+
+    fn deref(&self) -> &Session {
+        &self.session
+    }
+}
+
+impl DerefMut for Database {
+    fn deref_mut(&mut self) -> &mut Session {
+        &mut self.session
+    }
+}
