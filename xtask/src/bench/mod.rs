@@ -1,0 +1,83 @@
+//! `cargo xtask bench`: the figures in the manual, as Markdown on standard output.
+
+mod accuracy;
+mod analyze;
+mod chart;
+mod data_set;
+mod dives;
+mod joins;
+mod measure;
+mod overhead;
+mod report;
+mod stats;
+mod tpcds;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use pg_test::CommandExt;
+
+use crate::postgres::PostgresChoice;
+use crate::{extension, workspace};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// What to measure [default: everything]
+    suites: Vec<Suite>,
+    #[command(flatten)]
+    postgres: PostgresChoice,
+    /// accuracy: also measure STATS, from this clone of Nathaniel-Han/End-to-End-CardEst-Benchmark
+    #[arg(long, value_name = "DIR")]
+    stats: Option<PathBuf>,
+    /// Timed runs on each side [default: 1 for tpcds, 5 for overhead and analyze]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// overhead: the length of one pgbench run
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    seconds: u16,
+    /// tpcds: the scale factor
+    #[arg(long, default_value_t = 0.2)]
+    scale: f64,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Suite {
+    /// q-errors and planning time on real data; draws docs/q-error.svg
+    Accuracy,
+    /// pgbench, new connections, partitions and table growth, beside a server without the library
+    Overhead,
+    /// Planning time of an index dive as the table grows
+    Dives,
+    /// The time and space that summaries take
+    Analyze,
+    /// Planning time of 12-table joins
+    Joins,
+    /// Run time of TPC-DS
+    Tpcds,
+    /// The core's inner loops, without a server
+    Kernels,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    if let Some(clone) = &options.stats {
+        stats::check_clone(clone)?;
+    }
+    let suites = if options.suites.is_empty() { Suite::value_variants() } else { &options.suites };
+    let postgres = options.postgres.find()?;
+    let installation = extension::private_installation(&postgres)?;
+    let rounds = |default| usize::from(options.rounds.unwrap_or(default));
+    report::describe_machine(&postgres)?;
+    for suite in suites {
+        match suite {
+            Suite::Accuracy => accuracy::run(&installation, options.stats.as_deref()),
+            Suite::Overhead => overhead::run(&installation, rounds(5), options.seconds),
+            Suite::Dives => dives::run(&installation),
+            Suite::Analyze => analyze::run(&installation, rounds(5)),
+            Suite::Joins => joins::run(&installation),
+            Suite::Tpcds => tpcds::run(&installation, options.scale, rounds(1)),
+            Suite::Kernels => workspace::cargo("bench --package rowcast-core").run(),
+        }?;
+    }
+    Ok(())
+}

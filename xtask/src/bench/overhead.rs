@@ -1,0 +1,124 @@
+//! What rowcast costs where it has little to gain, beside the same server without the library.
+
+use anyhow::{Context, Result};
+use pg_test::{Cluster, CommandExt, Installation, Session};
+
+use super::measure::{self, QUIET, alternate};
+use super::report::{self, comparison};
+use crate::workspace::progress;
+
+/// A server without the library, then one that preloads it.
+type Servers = [Cluster; 2];
+
+pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<()> {
+    let servers = [Cluster::start(installation, &QUIET)?, measure::start_server(installation)?.0];
+    progress("Loading pgbench's tables");
+    for server in &servers {
+        server.command("pgbench")?.args(["--initialize", "--scale=10", "--quiet"]).read()?;
+    }
+    throughput(&servers, rounds, seconds)?;
+    first_query(&servers)?;
+    partitions(&servers)?;
+    growth(&servers)
+}
+
+fn throughput(servers: &Servers, rounds: usize, seconds: u16) -> Result<()> {
+    let mut rows = Vec::new();
+    for script in ["select-only", "tpcb-like"] {
+        for protocol in ["simple", "prepared"] {
+            progress(format!("pgbench {script}, {protocol}: {rounds} runs of {seconds} s on each server"));
+            let per_second = alternate(rounds, |side| {
+                let mut pgbench = servers[side].command("pgbench")?;
+                let output = pgbench.args(["-b", script, "-M", protocol, "-T", &seconds.to_string()]).read()?;
+                let figure = output.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
+                Ok(figure.context("pgbench printed no throughput")?.parse()?)
+            })?;
+            rows.push(format!("{script} | {protocol} | {}", comparison(per_second)));
+        }
+    }
+    report::table("pgbench, scale 10, one client", "Script | Protocol | Stock, tps | rowcast, tps | Ratio", &rows);
+    Ok(())
+}
+
+fn first_query(servers: &Servers) -> Result<()> {
+    progress("Timing new connections");
+    for server in servers {
+        server.connect("postgres")?.execute_script(&create_measurements("first_read", 100_000))?;
+    }
+    let mut rows = Vec::new();
+    for (name, query) in [
+        ("key look-up", "SELECT abalance FROM pgbench_accounts WHERE aid = 42".to_owned()),
+        ("filter on two columns", format!("{} LIMIT 1", filter_on("first_read"))),
+    ] {
+        let [stock, ours] = alternate(101, |side| {
+            let mut session = servers[side].connect("postgres")?;
+            measure::elapsed_ms(|| session.execute(&query))
+        })?;
+        rows.push(format!("{name} | {stock:.2} | {ours:.2} | {:+.2}", ours - stock));
+    }
+    report::table("The first query on a new connection", "Query | Stock, ms | rowcast, ms | Difference, ms", &rows);
+    Ok(())
+}
+
+fn partitions(servers: &Servers) -> Result<()> {
+    progress("Planning over 1,000 partitions");
+    let mut script = "CREATE TABLE sliced (slice int, kind int, size int) PARTITION BY LIST (slice);\n".to_owned();
+    for slice in 0..1000 {
+        script += &format!("CREATE TABLE sliced_{slice} PARTITION OF sliced FOR VALUES IN ({slice});\n");
+    }
+    script += "INSERT INTO sliced SELECT g % 1000, g % 7, g % 97 FROM generate_series(1, 300000) g;\n";
+    script += "VACUUM ANALYZE sliced;\n";
+    let mut sessions = connect(servers)?;
+    sessions.iter_mut().try_for_each(|session| session.execute_script(&script))?;
+    let mut rows = Vec::new();
+    for (name, pruning, rounds) in [("pruned to one", "slice = 500 AND ", 501), ("not pruned", "", 21)] {
+        let query = format!("SELECT * FROM sliced WHERE {pruning}kind = 3 AND size < 40");
+        let planning = alternate(rounds, |side| measure::planning_ms(&mut sessions[side], &query))?;
+        rows.push(format!("{name} | {}", comparison(planning)));
+    }
+    report::table("Planning over 1,000 partitions", "Query | Stock, ms | rowcast, ms | Ratio", &rows);
+    Ok(())
+}
+
+fn growth(servers: &Servers) -> Result<()> {
+    let (mut rows, mut statuses) = (Vec::new(), Vec::new());
+    for table_rows in [300_000, 3_000_000] {
+        progress(format!("Planning on {table_rows} rows"));
+        let table = format!("grown_to_{table_rows}");
+        for server in servers {
+            server.connect("postgres")?.execute_script(&create_measurements(&table, table_rows))?;
+        }
+        // New backends, so that their memory is that of planning and not of loading.
+        let mut sessions = connect(servers)?;
+        let planning = alternate(501, |side| measure::planning_ms(&mut sessions[side], &filter_on(&table)))?;
+        let [stock, ours] = &mut sessions;
+        let memory = format!("{} | {}", stock.backend_memory_kb()?, ours.backend_memory_kb()?);
+        rows.push(format!("{table_rows} | {} | {memory}", comparison(planning)));
+        let status = ours.rows("SELECT * FROM rowcast.status()")?;
+        statuses.extend(status.iter().map(|row| format!("{table_rows} | {}", row.join("; "))));
+    }
+    report::table(
+        "A table that grows tenfold",
+        "Rows | Stock planning, ms | rowcast planning, ms | Ratio | Stock RssAnon, kB | rowcast RssAnon, kB",
+        &rows,
+    );
+    report::table("The same backends' own account", "Rows | rowcast.status()", &statuses);
+    Ok(())
+}
+
+fn connect([stock, ours]: &Servers) -> Result<[Session; 2]> {
+    Ok([stock.connect("postgres")?, ours.connect("postgres")?])
+}
+
+/// A table whose two filtered columns are correlated.
+fn create_measurements(table: &str, rows: u32) -> String {
+    format!(
+        "CREATE UNLOGGED TABLE {table} AS SELECT g AS id, g % 200 AS station, g % 200 / 10 AS region
+             FROM generate_series(1, {rows}) g;
+         VACUUM ANALYZE {table};"
+    )
+}
+
+fn filter_on(table: &str) -> String {
+    format!("SELECT * FROM {table} WHERE station = 13 AND region = 1")
+}

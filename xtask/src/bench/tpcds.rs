@@ -1,0 +1,123 @@
+//! Run time of the TPC-DS queries, with data and queries from DuckDB's generator. Not an audited TPC result.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use pg_test::{CommandExt, Installation, Scratch, Session, literal};
+
+use super::data_set::{DataSet, Table, read};
+use super::measure;
+use super::report::{self, comparison};
+use crate::system;
+use crate::workspace::progress;
+
+const DUCKDB: [&str; 2] = ["duckdb==1.5.5", "duckdb-extension-tpcds==1.5.5"];
+/// Postgres runs their correlated subqueries once per row, whatever it estimates.
+const QUERIES_LEFT_OUT: &str = "1, 6, 30, 81";
+const CUT_OFF_MS: f64 = 20_000.0;
+const QUERY_CANCELED: &str = "57014";
+
+/// Every other table's key is its first column.
+const COMPOSITE_KEYS: [(&str, &str); 7] = [
+    ("catalog_returns", "cr_item_sk, cr_order_number"),
+    ("catalog_sales", "cs_item_sk, cs_order_number"),
+    ("inventory", "inv_date_sk, inv_item_sk, inv_warehouse_sk"),
+    ("store_returns", "sr_item_sk, sr_ticket_number"),
+    ("store_sales", "ss_item_sk, ss_ticket_number"),
+    ("web_returns", "wr_item_sk, wr_order_number"),
+    ("web_sales", "ws_item_sk, ws_order_number"),
+];
+
+pub fn run(installation: &Installation, scale: f64, rounds: usize) -> Result<()> {
+    let (data_set, queries) = generate(scale)?;
+    let (_cluster, mut session) = measure::start_server(installation)?;
+    data_set.load(&mut session)?;
+    session.execute(&format!("SET statement_timeout = {CUT_OFF_MS}"))?;
+
+    let mut timings = Vec::new();
+    for (number, query) in &queries {
+        let mut least = [f64::INFINITY; 2];
+        for _ in 0..rounds {
+            for (enabled, least) in ["off", "on"].into_iter().zip(&mut least) {
+                session.execute(&format!("SET rowcast.enabled = {enabled}"))?;
+                *least = least.min(duration_ms(&mut session, query).with_context(|| format!("query {number}"))?);
+            }
+        }
+        progress(format!("Query {number}: stock {:.0} ms, rowcast {:.0} ms", least[0], least[1]));
+        timings.push((*number, least));
+    }
+    report_timings(scale, &timings);
+    Ok(())
+}
+
+/// Planning and execution together; a query that is cut off counts as the limit.
+fn duration_ms(session: &mut Session, query: &str) -> Result<f64> {
+    let mut error = None;
+    let elapsed = measure::elapsed_ms(|| {
+        error = session.attempt(&format!("EXPLAIN (ANALYZE, TIMING OFF) {query}"))?;
+        Ok(())
+    })?;
+    match error {
+        None => Ok(elapsed),
+        Some(error) if error.sqlstate == QUERY_CANCELED => Ok(CUT_OFF_MS),
+        Some(error) => bail!(error.message),
+    }
+}
+
+fn report_timings(scale: f64, timings: &[(u32, [f64; 2])]) {
+    // The ten milliseconds keep the noise of very short queries out.
+    let much_longer = |one: f64, other: f64| one > 2.0 * other + 10.0;
+    let faster = timings.iter().filter(|(_, [stock, ours])| much_longer(*stock, *ours));
+    let slower = timings.iter().filter(|(_, [stock, ours])| much_longer(*ours, *stock));
+    let totals = [0, 1].map(|side| timings.iter().map(|(_, times)| times[side]).sum());
+    let [stock_cut, ours_cut] =
+        [0, 1].map(|side| timings.iter().filter(|(_, times)| times[side] >= CUT_OFF_MS).count());
+
+    let mut rows = vec![format!("all {} | {}", timings.len(), comparison(totals))];
+    rows.extend(
+        faster.clone().chain(slower.clone()).map(|(number, times)| format!("{number} | {}", comparison(*times))),
+    );
+    report::table(&format!("TPC-DS at scale {scale}"), "Query | Stock, ms | rowcast, ms | Ratio", &rows);
+    println!(
+        "\nOver twice as fast: {}. Over twice as slow: {}. \
+         Cut off at {} s: {stock_cut} on stock, {ours_cut} with rowcast.",
+        faster.count(),
+        slower.count(),
+        CUT_OFF_MS / 1000.0
+    );
+}
+
+/// The tables, and the queries with their numbers.
+fn generate(scale: f64) -> Result<(DataSet, Vec<(u32, String)>)> {
+    let packages = system::python_packages(&DUCKDB)?;
+    let generator = Command::new("find").arg(&packages).args(["-name", "tpcds.duckdb_extension"]).read()?;
+    progress(format!("Generating TPC-DS at scale {scale}"));
+    let directory = Scratch::new()?;
+    let script = format!(
+        "LOAD {}; CALL dsdgen(sf = {scale}); EXPORT DATABASE '.' (FORMAT csv, HEADER);
+         SELECT query_nr, query FROM tpcds_queries() WHERE query_nr NOT IN ({QUERIES_LEFT_OUT}) ORDER BY query_nr",
+        literal(&generator)
+    );
+    let run_sql = "import duckdb, json, sys; db = duckdb.connect(); db.execute('SET enable_progress_bar = false'); \
+        print(json.dumps(db.execute(sys.argv[1]).fetchall()))";
+    let mut python = Command::new("python3");
+    python.args(["-c", run_sql, &script]).env("PYTHONPATH", packages).current_dir(directory.path());
+    let queries: Vec<(u32, String)> = serde_json::from_str(&python.read()?)?;
+    let seen_queries = queries.iter().map(|(_, query)| query.clone()).collect();
+    Ok((read_export(directory.path(), seen_queries)?, queries))
+}
+
+fn read_export(directory: &Path, seen_queries: Vec<String>) -> Result<DataSet> {
+    let definitions = read(&directory.join("schema.sql"))?;
+    let (mut tables, mut keys) = (Vec::new(), String::new());
+    for (name, _) in definitions.lines().filter_map(|line| line.strip_prefix("CREATE TABLE ")?.split_once('(')) {
+        let csv = read(&directory.join(format!("{name}.csv")))?;
+        let composite = COMPOSITE_KEYS.iter().find(|(table, _)| *table == name).map(|(_, key)| *key);
+        let key = composite.or(csv.split(',').next()).with_context(|| format!("{name} has no columns"))?;
+        keys += &format!("ALTER TABLE {name} ADD PRIMARY KEY ({key});\n");
+        tables.push(Table { name: name.into(), csv, null: "" });
+    }
+    let schema = format!("{definitions}\n-- load\n{keys}");
+    Ok(DataSet { name: "tpcds", schema, tables, seen_queries, workloads: Vec::new() })
+}

@@ -1,0 +1,107 @@
+//! Building the extension, and putting its files in place.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use pg_test::{CommandExt, Installation, PgConfig};
+use tempfile::NamedTempFile;
+
+use crate::postgres::DEFAULT_MAJOR;
+use crate::system;
+use crate::workspace::{self, progress};
+
+/// A release build for one major version of Postgres.
+pub struct Extension {
+    library: PathBuf,
+}
+
+impl Extension {
+    pub fn build(postgres: &PgConfig) -> Result<Self> {
+        system::require_build_tools()?;
+        progress(format!("Building rowcast for Postgres {} (the first build takes minutes)", postgres.major));
+        cargo_for(postgres, "build").run()?;
+        Ok(Self { library: target_dir_for(postgres).join("release/librowcast.so") })
+    }
+
+    pub fn install_into(&self, postgres: &PgConfig) -> Result<()> {
+        self.copy_to(&postgres.library_dir, &postgres.extension_dir())
+    }
+
+    pub fn copy_to(&self, library_dir: &Path, extension_dir: &Path) -> Result<()> {
+        replace_file(&self.library, &library_dir.join("rowcast.so"), 0o755)?;
+        for entry in fs::read_dir(workspace::root().join("sql"))? {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with("rowcast--") && name.ends_with(".sql") {
+                replace_file(&entry.path(), &extension_dir.join(name), 0o644)?;
+            }
+        }
+        // Last, so that the extension is on offer only once it is whole.
+        replace_file(&workspace::root().join("rowcast.control"), &extension_dir.join("rowcast.control"), 0o644)
+    }
+}
+
+/// A private copy of `postgres` with a fresh release build of rowcast in it.
+pub fn private_installation(postgres: &PgConfig) -> Result<Installation> {
+    let extension = Extension::build(postgres)?;
+    let installation = Installation::copy_of(postgres)?;
+    extension.install_into(installation.config())?;
+    Ok(installation)
+}
+
+/// A Cargo command on the extension. Always in release mode, so that lints and builds share their build scripts.
+pub fn cargo_for(postgres: &PgConfig, command: &str) -> Command {
+    let features = format!("--no-default-features --features pg{}", postgres.major);
+    let mut cargo = workspace::cargo(&format!("{command} --release --package rowcast {features}"));
+    cargo.env("PGRX_PG_CONFIG_PATH", &postgres.program).env("CARGO_TARGET_DIR", target_dir_for(postgres));
+    cargo
+}
+
+/// One directory per version, so that switching between them rebuilds nothing.
+fn target_dir_for(postgres: &PgConfig) -> PathBuf {
+    match postgres.major {
+        DEFAULT_MAJOR => workspace::target_dir(),
+        major => workspace::target_dir().join(format!("pg{major}")),
+    }
+}
+
+/// Renames into place: writing over a library would crash every backend that has it mapped.
+fn replace_file(source: &Path, target: &Path, mode: u32) -> Result<()> {
+    let contents = fs::read(source).with_context(|| format!("could not read \"{}\"", source.display()))?;
+    let write = || -> std::io::Result<()> {
+        let directory = target.parent().unwrap_or(Path::new("."));
+        fs::create_dir_all(directory)?;
+        let staged = NamedTempFile::new_in(directory)?;
+        fs::write(&staged, contents)?;
+        staged.as_file().set_permissions(Permissions::from_mode(mode))?;
+        staged.as_file().sync_all()?;
+        staged.persist(target)?;
+        Ok(())
+    };
+    write().map_err(|error| {
+        let is_denied = error.kind() == std::io::ErrorKind::PermissionDenied;
+        let advice = if is_denied { "; run this as root, or install what `cargo xtask package` makes" } else { "" };
+        anyhow::Error::new(error).context(format!("could not write \"{}\"{advice}", target.display()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs::{self, File};
+
+    #[test]
+    fn a_process_that_has_the_old_file_open_keeps_it() -> anyhow::Result<()> {
+        let directory = tempfile::tempdir()?;
+        let (source, target) = (directory.path().join("built"), directory.path().join("installed"));
+        fs::write(&source, "new")?;
+        fs::write(&target, "old")?;
+        let opened = File::open(&target)?;
+        super::replace_file(&source, &target, 0o755)?;
+        assert_eq!(std::io::read_to_string(opened)?, "old");
+        assert_eq!(fs::read_to_string(target)?, "new");
+        Ok(())
+    }
+}

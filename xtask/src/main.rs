@@ -1,0 +1,69 @@
+//! The project's commands: `cargo xtask --help`.
+
+mod bench;
+mod demo;
+mod extension;
+mod package;
+mod postgres;
+mod sqlsmith;
+mod system;
+mod test;
+mod workspace;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::extension::Extension;
+use crate::postgres::PostgresChoice;
+
+/// Builds, tests, installs, packages and measures rowcast. Each command first installs the tools that it lacks.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Show estimates with and without rowcast on a throw-away server
+    Demo(PostgresChoice),
+    /// Check formatting and lints, then run the core's tests and the server tests
+    Test(test::Options),
+    /// Make a release build and install it into a Postgres
+    Install {
+        /// The pg_config of that Postgres [default: the one on PATH]
+        #[arg(long, value_name = "PATH")]
+        pg_config: Option<PathBuf>,
+    },
+    /// Make a .deb and a tarball
+    Package(package::Options),
+    /// Send random statements to a throw-away server, and report what only rowcast breaks
+    Sqlsmith(sqlsmith::Options),
+    /// Measure the figures in the manual, and print them as Markdown
+    Bench(bench::Options),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Task::parse() {
+        Task::Demo(postgres) => demo::run(&postgres),
+        Task::Test(options) => test::run(&options),
+        Task::Install { pg_config } => install(pg_config),
+        Task::Package(options) => package::run(&options),
+        Task::Sqlsmith(options) => sqlsmith::run(&options),
+        Task::Bench(options) => bench::run(&options),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn install(pg_config: Option<PathBuf>) -> Result<()> {
+    let postgres = postgres::at(&pg_config.unwrap_or_else(|| "pg_config".into()))?;
+    Extension::build(&postgres)?.install_into(&postgres)?;
+    println!("Installed rowcast into Postgres {} ({}).", postgres.major, postgres.library_dir.display());
+    println!("Add rowcast to shared_preload_libraries, restart the server, and run: CREATE EXTENSION rowcast;");
+    Ok(())
+}
+
+#[test]
+fn the_command_line_is_consistent() {
+    <Task as clap::CommandFactory>::command().debug_assert();
+}

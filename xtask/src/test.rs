@@ -1,0 +1,96 @@
+//! `cargo xtask test`: the quick checks first, then each version's server tests.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use pg_test::{CommandExt, Installation, PgConfig};
+
+use crate::workspace::{cargo, progress};
+use crate::{extension, package, postgres, system};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A major version to test, fetched if it is missing; may be repeated [default: the one on PATH, else 15]
+    #[arg(long, value_name = "MAJOR")]
+    pg: Vec<u32>,
+    /// The pg_config of a Postgres to test
+    #[arg(long, value_name = "PATH")]
+    pg_config: Option<PathBuf>,
+    /// Run only the server tests with this in their name, and no other check
+    filter: Option<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let named = options.pg_config.iter().map(|program| postgres::at(program));
+    let mut versions =
+        options.pg.iter().map(|major| postgres::of_version(*major)).chain(named).collect::<Result<Vec<_>>>()?;
+    if versions.is_empty() {
+        versions.push(postgres::any()?);
+    }
+    system::require_build_tools()?;
+
+    if options.filter.is_none() {
+        check_sources(&versions)?;
+        progress("Testing the core and the tools");
+        cargo("test --package rowcast-core").run()?;
+        cargo("test --package xtask").run()?;
+    }
+    for postgres in &versions {
+        test_on_server(postgres, options.filter.as_deref())?;
+        if options.filter.is_none() {
+            package::make_and_check(postgres)?;
+        }
+    }
+    progress("All tests passed");
+    Ok(())
+}
+
+fn check_sources(versions: &[PgConfig]) -> Result<()> {
+    const DENY_WARNINGS: [&str; 4] = ["--all-targets", "--", "--deny", "warnings"];
+    system::require_rust_component("clippy", "clippy")?;
+    progress("Checking formatting");
+    cargo("fmt --all --check").run()?;
+    progress("Linting the core and the tools");
+    cargo("clippy --workspace --exclude rowcast").args(DENY_WARNINGS).run()?;
+    for postgres in versions {
+        progress(format!("Linting the extension for Postgres {}", postgres.major));
+        extension::cargo_for(postgres, "clippy").args(DENY_WARNINGS).run()?;
+    }
+    Ok(())
+}
+
+fn test_on_server(postgres: &PgConfig, filter: Option<&str>) -> Result<()> {
+    install_hypopg_if_offered(postgres)?;
+    let installation = extension::private_installation(postgres)?;
+    let older = match postgres.major {
+        18 => installation_to_upgrade_from()?,
+        _ => None,
+    };
+    progress(format!("Testing on Postgres {}.{}", postgres.major, postgres.minor));
+    let mut tests = cargo("test --package pg_test");
+    tests.args(filter).env(Installation::UNDER_TEST, &installation.config().program).env_remove(Installation::OLDER);
+    // An error names its statement, which a backtrace would only bury. Panics keep theirs.
+    tests.env("RUST_LIB_BACKTRACE", "0");
+    if let Some(older) = &older {
+        tests.env(Installation::OLDER, &older.config().program);
+    }
+    tests.run()
+}
+
+fn installation_to_upgrade_from() -> Result<Option<Installation>> {
+    match postgres::of_version(15) {
+        Ok(older) => extension::private_installation(&older).map(Some),
+        Err(error) => {
+            progress(format!("Leaving out the pg_upgrade test, which needs Postgres 15: {error:#}"));
+            Ok(None)
+        }
+    }
+}
+
+/// The tests run rowcast beside hypopg, which only the distribution's Postgres can get.
+fn install_hypopg_if_offered(postgres: &PgConfig) -> Result<()> {
+    let package = format!("postgresql-{}-hypopg", postgres.major);
+    let is_lacking =
+        postgres.library_dir.starts_with("/usr/lib/postgresql") && !postgres.library_dir.join("hypopg.so").exists();
+    if is_lacking && system::offers_package(&package) { system::install_packages(&[&package]) } else { Ok(()) }
+}
