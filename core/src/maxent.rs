@@ -9,10 +9,10 @@
 /// The work doubles with each predicate.
 pub const MAX_PREDICATES: usize = 8;
 
-/// Scaling stops once no figure is off by more than this share.
-const TOLERANCE: f64 = 1e-3;
-/// Inconsistent figures never converge, and nearly duplicate predicates do so slowly.
-const MAX_SWEEPS: usize = 24;
+/// Good to a few digits where the figures are consistent.
+const PRECISE: Effort = Effort { tolerance: 1e-3, max_sweeps: 16 };
+/// Enough for figures that are themselves noisy counts.
+const ROUGH: Effort = Effort { tolerance: 0.05, max_sweeps: 5 };
 /// Large groups get fewer sweeps, so that planning time stays bounded.
 const MAX_ATOM_VISITS: usize = 48_000;
 const MIN_SWEEPS: usize = 4;
@@ -21,9 +21,16 @@ const SMALLEST_MASS: f64 = 1e-15;
 /// What maximum entropy gives a predicate of which nothing is known.
 const UNKNOWN_SELECTIVITY: f64 = 0.5;
 
-/// Atoms are stored in blocks of this many, which the compiler turns into vector operations.
-const LANES: usize = 4;
-type Block = [f64; LANES];
+/// Indexed by bytes, which need no bounds check.
+type Atoms = [f64; 1 << MAX_PREDICATES];
+
+#[derive(Clone, Copy)]
+struct Effort {
+    /// Scaling stops once no figure is off by more than this share.
+    tolerance: f64,
+    /// Inconsistent figures never converge, and nearly duplicate predicates do so slowly.
+    max_sweeps: usize,
+}
 
 /// The selectivity of one predicate, or of the conjunction of several.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -45,6 +52,20 @@ impl MaxEntropy {
     /// Figures that are NaN or name other predicates are ignored, and of two for the same set the first counts. Where
     /// figures conflict, those on fewer predicates win.
     pub fn solve(count: usize, known: &[Known]) -> Option<MaxEntropy> {
+        MaxEntropy::solve_with(count, known, PRECISE)
+    }
+
+    /// Like [`solve`](MaxEntropy::solve), but quicker, and only good to some percent.
+    pub fn solve_roughly(count: usize, known: &[Known]) -> Option<MaxEntropy> {
+        MaxEntropy::solve_with(count, known, ROUGH)
+    }
+
+    /// The selectivity of the conjunction of `predicates`; 1 for none.
+    pub fn selectivity(&self, predicates: u32) -> f64 {
+        self.groups.iter().map(|group| group.selectivity(predicates)).product::<f64>().min(1.0)
+    }
+
+    fn solve_with(count: usize, known: &[Known], effort: Effort) -> Option<MaxEntropy> {
         if count > MAX_PREDICATES {
             return None;
         }
@@ -54,15 +75,10 @@ impl MaxEntropy {
         let mut remaining = everything;
         while remaining != 0 {
             let members = connected(lowest_bit(remaining), &known);
-            groups.push(Group::fit(members, &known));
+            groups.push(Group::fit(members, &known, effort));
             remaining &= !members;
         }
         Some(MaxEntropy { groups })
-    }
-
-    /// The selectivity of the conjunction of `predicates`; 1 for none.
-    pub fn selectivity(&self, predicates: u32) -> f64 {
-        self.groups.iter().map(|group| group.selectivity(predicates)).product::<f64>().min(1.0)
     }
 }
 
@@ -70,34 +86,34 @@ impl MaxEntropy {
 #[derive(Clone, Debug)]
 struct Group {
     members: u32,
-    atoms: Vec<Block>,
+    atoms: Vec<f64>,
 }
 
 impl Group {
-    fn fit(members: u32, known: &[Known]) -> Group {
+    fn fit(members: u32, known: &[Known], effort: Effort) -> Group {
         let inside = || known.iter().filter(|figure| figure.predicates & members != 0);
         let mut singles = [None; MAX_PREDICATES];
         for figure in inside().filter(|figure| figure.predicates.is_power_of_two()) {
             singles[renumber(figure.predicates, members).trailing_zeros() as usize] = Some(figure.selectivity);
         }
         let singles = &singles[..members.count_ones() as usize];
-        let margins: Vec<Margin> = inside()
-            .rev()
-            .map(|figure| Margin::new(renumber(figure.predicates, members), figure.selectivity, singles))
-            .collect();
+        let margin = |figure: &Known| Margin::new(renumber(figure.predicates, members), figure.selectivity, singles);
+        let margins: Vec<Margin> = inside().rev().map(margin).collect();
+        // A pair's table holds its singles too, so they need no step of their own if every joint figure is a table.
+        let (joint, single) = margins.split_at(margins.len() - singles.iter().flatten().count());
+        let swept = if joint.iter().all(|margin| matches!(margin, Margin::Table { .. })) { joint } else { &margins };
 
         let mut atoms = independent_atoms(singles);
-        let sweeps = (MAX_ATOM_VISITS / (atoms.len() * LANES * margins.len()).max(1)).clamp(MIN_SWEEPS, MAX_SWEEPS);
-        for _ in 0..sweeps {
-            let mut converged = true;
-            for margin in &margins {
-                converged &= margin.impose(&mut atoms);
-            }
-            if converged {
-                break;
-            }
+        let count = 1 << singles.len();
+        let last = (count - 1) as u8;
+        let sweeps = (MAX_ATOM_VISITS / (count * swept.len()).max(1)).clamp(MIN_SWEEPS, effort.max_sweeps);
+        let mut sweep = |margins: &[Margin]| {
+            margins.iter().fold(true, |fitted, margin| fitted & (margin.impose(&mut atoms, last) <= effort.tolerance))
+        };
+        if !(0..sweeps).any(|_| sweep(swept)) {
+            sweep(single);
         }
-        Group { members, atoms }
+        Group { members, atoms: atoms[..count].to_vec() }
     }
 
     fn selectivity(&self, predicates: u32) -> f64 {
@@ -105,21 +121,21 @@ impl Group {
         if wanted == 0 {
             return 1.0;
         }
-        let atoms = self.atoms.as_flattened();
         let (mut atom, mut sum) = (wanted, 0.0);
-        while atom < atoms.len() {
-            sum += atoms[atom];
+        while atom < self.atoms.len() {
+            sum += self.atoms[atom];
             atom = (atom + 1) | wanted;
         }
         sum
     }
 }
 
-/// The masses that four cells must have: whether an atom satisfies all of `first` (bit 0), and all of `second` (bit 1).
-struct Margin {
-    first: usize,
-    second: usize,
-    masses: [f64; 4],
+/// The masses that some cells of atoms must have.
+enum Margin {
+    /// Neither predicate, the first alone, the second alone, and both. Much quicker to converge than the last alone.
+    Table { first: u8, second: u8, masses: [f64; 4] },
+    /// Not all of the predicates, and all of them.
+    Conjunction { predicates: u8, masses: [f64; 2] },
 }
 
 impl Margin {
@@ -127,46 +143,56 @@ impl Margin {
         let first = lowest_bit(predicates);
         let second = predicates ^ first;
         let single = |bit: u32| singles[bit.trailing_zeros() as usize];
-        // Fitting a pair's whole two-by-two table at once converges much faster than fitting its corner.
-        let (first, second, masses) = if second.is_power_of_two()
+        let positive = |mass: f64| mass.max(SMALLEST_MASS);
+        if second.is_power_of_two()
             && let (Some(left), Some(right)) = (single(first), single(second))
         {
-            (first, second, [1.0 - left - right + joint, left - joint, right - joint, joint])
-        } else {
-            (predicates, 0, [0.0, 0.0, 1.0 - joint, joint])
-        };
-        Margin { first: first as usize, second: second as usize, masses: masses.map(|mass| mass.max(SMALLEST_MASS)) }
+            let masses = [1.0 - left - right + joint, left - joint, right - joint, joint].map(positive);
+            return Margin::Table { first: first as u8, second: second as u8, masses };
+        }
+        Margin::Conjunction { predicates: predicates as u8, masses: [1.0 - joint, joint].map(positive) }
     }
 
-    /// Rescales the atoms to fit, and tells whether they nearly did already.
-    fn impose(&self, atoms: &mut [Block]) -> bool {
-        // An atom's cell is the AND of what its block's number and its lane allow.
-        let lane_bits = LANES - 1;
-        let lane_cells: [usize; LANES] = std::array::from_fn(|lane| self.cell(lane | !lane_bits));
-        let block_cell = |block: usize| self.cell((block * LANES) | lane_bits);
-
-        let mut sums = [[0.0; LANES]; 4];
-        for (number, block) in atoms.iter().enumerate() {
-            let sum = &mut sums[block_cell(number)];
-            *sum = std::array::from_fn(|lane| sum[lane] + block[lane]);
-        }
-        let mut masses = [0.0; 4];
-        for (cell, sum) in sums.iter().enumerate() {
-            for lane in 0..LANES {
-                masses[cell & lane_cells[lane]] += sum[lane];
+    /// Rescales the atoms up to `last` to fit, and tells by what share the last cell was off.
+    fn impose(&self, atoms: &mut Atoms, last: u8) -> f64 {
+        let factor = |wanted: f64, had: f64| wanted / had.max(f64::MIN_POSITIVE);
+        match *self {
+            Margin::Table { first, second, masses } => {
+                let cells = |rest: u8| [rest, rest | first, rest | second, rest | first | second].map(usize::from);
+                let others = last & !(first | second);
+                let mut sums = [0.0; 4];
+                each_subset(others, |rest| {
+                    sums.iter_mut().zip(cells(rest)).for_each(|(sum, atom)| *sum += atoms[atom]);
+                });
+                let factors: [f64; 4] = std::array::from_fn(|cell| factor(masses[cell], sums[cell]));
+                each_subset(others, |rest| {
+                    factors.iter().zip(cells(rest)).for_each(|(factor, atom)| atoms[atom] *= factor);
+                });
+                (factors[3] - 1.0).abs()
+            }
+            Margin::Conjunction { predicates, masses } => {
+                let atoms = &mut atoms[..=usize::from(last)];
+                let passes = |atom: usize| atom as u8 & predicates == predicates;
+                let (mut failing, mut passing) = (0.0, 0.0);
+                for (atom, &mass) in atoms.iter().enumerate() {
+                    failing += if passes(atom) { 0.0 } else { mass };
+                    passing += if passes(atom) { mass } else { 0.0 };
+                }
+                let factors = [factor(masses[0], failing), factor(masses[1], passing)];
+                for (atom, mass) in atoms.iter_mut().enumerate() {
+                    *mass *= factors[usize::from(passes(atom))];
+                }
+                (factors[1] - 1.0).abs()
             }
         }
-        let factors: [f64; 4] = std::array::from_fn(|cell| self.masses[cell] / masses[cell].max(f64::MIN_POSITIVE));
-        let lane_factors: [Block; 4] = std::array::from_fn(|cell| lane_cells.map(|lane| factors[cell & lane]));
-        for (number, block) in atoms.iter_mut().enumerate() {
-            let factor = &lane_factors[block_cell(number)];
-            *block = std::array::from_fn(|lane| block[lane] * factor[lane]);
-        }
-        masses.iter().zip(self.masses).all(|(had, wanted)| (had - wanted).abs() <= TOLERANCE * wanted + SMALLEST_MASS)
     }
+}
 
-    fn cell(&self, atom: usize) -> usize {
-        usize::from(atom & self.first == self.first) | usize::from(atom & self.second == self.second) << 1
+fn each_subset(mask: u8, mut visit: impl FnMut(u8)) {
+    let mut subset = 0_u8;
+    for _ in 0..1 << mask.count_ones() {
+        visit(subset);
+        subset = subset.wrapping_sub(mask) & mask;
     }
 }
 
@@ -211,9 +237,8 @@ fn connected(mut members: u32, known: &[Known]) -> u32 {
     }
 }
 
-fn independent_atoms(singles: &[Option<f64>]) -> Vec<Block> {
-    let mut blocks = vec![[0.0; LANES]; (1_usize << singles.len()).div_ceil(LANES)];
-    let atoms = blocks.as_flattened_mut();
+fn independent_atoms(singles: &[Option<f64>]) -> Atoms {
+    let mut atoms = [0.0; _];
     atoms[0] = 1.0;
     for (predicate, single) in singles.iter().enumerate() {
         let selectivity = single.unwrap_or(UNKNOWN_SELECTIVITY).clamp(SMALLEST_MASS, 1.0 - SMALLEST_MASS);
@@ -223,7 +248,7 @@ fn independent_atoms(singles: &[Option<f64>]) -> Vec<Block> {
             *fails *= 1.0 - selectivity;
         }
     }
-    blocks
+    atoms
 }
 
 /// Those of `predicates` that are `members`, numbered by their place among the members.

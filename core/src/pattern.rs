@@ -120,7 +120,6 @@ impl Pattern {
         }
     }
 
-    #[allow(dead_code)]
     pub(crate) fn tokens(&self) -> &[Token] {
         &self.tokens
     }

@@ -1,0 +1,95 @@
+//! Draws training queries: conjunctions of ranges, equalities and lists around real rows.
+
+use fastrand::Rng;
+
+use super::range::ColumnFilter;
+use super::range_columns::Column;
+
+/// Drawn evenly. Longer conjunctions are less common, but more often rare.
+const FILTER_COUNTS: [usize; 9] = [2, 2, 3, 3, 3, 4, 4, 5, 6];
+/// The share of filters whose values come from another row, so that some queries match next to nothing.
+const STRAY_SHARE: f64 = 0.01;
+/// A value is a category if its column has few values, or if it is common.
+const MAX_CATEGORIES: usize = 1_000;
+const CATEGORY_SELECTIVITY: f64 = 0.005;
+/// The share of filters that are equalities or lists, on a category and on another value.
+const EQUALITY_SHARE: f64 = 0.5;
+const RARE_EQUALITY_SHARE: f64 = 0.05;
+const LIST_SHARE: f64 = 0.3;
+const MAX_LIST_VALUES: usize = 4;
+const ONE_SIDED_SHARE: f64 = 0.35;
+/// A two-sided range holds between this share of the rows and all of them, evenly on a logarithmic scale.
+const NARROWEST_RANGE: f64 = 0.002;
+
+pub(super) struct Query {
+    /// Most selective first.
+    pub filters: Vec<Filter>,
+    /// It lies outside the stored sample, as it nearly always does for a real query on a large table.
+    pub centre: usize,
+}
+
+pub(super) struct Filter {
+    pub column: usize,
+    /// Runs of codes, disjoint and in order; both ends are included.
+    pub runs: Vec<(u16, u16)>,
+    pub description: ColumnFilter,
+}
+
+impl Query {
+    pub fn draw(columns: &[Column], random: &mut Rng) -> Query {
+        let (stored_rows, rows) = (columns[0].sorted.len(), columns[0].codes.len());
+        let centre = random.usize(stored_rows..rows);
+        let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];
+        let mut filters: Vec<Filter> = random
+            .choose_multiple(0..columns.len(), count)
+            .into_iter()
+            .map(|place| {
+                let column = &columns[place];
+                let row = if random.f64() < STRAY_SHARE { random.usize(..rows) } else { centre };
+                let runs = draw_runs(column, column.codes[row], random);
+                Filter { column: place, description: describe(column, &runs), runs }
+            })
+            .collect();
+        filters.sort_by(|left, right| left.description.selectivity.total_cmp(&right.description.selectivity));
+        Query { filters, centre }
+    }
+}
+
+fn describe(column: &Column, runs: &[(u16, u16)]) -> ColumnFilter {
+    let share = |rows: usize| rows as f64 / column.sorted.len() as f64;
+    let rows: usize = runs.iter().map(|&(first, last)| column.ranks(last).1 - column.ranks(first).0).sum();
+    ColumnFilter {
+        id: column.id,
+        low: share(column.ranks(runs[0].0).0),
+        high: share(column.ranks(runs[runs.len() - 1].1).1),
+        selectivity: share(rows),
+    }
+}
+
+fn draw_runs(column: &Column, code: u16, random: &mut Rng) -> Vec<(u16, u16)> {
+    if code == 0 {
+        return vec![(0, 0)];
+    }
+    let rows = column.sorted.len();
+    let (below, through) = column.ranks(code);
+    let is_category =
+        column.distinct() <= MAX_CATEGORIES || (through - below) as f64 >= CATEGORY_SELECTIVITY * rows as f64;
+    if random.f64() < if is_category { EQUALITY_SHARE } else { RARE_EQUALITY_SHARE } {
+        let others = if random.f64() < LIST_SHARE { random.usize(1..MAX_LIST_VALUES) } else { 0 };
+        let mut values: Vec<u16> = (0..others).map(|_| column.sorted[random.usize(..rows)].max(1)).collect();
+        values.push(code);
+        values.sort_unstable();
+        values.dedup();
+        return values.into_iter().map(|value| (value, value)).collect();
+    }
+    let rank = random.usize(below..=through) as f64;
+    let width = rows as f64 * NARROWEST_RANGE.powf(random.f64());
+    let start = rank - width * random.f64();
+    let code_at = |rank: f64| column.sorted[(rank as usize).min(rows - 1)];
+    let (first, last) = (code_at(start).clamp(1, code), code_at(start + width).max(code));
+    match (random.f64() < ONE_SIDED_SHARE, random.bool()) {
+        (true, true) => vec![(1, last)],
+        (true, false) => vec![(first, u16::MAX)],
+        (false, _) => vec![(first, last)],
+    }
+}
