@@ -1,0 +1,52 @@
+//! Numbers of distinct values and of groups.
+
+use crate::sample::Column;
+use rustc_hash::FxHashMap;
+
+/// The distinct combinations of `columns` among `population` rows, of which `rows` are a uniform sample.
+///
+/// Chao's estimator for sampling without replacement: what was missed follows from how many combinations were seen
+/// once and twice. It assumes that the rare combinations are about equally frequent, and is low where they are not.
+pub fn combinations(columns: &[&Column], rows: &[u32], population: f64) -> f64 {
+    let mut counts: FxHashMap<u64, u32> = FxHashMap::default();
+    for &row in rows {
+        let codes = columns.iter().map(|column| u64::from(column.code(row as usize)));
+        *counts.entry(codes.fold(0, crate::join::extend_key_hash)).or_default() += 1;
+    }
+    let (seen, sampled) = (counts.len() as f64, (rows.len() as f64 / population).min(1.0));
+    let [once, twice] = [1, 2].map(|times| counts.values().filter(|&&count| count == times).count() as f64);
+    if sampled >= 1.0 || once == 0.0 {
+        return seen;
+    }
+    seen + once * once / (2.0 * twice + once * sampled / (1.0 - sampled))
+}
+
+/// How many of `possible` equally likely groups are met by `rows` rows.
+pub fn occupied(possible: f64, rows: f64) -> f64 {
+    (-possible * (-rows / possible).exp_m1()).max(1.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sample::{ColumnBuilder, stratified};
+
+    #[test]
+    fn correlated_columns_count_as_one() {
+        let mut random = fastrand::Rng::with_seed(4);
+        for groups in [50_u32, 5000, 100_000] {
+            let mut values: Vec<u32> = (0..100_000).map(|row| row % groups).collect();
+            random.shuffle(&mut values);
+            let picked = stratified(100_000, 5000, &mut random);
+            let [fine, coarse] = [1, 10].map(|divisor| {
+                let mut builder = ColumnBuilder::new(picked.len());
+                for (row, &position) in picked.iter().enumerate() {
+                    builder.set(row, &(values[position as usize] / divisor).to_be_bytes());
+                }
+                builder.finish(0..picked.len(), usize::MAX, Ord::cmp)
+            });
+            let estimate = combinations(&[&fine, &coarse], &(0..5000).collect::<Vec<_>>(), 1e5);
+            assert!((estimate / f64::from(groups) - 1.0).abs() < 0.1, "{estimate} is not {groups}");
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Counts the entries of a key range in a B-tree from a bounded number of pages, and weighs that count against the
+//! older evidence.
+
+use crate::Selectivity;
+use std::ops::Range;
+
+/// The most pages read between the two edges of a range on one level. Narrower ranges are counted exactly.
+const PAGES_BETWEEN_EDGES: usize = 8;
+
+/// A B-tree and one key range in it. A page that cannot be read counts as empty.
+pub trait Tree {
+    type Page;
+
+    fn is_leaf(&self, page: &Self::Page) -> bool;
+    /// The slots that may hold keys of the range. A bound that is not `at_low` or `at_high` lies beyond the page.
+    fn span(&self, page: &Self::Page, at_low: bool, at_high: bool) -> Range<usize>;
+    fn child(&self, page: &Self::Page, slot: usize, at_low: bool) -> Option<Self::Page>;
+}
+
+/// Part of a page, standing for `weight` such parts.
+pub struct Stretch<Page> {
+    pub page: Page,
+    pub slots: Range<usize>,
+    pub weight: f64,
+    at_low: bool,
+    at_high: bool,
+}
+
+/// Descends to both ends of the range, and through evenly spaced pages between them, to the leaves.
+///
+/// Assumes that the pages read between the ends are as full as the ones skipped.
+pub fn descend<T: Tree>(tree: &T, root: T::Page) -> Vec<Stretch<T::Page>> {
+    let stretch = |page, weight, at_low, at_high| Stretch {
+        slots: tree.span(&page, at_low, at_high),
+        page,
+        weight,
+        at_low,
+        at_high,
+    };
+    let mut level = vec![stretch(root, 1.0, true, true)];
+    while level.first().is_some_and(|first| !tree.is_leaf(&first.page)) {
+        let mut below = Vec::new();
+        let mut between = Vec::new();
+        for parent in level.iter().filter(|parent| !parent.slots.is_empty()) {
+            let (first, last) = (parent.slots.start, parent.slots.end - 1);
+            let inner = first + usize::from(parent.at_low)..last + usize::from(!parent.at_high);
+            let mut edges = vec![first, last];
+            edges.dedup();
+            for slot in edges.into_iter().filter(|slot| !inner.contains(slot)) {
+                let (at_low, at_high) = (parent.at_low && slot == first, parent.at_high && slot == last);
+                below.extend(tree.child(&parent.page, slot, at_low).map(|page| stretch(page, 1.0, at_low, at_high)));
+            }
+            between.push((parent, inner));
+        }
+        let sizes: Vec<_> = between.iter().map(|(parent, inner)| (inner.len(), parent.weight)).collect();
+        for (part, offset, weight) in spread_evenly(&sizes, PAGES_BETWEEN_EDGES) {
+            let (parent, inner) = &between[part];
+            let child = tree.child(&parent.page, inner.start + offset, false);
+            below.extend(child.map(|page| stretch(page, weight, false, false)));
+        }
+        level = below;
+    }
+    level
+}
+
+/// Picks at most `most` items from parts of a given size and weight per item, each with the weight that it stands for.
+pub fn spread_evenly(parts: &[(usize, f64)], most: usize) -> Vec<(usize, usize, f64)> {
+    let numbered = parts.iter().copied().enumerate();
+    if parts.iter().map(|part| part.0).sum::<usize>() <= most {
+        return numbered.flat_map(|(part, (size, weight))| (0..size).map(move |item| (part, item, weight))).collect();
+    }
+    let step = parts.iter().map(|&(size, weight)| size as f64 * weight).sum::<f64>() / most as f64;
+    // Golden-ratio offsets within the steps keep periodic data from falling in step with the picks.
+    let position = |pick: usize| step * (pick as f64 + (0.5 + pick as f64 * 0.618_033_988_75).fract());
+    let (mut picks, mut passed) = (Vec::with_capacity(most), 0.0);
+    for (part, (size, weight)) in numbered {
+        while picks.len() < most && position(picks.len()) < passed + size as f64 * weight {
+            picks.push((part, (((position(picks.len()) - passed) / weight) as usize).min(size - 1), step));
+        }
+        passed += size as f64 * weight;
+    }
+    picks
+}
+
+/// One index's count of some of a scan's filters, beside what the older evidence makes of the same filters.
+#[derive(Clone, Copy, Debug)]
+pub struct Count {
+    pub counted: f64,
+    pub expected: f64,
+    /// The share of those rows that the older evidence expects to pass the scan's other filters too.
+    pub others_given: Selectivity,
+}
+
+/// The rows that pass all filters, in a table that had `old_rows` and has `rows`. `undived` is the share that passes
+/// the filters that no index counted.
+///
+/// Rows that the older evidence expects keep the correlations that it knows. A surplus is taken to be new rows, so the
+/// surpluses of several indexes overlap.
+pub fn reconcile(counts: &[Count], undived: Selectivity, old_rows: f64, rows: f64) -> f64 {
+    /// A sample's count is uncertain too, so a surplus this small is still the old rows.
+    const NOISE: f64 = 1.15;
+    let Some((narrowest, count)) = counts.iter().enumerate().min_by(|a, b| a.1.counted.total_cmp(&b.1.counted)) else {
+        return undived.get() * rows;
+    };
+    let others = || counts.iter().enumerate().filter(|other| other.0 != narrowest).map(|other| other.1);
+    let surplus = |count: &Count| (count.counted - count.expected).max(0.0);
+    let new = if count.counted > NOISE * count.expected { surplus(count) } else { 0.0 };
+
+    let still_there: f64 = others().map(|other| (NOISE * other.counted / other.expected.max(1.0)).min(1.0)).product();
+    let old_passing = (count.counted - new) * count.others_given.get() * still_there;
+
+    // New rows that no growth explains were updated in place, and keep the values of their other columns.
+    let new_rows = counts.iter().map(surplus).fold(rows - old_rows, f64::max).max(1.0);
+    let updated = (1.0 - (rows - old_rows).max(0.0) / new.max(1.0)).max(0.0);
+    let share_of_new =
+        |other: &Count| (surplus(other) / new_rows).max(updated.max(0.1) * other.counted / rows).min(1.0);
+    old_passing + new * undived.get() * others().map(share_of_new).product::<f64>()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::cell::Cell;
+
+    const FANOUT: u64 = 100;
+
+    /// The keys below `FANOUT` to some power. A page is its first key and the keys under each of its slots.
+    struct Numbers {
+        range: Range<u64>,
+        reads: Cell<usize>,
+    }
+
+    impl Tree for Numbers {
+        type Page = (u64, u64);
+
+        fn is_leaf(&self, page: &Self::Page) -> bool {
+            page.1 == 1
+        }
+
+        fn span(&self, &(first, each): &Self::Page, at_low: bool, at_high: bool) -> Range<usize> {
+            let start = if at_low { (self.range.start - first) / each } else { 0 };
+            let end = if at_high { (self.range.end - first).div_ceil(each) } else { FANOUT };
+            start as usize..end as usize
+        }
+
+        fn child(&self, &(first, each): &Self::Page, slot: usize, _: bool) -> Option<Self::Page> {
+            self.reads.set(self.reads.get() + 1);
+            Some((first + slot as u64 * each, each / FANOUT))
+        }
+    }
+
+    #[test]
+    fn any_range_is_counted_from_a_few_pages() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..2000 {
+            let start = random.u64(..50_000_000);
+            let size = 1 + (random.u64(..50_000_000) >> random.u32(..26));
+            let tree = Numbers { range: start..start + size, reads: Cell::new(0) };
+            let leaves = descend(&tree, (0, FANOUT.pow(3)));
+            let counted: f64 = leaves.iter().map(|leaf| leaf.weight * leaf.slots.len() as f64).sum();
+            assert!((counted / size as f64 - 1.0).abs() < 1e-9, "{counted} is not {size}");
+            assert!(tree.reads.get() <= 3 * (PAGES_BETWEEN_EDGES + 2));
+        }
+    }
+
+    #[test]
+    fn values_new_to_two_indexes_share_their_rows() {
+        let new = |counted| Count { counted, expected: 0.0, others_given: Selectivity::new(0.0) };
+        assert_eq!(reconcile(&[new(500.0), new(1000.0)], Selectivity::new(0.5), 9000.0, 10_000.0).round(), 250.0);
+    }
+
+    #[test]
+    fn an_expected_count_keeps_the_known_correlation() {
+        let count = Count { counted: 1050.0, expected: 1000.0, others_given: Selectivity::new(0.8) };
+        assert_eq!(reconcile(&[count], Selectivity::new(0.1), 1e4, 1e4).round(), 840.0);
+    }
+}

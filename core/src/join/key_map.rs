@@ -1,0 +1,77 @@
+//! Which rows of one sample share a join key with which rows of another.
+
+use crate::sample::{Codes, Column, Value};
+use rustc_hash::FxHashMap;
+
+/// A hash of each row's key, or `None` where part of it is missing. Each part is a column with its entries' hashes.
+pub fn key_hashes(parts: &[(&Column, Vec<u64>)], rows: usize) -> Vec<Option<u64>> {
+    let hash_row = |row| {
+        parts.iter().try_fold(0_u64, |hash, (column, hashes)| match column.value(row) {
+            Value::Entry(entry) => Some(extend_key_hash(hash, hashes[entry])),
+            _ => None,
+        })
+    };
+    (0..rows).map(hash_row).collect()
+}
+
+/// Folds the hash of one more part into that of a key, which starts as 0.
+pub fn extend_key_hash(key: u64, part: u64) -> u64 {
+    key.rotate_left(23).wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ part
+}
+
+/// Groups the child's rows by key, and gives each parent row its group.
+pub struct KeyMap {
+    pub(super) parent_groups: Codes,
+    /// Where each group starts in `child_rows`.
+    starts: Vec<u32>,
+    child_rows: Vec<u32>,
+}
+
+impl KeyMap {
+    /// The empty group of rows whose key is NULL.
+    pub(super) const NO_KEY: u32 = 0;
+    /// The empty group of rows whose key is not in the child's sample.
+    const UNMATCHED: u32 = 1;
+
+    pub fn new(parent_keys: &[Option<u64>], child_keys: &[Option<u64>]) -> Self {
+        let mut groups: FxHashMap<u64, u32> = child_keys.iter().flatten().map(|&key| (key, Self::UNMATCHED)).collect();
+        let mut group_count = Self::UNMATCHED + 1;
+        let mut group_of = |key: &Option<u64>| match key.map(|key| groups.get_mut(&key)) {
+            None => Self::NO_KEY,
+            Some(None) => Self::UNMATCHED,
+            Some(Some(group)) => {
+                if *group == Self::UNMATCHED {
+                    (*group, group_count) = (group_count, group_count + 1);
+                }
+                *group
+            }
+        };
+        let parent_groups: Vec<u32> = parent_keys.iter().map(&mut group_of).collect();
+
+        let members = (0..).zip(child_keys).filter_map(|(row, key)| Some((row, groups[&(*key)?])));
+        let members: Vec<(u32, u32)> = members.filter(|&(_, group)| group != Self::UNMATCHED).collect();
+        let mut starts = vec![0; group_count as usize + 1];
+        members.iter().for_each(|&(_, group)| starts[group as usize] += 1);
+        (1..starts.len()).for_each(|group| starts[group] += starts[group - 1]);
+        let mut child_rows = vec![0; members.len()];
+        for &(row, group) in members.iter().rev() {
+            starts[group as usize] -= 1;
+            child_rows[starts[group as usize] as usize] = row;
+        }
+        Self { parent_groups: Codes::new(&parent_groups), starts, child_rows }
+    }
+
+    pub(super) fn groups(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// Ascending, and so in random order.
+    #[inline]
+    pub(super) fn members(&self, group: u32) -> &[u32] {
+        &self.child_rows[self.starts[group as usize] as usize..self.starts[group as usize + 1] as usize]
+    }
+
+    pub fn size_in_bytes(&self) -> usize {
+        self.parent_groups.size_in_bytes() + 4 * (self.starts.len() + self.child_rows.len())
+    }
+}

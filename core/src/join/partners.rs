@@ -1,0 +1,307 @@
+//! Follows a tree of joins from sampled rows to their partners.
+
+use super::KeyMap;
+use crate::sample::{Bitmap, Codes};
+use std::rc::Rc;
+
+/// A set of rows, the filter on them, and the tables joined below.
+#[derive(Clone)]
+pub struct JoinNode {
+    pub rows: usize,
+    pub filter: Option<Rc<Bitmap>>,
+    pub branches: Vec<Branch>,
+}
+
+#[derive(Clone)]
+pub struct Branch {
+    pub path: Path,
+    pub node: JoinNode,
+}
+
+#[derive(Clone)]
+pub enum Path {
+    /// The child holds the very rows that the parent's refer to. Each code is such a row plus one, or 0 for none.
+    Referenced(Rc<Codes>),
+    /// The child is its table's own sample, met by key.
+    Keyed(KeyedPath),
+}
+
+#[derive(Clone)]
+pub struct KeyedPath {
+    pub map: Rc<KeyMap>,
+    /// The share of its table that the child's sample holds.
+    pub coverage: f64,
+    /// Each parent row's exact number of partners, if the edge was known to ANALYZE.
+    pub counts: Option<Rc<Codes>>,
+    pub is_unique: bool,
+    /// Parent and child are one sample and one key, so each row is sure to meet itself.
+    pub meets_itself: bool,
+    /// A clause such as `a.id <> b.id` drops that meeting.
+    pub skips_itself: bool,
+}
+
+/// What one row joins with: results that were seen, and partners that were not.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Partners {
+    pub seen: f32,
+    pub unseen: f32,
+    /// The results expected of each unseen partner.
+    pub rate: f32,
+}
+
+impl Partners {
+    pub fn expected(self) -> f32 {
+        self.seen + self.unseen * self.rate
+    }
+}
+
+/// The state of one pass over a tree.
+#[derive(Default)]
+pub(super) struct Walk {
+    /// The most child rows to look at along one keyed path.
+    pub allowance: usize,
+    pub rows_visited: usize,
+    /// The relative variance that unseen partners add.
+    pub variance: f64,
+    /// The chance that a result is in the samples at all, given that its root row is.
+    pub coverage: f64,
+    /// Of the last keyed path: 1 where the number of unseen partners is certain, 0 if Poisson, below if skewed.
+    pub certainty: f64,
+}
+
+impl Walk {
+    pub fn new(allowance: usize) -> Self {
+        Self { allowance, coverage: 1.0, certainty: 1.0, ..Self::default() }
+    }
+
+    /// The number of results that each of `rows` yields with everything below `node`.
+    pub fn weights(&mut self, node: &JoinNode, rows: &[u32]) -> Vec<f32> {
+        self.rows_visited += rows.len();
+        let mut weights: Vec<f32> = match &node.filter {
+            Some(filter) => rows.iter().map(|&row| f32::from(u8::from(filter.get(row as usize)))).collect(),
+            None => rows.iter().map(|&row| f32::from(u8::from((row as usize) < node.rows))).collect(),
+        };
+        for branch in &node.branches {
+            let alive = positions(weights.iter().map(|&weight| weight > 0.0));
+            let alive_rows: Vec<u32> = alive.iter().map(|&position| rows[position as usize]).collect();
+            for (&position, partners) in alive.iter().zip(self.partners(branch, &alive_rows)) {
+                weights[position as usize] *= partners.expected();
+            }
+        }
+        weights
+    }
+
+    pub fn partners(&mut self, branch: &Branch, rows: &[u32]) -> Vec<Partners> {
+        match &branch.path {
+            Path::Referenced(targets) => {
+                // 0 wraps to a row that no set has.
+                let targets: Vec<u32> = targets.gather(rows).into_iter().map(|code| code.wrapping_sub(1)).collect();
+                self.only_seen(&branch.node, &targets)
+            }
+            Path::Keyed(path) if path.is_unique && path.coverage >= 1.0 && !path.skips_itself => {
+                let only_member = |group| path.map.members(group).first().copied().unwrap_or(u32::MAX);
+                let targets: Vec<u32> = path.map.parent_groups.gather(rows).into_iter().map(only_member).collect();
+                self.only_seen(&branch.node, &targets)
+            }
+            Path::Keyed(path) => self.keyed(path, &branch.node, rows),
+        }
+    }
+
+    fn only_seen(&mut self, child: &JoinNode, targets: &[u32]) -> Vec<Partners> {
+        self.weights(child, targets).into_iter().map(|seen| Partners { seen, ..Partners::default() }).collect()
+    }
+
+    /// Assumes that a key's unseen partners resemble its seen ones, as far as keys differ at all, and otherwise the
+    /// seen partners of the other keys in `rows`.
+    fn keyed(&mut self, path: &KeyedPath, child: &JoinNode, rows: &[u32]) -> Vec<Partners> {
+        self.rows_visited += 2 * rows.len();
+        let groups = path.map.parent_groups.gather(rows);
+        let is_plain = child.filter.is_none() && child.branches.is_empty();
+        let (slots, tallies) = if is_plain { Default::default() } else { self.tally(path, child, &groups) };
+        let own_weights = if path.meets_itself { self.weights(child, rows) } else { Vec::new() };
+        let itself = f32::from(u8::from(path.meets_itself));
+        let sampled = |group: u32| (path.map.members(group).len() as f32 - itself).max(0.0);
+
+        let fanout = match path.counts {
+            Some(_) => Fanout::default(),
+            None => Fanout::fit(path, groups.iter().filter(|&&group| group != KeyMap::NO_KEY).map(|&g| sampled(g))),
+        };
+        let pool = if is_plain { Pool::PLAIN } else { self.pool(child, &tallies, &own_weights) };
+        let unsampled = 1.0 - path.coverage.min(1.0);
+        self.certainty = fanout.certainty;
+        self.variance += unsampled / (pool.passed.min(fanout.matched) + 0.5);
+        if path.counts.is_none() {
+            self.coverage *= path.coverage.min(1.0);
+        }
+
+        let counts = path.counts.as_ref().map(|counts| counts.gather(rows));
+        let of_row = |(position, &group): (usize, &u32)| {
+            if group == KeyMap::NO_KEY {
+                return Partners::default();
+            }
+            let own = own_weights.get(position).copied().unwrap_or(0.0);
+            let (examined, seen) = if is_plain {
+                (sampled(group), sampled(group))
+            } else {
+                let tally = tallies[slots[group as usize] as usize];
+                let has_own = path.meets_itself && rows[position] <= tally.last_row;
+                if has_own { (tally.rows - 1.0, (tally.sum - own).max(0.0)) } else { (tally.rows, tally.sum) }
+            };
+            let total = match &counts {
+                Some(counts) => counts[position] as f32 - itself,
+                None => sampled(group) + fanout.unseen(sampled(group)),
+            };
+            Partners {
+                seen: seen + if path.skips_itself { 0.0 } else { own },
+                unseen: (total - examined).max(0.0),
+                rate: (seen + pool.strength * pool.mean) / (examined + pool.strength),
+            }
+        };
+        groups.iter().enumerate().map(of_row).collect()
+    }
+
+    /// Weighs the child rows of each distinct group. The first result maps a group to its place in the second.
+    fn tally(&mut self, path: &KeyedPath, child: &JoinNode, groups: &[u32]) -> (Vec<u32>, Vec<Tally>) {
+        const LEAST_PER_GROUP: usize = 4;
+        let mut slots = vec![0; path.map.groups()];
+        let mut distinct = vec![KeyMap::NO_KEY];
+        let mut all_members = 0;
+        for &group in groups {
+            if slots[group as usize] == 0 && group != KeyMap::NO_KEY {
+                slots[group as usize] = distinct.len() as u32;
+                distinct.push(group);
+                all_members += path.map.members(group).len();
+            }
+        }
+        let most = if all_members > self.allowance { self.allowance / distinct.len() } else { usize::MAX };
+        let examined = |group: u32| {
+            let members = path.map.members(group);
+            &members[..members.len().min(most.max(LEAST_PER_GROUP))]
+        };
+        let mut child_rows = Vec::with_capacity(all_members.min(self.allowance));
+        distinct.iter().for_each(|&group| child_rows.extend_from_slice(examined(group)));
+        let weights = self.weights(child, &child_rows);
+        let mut rest = &weights[..];
+        let tally = |&group: &u32| {
+            let (rows, own) = (examined(group), rest.split_off(..examined(group).len()).unwrap_or_default());
+            let (sum, squares) = own.iter().fold((0.0, 0.0), |(sum, squares), w| (sum + w, squares + w * w));
+            Tally { rows: rows.len() as f32, sum, squares, last_row: rows.last().copied().unwrap_or(0) }
+        };
+        (slots, distinct.iter().map(tally).collect())
+    }
+
+    /// A one-way analysis of variance says how far a key's own partners should count against the mean of all.
+    fn pool(&mut self, child: &JoinNode, tallies: &[Tally], own_weights: &[f32]) -> Pool {
+        const FEW_ROWS: f64 = 100.0;
+        const UNCONDITIONAL_ROWS: usize = 256;
+        let [mut rows, mut sum, mut squares, mut within, mut keys] = [0.0_f64; 5];
+        for tally in tallies.iter().filter(|tally| tally.rows > 0.0) {
+            rows += f64::from(tally.rows);
+            sum += f64::from(tally.sum);
+            squares += f64::from(tally.squares);
+            within += f64::from(tally.squares - tally.sum * tally.sum / tally.rows);
+            keys += 1.0;
+        }
+        let passed = if squares > 0.0 { sum * sum / squares } else { 0.0 };
+        let within = within.max(0.0) / (rows - keys);
+        let between = squares / rows - (sum / rows).powi(2) - within;
+        let strength = if rows - keys >= 20.0 { (within / between.max(1e-12)).clamp(0.1, 50.0) } else { 2.0 };
+        // The rows that led here passed the parent's filter, so they would bias the mean of their own partners.
+        if rows - own_weights.len() as f64 >= FEW_ROWS {
+            rows -= own_weights.len() as f64;
+            sum = (sum - own_weights.iter().map(|&weight| f64::from(weight)).sum::<f64>()).max(0.0);
+        }
+        if rows < FEW_ROWS {
+            let any_rows: Vec<u32> = (0..child.rows.min(UNCONDITIONAL_ROWS) as u32).collect();
+            let any_mean = match (&child.filter, &child.branches[..]) {
+                (Some(filter), []) => filter.count() as f32 / filter.rows().max(1) as f32,
+                _ => {
+                    Walk::new(self.allowance).weights(child, &any_rows).iter().sum::<f32>()
+                        / any_rows.len().max(1) as f32
+                }
+            };
+            (rows, sum) = (rows + 1.0, sum + f64::from(any_mean));
+        }
+        Pool { mean: (sum / rows) as f32, strength: strength as f32, passed }
+    }
+}
+
+fn positions(flags: impl ExactSizeIterator<Item = bool>) -> Vec<u32> {
+    // Writing always and advancing sometimes has no branch to mispredict.
+    let (mut positions, mut kept) = (vec![0; flags.len() + 1], 0);
+    for (position, flag) in flags.enumerate() {
+        positions[kept] = position as u32;
+        kept += usize::from(flag);
+    }
+    positions.truncate(kept);
+    positions
+}
+
+/// The weights of the examined rows of one key.
+#[derive(Clone, Copy)]
+struct Tally {
+    rows: f32,
+    sum: f32,
+    squares: f32,
+    last_row: u32,
+}
+
+struct Pool {
+    mean: f32,
+    /// As how many of a key's own rows the mean counts.
+    strength: f32,
+    /// The effective number of examined rows that passed.
+    passed: f64,
+}
+
+impl Pool {
+    const PLAIN: Self = Self { mean: 1.0, strength: 1.0, passed: f64::INFINITY };
+}
+
+/// The number of partners that a sample missed, given the number that it holds.
+///
+/// Assumes that partner counts are binomial, Poisson or negative binomial, a family that sampling keeps, and fits mean
+/// and variance. A unique key is the binomial with one trial.
+struct Fanout {
+    base: f32,
+    per_sampled: f32,
+    certainty: f64,
+    matched: f64,
+}
+
+impl Default for Fanout {
+    fn default() -> Self {
+        Self { base: 0.0, per_sampled: 0.0, certainty: 1.0, matched: f64::INFINITY }
+    }
+}
+
+impl Fanout {
+    fn fit(path: &KeyedPath, sampled: impl Iterator<Item = f32>) -> Self {
+        let coverage = path.coverage;
+        if coverage >= 1.0 {
+            return Self::default();
+        }
+        let [mut rows, mut sum, mut squares] = [0.0_f64; 3];
+        for count in sampled.map(f64::from) {
+            (rows, sum, squares) = (rows + 1.0, sum + count, squares + count * count);
+        }
+        if sum == 0.0 {
+            return Self { matched: if path.meets_itself { rows * coverage } else { 0.0 }, ..Self::default() };
+        }
+        let mean = sum / rows / coverage;
+        let dispersion = squares / sum - sum / rows;
+        let (mean, chance) = if path.is_unique { (mean.min(1.0), mean) } else { (mean, (1.0 - dispersion) / coverage) };
+        let chance = chance.min(1.0);
+        let missed = (1.0 - coverage) / (1.0 - chance * coverage);
+        Self {
+            base: (mean * missed) as f32,
+            per_sampled: (-chance * missed) as f32,
+            certainty: chance * missed,
+            matched: sum,
+        }
+    }
+
+    fn unseen(&self, sampled: f32) -> f32 {
+        (self.base + self.per_sampled * sampled).max(0.0)
+    }
+}

@@ -1,0 +1,148 @@
+//! What a table's summary holds, and its stored format.
+//!
+//! A summary is a numbered list of parts. Part 0 is the [`Header`], which names the others. Each part is stored as
+//! four bytes of format version, eight of checksum, and its postcard encoding.
+
+use crate::model::{RangeModel, StringModel};
+use crate::sample::{Codes, Column};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
+pub const FORMAT_VERSION: u32 = 1;
+
+pub type PartNumber = u32;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Header {
+    /// Microseconds since 2000, as in Postgres.
+    pub built_at: i64,
+    /// Statistics written by this transaction or a later one are newer than the summary.
+    pub next_transaction: u32,
+    pub table_rows: f64,
+    pub table_pages: u32,
+    /// The table's own sample, and after it the rows that links refer to.
+    pub row_sets: Vec<RowSet>,
+    /// The join edges that the build looked at, as hashes, whether or not each got a link.
+    pub edges_considered: Vec<u64>,
+    pub range_model: Option<PartNumber>,
+    pub string_models: Vec<(i16, PartNumber)>,
+    /// The stored size of all other parts.
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RowSet {
+    pub rows: u32,
+    pub columns: Vec<ColumnEntry>,
+    pub links: Vec<Link>,
+}
+
+/// Bytes may be read as values only while the table's column still has this type and collation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ColumnEntry {
+    pub number: i16,
+    pub type_oid: u32,
+    pub collation: u32,
+    pub part: PartNumber,
+}
+
+/// The partners that each row of a set has in another table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    pub table: u32,
+    pub table_version: TableVersion,
+    /// Pairs of a column of the set and one of `table`, sorted.
+    pub key: Vec<(i16, i16)>,
+    /// [`Codes`], one for each row: the referenced row plus one if `referenced` is set, else the number of partners.
+    pub part: PartNumber,
+    /// A position in [`Header::row_sets`].
+    pub referenced: Option<u32>,
+}
+
+/// Changes when a table is truncated or rewritten, or when another takes its OID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableVersion {
+    pub file: u32,
+    pub row_type: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FormatError {
+    #[error("it has format {0}, and this version of rowcast reads format {FORMAT_VERSION}")]
+    UnknownVersion(u32),
+    #[error("its checksum does not match")]
+    Checksum,
+    #[error("its contents are malformed")]
+    Malformed,
+}
+
+pub trait Part: Serialize + DeserializeOwned + 'static {
+    /// Whether using it is sure not to panic.
+    fn is_valid(&self) -> bool;
+    fn size_in_bytes(&self) -> usize;
+
+    fn encode(&self) -> Vec<u8> {
+        seal(&postcard::to_allocvec(self).expect("parts have no unsized sequences"))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let (version, rest) = bytes.split_first_chunk().ok_or(FormatError::Malformed)?;
+        let (stored_checksum, payload) = rest.split_first_chunk().ok_or(FormatError::Malformed)?;
+        match u32::from_le_bytes(*version) {
+            FORMAT_VERSION if u64::from_le_bytes(*stored_checksum) == checksum(payload) => {
+                postcard::from_bytes(payload).ok().filter(Self::is_valid).ok_or(FormatError::Malformed)
+            }
+            FORMAT_VERSION => Err(FormatError::Checksum),
+            other => Err(FormatError::UnknownVersion(other)),
+        }
+    }
+}
+
+/// Puts the format version and the checksum before `payload`.
+pub fn seal(payload: &[u8]) -> Vec<u8> {
+    [&FORMAT_VERSION.to_le_bytes()[..], &checksum(payload).to_le_bytes(), payload].concat()
+}
+
+pub fn checksum(bytes: &[u8]) -> u64 {
+    XxHash3_64::oneshot(bytes)
+}
+
+impl Part for Header {
+    fn is_valid(&self) -> bool {
+        let links = self.row_sets.iter().flat_map(|set| &set.links);
+        !self.row_sets.is_empty()
+            && (0.0..f64::INFINITY).contains(&self.table_rows)
+            && links.filter_map(|link| link.referenced).all(|set| (set as usize) < self.row_sets.len())
+    }
+
+    fn size_in_bytes(&self) -> usize {
+        let of_set = |set: &RowSet| size_of_val(set) + size_of_val(&set.columns[..]) + 2 * size_of_val(&set.links[..]);
+        size_of::<Self>() + 8 * self.edges_considered.len() + self.row_sets.iter().map(of_set).sum::<usize>()
+    }
+}
+
+impl Part for Codes {
+    fn is_valid(&self) -> bool {
+        true
+    }
+
+    fn size_in_bytes(&self) -> usize {
+        self.size_in_bytes()
+    }
+}
+
+macro_rules! self_checking_parts {
+    ($($part:ty),*) => {$(
+        impl Part for $part {
+            fn is_valid(&self) -> bool {
+                self.is_valid()
+            }
+
+            fn size_in_bytes(&self) -> usize {
+                self.size_in_bytes()
+            }
+        }
+    )*};
+}
+self_checking_parts!(Column, RangeModel, StringModel);
