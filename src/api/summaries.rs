@@ -1,0 +1,110 @@
+//! The functions that build, list, drop and copy summaries.
+
+use crate::error::{Error, warn};
+use crate::pg::Oid;
+use crate::pg::access::{Lock, Storage, StoredPart, Table, catalog};
+use crate::pg::server::function::{Arguments, Reply};
+use crate::pg::server::{guard, process};
+use crate::summary::edges::Edges;
+use crate::summary::{self, read_header};
+use serde_json::json;
+
+pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
+    let edges = Edges::default();
+    let rebuild = |table: &Table| summary::rebuild(table, &edges, &|_| guard::check_for_interrupts()).is_some();
+    let tables = match arguments.table(0) {
+        Some(oid) => open_for_change(oid)?.partition_tree(),
+        None => catalog::user_tables(false),
+    };
+    for_each_permitted(tables, rebuild)
+}
+
+pub fn forget(arguments: &Arguments) -> Result<Reply, Error> {
+    match arguments.table(0) {
+        Some(oid) => Ok(Reply::Count(summary::discard_family(open_for_change(oid)?.oid()))),
+        None => {
+            // Removing a partition's summary removes its parents' too, so all are counted as they were at the start.
+            let stored = Storage::open().ok_or(Error::StorageBusy)?.tables();
+            for_each_permitted(stored, |table| {
+                summary::discard(table.oid());
+                true
+            })
+        }
+    }
+}
+
+pub fn summaries(_: &Arguments) -> Result<Reply, Error> {
+    const SECONDS_FROM_1970_TO_2000: f64 = 946_684_800.0;
+    let storage = Storage::open().ok_or(Error::StorageBusy)?;
+    let describe = |oid: Oid| {
+        let table = Table::open(oid, Lock::TryRead).filter(Table::may_read)?;
+        Some(match read_header(&storage, &table)?.1 {
+            Ok(header) => json!({
+                "table_oid": oid.to_u32(),
+                "table_rows": header.table_rows.round(),
+                "sample_rows": header.row_sets[0].rows,
+                "bytes": header.bytes,
+                "built_seconds": header.built_at as f64 / 1e6 + SECONDS_FROM_1970_TO_2000,
+                "columns": header.row_sets[0].columns.len(),
+                "join_edges": header.row_sets[0].links.len(),
+                "models": header.string_models.len() + usize::from(header.range_model.is_some()),
+                "state": "usable",
+            }),
+            Err(error) => json!({ "table_oid": oid.to_u32(), "state": format!("ignored because {error}") }),
+        })
+    };
+    Ok(Reply::Json(storage.tables().into_iter().filter_map(describe).collect()))
+}
+
+pub fn export_summary(arguments: &Arguments) -> Result<Reply, Error> {
+    let (oid, storage) = (superusers_table(arguments)?, Storage::open().ok_or(Error::StorageBusy)?);
+    let parts: Vec<_> = (0..).map_while(|part| storage.read(oid, part)).map(|(_, bytes)| bytes).collect();
+    Ok(if parts.is_empty() { Reply::Nothing } else { Reply::ByteStrings(parts) })
+}
+
+pub fn import_summary(arguments: &Arguments) -> Result<Reply, Error> {
+    let table = open_for_change(superusers_table(arguments)?)?;
+    let parts = arguments.byte_strings(1).ok_or(Error::NullArgument("a part"))?;
+    let parts: Vec<_> = parts.into_iter().map(|bytes| StoredPart { source: table.oid(), bytes }).collect();
+    Storage::open_for_writing().ok_or(Error::StorageBusy)?.write(&table, &parts);
+    Ok(Reply::Count(parts.len()))
+}
+
+fn superusers_table(arguments: &Arguments) -> Result<Oid, Error> {
+    process::is_superuser().then_some(()).ok_or(Error::NotSuperuser)?;
+    arguments.table(0).ok_or(Error::NullArgument("table_name"))
+}
+
+/// Checks the privilege before it waits for the lock, so that nobody can block a table that is not theirs.
+fn open_for_change(oid: Oid) -> Result<Table, Error> {
+    refuse_on_standby()?;
+    let table = Table::open(oid, Lock::Read).ok_or(Error::NoSuchTable(oid.to_u32()))?;
+    if !table.may_have_summary() {
+        return Err(Error::CannotSummarize(table.name()));
+    }
+    if !table.may_analyze() {
+        return Err(Error::MayNotAnalyze(table.name()));
+    }
+    Table::open(oid, Lock::Maintain).ok_or(Error::NoSuchTable(oid.to_u32()))
+}
+
+/// All locks are held together here, so waiting for one could deadlock.
+fn for_each_permitted(tables: Vec<Oid>, change: impl Fn(&Table) -> bool) -> Result<Reply, Error> {
+    refuse_on_standby()?;
+    summary::remove_orphans();
+    let is_changed = |&oid: &Oid| {
+        if Table::open(oid, Lock::TryRead).is_some_and(|table| !table.may_have_summary() || !table.may_analyze()) {
+            return false;
+        }
+        let table = Table::open(oid, Lock::TryMaintain).filter(Table::may_analyze);
+        if table.is_none() && catalog::is_table(oid) {
+            warn(&format!("skipping \"{}\", which is locked", catalog::table_name(oid)));
+        }
+        table.is_some_and(|table| change(&table))
+    };
+    Ok(Reply::Count(tables.iter().filter(|oid| is_changed(oid)).count()))
+}
+
+fn refuse_on_standby() -> Result<(), Error> {
+    if process::is_standby() { Err(Error::InRecovery) } else { Ok(()) }
+}

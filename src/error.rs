@@ -1,0 +1,77 @@
+//! Everything that rowcast refuses, and how it says so.
+
+use crate::pg::nodes::text;
+use pgrx::PgSqlErrorCode as Code;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the query is empty")]
+    EmptyQuery,
+    #[error("cannot explain {0} statements at once")]
+    SeveralStatements(usize),
+    #[error("cannot explain {0}")]
+    NotAQuery(String),
+    #[error("cannot explain a statement that rules turn into several or none")]
+    RewrittenByRules,
+    #[error("cannot run a query with parameters")]
+    RunWithParameters,
+    #[error("{0} must not be null")]
+    NullArgument(&'static str),
+    #[error("relation with OID {0} does not exist")]
+    NoSuchTable(u32),
+    #[error("\"{0}\" cannot have a summary")]
+    CannotSummarize(String),
+    #[error("permission denied to analyze \"{0}\"")]
+    MayNotAnalyze(String),
+    #[error("must be superuser to read or write a stored summary")]
+    NotSuperuser,
+    #[error("cannot change summaries during recovery")]
+    InRecovery,
+    #[error("the stored summaries are locked")]
+    StorageBusy,
+    #[error("its access method or foreign-data wrapper offers no sampling")]
+    NoSampling,
+    #[error("partition \"{0}\" is locked")]
+    PartitionBusy(String),
+    #[error("another connection is waiting for it")]
+    GaveWay,
+    #[error("invalid security label for provider \"rowcast\"")]
+    BadLabel,
+}
+
+impl Error {
+    pub fn raise(self) -> ! {
+        let (code, hint) = match self {
+            Self::EmptyQuery | Self::SeveralStatements(_) => {
+                (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Pass exactly one statement."))
+            }
+            Self::NotAQuery(_) => {
+                (Code::ERRCODE_FEATURE_NOT_SUPPORTED, Some("Pass a SELECT, INSERT, UPDATE, DELETE or MERGE statement."))
+            }
+            Self::RewrittenByRules | Self::NoSampling => (Code::ERRCODE_FEATURE_NOT_SUPPORTED, None),
+            Self::RunWithParameters => {
+                (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Put values in their place, or leave out \"run\"."))
+            }
+            Self::NullArgument(_) => (Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, None),
+            Self::NoSuchTable(_) => (Code::ERRCODE_UNDEFINED_TABLE, None),
+            Self::CannotSummarize(_) => (
+                Code::ERRCODE_WRONG_OBJECT_TYPE,
+                Some("Users' tables, foreign tables and materialized views with data can."),
+            ),
+            Self::MayNotAnalyze(_) | Self::NotSuperuser => (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None),
+            Self::InRecovery => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, Some("Do it on the primary.")),
+            Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay => (Code::ERRCODE_LOCK_NOT_AVAILABLE, None),
+            Self::BadLabel => {
+                (Code::ERRCODE_INVALID_NAME, Some("The only label is 'exclude', on a table or a column."))
+            }
+        };
+        let report = pgrx::pg_sys::panic::ErrorReport::new(code, text::for_message(&self.to_string()), "rowcast");
+        hint.into_iter().fold(report, |report, hint| report.set_hint(hint)).report(pgrx::PgLogLevel::ERROR);
+        unreachable!("reporting an error does not return")
+    }
+}
+
+/// Tells the user of something that went wrong without stopping the statement.
+pub fn warn(message: &str) {
+    pgrx::warning!("rowcast: {}", text::for_message(message));
+}

@@ -1,0 +1,226 @@
+//! Reads B-tree pages. Each is copied under a brief lock, so no comparison runs while one is held, and a page that was
+//! split, deleted or reused meanwhile can at worst make a count a little wrong.
+
+use super::btree_page::Page;
+use super::{Heap, Lock, RowPosition, Table};
+use crate::pg::nodes::{Bound, Comparator, Order, Value};
+use crate::pg::{ColumnNumber, Oid};
+use pgrx::pg_sys;
+use rowcast_core::dive::{self, Stretch, Tree};
+use std::cell::Cell;
+use std::cmp::Ordering;
+use std::ops::Range;
+
+/// What one key column must hold. Each bound comes with the comparator from the column's type to its own.
+pub struct KeyTest<'a> {
+    /// `None` asks for NULL.
+    pub bounds: Option<[(Bound, Option<&'a Comparator>); 2]>,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct EntryCount {
+    /// Live rows.
+    pub rows: f64,
+    pub dead_entries: f64,
+    pub is_exact: bool,
+    pub index_pages: usize,
+    pub heap_checks: usize,
+}
+
+pub struct BTree {
+    index: Table,
+    pages_read: Cell<usize>,
+}
+
+impl BTree {
+    pub fn open(index: Oid, lock: Lock) -> Option<Self> {
+        let index = Table::open(index, lock)?;
+        let is_btree =
+            index.class().relkind as u8 == pg_sys::RELKIND_INDEX && index.class().relam == pg_sys::BTREE_AM_OID;
+        // SAFETY: an index has its catalog row.
+        let is_usable = is_btree
+            && unsafe { (*(*index.relation).rd_index).indisvalid && !pg_sys::ReindexIsProcessingIndex(index.oid()) };
+        is_usable.then_some(Self { index, pages_read: Cell::new(0) })
+    }
+
+    /// The leading table columns with their order and direction, if the index holds all rows.
+    pub fn leading_columns(&self) -> Vec<(ColumnNumber, Order, KeyTest<'static>)> {
+        const DESCENDING: i16 = 1;
+        const NULLS_FIRST: i16 = 2;
+        // SAFETY: an open index has these arrays, with an element for each key column.
+        unsafe {
+            let index = &*self.index.relation;
+            let is_partial = !pg_sys::RelationGetIndexPredicate(self.index.relation).is_null();
+            let count = if is_partial { 0 } else { (*index.rd_index).indnkeyatts as usize };
+            let numbers = (*index.rd_index).indkey.values.as_slice(count).iter().take_while(|&&number| number > 0);
+            let describe = |(at, &number)| {
+                let order = Order::in_family(
+                    *index.rd_opfamily.add(at),
+                    *index.rd_opcintype.add(at),
+                    *index.rd_indcollation.add(at),
+                );
+                let options = *index.rd_indoption.add(at);
+                (
+                    number,
+                    order,
+                    KeyTest {
+                        bounds: None,
+                        descending: options & DESCENDING != 0,
+                        nulls_first: options & NULLS_FIRST != 0,
+                    },
+                )
+            };
+            numbers.enumerate().map(describe).collect()
+        }
+    }
+
+    /// Estimates the live rows whose leading key columns pass `tests`. All but the last test for one value.
+    pub fn count(&self, tests: &[KeyTest], heap: &Heap) -> EntryCount {
+        let pages_before = self.pages_read.get();
+        let leaves = self.leaves(tests);
+        let rows: Vec<Vec<RowPosition>> = leaves.iter().map(|leaf| leaf.page.rows(leaf.slots.clone())).collect();
+        let sizes: Vec<_> = rows.iter().zip(&leaves).map(|(rows, leaf)| (rows.len(), leaf.weight)).collect();
+        let entries: f64 = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
+
+        // A few checks show that all is live. If it is not, more of them measure how much.
+        let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
+        for checks in [12, 96, 384] {
+            let picks = dive::spread_evenly(&sizes, checks);
+            let alive: Vec<_> = picks.iter().filter(|pick| heap.is_live(rows[pick.0][pick.1])).collect();
+            (heap_checks, checked_all) = (heap_checks + picks.len(), picks.len() < checks);
+            live = alive.iter().map(|pick| pick.2).sum();
+            if checked_all || alive.len() == picks.len() || alive.len() >= 24 {
+                break;
+            }
+            live = live.max(0.5 * picks[0].2);
+        }
+        let dead_entries = (entries - live).max(0.0).round();
+        let is_exact = leaves.iter().all(|leaf| leaf.weight == 1.0) && (checked_all || dead_entries == 0.0);
+        EntryCount {
+            rows: live,
+            dead_entries,
+            is_exact,
+            index_pages: self.pages_read.get() - pages_before,
+            heap_checks,
+        }
+    }
+
+    /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
+    pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
+        let (mut entries, mut positions) = (0.0, Vec::new());
+        for leaf in self.leaves(tests) {
+            let rows = leaf.page.rows(leaf.slots);
+            entries += leaf.weight * rows.len() as f64;
+            positions.extend(rows.into_iter().take(few));
+        }
+        (entries, if entries <= few as f64 { positions } else { Vec::new() })
+    }
+
+    fn leaves(&self, tests: &[KeyTest]) -> Vec<Stretch<Page>> {
+        let Some(root) = self.page(0).root() else { return Vec::new() };
+        let range = KeyRange { tree: self, tests };
+        range.first_useful(self.page(root), true).map_or_else(Vec::new, |root| dive::descend(&range, root))
+    }
+
+    fn page(&self, block: u32) -> Page {
+        self.pages_read.update(|pages| pages + 1);
+        // SAFETY: the block number comes from the index itself, which never shrinks.
+        unsafe { Page::copy(self.index.relation, block) }
+    }
+}
+
+struct KeyRange<'a> {
+    tree: &'a BTree,
+    tests: &'a [KeyTest<'a>],
+}
+
+impl KeyRange<'_> {
+    /// Whether the entry at this offset lies before, in or after the range.
+    fn locate(&self, page: &Page, entry: usize) -> Ordering {
+        let columns = page.key_columns(entry);
+        let of_column = |(at, test): (usize, &KeyTest)| {
+            // A separator's dropped columns stand for minus infinity.
+            if at >= columns {
+                return Ordering::Less;
+            }
+            let null_side = if test.nulls_first { Ordering::Less } else { Ordering::Greater };
+            match (self.value(page, entry, at), &test.bounds) {
+                (None, None) => Ordering::Equal,
+                (None, Some(_)) => null_side,
+                (Some(_), None) => null_side.reverse(),
+                (Some(value), Some(bounds)) if test.descending => locate_value(value, bounds).reverse(),
+                (Some(value), Some(bounds)) => locate_value(value, bounds),
+            }
+        };
+        self.tests.iter().enumerate().map(of_column).find(|side| side.is_ne()).unwrap_or(Ordering::Equal)
+    }
+
+    fn value(&self, page: &Page, entry: usize, column: usize) -> Option<Value> {
+        // SAFETY: the entry lies in an aligned copy of this index's page, and has this column, which is not NULL.
+        let fetch = || unsafe {
+            let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();
+            pg_sys::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.relation).rd_att)
+        };
+        (!page.is_null(entry, column)).then(|| Value { datum: fetch(), type_oid: Oid::INVALID })
+    }
+
+    /// Moves right past a page that was deleted, or that a split has left wholly before the range.
+    fn first_useful(&self, mut page: Page, at_low: bool) -> Option<Page> {
+        const MOST_MOVES: usize = 8;
+        for _ in 0..MOST_MOVES {
+            let is_before = |page: &Page| page.right() != 0 && self.locate(page, page.item(0).0).is_lt();
+            if !page.is_formatted() || page.is_removed() && (!at_low || page.right() == 0) {
+                return None;
+            }
+            if !(page.is_removed() || at_low && is_before(&page)) {
+                return Some(page);
+            }
+            page = self.tree.page(page.right());
+        }
+        None
+    }
+}
+
+fn locate_value(value: Value, [low, high]: &[(Bound, Option<&Comparator>); 2]) -> Ordering {
+    let is_outside = |end: &(Bound, Option<&Comparator>), outward: Ordering| match *end {
+        (Bound::Included(bound), Some(comparator)) => comparator.compare(value, bound) == outward,
+        (Bound::Excluded(bound), Some(comparator)) => comparator.compare(value, bound) != outward.reverse(),
+        _ => false,
+    };
+    [(low, Ordering::Less), (high, Ordering::Greater)]
+        .into_iter()
+        .find(|&(end, side)| is_outside(end, side))
+        .map_or(Ordering::Equal, |end| end.1)
+}
+
+impl Tree for KeyRange<'_> {
+    type Page = Page;
+
+    fn is_leaf(&self, page: &Page) -> bool {
+        page.level() == 0
+    }
+
+    fn span(&self, page: &Page, at_low: bool, at_high: bool) -> Range<usize> {
+        let slots = page.slots();
+        // An inner page's first entry has no key, and each child's keys start at its entry's.
+        let skipped = usize::from(page.level() > 0);
+        let first_not = |is_before: fn(Ordering) -> bool| {
+            let (mut low, mut high) = (slots.end.min(slots.start + skipped), slots.end);
+            while low < high {
+                let middle = low.midpoint(high);
+                if is_before(self.locate(page, page.item(middle).0)) { low = middle + 1 } else { high = middle }
+            }
+            low
+        };
+        let start =
+            if at_low { first_not(Ordering::is_lt).saturating_sub(skipped).max(slots.start) } else { slots.start };
+        start..if at_high { first_not(Ordering::is_le).max(start) } else { slots.end }
+    }
+
+    fn child(&self, page: &Page, slot: usize, at_low: bool) -> Option<Page> {
+        let child = self.tree.page(page.position(page.item(slot).0).page);
+        self.first_useful(child, at_low).filter(|child| child.level() + 1 == page.level())
+    }
+}

@@ -1,0 +1,224 @@
+//! Reads rows straight from a heap's pages. That takes no predicate locks, so it cannot fail a serializable transaction.
+
+use super::buffer::Buffer;
+use super::{Table, TableKind};
+use crate::pg::ColumnNumber;
+use crate::pg::nodes::{Layout, Value};
+use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
+use std::cell::{Cell, RefCell};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RowPosition {
+    pub page: u32,
+    pub slot: u16,
+}
+
+/// Keeps the rows that it sees from being removed, for as long as the call that lent it.
+#[derive(Clone, Copy)]
+pub struct Snapshot(pg_sys::Snapshot);
+
+impl Snapshot {
+    /// That of the running statement.
+    pub fn active() -> Option<Self> {
+        // SAFETY: asked for only if there is one.
+        unsafe { pg_sys::ActiveSnapshotSet().then(|| Self(pg_sys::GetActiveSnapshot())) }
+    }
+
+    /// If `work` fails, the abort drops the snapshot.
+    pub fn with_fresh<R>(work: impl FnOnce(Self) -> R) -> R {
+        // SAFETY: pushed and popped in pairs.
+        unsafe {
+            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+            let result = work(Self(pg_sys::GetActiveSnapshot()));
+            pg_sys::PopActiveSnapshot();
+            result
+        }
+    }
+
+    /// The oldest transaction that was still running.
+    pub fn horizon(self) -> u32 {
+        // SAFETY: the snapshot is active.
+        unsafe { (*self.0).xmin }.into_inner()
+    }
+}
+
+/// One row's values, valid during the call that lends it.
+pub struct Row {
+    values: Vec<Datum>,
+    nulls: Vec<bool>,
+    descriptor: pg_sys::TupleDesc,
+}
+
+impl Row {
+    pub(super) fn new(table: &Table) -> Self {
+        // SAFETY: the table is open.
+        let (descriptor, width) = unsafe { ((*table.relation).rd_att, (*(*table.relation).rd_att).natts as usize) };
+        Self { values: vec![Datum::null(); width], nulls: vec![true; width], descriptor }
+    }
+
+    /// # Safety
+    /// `tuple` is a row of the table, and outlives the use of the values.
+    pub(super) unsafe fn fill(&mut self, tuple: pg_sys::HeapTuple) {
+        unsafe { pg_sys::heap_deform_tuple(tuple, self.descriptor, self.values.as_mut_ptr(), self.nulls.as_mut_ptr()) };
+    }
+
+    /// `layout` is that of the column's type.
+    #[inline]
+    pub fn get(&self, column: ColumnNumber, layout: Layout) -> Option<Value> {
+        let at = column as usize - 1;
+        (!self.nulls[at]).then(|| Value { datum: self.values[at], type_oid: layout.type_oid })
+    }
+}
+
+pub struct Heap<'a> {
+    table: &'a Table,
+    pub pages: u32,
+    strategy: pg_sys::BufferAccessStrategy,
+    row: RefCell<Row>,
+    visibility_map: RefCell<Buffer>,
+    saw_recent_change: Cell<bool>,
+}
+
+impl<'a> Heap<'a> {
+    pub fn new(table: &'a Table) -> Option<Self> {
+        (table.kind() == TableKind::Heap).then(|| Self {
+            table,
+            pages: table.pages(),
+            strategy: std::ptr::null_mut(),
+            row: RefCell::new(Row::new(table)),
+            visibility_map: RefCell::new(Buffer(0)),
+            saw_recent_change: Cell::new(false),
+        })
+    }
+
+    /// Reads through a small ring of buffers, so as not to push other data out of the cache.
+    pub fn for_bulk_reading(self) -> Self {
+        // SAFETY: allocates in the current context, which outlasts the reader.
+        Self { strategy: unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) }, ..self }
+    }
+
+    /// The slots of the rows on `page` that `snapshot` sees.
+    pub fn visible_slots(&self, page: u32, snapshot: Snapshot) -> Vec<u16> {
+        let buffer = self.pin(page);
+        // SAFETY: the page is locked while its rows are judged.
+        buffer.read(|contents| unsafe {
+            let is_all_visible =
+                u32::from((*contents.cast::<pg_sys::PageHeaderData>()).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0
+                    && !(*snapshot.0).takenDuringRecovery;
+            let is_visible = |&slot: &u16| {
+                self.tuple(contents, RowPosition { page, slot }).is_some_and(|mut tuple| {
+                    is_all_visible || {
+                        let writers = (*tuple.t_data).t_choice.t_heap;
+                        let is_recent = |writer: pg_sys::TransactionId| {
+                            pg_sys::TransactionIdIsNormal(writer)
+                                && writer.into_inner().wrapping_sub(snapshot.horizon()) as i32 >= 0
+                        };
+                        self.saw_recent_change
+                            .update(|saw| saw || is_recent(writers.t_xmin) || is_recent(writers.t_xmax));
+                        pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.0)
+                    }
+                })
+            };
+            (1..=pg_sys::PageGetMaxOffsetNumber(contents)).filter(is_visible).collect()
+        })
+    }
+
+    /// Whether a row on the pages judged so far may still come or go without its page changing.
+    pub fn saw_recent_change(&self) -> bool {
+        self.saw_recent_change.get()
+    }
+
+    /// Lends each row with its position in `slots`, which a snapshot that is still active has seen.
+    pub fn read(&self, page: u32, slots: &[u16], mut visit: impl FnMut(usize, &Row)) {
+        let buffer = self.pin(page);
+        // SAFETY: rows do not move while their page is pinned.
+        let tuples: Vec<_> = buffer.read(|contents| {
+            slots.iter().map(|&slot| unsafe { self.tuple(contents, RowPosition { page, slot }) }).collect()
+        });
+        let mut row = self.row.borrow_mut();
+        for (position, mut tuple) in tuples.into_iter().enumerate().filter_map(|(at, tuple)| Some((at, tuple?))) {
+            unsafe { row.fill(&mut tuple) };
+            visit(position, &row);
+        }
+    }
+
+    /// Changes with nearly every write to the page.
+    pub fn fingerprint(&self, page: u32) -> impl std::hash::Hash + use<> {
+        // SAFETY: every page starts with a header.
+        let header =
+            self.pin(page).read(|contents| unsafe { std::ptr::read(contents.cast::<pg_sys::PageHeaderData>()) });
+        (
+            header.pd_lsn.xlogid,
+            header.pd_lsn.xrecoff,
+            header.pd_lower,
+            header.pd_upper,
+            header.pd_prune_xid.into_inner(),
+        )
+    }
+
+    /// Whether an index entry that points here stands for a row that is committed, or this transaction's own.
+    pub fn is_live(&self, position: RowPosition) -> bool {
+        let is_all_visible = || {
+            // SAFETY: the function keeps one page of the map pinned in the buffer that it is given.
+            let status = unsafe {
+                pg_sys::visibilitymap_get_status(
+                    self.table.relation,
+                    position.page,
+                    &mut self.visibility_map.borrow_mut().0,
+                )
+            };
+            u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
+        };
+        is_all_visible() || self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).is_some()
+    }
+
+    /// Where the version that `snapshot` sees is, of the row that an index entry points to.
+    pub fn visible_version(&self, position: RowPosition, snapshot: Snapshot) -> Option<RowPosition> {
+        let slots = (position.page < self.pages).then(|| self.visible_slots(position.page, snapshot))?;
+        self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).filter(|found| slots.contains(&found.slot))
+    }
+
+    fn search_versions(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<RowPosition> {
+        let buffer = (position.page < self.pages).then(|| self.pin(position.page))?;
+        let (mut pointer, mut tuple) = (item_pointer(position), HeapTupleData::default());
+        // SAFETY: the page is locked, and the search checks the slot.
+        let is_found = buffer.read(|_| unsafe {
+            pg_sys::heap_hot_search_buffer(
+                &mut pointer,
+                self.table.relation,
+                buffer.0,
+                snapshot,
+                &mut tuple,
+                std::ptr::null_mut(),
+                true,
+            )
+        });
+        is_found.then_some(RowPosition { slot: pointer.ip_posid, ..position })
+    }
+
+    fn pin(&self, page: u32) -> Buffer {
+        assert!(page < self.pages);
+        // SAFETY: the table's lock keeps it from shrinking.
+        unsafe { Buffer::pin(self.table.relation, page, self.strategy) }
+    }
+
+    unsafe fn tuple(&self, contents: pg_sys::Page, position: RowPosition) -> Option<HeapTupleData> {
+        unsafe {
+            let item = (1..=pg_sys::PageGetMaxOffsetNumber(contents))
+                .contains(&position.slot)
+                .then(|| pg_sys::PageGetItemId(contents, position.slot))?;
+            ((*item).lp_flags() == pg_sys::LP_NORMAL).then(|| HeapTupleData {
+                t_len: (*item).lp_len(),
+                t_self: item_pointer(position),
+                t_tableOid: self.table.oid(),
+                t_data: pg_sys::PageGetItem(contents, item).cast(),
+            })
+        }
+    }
+}
+
+fn item_pointer(position: RowPosition) -> ItemPointerData {
+    let mut pointer = ItemPointerData::default();
+    pgrx::itemptr::item_pointer_set_all(&mut pointer, position.page, position.slot);
+    pointer
+}

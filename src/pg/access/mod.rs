@@ -1,0 +1,16 @@
+//! Tables, indexes and the stored summaries, read and written directly. Nothing here enters the planner.
+
+mod btree;
+mod btree_page;
+mod buffer;
+pub mod catalog;
+mod foreign;
+mod heap;
+mod storage;
+mod table;
+
+pub use btree::{BTree, EntryCount, KeyTest};
+pub use foreign::ForeignRows;
+pub use heap::{Heap, Row, RowPosition, Snapshot};
+pub use storage::{Stamp, Storage, StoredPart};
+pub use table::{Lock, Table, TableColumn, TableKind};

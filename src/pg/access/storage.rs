@@ -1,0 +1,253 @@
+//! The relation that holds the summaries.
+//!
+//! It is a materialised view that is marked as having no data. So it is logged, vacuumed and sent to replicas like a
+//! table, yet no SQL can read or write it, and no publication includes it.
+
+use super::{Lock, Table, catalog};
+use crate::pg::nodes::{Value, text};
+use crate::pg::{Oid, missing};
+use pgrx::pg_sys::{self, Datum, HeapTuple, ScanKeyData};
+use rowcast_core::summary::{PartNumber, TableVersion};
+use std::cell::Cell;
+use std::ffi::CStr;
+
+/// Small enough for one page, so that no TOAST table, which `pg_read_all_data` could read, ever holds one.
+const CHUNK_BYTES: usize = pg_sys::BLCKSZ as usize - 192;
+
+mod column {
+    pub const TABLE: usize = 0;
+    pub const PART: usize = 1;
+    pub const CHUNK: usize = 2;
+    pub const CHUNKS: usize = 3;
+    pub const SOURCE: usize = 4;
+    pub const BUILD: usize = 5;
+    pub const FILE: usize = 6;
+    pub const ROW_TYPE: usize = 7;
+    pub const DATA: usize = 8;
+    pub const COUNT: usize = 9;
+}
+
+/// Which build wrote a part, and of which version of the table.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Stamp {
+    pub build: u64,
+    pub version: TableVersion,
+}
+
+pub struct StoredPart {
+    /// The table whose rows the part shows.
+    pub source: Oid,
+    pub bytes: Vec<u8>,
+}
+
+#[derive(Clone, Copy)]
+struct Location {
+    relation: Oid,
+    by_table: Oid,
+    by_source: Oid,
+}
+
+thread_local!(static LOCATION: Cell<Option<Location>> = const { Cell::new(None) });
+
+pub struct Storage {
+    table: Table,
+    location: Location,
+}
+
+impl Storage {
+    /// Whether the extension is created in this database.
+    pub fn exists() -> bool {
+        location().is_some()
+    }
+
+    /// Call when a relation changes, with `None` if all may have. Says whether the storage is among them.
+    pub fn note_change(relation: Option<Oid>) -> bool {
+        let is_affected = relation.is_none() || LOCATION.get().is_some_and(|known| Some(known.relation) == relation);
+        if is_affected {
+            LOCATION.set(None);
+        }
+        is_affected
+    }
+
+    /// Never waits: `None` also while the extension is being dropped.
+    pub fn open() -> Option<Self> {
+        let table = Table::open(location()?.relation, Lock::TryRead)?;
+        // Taking the lock may have brought news of a change.
+        let location = location().filter(|location| location.relation == table.oid())?;
+        (table.columns().len() == column::COUNT).then_some(Self { table, location })
+    }
+
+    /// The same, with a lock that lasts until the transaction ends.
+    pub fn open_for_writing() -> Option<Self> {
+        let storage = Self::open()?;
+        // SAFETY: locks an open relation.
+        unsafe { pg_sys::ConditionalLockRelation(storage.table.relation, pg_sys::RowExclusiveLock as _) }
+            .then_some(storage)
+    }
+
+    /// `None` unless the part is there, whole and from one build.
+    pub fn read(&self, table: Oid, part: PartNumber) -> Option<(Stamp, Vec<u8>)> {
+        let (mut stamp, mut bytes, mut found, mut expected) = (None, Vec::new(), 0, 0);
+        self.scan(self.location.by_table, &[key(column::TABLE, table.to_u32()), key(column::PART, part)], |_, row| {
+            let number = |column: usize| row[column].value() as u32;
+            let version = TableVersion { file: number(column::FILE), row_type: number(column::ROW_TYPE) };
+            let own = Stamp { build: row[column::BUILD].value() as u64, version };
+            if *stamp.get_or_insert(own) == own && number(column::CHUNK) == found {
+                (found, expected) = (found + 1, number(column::CHUNKS));
+                bytes.reserve((expected.min(1 << 16) as usize * CHUNK_BYTES).saturating_sub(bytes.len()));
+                bytes.extend(
+                    Value { datum: row[column::DATA], type_oid: pg_sys::TEXTOID }.as_text().unwrap_or_default(),
+                );
+            }
+        });
+        stamp.filter(|_| found == expected).map(|stamp| (stamp, bytes))
+    }
+
+    /// Each table that has a summary, or had one when it was dropped by a connection without rowcast.
+    pub fn tables(&self) -> Vec<Oid> {
+        let mut tables = Vec::new();
+        self.scan(self.location.by_table, &[key(column::PART, 0)], |_, row| {
+            tables.push((row[column::TABLE].value() as u32).into())
+        });
+        tables.dedup();
+        tables
+    }
+
+    /// Replaces the summary of `table`, on which the caller holds ANALYZE's lock.
+    pub fn write(&self, table: &Table, parts: &[StoredPart]) {
+        self.delete(self.location.by_table, column::TABLE, table.oid());
+        // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
+        unsafe {
+            // Someone has refreshed it, which empties it and makes it readable.
+            if self.table.class().relispopulated {
+                missing::SetMatViewPopulatedState(self.table.relation, false);
+            }
+            let mut row = [Datum::null(); column::COUNT];
+            row[column::TABLE] = table.oid().into();
+            row[column::BUILD] = crate::pg::server::process::unique_number().into();
+            row[column::FILE] = table.version().file.into();
+            row[column::ROW_TYPE] = table.version().row_type.into();
+            let indexes = pg_sys::CatalogOpenIndexes(self.table.relation);
+            let mut varlena = Vec::new();
+            for (number, part) in parts.iter().enumerate() {
+                for (chunk, bytes) in part.bytes.chunks(CHUNK_BYTES).enumerate() {
+                    varlena.clear();
+                    text::write_varlena(bytes, &mut varlena);
+                    row[column::PART] = number.into();
+                    row[column::CHUNK] = chunk.into();
+                    row[column::CHUNKS] = part.bytes.len().div_ceil(CHUNK_BYTES).into();
+                    row[column::SOURCE] = part.source.into();
+                    row[column::DATA] = varlena.as_ptr().into();
+                    let descriptor = (*self.table.relation).rd_att;
+                    let tuple =
+                        pg_sys::heap_form_tuple(descriptor, row.as_mut_ptr(), [false; column::COUNT].as_mut_ptr());
+                    pg_sys::CatalogTupleInsertWithInfo(self.table.relation, tuple, indexes);
+                    pg_sys::heap_freetuple(tuple);
+                }
+            }
+            pg_sys::CatalogCloseIndexes(indexes);
+        }
+        announce(table.oid());
+    }
+
+    /// Removes the summary of `table`, and its rows from all other summaries. Says whether it had one.
+    pub fn remove(&self, table: Oid) -> bool {
+        let had_one = self.delete(self.location.by_table, column::TABLE, table);
+        if self.delete(self.location.by_source, column::SOURCE, table) | had_one {
+            announce(table);
+        }
+        had_one
+    }
+
+    /// Skips the rows that another transaction is replacing, so it neither waits nor fails.
+    fn delete(&self, index: Oid, column: usize, table: Oid) -> bool {
+        let mut doomed = Vec::new();
+        // SAFETY: the scan lends valid rows, and deleting checks each again.
+        self.scan(index, &[key(column, table.to_u32())], |tuple, _| doomed.push(unsafe { (*tuple).t_self }));
+        for pointer in &mut doomed {
+            unsafe {
+                let (command, mut failure) = (pg_sys::GetCurrentCommandId(true), Default::default());
+                pg_sys::heap_delete(
+                    self.table.relation,
+                    pointer,
+                    command,
+                    std::ptr::null_mut(),
+                    false,
+                    &mut failure,
+                    false,
+                );
+            }
+        }
+        !doomed.is_empty()
+    }
+
+    /// Sees what is committed and this transaction's own changes, whatever the isolation level.
+    fn scan(&self, index: Oid, keys: &[ScanKeyData], mut visit: impl FnMut(HeapTuple, &[Datum; column::COUNT])) {
+        let (mut keys, mut row, mut nulls) = (keys.to_vec(), [Datum::null(); column::COUNT], [false; column::COUNT]);
+        let Some(index) = Table::open(index, Lock::TryRead) else { return };
+        // SAFETY: the relation has as many columns as the arrays. Each row is read before the scan moves on.
+        unsafe {
+            let (relation, snapshot) = (self.table.relation, &raw mut pg_sys::SnapshotSelfData);
+            let scan = pg_sys::systable_beginscan_ordered(
+                relation,
+                index.relation,
+                snapshot,
+                keys.len() as i32,
+                keys.as_mut_ptr(),
+            );
+            while let Some(tuple) =
+                pg_sys::systable_getnext_ordered(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut()
+            {
+                pg_sys::heap_deform_tuple(tuple, (*relation).rd_att, row.as_mut_ptr(), nulls.as_mut_ptr());
+                if !nulls.contains(&true) {
+                    visit(tuple, &row);
+                }
+            }
+            pg_sys::systable_endscan_ordered(scan);
+        }
+    }
+}
+
+fn key(column: usize, value: u32) -> ScanKeyData {
+    const EQUAL: u16 = 3;
+    let function = if column == column::PART { pg_sys::F_INT4EQ } else { pg_sys::F_OIDEQ };
+    let mut key = ScanKeyData::default();
+    // SAFETY: fills the struct.
+    unsafe { pg_sys::ScanKeyInit(&mut key, column as i16 + 1, EQUAL, function.into(), value.into()) };
+    key
+}
+
+/// Makes all connections forget what they cached of the table's summary, and the plans made with it.
+fn announce(table: Oid) {
+    // SAFETY: the table is in the catalog.
+    unsafe {
+        if catalog::is_table(table) {
+            pg_sys::CacheInvalidateRelcacheByRelid(table);
+        }
+        pg_sys::CommandCounterIncrement();
+    }
+}
+
+fn location() -> Option<Location> {
+    if let known @ Some(_) = LOCATION.get() {
+        return known;
+    }
+    // SAFETY: catalog look-ups, made only inside a transaction.
+    let location = unsafe {
+        let valid = |oid: Oid| (oid != Oid::INVALID).then_some(oid);
+        let schema =
+            valid(pg_sys::IsTransactionState().then(|| pg_sys::get_namespace_oid(c"rowcast".as_ptr(), true))?)?;
+        let find = |name: &CStr| valid(pg_sys::get_relname_relid(name.as_ptr(), schema));
+        let relation = find(c"summary_chunks")?;
+        // Anyone may make a schema and a relation of these names.
+        let extension = valid(pg_sys::get_extension_oid(c"rowcast".as_ptr(), true))?;
+        (pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) == extension).then_some(())?;
+        Location {
+            relation,
+            by_table: find(c"summary_chunks_by_table")?,
+            by_source: find(c"summary_chunks_by_source")?,
+        }
+    };
+    LOCATION.set(Some(location));
+    Some(location)
+}

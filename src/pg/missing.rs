@@ -1,0 +1,25 @@
+//! Exported Postgres functions that pgrx's bindings lack. Their signatures are the same in all supported versions.
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{Datum, LOCKMODE, List, Oid, Relation};
+use std::ffi::{c_char, c_int};
+
+macro_rules! guarded {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {$(
+        #[allow(non_snake_case)]
+        pub unsafe fn $name($($argument: $type),*) $(-> $result)? {
+            unsafe extern "C-unwind" {
+                fn $name($($argument: $type),*) $(-> $result)?;
+            }
+            unsafe { pg_guard_ffi_boundary(|| $name($($argument),*)) }
+        }
+    )*};
+}
+
+guarded! {
+    fn datumCopy(value: Datum, by_value: bool, length: c_int) -> Datum;
+    fn find_all_inheritors(parent: Oid, lock: LOCKMODE, parent_counts: *mut *mut List) -> *mut List;
+    fn get_partition_ancestors(partition: Oid) -> *mut List;
+    fn SetMatViewPopulatedState(view: Relation, is_populated: bool);
+    fn str_tolower(text: *const c_char, length: usize, collation: Oid) -> *mut c_char;
+}

@@ -1,0 +1,16 @@
+//! Expressions and the values in them.
+
+mod deparse;
+mod evaluate;
+mod expr;
+mod hash;
+mod order;
+mod safety;
+pub mod text;
+mod value;
+
+pub use evaluate::Evaluator;
+pub use expr::{Column, Expr, ExprKind, PatternOperator, TruthTest};
+pub use hash::KeyHasher;
+pub use order::{Comparator, Order};
+pub use value::{Bound, Layout, Value};

@@ -1,0 +1,178 @@
+//! B-tree orderings.
+
+use super::Value;
+use super::value::base_type;
+use crate::pg::Oid;
+use pgrx::pg_sys::{self, FmgrInfo};
+use rowcast_core::logic::Comparison;
+use std::cell::{Cell, UnsafeCell};
+use std::cmp::Ordering;
+
+const INTEGER_FAMILY: u32 = 1976;
+const DATETIME_FAMILY: u32 = 434;
+const TEXT_FAMILY: u32 = 1994;
+const TEXT_PATTERN_FAMILY: u32 = 2095;
+const COMPARISON_FUNCTION: i16 = 1;
+
+/// A type's default way to sort, under some collation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Order {
+    family: Oid,
+    /// The type by which the family knows the column's values.
+    pub input_type: Oid,
+    collation: Oid,
+}
+
+impl Order {
+    /// `None` for types without an order, and for rows, whose comparison can fail.
+    pub fn of(type_oid: Oid, collation: Oid) -> Option<Self> {
+        let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
+        // SAFETY: type cache entries are never freed.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(base_type(type_oid), wanted as i32) };
+        let is_ordered = entry.cmp_proc != Oid::INVALID && entry.btree_opintype != pg_sys::RECORDOID;
+        let lacks_collation = entry.typcollation != Oid::INVALID && collation == Oid::INVALID;
+        (is_ordered && !lacks_collation).then(|| Self::in_family(entry.btree_opf, entry.btree_opintype, collation))
+    }
+
+    pub(in crate::pg) fn in_family(family: Oid, input_type: Oid, collation: Oid) -> Self {
+        match family.to_u32() {
+            TEXT_PATTERN_FAMILY => Self { family: TEXT_FAMILY.into(), input_type, collation }.bytewise(),
+            _ => Self { family, input_type, collation }.under(collation),
+        }
+    }
+
+    pub fn under(self, collation: Oid) -> Self {
+        // The collations that sort by bytes are one order, at least for text.
+        let is_bytewise = self.family.to_u32() == TEXT_FAMILY && sorts_by_bytes(collation);
+        if is_bytewise { self.bytewise() } else { Self { collation, ..self } }
+    }
+
+    pub fn bytewise(self) -> Self {
+        Self { collation: pg_sys::C_COLLATION_OID, ..self }
+    }
+
+    /// Whether both orders call the same values equal.
+    pub fn has_same_equality(self, other: Self) -> bool {
+        self == other || self.family == other.family && self.is_deterministic() && other.is_deterministic()
+    }
+
+    pub fn is_text(self) -> bool {
+        self.family.to_u32() == TEXT_FAMILY && self.input_type == pg_sys::TEXTOID
+    }
+
+    pub fn is_deterministic(self) -> bool {
+        is_deterministic(self.collation)
+    }
+
+    /// What `operator` tests in this order, and the types that it takes.
+    pub fn comparison(self, operator: Oid) -> Option<(Comparison, Oid, Oid)> {
+        // SAFETY: catalog look-ups.
+        unsafe {
+            let comparison = match pg_sys::get_op_opfamily_strategy(operator, self.family) {
+                1 => Comparison::Less,
+                2 => Comparison::AtMost,
+                3 => Comparison::Equal,
+                4 => Comparison::AtLeast,
+                5 => Comparison::Greater,
+                _ if pg_sys::get_op_opfamily_strategy(pg_sys::get_negator(operator), self.family) == 3 => {
+                    Comparison::NotEqual
+                }
+                _ => return None,
+            };
+            let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+            pg_sys::op_input_types(operator, &mut left, &mut right);
+            Some((comparison, left, right))
+        }
+    }
+
+    /// For values that the family knows by these types.
+    pub fn comparator(self, left: Oid, right: Oid) -> Option<Comparator> {
+        let integer_shift = |type_oid| match type_oid {
+            pg_sys::INT2OID => 48,
+            pg_sys::INT4OID | pg_sys::DATEOID => 32,
+            _ => 0,
+        };
+        let method = match self.family.to_u32() {
+            INTEGER_FAMILY => Method::Integers(integer_shift(left), integer_shift(right)),
+            DATETIME_FAMILY if left == right => Method::Integers(integer_shift(left), integer_shift(right)),
+            TEXT_FAMILY if [left, right] == [pg_sys::TEXTOID; 2] && self == self.bytewise() => Method::Bytes,
+            // SAFETY: catalog look-ups.
+            _ => unsafe {
+                let function = pg_sys::get_opfamily_proc(self.family, left, right, COMPARISON_FUNCTION);
+                if function == Oid::INVALID {
+                    return None;
+                }
+                let info = Box::<UnsafeCell<FmgrInfo>>::default();
+                pg_sys::fmgr_info(function, info.get());
+                Method::Function(info, self.collation)
+            },
+        };
+        Some(Comparator(method))
+    }
+}
+
+/// Lives no longer than the memory context in which it was made.
+pub struct Comparator(Method);
+
+enum Method {
+    /// How far to shift each side to extend its sign.
+    Integers(u32, u32),
+    Bytes,
+    Function(Box<UnsafeCell<FmgrInfo>>, Oid),
+}
+
+impl Comparator {
+    #[inline]
+    pub fn compare(&self, left: Value, right: Value) -> Ordering {
+        // SAFETY: callers pass values of the types that they asked the order for.
+        match &self.0 {
+            Method::Integers(left_shift, right_shift) => {
+                let extend = |value: Value, shift| (value.datum.value() as i64) << shift >> shift;
+                extend(left, left_shift).cmp(&extend(right, right_shift))
+            }
+            Method::Bytes => unsafe { left.payload().cmp(right.payload()) },
+            Method::Function(info, collation) => {
+                let result = unsafe { pg_sys::FunctionCall2Coll(info.get(), *collation, left.datum, right.datum) };
+                (result.value() as i32).cmp(&0)
+            }
+        }
+    }
+
+    /// The function that will see the values, unless rowcast compares them itself.
+    pub(in crate::pg) fn function(&self) -> Option<Oid> {
+        match &self.0 {
+            // SAFETY: nothing else uses the struct now.
+            Method::Function(info, _) => Some(unsafe { (*info.get()).fn_oid }),
+            _ => None,
+        }
+    }
+}
+
+pub(super) fn is_deterministic(collation: Oid) -> bool {
+    // SAFETY: a catalog look-up. All built-in collations are deterministic.
+    collation.to_u32() < pg_sys::FirstGenbkiObjectId || unsafe { pg_sys::get_collation_isdeterministic(collation) }
+}
+
+fn sorts_by_bytes(collation: Oid) -> bool {
+    const POSIX_COLLATION: u32 = 951;
+    thread_local!(static DEFAULT_SORTS_BY_BYTES: Cell<Option<bool>> = const { Cell::new(None) });
+    if collation != pg_sys::DEFAULT_COLLATION_OID {
+        return collation == pg_sys::C_COLLATION_OID || collation.to_u32() == POSIX_COLLATION;
+    }
+    let answer = DEFAULT_SORTS_BY_BYTES.get().unwrap_or_else(database_sorts_by_bytes);
+    DEFAULT_SORTS_BY_BYTES.set(Some(answer));
+    answer
+}
+
+fn database_sorts_by_bytes() -> bool {
+    // SAFETY: the current database has a row, with a provider and a collation name.
+    unsafe {
+        let cache = pg_sys::SysCacheIdentifier::DATABASEOID as i32;
+        let row = pg_sys::SearchSysCache1(cache, pg_sys::MyDatabaseId.into());
+        let provider = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row)).datlocprovider as u8;
+        let datum = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_database_datcollate as i16, &mut false);
+        let name = Value { datum, type_oid: pg_sys::TEXTOID }.payload().to_ascii_lowercase();
+        pg_sys::ReleaseSysCache(row);
+        provider == b'b' || provider == b'c' && matches!(&name[..], b"c" | b"posix" | b"c.utf-8" | b"c.utf8")
+    }
+}

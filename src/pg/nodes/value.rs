@@ -1,0 +1,298 @@
+//! Typed values, and their form as bytes in a summary.
+
+use super::text;
+use crate::pg::Oid;
+use pgrx::pg_sys::{self, Datum};
+use rowcast_core::sample::MAX_VALUE_BYTES;
+use std::ffi::CStr;
+
+/// Not NULL. One passed by reference lives as long as the node, page or dictionary that it came from.
+#[derive(Clone, Copy, Debug)]
+pub struct Value {
+    pub(in crate::pg) datum: Datum,
+    pub type_oid: Oid,
+}
+
+/// One end of a range value.
+#[derive(Clone, Copy)]
+pub enum Bound {
+    Unbounded,
+    Included(Value),
+    Excluded(Value),
+}
+
+impl Value {
+    pub const TRUE: Self = Self { datum: unsafe { std::mem::transmute::<usize, Datum>(1) }, type_oid: pg_sys::BOOLOID };
+
+    pub fn from_text(bytes: &[u8]) -> Self {
+        // SAFETY: copies exactly the slice.
+        let text = unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) };
+        Self { datum: text.into(), type_oid: pg_sys::TEXTOID }
+    }
+
+    pub fn as_bool(self) -> Option<bool> {
+        (self.type_oid == pg_sys::BOOLOID).then(|| self.datum.value() != 0)
+    }
+
+    /// In the server's encoding.
+    pub fn as_text<'a>(self) -> Option<&'a [u8]> {
+        // SAFETY: these types are varlenas.
+        matches!(self.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID)
+            .then(|| unsafe { self.payload() })
+    }
+
+    /// For types whose values follow one another in steps of 1.
+    pub fn as_discrete(self) -> Option<i64> {
+        let bits = self.datum.value();
+        match self.type_oid {
+            pg_sys::INT2OID => Some((bits as i16).into()),
+            pg_sys::INT4OID | pg_sys::DATEOID => Some((bits as i32).into()),
+            pg_sys::INT8OID => Some(bits as i64),
+            _ => None,
+        }
+    }
+
+    /// The same value, named by the type under its domain.
+    pub fn without_domain(self) -> Self {
+        Self { type_oid: base_type(self.type_oid), ..self }
+    }
+
+    /// Where the value lies between two others, from 0 to 1. The middle, for types without a scale.
+    pub fn position_between(self, low: Self, high: Self) -> f64 {
+        let scaled = match [low, self, high].map(Self::sortable_bytes) {
+            [Some(low), Some(middle), Some(high)] => Some(scale_bytes([low, middle, high])),
+            _ => low
+                .as_number()
+                .zip(self.as_number())
+                .zip(high.as_number())
+                .map(|((low, middle), high)| [low, middle, high]),
+        };
+        let position = scaled.map_or(f64::NAN, |[low, middle, high]| (middle - low) / (high - low));
+        if position.is_finite() { position.clamp(0.0, 1.0) } else { 0.5 }
+    }
+
+    /// The elements of an array, with `None` for NULL.
+    pub fn array_elements(self) -> Option<Vec<Option<Self>>> {
+        // SAFETY: the value is an array, as its type has an element type and a variable length.
+        unsafe {
+            if pg_sys::get_base_element_type(self.type_oid) == Oid::INVALID {
+                return None;
+            }
+            let array = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+            let type_oid = (*array).elemtype;
+            let (mut length, mut by_value, mut align) = (0, false, 0);
+            pg_sys::get_typlenbyvalalign(type_oid, &mut length, &mut by_value, &mut align);
+            let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+            pg_sys::deconstruct_array(
+                array,
+                type_oid,
+                length.into(),
+                by_value,
+                align,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
+            Some(
+                (0..count as usize)
+                    .map(|at| (!*nulls.add(at)).then(|| Self { datum: *datums.add(at), type_oid }))
+                    .collect(),
+            )
+        }
+    }
+
+    /// The ends of a range whose subtype sorts in its default way, `None` if it is empty, with the subtype and collation.
+    pub fn range_bounds(self) -> Option<(Option<[Bound; 2]>, Oid, Oid)> {
+        // SAFETY: the value is read as a range only if its type is one.
+        unsafe {
+            if !pg_sys::type_is_range(self.type_oid) {
+                return None;
+            }
+            let range_type = pg_sys::lookup_type_cache(self.type_oid, pg_sys::TYPECACHE_RANGE_INFO as i32);
+            let type_oid = (*(*range_type).rngelemtype).type_id;
+            let subtype = pg_sys::lookup_type_cache(type_oid, pg_sys::TYPECACHE_CMP_PROC as i32);
+            if (*subtype).cmp_proc != (*range_type).rng_cmp_proc_finfo.fn_oid {
+                return None;
+            }
+            let range = pg_sys::pg_detoast_datum(self.datum.cast_mut_ptr());
+            let (mut lower, mut upper, mut is_empty) = (Default::default(), Default::default(), false);
+            pg_sys::range_deserialize(range_type, range.cast(), &mut lower, &mut upper, &mut is_empty);
+            let bound = |end: pg_sys::RangeBound| match Self::without_domain(Self { datum: end.val, type_oid }) {
+                _ if end.infinite => Bound::Unbounded,
+                value if end.inclusive => Bound::Included(value),
+                value => Bound::Excluded(value),
+            };
+            Some(((!is_empty).then(|| [lower, upper].map(bound)), type_oid, (*range_type).rng_collation))
+        }
+    }
+
+    /// As it would be written in a query.
+    pub fn to_sql(self) -> String {
+        let (mut function, mut is_varlena) = (Oid::INVALID, false);
+        // SAFETY: the type's own output function gets a value of that type.
+        let printed = unsafe {
+            pg_sys::getTypeOutputInfo(self.type_oid, &mut function, &mut is_varlena);
+            text::to_utf8(CStr::from_ptr(pg_sys::OidOutputFunctionCall(function, self.datum)).to_bytes())
+        };
+        match self.as_bool() {
+            Some(truth) => truth.to_string(),
+            None if self.as_text().is_none() && printed.parse::<f64>().is_ok_and(f64::is_finite) => printed,
+            None => format!("'{}'", printed.replace('\'', "''")),
+        }
+    }
+
+    /// A copy in the current memory context.
+    pub fn to_copy(self) -> Self {
+        let layout = Layout::of(self.type_oid);
+        // SAFETY: the layout is that of the value's type.
+        Self {
+            datum: unsafe { crate::pg::missing::datumCopy(self.datum, layout.by_value, layout.length.into()) },
+            ..self
+        }
+    }
+
+    /// # Safety
+    /// The value is a varlena.
+    pub(super) unsafe fn payload<'a>(self) -> &'a [u8] {
+        unsafe {
+            let mut pointer = self.datum.cast_mut_ptr::<pg_sys::varlena>();
+            if is_toasted(pointer) {
+                pointer = pg_sys::pg_detoast_datum(pointer);
+            }
+            pgrx::varlena_to_byte_slice(pointer)
+        }
+    }
+
+    fn as_number(self) -> Option<f64> {
+        const MICROSECONDS_PER_DAY: f64 = 86_400e6;
+        let bits = self.datum.value();
+        Some(match self.type_oid {
+            pg_sys::DATEOID => f64::from(bits as i32) * MICROSECONDS_PER_DAY,
+            pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID | pg_sys::TIMEOID | pg_sys::MONEYOID => bits as i64 as f64,
+            pg_sys::OIDOID => f64::from(bits as u32),
+            pg_sys::FLOAT4OID => f32::from_bits(bits as u32).into(),
+            pg_sys::FLOAT8OID => f64::from_bits(bits as u64),
+            pg_sys::INTERVALOID => {
+                // SAFETY: the type says so.
+                let interval = unsafe { *self.datum.cast_mut_ptr::<pg_sys::Interval>() };
+                interval.time as f64
+                    + (f64::from(interval.day) + 30.0 * f64::from(interval.month)) * MICROSECONDS_PER_DAY
+            }
+            // SAFETY: the function takes one numeric, and never fails.
+            pg_sys::NUMERICOID => unsafe {
+                pgrx::direct_function_call(pg_sys::numeric_float8_no_overflow, &[Some(self.datum)])?
+            },
+            _ => self.as_discrete()? as f64,
+        })
+    }
+
+    fn sortable_bytes<'a>(self) -> Option<&'a [u8]> {
+        // SAFETY: the types say so.
+        match self.type_oid {
+            pg_sys::UUIDOID => Some(unsafe { std::slice::from_raw_parts(self.datum.cast_mut_ptr(), 16) }),
+            pg_sys::BYTEAOID => Some(unsafe { self.payload() }),
+            _ => self.as_text(),
+        }
+    }
+}
+
+/// Reads the bytes after the common prefix as a fraction, in a base just large enough for the bytes seen.
+fn scale_bytes(values: [&[u8]; 3]) -> [f64; 3] {
+    let common = values[0].iter().zip(values[2]).take_while(|(low, high)| low == high).count();
+    let tails = values.map(|bytes| bytes.get(common..bytes.len().min(common + 8)).unwrap_or_default());
+    let widen = |&byte: &u8| match byte {
+        b'0'..=b'9' => (b'0', b'9'),
+        b'a'..=b'z' => (b'a', b'z'),
+        b'A'..=b'Z' => (b'A', b'Z'),
+        _ => (byte, byte),
+    };
+    let (least, most) = tails.iter().copied().flatten().map(widen).fold((255, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+    let base = f64::from(most) - f64::from(least) + 1.0;
+    tails.map(|tail| tail.iter().rev().fold(0.0, |fraction, byte| (fraction + f64::from(byte - least)) / base))
+}
+
+pub(super) fn base_type(type_oid: Oid) -> Oid {
+    // SAFETY: a catalog look-up. No built-in type is a domain.
+    if type_oid.to_u32() < pg_sys::FirstGenbkiObjectId { type_oid } else { unsafe { pg_sys::getBaseType(type_oid) } }
+}
+
+unsafe fn is_toasted(pointer: *const pg_sys::varlena) -> bool {
+    unsafe { pgrx::varatt_is_1b_e(pointer) || pgrx::varatt_is_4b_c(pointer) }
+}
+
+/// How a type's values are stored in a dictionary: the datum itself, or the plain bytes that it points to.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    /// Never a domain.
+    pub type_oid: Oid,
+    length: i16,
+    by_value: bool,
+}
+
+impl Layout {
+    const VARLENA: i16 = -1;
+    const HEADER_BYTES: usize = pg_sys::VARHDRSZ;
+
+    pub fn of(type_oid: Oid) -> Self {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: a catalog look-up.
+        unsafe { pg_sys::get_typlenbyval(type_oid, &mut length, &mut by_value) };
+        Self { type_oid: base_type(type_oid), length, by_value }
+    }
+
+    pub fn is_by_value(self) -> bool {
+        self.by_value
+    }
+
+    pub fn is_text(self) -> bool {
+        matches!(self.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
+    }
+
+    /// Whether Postgres's estimators could have met its values in `pg_statistic`.
+    pub fn has_array_form(self) -> bool {
+        // SAFETY: a catalog look-up.
+        self.length >= Self::VARLENA && unsafe { pg_sys::get_typtype(self.type_oid) } as u8 != pg_sys::TYPTYPE_PSEUDO
+    }
+
+    /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
+    pub fn store(self, value: Value, bytes: &mut Vec<u8>) -> bool {
+        bytes.clear();
+        // SAFETY: the layout is that of the value's type, and the size is checked before anything is fetched.
+        unsafe {
+            match self.length {
+                _ if self.by_value => bytes.extend((value.datum.value() as u64).to_ne_bytes()),
+                Self::VARLENA => {
+                    let pointer = value.datum.cast_mut_ptr();
+                    if is_toasted(pointer) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES {
+                        return false;
+                    }
+                    text::write_varlena(value.payload(), bytes);
+                }
+                length @ 0.. => {
+                    bytes.extend(std::slice::from_raw_parts(value.datum.cast_mut_ptr::<u8>(), length as usize))
+                }
+                _ => return false,
+            }
+        }
+        bytes.len() <= MAX_VALUE_BYTES
+    }
+
+    /// Whether `bytes` have the size that [`Self::load`] relies on.
+    pub fn fits(self, bytes: &[u8]) -> bool {
+        match self.length {
+            _ if self.by_value => bytes.len() == size_of::<u64>(),
+            Self::VARLENA => bytes.len() >= Self::HEADER_BYTES && bytes.starts_with(&text::varlena_header(bytes.len())),
+            length => bytes.len() as isize == isize::from(length),
+        }
+    }
+
+    /// `bytes` are a dictionary entry that [`Self::fits`], and outlive the value.
+    #[inline]
+    pub fn load(self, bytes: &[u8]) -> Value {
+        let datum = match bytes.first_chunk() {
+            Some(&word) if self.by_value => Datum::from(u64::from_ne_bytes(word)),
+            _ => Datum::from(bytes.as_ptr()),
+        };
+        Value { datum, type_oid: self.type_oid }
+    }
+}

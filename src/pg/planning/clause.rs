@@ -1,0 +1,125 @@
+//! Filters and join conditions.
+
+use super::{Query, RelId, RelSet};
+use crate::pg::list::{make_list, members};
+use crate::pg::nodes::Expr;
+use pgrx::pg_sys::{self, JoinType, Node, NodeTag, RestrictInfo};
+use rowcast_core::Selectivity;
+
+/// An expression that must be true, with the planner's notes on it if it is one of the planner's own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Clause {
+    pub expr: Expr,
+    info: *mut RestrictInfo,
+}
+
+impl From<Expr> for Clause {
+    fn from(expr: Expr) -> Self {
+        Self { expr, info: std::ptr::null_mut() }
+    }
+}
+
+impl Clause {
+    /// # Safety
+    /// `list` is a list of the current planning run's `RestrictInfo`s.
+    pub(super) unsafe fn list(list: *const pg_sys::List) -> Vec<Self> {
+        unsafe { crate::pg::list::items(list).map(|info| Self::new(info)).collect() }
+    }
+
+    pub(super) unsafe fn new(info: *mut RestrictInfo) -> Self {
+        Self { expr: Expr(unsafe { (*info).clause }.cast()), info }
+    }
+
+    pub(super) fn node(self) -> *mut Node {
+        if self.info.is_null() { self.expr.0 } else { self.info.cast() }
+    }
+
+    pub(super) fn info<'a>(self) -> Option<&'a mut RestrictInfo> {
+        // SAFETY: null or valid, and callers keep no two references at once.
+        unsafe { self.info.as_mut() }
+    }
+
+    /// A copy with notes of its own.
+    pub fn duplicate(self) -> Self {
+        let Some(info) = self.info() else { return self };
+        let copy = crate::pg::list::make_node::<RestrictInfo>(NodeTag::T_RestrictInfo);
+        // SAFETY: the planner copies these flatly too.
+        unsafe { *copy = *info };
+        Self { info: copy, ..self }
+    }
+
+    /// Whether it is tested once for the whole scan or join.
+    pub fn is_tested_once(self) -> bool {
+        self.info().is_some_and(|info| info.pseudoconstant)
+    }
+
+    /// Whether it is tested once, or is marked as adding nothing to other clauses.
+    pub fn removes_no_share(self) -> bool {
+        self.is_tested_once() || self.info().is_some_and(|info| info.norm_selec > 1.0)
+    }
+
+    pub fn relations(self, query: Query) -> RelSet {
+        // SAFETY: a valid set. It may also name outer joins, which have no relation.
+        let mut relations = self.info().map_or_else(Vec::new, |info| unsafe { members(info.clause_relids) });
+        relations.retain(|&id: &RelId| query.rel(id).is_some());
+        relations
+    }
+
+    /// Identifies the equivalence class that the planner made this clause from.
+    pub fn class(self) -> Option<usize> {
+        self.info().map(|info| info.parent_ec as usize).filter(|&address| address != 0)
+    }
+
+    /// The share of pairs of rows that pass: Postgres's estimate, unless [`Self::set_join_selectivity`] came before.
+    pub fn join_selectivity(self, query: Query) -> Selectivity {
+        // SAFETY: the estimators read only the join's type and sides, and tell the clause's sides apart by them.
+        unsafe {
+            let Some(info) = self.info() else { return Selectivity::ALL };
+            if info.norm_selec >= 0.0 {
+                return Selectivity::new(info.norm_selec);
+            }
+            let mut join = pg_sys::SpecialJoinInfo { type_: NodeTag::T_SpecialJoinInfo, ..Default::default() };
+            let left = if info.can_join { info.left_relids } else { info.clause_relids };
+            let right = if info.can_join { info.right_relids } else { std::ptr::null_mut() };
+            (join.min_lefthand, join.syn_lefthand, join.min_righthand, join.syn_righthand) = (left, left, right, right);
+            join.jointype = JoinType::JOIN_INNER;
+            Selectivity::new(pg_sys::clause_selectivity(query.root, self.node(), 0, JoinType::JOIN_INNER, &mut join))
+        }
+    }
+
+    /// From now on the planner sizes and costs inner joins with this figure.
+    pub fn set_join_selectivity(self, selectivity: Selectivity) {
+        if let Some(info) = self.info() {
+            info.norm_selec = selectivity.get();
+        }
+    }
+
+    /// For each row, in the planner's units.
+    pub fn cost(self, query: Query) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: the clause belongs to the query.
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, self.node(), query.root) };
+        cost.per_tuple
+    }
+
+    /// The plan runs filters by security level, then by this cost. Call [`Self::cost`] first.
+    pub fn set_cost(self, cost: f64) {
+        if let Some(info) = self.info() {
+            info.eval_cost.per_tuple = cost;
+        }
+    }
+
+    /// The security level at which the plan would run the clause, if it had this cost.
+    pub fn security_level(self, cost: f64) -> u32 {
+        // SAFETY: reads a setting.
+        let is_cheap = cost < 10.0 * unsafe { pg_sys::cpu_operator_cost };
+        self.info().filter(|info| !(info.leakproof && is_cheap)).map_or(0, |info| info.security_level)
+    }
+
+    /// Whether the rows that pass all of `premises` are sure to pass all of `conclusions`.
+    pub fn implied(conclusions: &[Expr], premises: &[Expr]) -> bool {
+        let [conclusions, premises] = [conclusions, premises].map(|list| make_list(list.iter().map(|expr| expr.0)));
+        // SAFETY: two lists of expressions.
+        unsafe { pg_sys::predicate_implied_by(conclusions, premises, false) }
+    }
+}

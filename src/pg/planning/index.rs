@@ -1,0 +1,101 @@
+//! What the planner knows of an index.
+
+use super::Rel;
+use crate::pg::Oid;
+use crate::pg::list::items;
+use crate::pg::nodes::{Expr, Order, text};
+use pgrx::pg_sys::{self, IndexOptInfo};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Index {
+    pub rel: Rel,
+    pub(super) index: *mut IndexOptInfo,
+}
+
+#[derive(Clone, Copy)]
+pub struct IndexColumn {
+    pub expr: Expr,
+    pub order: Order,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Index {
+    pub(super) fn raw<'a>(self) -> &'a mut IndexOptInfo {
+        // SAFETY: valid for the run, and callers keep no two references at once.
+        unsafe { &mut *self.index }
+    }
+
+    pub fn oid(self) -> Oid {
+        self.raw().indexoid
+    }
+
+    pub fn name(self) -> String {
+        // SAFETY: a catalog look-up, which gives null for a hypothetical index.
+        unsafe { text::from_c(pg_sys::get_rel_name(self.oid())) }
+    }
+
+    pub fn is_btree(self) -> bool {
+        self.raw().relam == pg_sys::BTREE_AM_OID
+    }
+
+    pub fn is_hypothetical(self) -> bool {
+        self.raw().hypothetical
+    }
+
+    /// Whether it holds all rows that the scan can return.
+    pub fn covers_the_scan(self) -> bool {
+        self.raw().indpred.is_null() || self.raw().predOK
+    }
+
+    /// Whether no two of the scan's rows can have the same key.
+    pub fn is_unique(self) -> bool {
+        self.raw().unique && self.raw().immediate && self.covers_the_scan()
+    }
+
+    /// Empty unless the index is partial.
+    pub fn predicate(self) -> Vec<Expr> {
+        // SAFETY: a list of expressions.
+        unsafe { items(self.raw().indpred) }.map(Expr).collect()
+    }
+
+    pub fn key_expressions(self) -> impl Iterator<Item = Expr> + Clone {
+        // SAFETY: the target list has an entry for each column, keys first.
+        let entries = unsafe { items::<pg_sys::TargetEntry>(self.raw().indextlist) };
+        entries.take(self.raw().nkeycolumns as usize).map(|entry| Expr(unsafe { (*entry).expr }.cast()).uncast())
+    }
+
+    /// Empty unless this is a B-tree that stores entries, which a partitioned table's does not.
+    pub fn btree_columns(self) -> Vec<IndexColumn> {
+        let index = self.raw();
+        if !self.is_btree() || index.reverse_sort.is_null() {
+            return Vec::new();
+        }
+        // SAFETY: these arrays have an element for each key column.
+        let column = |(at, expr)| unsafe {
+            IndexColumn {
+                expr,
+                order: Order::in_family(
+                    *index.opfamily.add(at),
+                    *index.opcintype.add(at),
+                    *index.indexcollations.add(at),
+                ),
+                descending: *index.reverse_sort.add(at),
+                nulls_first: *index.nulls_first.add(at),
+            }
+        };
+        self.key_expressions().enumerate().map(column).collect()
+    }
+
+    /// Whether `operator` is the equality that the key column at this position is unique under.
+    pub fn is_equality(self, position: usize, operator: Oid, collation: Oid) -> bool {
+        const EQUAL: i32 = 3;
+        let index = self.raw();
+        // SAFETY: the bound is checked.
+        unsafe {
+            position < index.nkeycolumns as usize
+                && [Oid::INVALID, collation].contains(&*index.indexcollations.add(position))
+                && pg_sys::get_op_opfamily_strategy(operator, *index.opfamily.add(position)) == EQUAL
+        }
+    }
+}

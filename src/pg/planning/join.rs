@@ -1,0 +1,149 @@
+//! Equivalence classes, foreign keys and the steps of the join search.
+
+use super::{Clause, Query, Rel, RelId};
+use crate::pg::list::{items, make_list};
+use crate::pg::nodes::Expr;
+use pgrx::pg_sys::{self, JoinType};
+
+/// Expressions that the query's inner joins make equal.
+pub struct EquivalenceClass {
+    /// As [`Clause::class`] gives it.
+    pub id: usize,
+    /// At most one for each relation.
+    pub members: Vec<(RelId, Expr)>,
+    /// Then every member has a filter, and the joins have no clause.
+    pub has_constant: bool,
+}
+
+impl Query {
+    /// The classes that link relations, and whose members each read one relation.
+    pub fn equivalence_classes(self) -> Vec<EquivalenceClass> {
+        let describe = |class: &pg_sys::EquivalenceClass| {
+            let mut members: Vec<(RelId, Expr)> = Vec::new();
+            // SAFETY: a list of members.
+            for member in unsafe { items::<pg_sys::EquivalenceMember>(class.ec_members).map(|member| &*member) } {
+                if member.em_is_const || member.em_is_child {
+                    continue;
+                }
+                // A member that an outer join may set to NULL names that join too.
+                let [relation] = (unsafe { crate::pg::list::members(member.em_relids) })[..] else { return None };
+                if self.rel(relation).is_some() && members.iter().all(|earlier| earlier.0 != relation) {
+                    members.push((relation, Expr(member.em_expr.cast())));
+                }
+            }
+            let id = std::ptr::from_ref(class) as usize;
+            (members.len() > 1).then_some(EquivalenceClass { id, members, has_constant: class.ec_has_const })
+        };
+        // SAFETY: a list of classes.
+        let classes = unsafe { items::<pg_sys::EquivalenceClass>(self.raw().eq_classes).map(|class| &*class) };
+        classes.filter(|class| !class.ec_broken && !class.ec_has_volatile).filter_map(describe).collect()
+    }
+
+    /// The clauses that the classes give a join of these two. The planner will use the very same ones.
+    pub fn implied_equalities(self, outer: Rel, inner: Rel) -> Vec<Clause> {
+        // SAFETY: both are base relations of this query, whose classes are complete.
+        unsafe {
+            let outer = outer.raw().relids;
+            let both = pg_sys::bms_union(outer, inner.raw().relids);
+            Clause::list(pg_sys::generate_join_implied_equalities(
+                self.root,
+                both,
+                outer,
+                inner.rel,
+                #[cfg(not(feature = "pg15"))]
+                std::ptr::null_mut(),
+            ))
+        }
+    }
+
+    /// The referenced side, if the two are joined by exactly one whole foreign key of this many columns.
+    pub fn foreign_key_target(self, pair: [RelId; 2], columns: usize) -> Option<RelId> {
+        let is_exact = |key: &&pg_sys::ForeignKeyOptInfo| {
+            key.nconst_ec == 0 && key.nmatched_ec as usize == columns && key.nkeys as usize == columns
+        };
+        self.foreign_keys().filter(|key| links(key, pair)).find(is_exact).map(|key| key.ref_relid)
+    }
+
+    /// Stops the planner from preferring these relations' foreign keys to their clauses' selectivities. It uses them
+    /// for nothing else.
+    pub fn ignore_foreign_keys(self, pair: [RelId; 2]) {
+        if self.foreign_keys().any(|key| links(key, pair)) {
+            let kept =
+                self.foreign_keys().filter(|key| !links(key, pair)).map(|key| std::ptr::from_ref(key).cast_mut());
+            // SAFETY: the planner is not walking the list now.
+            unsafe { (*self.root).fkey_list = make_list(kept) };
+        }
+    }
+
+    fn foreign_keys<'a>(self) -> impl Iterator<Item = &'a pg_sys::ForeignKeyOptInfo> {
+        // SAFETY: a list of these.
+        unsafe { items::<pg_sys::ForeignKeyOptInfo>(self.raw().fkey_list).map(|key| &*key) }
+    }
+}
+
+fn links(key: &pg_sys::ForeignKeyOptInfo, pair: [RelId; 2]) -> bool {
+    pair == [key.con_relid, key.ref_relid] || pair == [key.ref_relid, key.con_relid]
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    Inner,
+    Left,
+    Full,
+    Semi,
+    Anti,
+}
+
+/// One way to make a join from two smaller relations. `left` is the preserved side, however the paths are turned.
+#[derive(Clone, Copy)]
+pub struct JoinStep {
+    pub join: Rel,
+    pub left: Rel,
+    pub right: Rel,
+    pub kind: JoinKind,
+    clauses: *mut pg_sys::List,
+}
+
+impl JoinStep {
+    /// # Safety
+    /// The arguments are those of `set_join_pathlist_hook`.
+    pub(in crate::pg) unsafe fn new(
+        query: Query,
+        rels: [*mut pg_sys::RelOptInfo; 3],
+        extra: &pg_sys::JoinPathExtraData,
+    ) -> Self {
+        let [join, outer, inner] = rels.map(|rel| Rel { query, rel });
+        let special = unsafe { &*extra.sjinfo };
+        let kind = match special.jointype {
+            JoinType::JOIN_LEFT => JoinKind::Left,
+            JoinType::JOIN_FULL => JoinKind::Full,
+            JoinType::JOIN_SEMI => JoinKind::Semi,
+            JoinType::JOIN_ANTI => JoinKind::Anti,
+            _ => JoinKind::Inner,
+        };
+        let is_turned = unsafe { pg_sys::bms_overlap(outer.raw().relids, special.min_righthand) };
+        let (left, right) = if is_turned { (inner, outer) } else { (outer, inner) };
+        Self { join, left, right, kind, clauses: extra.restrictlist }
+    }
+
+    pub fn clause_count(self) -> usize {
+        // SAFETY: a list.
+        unsafe { items::<()>(self.clauses) }.len()
+    }
+
+    /// The clauses that decide which rows match, and those that an outer join tests on its result.
+    pub fn clauses(self) -> (Vec<Clause>, Vec<Clause>) {
+        let is_outer = !matches!(self.kind, JoinKind::Inner | JoinKind::Semi);
+        // SAFETY: a list of `RestrictInfo`s, with valid sets.
+        let is_condition = |clause: &Clause| {
+            let is_own = |info: &mut pg_sys::RestrictInfo| unsafe {
+                !info.is_pushed_down && pg_sys::bms_is_subset(info.required_relids, self.join.raw().relids)
+            };
+            !is_outer || clause.info().is_some_and(is_own)
+        };
+        unsafe { Clause::list(self.clauses) }
+            .into_iter()
+            .filter(|clause| !clause.removes_no_share())
+            .partition(is_condition)
+    }
+}

@@ -1,0 +1,104 @@
+//! One level of the query being planned.
+
+use super::{Clause, Rel, RelId};
+use crate::pg::list::{items, make_list};
+use crate::pg::nodes::Expr;
+use crate::pg::server::guard;
+use pgrx::pg_sys::{self, JoinType, PlannerInfo};
+use rowcast_core::Selectivity;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Query {
+    pub(in crate::pg) root: *mut PlannerInfo,
+    /// The planner may start over on a root, and then it makes this array anew.
+    rels: *mut *mut pg_sys::RelOptInfo,
+}
+
+impl Query {
+    /// # Safety
+    /// `root` belongs to the current planning run.
+    pub(in crate::pg) unsafe fn new(root: *mut PlannerInfo) -> Self {
+        Self { root, rels: unsafe { (*root).simple_rel_array } }
+    }
+
+    pub(in crate::pg) fn raw<'a>(self) -> &'a PlannerInfo {
+        // SAFETY: see `new`.
+        unsafe { &*self.root }
+    }
+
+    pub(in crate::pg) fn entry<'a>(self, id: RelId) -> &'a pg_sys::RangeTblEntry {
+        assert!(id > 0 && (id as i32) < self.raw().simple_rel_array_size);
+        // SAFETY: the bound is checked, and every position but 0 has an entry.
+        unsafe { &**self.raw().simple_rte_array.add(id as usize) }
+    }
+
+    pub fn rel(self, id: RelId) -> Option<Rel> {
+        let is_within = (id as i32) < self.raw().simple_rel_array_size;
+        // SAFETY: the bound is checked. The array moves when it grows, so it is read afresh.
+        let rel = is_within.then(|| unsafe { *self.raw().simple_rel_array.add(id as usize) })?;
+        (!rel.is_null()).then_some(Rel { query: self, rel })
+    }
+
+    /// The relations in FROM that may have rows, without the partitions and branches under them.
+    pub fn base_rels(self) -> Vec<Rel> {
+        self.all_rels()
+            .filter(|rel| rel.raw().reloptkind == pg_sys::RelOptKind::RELOPT_BASEREL && !rel.is_empty())
+            .collect()
+    }
+
+    pub(in crate::pg) fn rel_of_entry(self, entry: *const pg_sys::RangeTblEntry) -> Option<Rel> {
+        self.all_rels().find(|rel| std::ptr::eq(self.entry(rel.id()), entry))
+    }
+
+    pub fn all_rels(self) -> impl Iterator<Item = Rel> {
+        (1..self.raw().simple_rel_array_size as RelId).filter_map(move |id| self.rel(id))
+    }
+
+    /// The query level that this one is part of.
+    pub fn parent(self) -> Option<Self> {
+        // SAFETY: a parent outlives its children.
+        (!self.raw().parent_root.is_null()).then(|| unsafe { Self::new(self.raw().parent_root) })
+    }
+
+    /// Whether this level may be the inside of a security-barrier view. There the view's owner may read all rows, but
+    /// the user who sees the estimates may not. A level does not know which subquery it is, so this errs towards yes.
+    pub(super) fn may_be_behind_barrier(self) -> bool {
+        std::iter::successors(self.parent(), |level| level.parent()).any(|level| {
+            // SAFETY: a level has its query, with a list of entries.
+            let entries = unsafe { items::<pg_sys::RangeTblEntry>((*level.raw().parse).rtable).map(|entry| &*entry) };
+            let mut barriers = (1..).zip(entries).filter(|(_, entry)| entry.security_barrier);
+            barriers.any(|(id, _)| {
+                level.rel(id).is_none_or(|rel| rel.raw().subroot.is_null() || rel.raw().subroot == self.root)
+            })
+        })
+    }
+
+    /// Postgres's estimate for `clauses` together as filters of `rel`, with any `CREATE STATISTICS` objects.
+    pub fn stock_selectivity(self, rel: Rel, clauses: impl IntoIterator<Item = Clause>) -> Selectivity {
+        let list = make_list(clauses.into_iter().map(Clause::node));
+        // SAFETY: the clauses belong to this query.
+        Selectivity::new(unsafe {
+            pg_sys::clauselist_selectivity(self.root, list, rel.id() as i32, JoinType::JOIN_INNER, std::ptr::null_mut())
+        })
+    }
+
+    /// Postgres's estimate of the distinct combinations of `expressions` among `rows` rows.
+    pub fn stock_groups(self, expressions: &[Expr], rows: f64) -> f64 {
+        let list = make_list(expressions.iter().map(|expression| expression.0));
+        // SAFETY: the expressions belong to this query.
+        unsafe { pg_sys::estimate_num_groups(self.root, list, rows, std::ptr::null_mut(), std::ptr::null_mut()) }
+    }
+
+    /// `expression` with its stable parts computed, unless that could have an effect or raises an error.
+    pub fn fold_safely(self, expression: Expr) -> Option<Expr> {
+        // SAFETY: the expression belongs to this query.
+        let fold = || Expr(unsafe { pg_sys::estimate_expression_value(self.root, expression.0) });
+        (expression.can_run_at_plan_time() && guard::can_catch_errors()).then(|| guard::attempt(fold).ok())?
+    }
+
+    /// Runs `work` in memory that lasts as long as the planning run, which GEQO's does not.
+    pub fn in_lasting_memory<R>(self, work: impl FnOnce() -> R) -> R {
+        // SAFETY: the context lives as long as the root.
+        unsafe { guard::in_memory(self.raw().planner_cxt, work) }
+    }
+}

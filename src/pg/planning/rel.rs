@@ -1,0 +1,182 @@
+//! A scanned or joined relation.
+
+use super::{Clause, Index, Query};
+use crate::pg::list::{items, make_set, members};
+use crate::pg::nodes::{Column, Expr, text};
+use crate::pg::{ColumnNumber, Oid};
+use pgrx::pg_sys::{self, RTEKind, RelOptInfo, RelOptKind};
+
+/// A position in a query level's range table.
+pub type RelId = u32;
+/// Ascending.
+pub type RelSet = Vec<RelId>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rel {
+    pub query: Query,
+    pub(in crate::pg) rel: *mut RelOptInfo,
+}
+
+impl Rel {
+    pub(in crate::pg) fn raw<'a>(self) -> &'a mut RelOptInfo {
+        // SAFETY: valid for the run, and callers keep no two references at once.
+        unsafe { &mut *self.rel }
+    }
+
+    /// 0 for a join.
+    pub fn id(self) -> RelId {
+        self.raw().relid
+    }
+
+    /// The scanned relations in it.
+    pub fn members(self) -> RelSet {
+        self.query.scanned(self.raw().relids)
+    }
+
+    /// For a partition or a join of partitions, the members of the whole that it is part of.
+    pub fn parent_members(self) -> Option<RelSet> {
+        (!self.raw().top_parent_relids.is_null()).then(|| self.query.scanned(self.raw().top_parent_relids))
+    }
+
+    pub fn rows(self) -> f64 {
+        self.raw().rows
+    }
+
+    /// The rows before filters.
+    pub fn tuples(self) -> f64 {
+        self.raw().tuples
+    }
+
+    /// As the table is now.
+    pub fn pages(self) -> u32 {
+        self.raw().pages
+    }
+
+    /// Whether the planner has proved that it has no rows.
+    pub fn is_empty(self) -> bool {
+        // SAFETY: reads a valid relation.
+        self.raw().rows == 0.0 && unsafe { pg_sys::is_dummy_rel(self.rel) }
+    }
+
+    pub fn filters(self) -> Vec<Clause> {
+        // SAFETY: a list of `RestrictInfo`s.
+        unsafe { Clause::list(self.raw().baserestrictinfo) }
+    }
+
+    /// The table, if this scans all rows of one.
+    pub fn table(self) -> Option<Oid> {
+        let entry = self.query.entry(self.id());
+        (entry.rtekind == RTEKind::RTE_RELATION && entry.tablesample.is_null()).then_some(entry.relid)
+    }
+
+    /// System catalogs and sampled scans keep Postgres's estimates.
+    pub fn is_left_alone(self) -> bool {
+        let entry = self.query.entry(self.id());
+        entry.rtekind == RTEKind::RTE_RELATION
+            && self.table().is_none_or(|oid| oid.to_u32() < pg_sys::FirstNormalObjectId)
+    }
+
+    pub fn is_foreign(self) -> bool {
+        !self.raw().fdwroutine.is_null()
+    }
+
+    pub fn is_partitioned(self) -> bool {
+        self.query.entry(self.id()).relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE
+    }
+
+    /// Whether its rows are those of its partitions, inheritance children or `UNION ALL` branches.
+    pub fn is_parent(self) -> bool {
+        self.query.entry(self.id()).inh
+    }
+
+    /// Those that may have rows.
+    pub fn children(self) -> Vec<Self> {
+        let children = self.child_links().filter_map(|link| self.query.rel(link.child_relid));
+        children
+            .filter(|child| child.raw().reloptkind == RelOptKind::RELOPT_OTHER_MEMBER_REL && !child.is_empty())
+            .collect()
+    }
+
+    /// What `child` has in the place of one of this relation's columns.
+    pub fn child_column(self, child: Self, column: ColumnNumber) -> Option<Expr> {
+        // SAFETY: a child has a link, whose list has an expression or null for each parent column.
+        let link = unsafe { &**self.query.raw().append_rel_array.add(child.id() as usize) };
+        unsafe { items::<pg_sys::Node>(link.translated_vars) }
+            .nth(column as usize - 1)
+            .filter(|node| !node.is_null())
+            .map(Expr)
+    }
+
+    /// Whether all rows with the same value in `column` lie in one partition.
+    pub fn is_partitioned_by(self, column: ColumnNumber) -> bool {
+        // SAFETY: a relation with a scheme has one list of expressions for each key column.
+        unsafe {
+            self.raw().part_scheme.as_ref().is_some_and(|scheme| scheme.partnatts == 1)
+                && items(*self.raw().partexprs).any(|key| Expr(key).as_column().is_some_and(|key| key.number == column))
+        }
+    }
+
+    fn child_links<'a>(self) -> impl Iterator<Item = &'a pg_sys::AppendRelInfo> {
+        // SAFETY: a list of links.
+        let links = unsafe { items::<pg_sys::AppendRelInfo>(self.query.raw().append_rel_list).map(|link| &*link) };
+        links.filter(move |link| link.parent_relid == self.id())
+    }
+
+    pub fn indexes(self) -> Vec<Index> {
+        // SAFETY: a list of indexes.
+        unsafe { items(self.raw().indexlist) }.map(|index| Index { rel: self, index }).collect()
+    }
+
+    pub fn has_extended_statistics(self) -> bool {
+        !self.raw().statlist.is_null()
+    }
+
+    /// Whether one `CREATE STATISTICS` object has all these columns.
+    pub fn declares_statistics_on(self, columns: &[Column]) -> bool {
+        // SAFETY: a list of these, each with a set of column numbers.
+        let mut declared =
+            unsafe { items::<pg_sys::StatisticExtInfo>(self.raw().statlist).map(|object| members((*object).keys)) };
+        declared.any(|keys| columns.iter().all(|column| keys.contains(&(column.number as u32))))
+    }
+
+    /// Whether the user could read these columns of all rows of this table: the test for using anything but
+    /// `pg_statistic`.
+    pub fn may_read(self, columns: impl IntoIterator<Item = Column>) -> bool {
+        let offset = |column: Column| (i32::from(column.number) - pg_sys::FirstLowInvalidHeapAttributeNumber) as u32;
+        // SAFETY: the function takes a table's position, and column numbers offset in this way.
+        self.table().is_some()
+            && !self.query.may_be_behind_barrier()
+            && unsafe {
+                pg_sys::all_rows_selectable(self.query.root, self.id(), make_set(columns.into_iter().map(offset)))
+            }
+    }
+
+    /// As EXPLAIN names it.
+    pub fn name(self) -> String {
+        let entry = self.query.entry(self.id());
+        // SAFETY: every entry has a name, and a table's is in the catalog.
+        unsafe {
+            let alias = text::from_c((*entry.eref).aliasname);
+            let name = match entry.rtekind {
+                RTEKind::RTE_RELATION => text::from_c(pg_sys::get_rel_name(entry.relid)),
+                RTEKind::RTE_CTE => text::from_c(entry.ctename),
+                _ => return alias,
+            };
+            if name == alias || self.parent_members().is_some() { name } else { format!("{name} {alias}") }
+        }
+    }
+
+    /// Tells this relation from all others in the run, and is kept in the finished plan's range table.
+    pub fn identity(self) -> usize {
+        self.query.entry(self.id()).eref as usize
+    }
+}
+
+impl Query {
+    pub(super) fn scanned(self, relids: pg_sys::Relids) -> RelSet {
+        // SAFETY: a valid set. It may also name outer joins, which have no relation.
+        let mut ids = unsafe { members(relids) };
+        ids.retain(|&id| self.rel(id).is_some());
+        ids
+    }
+}

@@ -1,0 +1,113 @@
+//! A column's or an expression's row in `pg_statistic`.
+
+use super::{Query, Rel};
+use crate::pg::Oid;
+use crate::pg::nodes::{Comparator, Expr, Value};
+use pgrx::pg_sys::{self, VariableStatData, ffi::pg_guard_ffi_boundary};
+
+/// Pins a catalog row, so it must not outlive the hook call that made it.
+pub struct Statistics(pub(in crate::pg) VariableStatData);
+
+/// Values from the statistics, with a share of rows for each if they are the most common ones.
+#[derive(Default)]
+pub struct Slot {
+    pub values: Vec<Value>,
+    pub shares: Vec<f64>,
+    pub collation: Oid,
+}
+
+impl Statistics {
+    /// Finds those of an index's or `CREATE STATISTICS` expression too.
+    pub fn of(query: Query, expression: Expr, rel: Option<Rel>) -> Self {
+        let mut data = VariableStatData::default();
+        // SAFETY: the expression belongs to the query.
+        unsafe { pg_sys::examine_variable(query.root, expression.0, rel.map_or(0, Rel::id) as i32, &mut data) };
+        Self(data)
+    }
+
+    pub fn exist(&self) -> bool {
+        !self.0.statsTuple.is_null()
+    }
+
+    pub fn null_share(&self) -> f64 {
+        // SAFETY: the row is pinned.
+        let share = || unsafe {
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.0.statsTuple)).stanullfrac
+        };
+        if self.exist() { share().into() } else { 0.0 }
+    }
+
+    /// The number of distinct values, and whether it is more than Postgres's fixed guess.
+    pub fn distinct(&self) -> (f64, bool) {
+        let (mut data, mut is_default) = (self.0, false);
+        // SAFETY: reads the struct that `examine_variable` filled.
+        (unsafe { pg_sys::get_variable_numdistinct(&mut data, &mut is_default) }, !is_default)
+    }
+
+    pub fn is_unique(&self) -> bool {
+        self.0.isunique
+    }
+
+    /// Whether the user could read all the values anyway.
+    pub fn are_readable(&self) -> bool {
+        self.0.acl_ok
+    }
+
+    /// Whether `comparator` may see the stored values.
+    pub fn admit(&self, comparator: &Comparator) -> bool {
+        comparator.function().is_none_or(|function| self.admit_function(function))
+    }
+
+    pub(in crate::pg) fn admit_function(&self, function: Oid) -> bool {
+        let mut data = self.0;
+        // SAFETY: reads the struct that `examine_variable` filled.
+        unsafe { pg_sys::statistic_proc_security_check(&mut data, function) }
+    }
+
+    /// Whether an ANALYZE in this transaction or a later one wrote them.
+    pub fn written_since(&self, transaction: u32) -> bool {
+        // SAFETY: the row is pinned.
+        self.exist()
+            && unsafe {
+                let writer = pg_sys::HeapTupleHeaderGetXmin((*self.0.statsTuple).t_data);
+                pg_sys::TransactionIdIsNormal(writer) && !pg_sys::TransactionIdPrecedes(writer, transaction.into())
+            }
+    }
+
+    pub fn common_values(&self) -> Slot {
+        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS)
+    }
+
+    pub fn histogram(&self) -> Slot {
+        self.slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES)
+    }
+
+    /// The values stay in the current memory context.
+    fn slot(&self, kind: u32, wanted: u32) -> Slot {
+        let mut slot = pg_sys::AttStatsSlot::default();
+        // SAFETY: the row is pinned, and the slot's arrays have the stated lengths.
+        unsafe {
+            let is_found = self.exist()
+                && pg_sys::get_attstatsslot(&mut slot, self.0.statsTuple, kind as i32, Oid::INVALID, wanted as i32);
+            if !is_found || slot.nvalues == 0 {
+                return Slot::default();
+            }
+            let type_oid = Value { datum: *slot.values, type_oid: slot.valuetype }.without_domain().type_oid;
+            Slot {
+                values: (0..slot.nvalues as usize).map(|at| Value { datum: *slot.values.add(at), type_oid }).collect(),
+                shares: (0..slot.nnumbers as usize).map(|at| f64::from(*slot.numbers.add(at))).collect(),
+                collation: slot.stacoll,
+            }
+        }
+    }
+}
+
+impl Drop for Statistics {
+    fn drop(&mut self) {
+        let row = self.0.statsTuple;
+        if let Some(release) = self.0.freefunc.filter(|_| !row.is_null()) {
+            // SAFETY: this is ReleaseVariableStats. An error unwinds to here before Postgres releases anything.
+            unsafe { pg_guard_ffi_boundary(|| release(row)) };
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Rows like `pg_statistic`'s for columns that have none, so that all of Postgres's own estimators can use them.
+
+use crate::pg::Oid;
+use crate::pg::nodes::{Layout, Value};
+use pgrx::pg_sys::{self, Datum, HeapTuple};
+
+/// How a column's values spread over some set of rows.
+#[derive(Clone, Default)]
+pub struct Profile {
+    pub distinct: f64,
+    pub null_share: f64,
+    /// Distinct, with their shares of all rows.
+    pub common: Vec<(Value, f64)>,
+    /// Bounds of equally full buckets of the other values, sorted under the column's collation.
+    pub histogram: Vec<Value>,
+    /// Whether any function may see the values.
+    pub is_readable: bool,
+}
+
+impl Profile {
+    /// Forgets all values unless each can be read as this type. A branch of a UNION may have had another.
+    pub fn keep_values_of_type(&mut self, type_oid: Oid) {
+        let wanted = Layout::of(type_oid);
+        let fits = |value: &Value| {
+            value.type_oid == wanted.type_oid || wanted.is_text() && Layout::of(value.type_oid).is_text()
+        };
+        if !self.common.iter().map(|value| &value.0).chain(&self.histogram).all(fits) || !wanted.has_array_form() {
+            (self.common, self.histogram) = Default::default();
+        }
+    }
+}
+
+/// Lives in the memory context in which it was made.
+#[derive(Clone, Copy)]
+pub struct SyntheticStatistics {
+    row: HeapTuple,
+    is_readable: bool,
+}
+
+impl SyntheticStatistics {
+    /// The profile's values are of `type_oid`, or of the type under that domain.
+    pub fn new(profile: &Profile, type_oid: Oid, collation: Oid) -> Self {
+        const COLUMNS: usize = pg_sys::Natts_pg_statistic as usize;
+        let float = |number: f64| Datum::from((number as f32).to_bits());
+        let (mut values, mut nulls) = ([Datum::from(0); COLUMNS], [false; COLUMNS]);
+        nulls[pg_sys::Anum_pg_statistic_stanumbers1 as usize - 1..].fill(true);
+        let mut set = |first_column: u32, slot: usize, value: Datum| {
+            let at = first_column as usize - 1 + slot;
+            (values[at], nulls[at]) = (value, false);
+        };
+        set(pg_sys::Anum_pg_statistic_stanullfrac, 0, float(profile.null_share));
+        set(pg_sys::Anum_pg_statistic_stadistinct, 0, float(profile.distinct.max(1.0)));
+
+        // SAFETY: the row is formed with the catalog's own descriptor, and each slot as ANALYZE fills it.
+        unsafe {
+            let operators =
+                *pg_sys::lookup_type_cache(type_oid, (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR) as i32);
+            let mut common = profile.common.clone();
+            common.sort_by(|a, b| b.1.total_cmp(&a.1));
+            let slots = [
+                (
+                    pg_sys::STATISTIC_KIND_MCV,
+                    operators.eq_opr,
+                    common.iter().map(|value| value.0.datum).collect::<Vec<_>>(),
+                ),
+                (
+                    pg_sys::STATISTIC_KIND_HISTOGRAM,
+                    operators.lt_opr,
+                    profile.histogram.iter().map(|bound| bound.datum).collect(),
+                ),
+            ];
+            for (slot, (kind, operator, datums)) in slots.into_iter().enumerate().filter(|slot| !slot.1.2.is_empty()) {
+                set(pg_sys::Anum_pg_statistic_stakind1, slot, kind.into());
+                set(pg_sys::Anum_pg_statistic_staop1, slot, operator.into());
+                set(pg_sys::Anum_pg_statistic_stacoll1, slot, collation.to_u32().into());
+                set(pg_sys::Anum_pg_statistic_stavalues1, slot, array(datums, type_oid));
+            }
+            if !common.is_empty() {
+                let shares = common.iter().map(|value| float(value.1)).collect();
+                set(pg_sys::Anum_pg_statistic_stanumbers1, 0, array(shares, pg_sys::FLOAT4OID));
+            }
+            let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+            let catalog = pg_sys::table_open(pg_sys::StatisticRelationId, lock);
+            let row = pg_sys::heap_form_tuple((*catalog).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            pg_sys::table_close(catalog, lock);
+            Self { row, is_readable: profile.is_readable }
+        }
+    }
+
+    pub(in crate::pg) fn fill(self, data: &mut pg_sys::VariableStatData) {
+        unsafe extern "C-unwind" fn keep(_: HeapTuple) {}
+        data.freefunc = Some(keep);
+        (data.statsTuple, data.acl_ok) = (self.row, self.is_readable);
+    }
+}
+
+unsafe fn array(mut datums: Vec<Datum>, type_oid: Oid) -> Datum {
+    let (mut length, mut by_value, mut align) = (0, false, 0);
+    unsafe {
+        pg_sys::get_typlenbyvalalign(type_oid, &mut length, &mut by_value, &mut align);
+        pg_sys::construct_array(datums.as_mut_ptr(), datums.len() as i32, type_oid, length.into(), by_value, align)
+            .into()
+    }
+}

@@ -1,0 +1,12 @@
+//! How the server calls rowcast, and how rowcast behaves inside it.
+
+mod estimators;
+pub mod function;
+pub mod guard;
+pub mod hooks;
+pub mod plan_tree;
+pub mod process;
+pub mod progress;
+pub mod statement;
+pub mod utility;
+pub mod worker;

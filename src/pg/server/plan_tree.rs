@@ -1,0 +1,162 @@
+//! The scans and joins of a finished plan.
+
+use crate::pg::list::{items, members};
+use crate::pg::nodes::text;
+use pgrx::pg_sys::{self, NodeTag, PlanState};
+use rustc_hash::FxHashMap;
+use std::ffi::c_void;
+
+pub struct Plan(pub(super) *mut pg_sys::PlannedStmt);
+
+pub struct PlanNode {
+    pub is_join: bool,
+    /// The identity and name of each relation that it scans or joins.
+    pub relations: Vec<(usize, String)>,
+    /// For each loop, and for each worker.
+    pub planned_rows: f64,
+    /// It runs once for each row of a nested loop's outer side, with values from that row.
+    pub is_parameterized: bool,
+    /// For each loop, and for all workers together. `None` if it did not run.
+    pub actual_rows: Option<f64>,
+}
+
+/// The rows and loops of each node that ran.
+#[derive(Default)]
+pub struct Counts(FxHashMap<i32, (f64, f64)>);
+
+impl Counts {
+    /// # Safety
+    /// `top` has run with instrumentation, and has not ended.
+    pub(super) unsafe fn collect(top: *mut PlanState) -> Self {
+        unsafe extern "C-unwind" fn push(state: *mut PlanState, pending: *mut c_void) -> bool {
+            unsafe { (*pending.cast::<Vec<*mut PlanState>>()).push(state) };
+            false
+        }
+        let (mut counts, mut pending) = (Self::default(), vec![top]);
+        while let Some(state) = pending.pop() {
+            unsafe {
+                if let Some(instrument) = (*state).instrument.as_mut() {
+                    pg_sys::InstrEndLoop(instrument);
+                    counts.0.insert((*(*state).plan).plan_node_id, (instrument.ntuples, instrument.nloops));
+                }
+                pg_sys::planstate_tree_walker(state, Some(push), (&raw mut pending).cast());
+            }
+        }
+        counts
+    }
+
+    fn of(&self, node: &pg_sys::Plan) -> Option<(f64, f64)> {
+        self.0.get(&node.plan_node_id).copied().filter(|counts| counts.1 > 0.0)
+    }
+}
+
+/// What a node's ancestors say about it.
+#[derive(Clone, Default)]
+struct Surroundings {
+    loop_parameters: Vec<u32>,
+    /// The loops of the Gather above, if the node makes only a share of its rows in each worker.
+    gather_loops: Option<f64>,
+    enclosing_gather_loops: Option<f64>,
+}
+
+impl Plan {
+    /// Inputs come before the joins that they feed, and subplans before the main plan.
+    pub fn nodes(&self, counts: &Counts) -> Vec<PlanNode> {
+        let mut nodes = Vec::new();
+        // SAFETY: a finished plan. Subplans that it does not use are null.
+        unsafe {
+            for top in
+                items::<pg_sys::Plan>((*self.0).subplans).chain([(*self.0).planTree]).filter_map(|top| top.as_ref())
+            {
+                self.visit(top, &Surroundings::default(), counts, &mut nodes);
+            }
+        }
+        nodes
+    }
+
+    /// Returns the relations whose rows make up the node's.
+    unsafe fn visit(
+        &self,
+        node: &pg_sys::Plan,
+        around: &Surroundings,
+        counts: &Counts,
+        nodes: &mut Vec<PlanNode>,
+    ) -> Vec<(usize, String)> {
+        use NodeTag::*;
+        unsafe {
+            pg_sys::check_stack_depth();
+            let pointer = std::ptr::from_ref(node);
+            let children = match node.type_ {
+                T_Append => items((*pointer.cast::<pg_sys::Append>()).appendplans).collect(),
+                T_MergeAppend => items((*pointer.cast::<pg_sys::MergeAppend>()).mergeplans).collect(),
+                T_CustomScan => items((*pointer.cast::<pg_sys::CustomScan>()).custom_plans).collect(),
+                T_SubqueryScan => vec![(*pointer.cast::<pg_sys::SubqueryScan>()).subplan],
+                T_BitmapHeapScan | T_ForeignScan => Vec::new(),
+                _ => vec![node.lefttree, node.righttree],
+            };
+            let is_join = matches!(node.type_, T_NestLoop | T_HashJoin | T_MergeJoin);
+            let mut relations = Vec::new();
+            for child in children.into_iter().filter_map(|child: *mut pg_sys::Plan| child.as_ref()) {
+                let mut inner = around.clone();
+                if matches!(node.type_, T_Gather | T_GatherMerge) {
+                    inner.enclosing_gather_loops = counts.of(node).map(|counts| counts.1);
+                    inner.gather_loops = inner.enclosing_gather_loops;
+                }
+                if is_join && std::ptr::eq(child, node.righttree) {
+                    inner.gather_loops = around.enclosing_gather_loops.filter(|_| child.parallel_aware);
+                    if node.type_ == T_NestLoop {
+                        let parameters =
+                            items::<pg_sys::NestLoopParam>((*pointer.cast::<pg_sys::NestLoop>()).nestParams);
+                        inner.loop_parameters.extend(parameters.map(|parameter| (*parameter).paramno as u32));
+                    }
+                }
+                relations.extend(self.visit(child, &inner, counts, nodes));
+            }
+
+            let scanned = match node.type_ {
+                T_ForeignScan => members((*pointer.cast::<pg_sys::ForeignScan>()).fs_relids),
+                T_SeqScan
+                | T_SampleScan
+                | T_IndexScan
+                | T_IndexOnlyScan
+                | T_BitmapHeapScan
+                | T_TidScan
+                | T_TidRangeScan
+                | T_SubqueryScan
+                | T_FunctionScan
+                | T_ValuesScan
+                | T_TableFuncScan
+                | T_CteScan
+                | T_NamedTuplestoreScan
+                | T_WorkTableScan
+                | T_CustomScan => vec![(*pointer.cast::<pg_sys::Scan>()).scanrelid],
+                _ => Vec::new(),
+            };
+            let scanned: Vec<_> = scanned.into_iter().filter_map(|position| self.relation(position)).collect();
+            let is_scan = !scanned.is_empty();
+            if is_scan {
+                relations = scanned;
+            }
+            if is_scan || is_join {
+                let is_parameterized =
+                    members(node.extParam).iter().any(|parameter| around.loop_parameters.contains(parameter));
+                nodes.push(PlanNode {
+                    is_join: is_join || relations.len() > 1,
+                    relations: relations.clone(),
+                    planned_rows: node.plan_rows,
+                    is_parameterized,
+                    actual_rows: counts.of(node).map(|(rows, loops)| rows / around.gather_loops.unwrap_or(loops)),
+                });
+            }
+            relations
+        }
+    }
+
+    unsafe fn relation(&self, position: u32) -> Option<(usize, String)> {
+        unsafe {
+            let entry = &*items::<pg_sys::RangeTblEntry>((*self.0).rtable).nth((position as usize).checked_sub(1)?)?;
+            (entry.rtekind != pg_sys::RTEKind::RTE_JOIN)
+                .then(|| (entry.eref as usize, text::from_c((*entry.eref).aliasname)))
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The state of this backend and its server.
+
+use crate::pg::nodes::text;
+use pgrx::pg_sys;
+use std::ffi::CStr;
+use std::path::PathBuf;
+
+/// Only while the library is being loaded.
+pub fn is_being_preloaded() -> bool {
+    // SAFETY: here and below, plain reads of the backend's own state.
+    unsafe { pg_sys::process_shared_preload_libraries_in_progress }
+}
+
+pub fn reserve_setting_prefix(prefix: &CStr) {
+    unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
+}
+
+/// In the setting's own unit. Empty if there is no such setting.
+pub fn setting(name: &CStr) -> String {
+    unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
+}
+
+pub fn maintenance_memory_bytes() -> usize {
+    1024 * unsafe { pg_sys::maintenance_work_mem } as usize
+}
+
+pub fn is_superuser() -> bool {
+    unsafe { pg_sys::superuser() }
+}
+
+pub fn is_standby() -> bool {
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
+/// Microseconds since 2000.
+pub fn now() -> i64 {
+    unsafe { pg_sys::GetCurrentTimestamp() }
+}
+
+/// The ID that the next writing transaction will get.
+pub fn next_transaction() -> u32 {
+    unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32
+}
+
+/// Differs from all others that this server and its replicas have made.
+pub fn unique_number() -> u64 {
+    fastrand::Rng::with_seed(now() as u64).u64(..) ^ u64::from(std::process::id())
+}
+
+pub fn database_name() -> String {
+    unsafe { text::from_c(pg_sys::quote_identifier(pg_sys::get_database_name(pg_sys::MyDatabaseId))) }
+}
+
+/// A file of this database's own, in the data directory, which is a backend's working directory.
+pub fn database_file(kind: &str) -> PathBuf {
+    PathBuf::from(format!("rowcast/{}.{kind}", unsafe { pg_sys::MyDatabaseId }.to_u32()))
+}
+
+/// The cost of the pages that this backend has read so far, as vacuum counts it.
+pub fn page_cost() -> i64 {
+    let usage = unsafe { pg_sys::pgBufferUsage };
+    let [hit, miss, dirty] =
+        unsafe { [pg_sys::VacuumCostPageHit, pg_sys::VacuumCostPageMiss, pg_sys::VacuumCostPageDirty] }.map(i64::from);
+    hit * usage.shared_blks_hit + miss * usage.shared_blks_read + dirty * usage.shared_blks_dirtied
+}

@@ -1,0 +1,133 @@
+//! Background processes: one launcher, which starts a worker in each database in turn.
+
+use super::guard::{check_for_interrupts, entry};
+use crate::pg::Oid;
+use crate::pg::nodes::text;
+use crate::summary::refresh;
+use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
+use pgrx::pg_sys::{self, Datum};
+use std::ffi::c_int;
+use std::time::Duration;
+
+/// Only while the library is being preloaded.
+pub fn register_launcher() {
+    describe("rowcast launcher", "rowcast_launcher_main").set_restart_time(Some(Duration::from_secs(10))).load();
+}
+
+/// Waits until it is done. False if no worker slot was free.
+pub fn run_worker(database: Oid) -> bool {
+    // SAFETY: reads this process's ID.
+    let worker = describe("rowcast worker", "rowcast_worker_main")
+        .set_argument(Some(database.into()))
+        .set_notify_pid(unsafe { pg_sys::MyProcPid });
+    let (mut worker, mut handle) = (pg_sys::BackgroundWorker::from(&worker), std::ptr::null_mut());
+    // SAFETY: the handle is used only if it was made.
+    unsafe {
+        let is_started = pg_sys::RegisterDynamicBackgroundWorker(&mut worker, &mut handle);
+        if is_started {
+            pg_sys::WaitForBackgroundWorkerShutdown(handle);
+            pg_sys::pfree(handle.cast());
+        }
+        is_started
+    }
+}
+
+fn describe(name: &str, function: &str) -> BackgroundWorkerBuilder {
+    let builder = BackgroundWorkerBuilder::new(name).set_library("rowcast").set_function(function);
+    builder.enable_spi_access().set_start_time(BgWorkerStartTime::RecoveryFinished)
+}
+
+/// Ends early if the process is signalled. Takes in changed settings.
+pub fn sleep(duration: Duration) {
+    let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
+    // SAFETY: waits on this process's own latch.
+    unsafe {
+        pg_sys::WaitLatch(pg_sys::MyLatch, events as c_int, duration.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
+        pg_sys::ResetLatch(pg_sys::MyLatch);
+        check_for_interrupts();
+        if !pg_sys::IsTransactionState() && (&raw mut pg_sys::ConfigReloadPending).replace(0) != 0 {
+            pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
+        }
+    }
+}
+
+/// An error in `work` ends the process.
+pub fn in_transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
+    // SAFETY: a background process outside any transaction.
+    unsafe {
+        pg_sys::SetCurrentStatementStartTimestamp();
+        pg_sys::StartTransactionCommand();
+        pg_sys::GetTransactionSnapshot();
+        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, text::from_utf8(activity).as_ptr());
+        let result = work();
+        pg_sys::CommitTransactionCommand();
+        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
+        result
+    }
+}
+
+/// Whether a DROP, RENAME or copy of this database is waiting for its connections to go.
+pub fn database_is_wanted() -> bool {
+    // SAFETY: this is the tag of the lock that those commands take, and it is released at once.
+    unsafe {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
+            locktag_field3: pg_sys::MyDatabaseId.to_u32(),
+            locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+            ..Default::default()
+        };
+        let mode = pg_sys::RowExclusiveLock as pg_sys::LOCKMODE;
+        let is_taken = pg_sys::LockAcquire(&tag, mode, false, true) == pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL;
+        if !is_taken {
+            pg_sys::LockRelease(&tag, mode, false);
+        }
+        is_taken
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn rowcast_launcher_main(_: Datum) {
+    // SAFETY: the start of a background process.
+    unsafe { run(Oid::INVALID, refresh::launch_workers) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn rowcast_worker_main(database: Datum) {
+    // SAFETY: the start of a background process.
+    unsafe { run((database.value() as u32).into(), refresh::refresh_database) }
+}
+
+unsafe fn run(database: Oid, work: fn()) {
+    unsafe extern "C-unwind" {
+        // Signal handlers must be Postgres's own functions, not the bindings' wrappers.
+        fn die(_: c_int);
+        fn SignalHandlerForConfigReload(_: c_int);
+    }
+    unsafe {
+        entry(|| {
+            #[cfg(not(feature = "pg18"))]
+            use pg_sys::pqsignal;
+            #[cfg(feature = "pg18")]
+            use pg_sys::pqsignal_be as pqsignal;
+            pqsignal(pg_sys::SIGTERM as c_int, Some(die));
+            pqsignal(pg_sys::SIGHUP as c_int, Some(SignalHandlerForConfigReload));
+            pg_sys::BackgroundWorkerUnblockSignals();
+            pg_sys::BackgroundWorkerInitializeConnectionByOid(database, Oid::INVALID, 0);
+            // As for autovacuum, no database's defaults apply to these.
+            for (name, value) in [
+                (c"search_path", c""),
+                (c"default_transaction_isolation", c"read committed"),
+                (c"synchronous_commit", c"local"),
+            ] {
+                pg_sys::SetConfigOption(
+                    name.as_ptr(),
+                    value.as_ptr(),
+                    pg_sys::GucContext::PGC_SUSET,
+                    pg_sys::GucSource::PGC_S_OVERRIDE,
+                );
+            }
+            work();
+        });
+    }
+}

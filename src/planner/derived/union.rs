@@ -1,0 +1,70 @@
+//! One profile from those of the partitions or branches that make up a relation.
+
+use crate::pg::nodes::Layout;
+use crate::pg::planning::Profile;
+use rustc_hash::FxHashMap;
+
+const MOST_COMMON_VALUES: usize = 100;
+/// Postgres's guess for a column without statistics.
+const DEFAULT_DISTINCT: f64 = 200.0;
+
+pub struct Part {
+    pub profile: Option<Profile>,
+    pub rows: f64,
+}
+
+/// `parts` stand for `count` such parts. Unless they are known to be disjoint, they are taken to draw on the same
+/// values, as branches that are put under one column name mostly do. Nearly unique columns are the exception.
+pub fn unite(parts: &[Part], count: usize, are_disjoint: bool) -> Option<Profile> {
+    let rows: f64 = parts.iter().map(|part| part.rows.max(1.0)).sum();
+    let known = || parts.iter().filter_map(|part| Some((part.profile.as_ref()?, part.rows.max(1.0))));
+    // Too little is known if most rows are in parts without a profile.
+    if known().map(|part| part.1).sum::<f64>() < 0.5 * rows || parts.is_empty() {
+        return None;
+    }
+    if let [Part { profile: only, .. }] = parts {
+        return only.clone();
+    }
+    let mut united = Profile { is_readable: known().all(|part| part.0.is_readable), ..Profile::default() };
+    // Values are told apart by their bytes, so that no function sees them.
+    let (mut positions, mut bytes) = (FxHashMap::default(), Vec::new());
+    let (mut own_values, mut shared_values) = (0.0, 0.0_f64);
+    for (profile, part_rows) in known() {
+        united.null_share += profile.null_share * part_rows / rows;
+        let layout = profile.common.first().map(|value| Layout::of(value.0.type_oid));
+        for &(value, share) in
+            profile.common.iter().filter(|value| layout.is_some_and(|layout| layout.store(value.0, &mut Vec::new())))
+        {
+            layout?.store(value, &mut bytes);
+            let position = *positions.entry(bytes.clone()).or_insert(united.common.len());
+            if position == united.common.len() {
+                united.common.push((value, 0.0));
+            }
+            united.common[position].1 += share * part_rows / rows;
+        }
+        if are_disjoint
+            || profile.distinct > 0.9 * part_rows && profile.common.is_empty() && part_rows > DEFAULT_DISTINCT
+        {
+            own_values += profile.distinct * count as f64 / parts.len() as f64;
+        } else {
+            shared_values = shared_values.max(profile.distinct);
+        }
+    }
+    let of_unknown = parts
+        .iter()
+        .filter(|part| part.profile.is_none())
+        .map(|part| part.rows.min(DEFAULT_DISTINCT))
+        .fold(0.0, f64::max);
+    united.distinct = own_values
+        .max(shared_values)
+        .max(of_unknown)
+        .max(united.common.len() as f64 + f64::from(u8::from(of_unknown > 0.0)));
+    united.common.sort_by(|a, b| b.1.total_cmp(&a.1));
+    // A value's share is right only if every part was looked at, and lists it if it has it.
+    united.common.truncate(if count == parts.len() || !are_disjoint { MOST_COMMON_VALUES } else { 0 });
+    if !are_disjoint && own_values == 0.0 {
+        united.histogram =
+            known().max_by(|a, b| a.1.total_cmp(&b.1)).map_or_else(Vec::new, |largest| largest.0.histogram.clone());
+    }
+    Some(united)
+}

@@ -1,0 +1,183 @@
+//! Runs clauses on sampled rows, once for each distinct value where a clause reads one column.
+
+use super::Scan;
+use super::group::Group;
+use crate::pg::nodes::{Column, Evaluator, Expr};
+use crate::planner::run::Level;
+use crate::summary::{Rows, SampledColumn};
+use rowcast_core::sample::{Bitmap, Value};
+
+/// After this many errors, the rows judged so far are the sample.
+const MOST_ERRORS: usize = 16;
+const ENOUGH_HITS: usize = 1000;
+/// Enough once the work has come to a fiftieth of the scan's.
+const TOLERABLE_HITS: usize = 40;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// Just enough for a prior.
+    Glance,
+    UntilEnoughHits,
+    /// All rows or nothing.
+    Complete,
+}
+
+pub struct Outcome {
+    /// Covers the rows that were judged, which are the first of the sample.
+    pub passing: Bitmap,
+    pub undecided: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    Passes,
+    Fails,
+    /// A value was too wide to store.
+    Undecided,
+}
+
+struct Test {
+    clause: Expr,
+    columns: Vec<Column>,
+    data: Vec<SampledColumn>,
+    /// By code, if there is one column.
+    known: Vec<Option<Verdict>>,
+}
+
+struct Progress {
+    next_row: usize,
+    hits: usize,
+    calls: usize,
+    outcome: Outcome,
+}
+
+impl Scan {
+    pub(super) fn can_evaluate(&self, group: &Group, rows: &Rows) -> bool {
+        self.tests(&[group], rows).is_some()
+    }
+
+    /// Judges the `candidates`, or all rows, by the clauses of `groups`. A row on which one raises an error fails.
+    pub(super) fn evaluate(
+        &self,
+        level: &Level,
+        groups: &[&Group],
+        rows: &Rows,
+        candidates: Option<&Bitmap>,
+        effort: Effort,
+    ) -> Option<Outcome> {
+        let mut tests = self.tests(groups, rows)?;
+        let mut passing = candidates.cloned().unwrap_or_else(|| Bitmap::filled(rows.count(), true));
+        passing.truncate(
+            tests.iter().flat_map(|test| &test.data).map(|column| column.data.rows()).min().unwrap_or(usize::MAX),
+        );
+        let budget = &level.run().evaluations;
+        let (tolerable_calls, most_calls) = self.call_limits(&tests, effort, budget.left());
+        let needed_calls =
+            tests.iter().map(|test| if test.known.is_empty() { rows.count() } else { test.known.len() }).sum::<usize>();
+        if effort == Effort::Complete && needed_calls > most_calls {
+            return None;
+        }
+
+        let candidates: Vec<usize> = passing.ones().collect();
+        let mut progress = Progress { next_row: 0, hits: 0, calls: 0, outcome: Outcome { passing, undecided: 0 } };
+        let is_enough = |progress: &Progress| {
+            let has_hits =
+                progress.hits >= ENOUGH_HITS || progress.hits >= TOLERABLE_HITS && progress.calls >= tolerable_calls;
+            effort != Effort::Complete && (progress.calls >= most_calls || has_hits && progress.calls >= 256)
+        };
+        for _ in 0..MOST_ERRORS {
+            let mut has_started = false;
+            let is_finished = Evaluator::shielded(|| {
+                let mut evaluators: Vec<_> =
+                    tests.iter().map(|test| Evaluator::new(test.clause, &test.columns)).collect();
+                has_started = true;
+                while let Some(&row) = candidates.get(progress.next_row).filter(|_| !is_enough(&progress)) {
+                    progress.next_row += 1;
+                    progress.judge(row, &mut tests, &mut evaluators);
+                }
+            })?;
+            if is_finished || !has_started {
+                break;
+            }
+        }
+        budget.spend(progress.calls);
+        let mut outcome = progress.outcome;
+        outcome.passing.truncate(candidates.get(progress.next_row).copied().unwrap_or(usize::MAX));
+        (outcome.passing.rows() > 0 && (progress.next_row > 0 || candidates.is_empty())).then_some(outcome)
+    }
+
+    /// In the order in which they were written, so that guards come first.
+    fn tests(&self, groups: &[&Group], rows: &Rows) -> Option<Vec<Test>> {
+        let mut clauses: Vec<usize> = groups.iter().flat_map(|group| group.clauses.iter().copied()).collect();
+        clauses.sort_unstable();
+        let test = |clause: usize| {
+            let clause = Some(self.clauses[clause].expr).filter(|clause| clause.can_run_at_plan_time())?;
+            let columns = clause.columns().filter(|columns| !columns.is_empty())?;
+            let data: Vec<_> = columns.iter().map(|&column| rows.column(column)).collect::<Option<_>>()?;
+            let known = if let [only] = &data[..] { vec![None; only.data.codes()] } else { Vec::new() };
+            Some(Test { clause, columns, data, known })
+        };
+        clauses.into_iter().map(test).collect()
+    }
+
+    /// Planning should cost a small part of what running the scan does.
+    fn call_limits(&self, tests: &[Test], effort: Effort, budget: usize) -> (usize, usize) {
+        let is_tested = |key: Expr| {
+            key.columns().into_iter().flatten().any(|column| tests.iter().any(|test| test.columns.contains(&column)))
+        };
+        let serves_a_test = |index: &crate::pg::planning::Index| {
+            index.key_expressions().any(|key| (!index.is_btree() || key.as_column().is_none()) && is_tested(key))
+        };
+        let scanned = if self.rel.indexes().iter().any(serves_a_test) { 0 } else { self.table_rows as usize };
+        // In units of a plain operator, of which a clause has a few.
+        let weight =
+            (tests.iter().map(|test| test.clause.relative_cost()).fold(0.0, f64::max) / 10.0).max(1.0) as usize;
+        let most = match effort {
+            Effort::Glance => 256,
+            Effort::UntilEnoughHits => (scanned / 3).max(1000),
+            Effort::Complete => 4096,
+        };
+        (scanned / 50 / weight, (most / weight).min(budget).max(32))
+    }
+}
+
+impl Progress {
+    /// An error may end this at any point, so the row and the value count as failing until they have passed.
+    fn judge(&mut self, row: usize, tests: &mut [Test], evaluators: &mut [Evaluator]) {
+        self.outcome.passing.set(row, false);
+        let mut is_decided = true;
+        for (test, evaluator) in tests.iter_mut().zip(evaluators) {
+            let code = test.data[0].data.code(row) as usize;
+            let verdict = match test.known.get_mut(code) {
+                Some(Some(known)) => *known,
+                slot => {
+                    self.calls += 1;
+                    let slot = slot.map(|slot| slot.insert(Verdict::Fails));
+                    let verdict = run(evaluator, &test.columns, &test.data, row);
+                    slot.map_or(verdict, |slot| {
+                        *slot = verdict;
+                        verdict
+                    })
+                }
+            };
+            if verdict == Verdict::Fails {
+                return;
+            }
+            is_decided &= verdict == Verdict::Passes;
+        }
+        self.outcome.passing.set(row, is_decided);
+        self.hits += usize::from(is_decided);
+        self.outcome.undecided += usize::from(!is_decided);
+    }
+}
+
+fn run(evaluator: &mut Evaluator, columns: &[Column], data: &[SampledColumn], row: usize) -> Verdict {
+    for (&column, sampled) in columns.iter().zip(data) {
+        match sampled.data.value(row) {
+            Value::Null => evaluator.set(column, None),
+            Value::Entry(entry) => evaluator.set(column, Some(sampled.value(entry))),
+            Value::TooWide => return Verdict::Undecided,
+        }
+    }
+    if evaluator.passes() { Verdict::Passes } else { Verdict::Fails }
+}

@@ -1,0 +1,97 @@
+//! A variable's distribution over its cells, from `pg_statistic`.
+
+use super::{Constant, Variable};
+use crate::pg::nodes::{Order, Value};
+use crate::pg::planning::{Rel, Statistics};
+use crate::pg::server::guard;
+use crate::planner::reasoning::Method;
+use rowcast_core::logic::{Cell, ColumnStatistics, Distribution};
+
+pub struct Described {
+    pub distribution: Distribution,
+    /// `Statistics`, `Uniform` or `Default`.
+    pub method: Method,
+    /// ANALYZE has run since the given transaction.
+    pub is_newer: bool,
+}
+
+pub fn describe(variable: &Variable, rel: Rel, since: Option<u32>) -> Described {
+    if variable.is_opaque {
+        let clause =
+            rel.filters().into_iter().find(|clause| clause.expr == variable.expr).unwrap_or(variable.expr.into());
+        let distribution = Distribution::truth(rel.query.stock_selectivity(rel, [clause]));
+        return Described { distribution, method: Method::Default, is_newer: false };
+    }
+    let statistics = Statistics::of(rel.query, variable.expr, Some(rel));
+    let (distinct, is_distinct_known) = statistics.distinct();
+    let mut column = ColumnStatistics {
+        // Postgres's guess for a NULL test.
+        null_share: if statistics.exist() { statistics.null_share() } else { 0.005 },
+        distinct,
+        constants: variable.constants.len(),
+        adjacent: adjacent_ranks(&variable.constants),
+        ..ColumnStatistics::default()
+    };
+    let mut method = if is_distinct_known || statistics.exist() { Method::Uniform } else { Method::Default };
+    if statistics.exist() && variable.constants.is_empty() {
+        method = Method::Statistics;
+    } else if statistics.exist() && variable.comparators().all(|comparator| statistics.admit(comparator)) {
+        method = place_constants(variable, &statistics, &mut column);
+    }
+    let is_newer = since.is_some_and(|transaction| statistics.written_since(transaction));
+    Described { distribution: Distribution::from_statistics(&column), method, is_newer }
+}
+
+fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut ColumnStatistics) -> Method {
+    let Some(comparator) = variable.own_comparator() else { return Method::Uniform };
+    let common = statistics.common_values();
+    let cell_of = |value: Value| {
+        let found = variable
+            .constants
+            .binary_search_by(|&constant| variable.comparator(constant).compare(value, constant.value).reverse());
+        found.map_or_else(|rank| Cell::Below(rank as u32), |rank| Cell::At(rank as u32))
+    };
+    column.common = common.values.iter().zip(&common.shares).map(|(&value, &share)| (cell_of(value), share)).collect();
+    if variable.is_order_free || column.null_share + common.shares.iter().sum::<f64>() > 1.0 - 1e-6 {
+        return Method::Statistics;
+    }
+
+    let histogram = statistics.histogram();
+    let has_histogram = histogram.values.len() >= 2;
+    let mut bounds = if has_histogram { histogram.values } else { common.values };
+    if !has_histogram || Order::of(variable.expr.type_oid(), histogram.collation) != variable.order {
+        bounds.sort_by(|&a, &b| comparator.compare(a, b));
+    }
+    if bounds.len() >= 2 {
+        // Without a histogram, the other values are taken to spread evenly between the least and the greatest known.
+        if !has_histogram {
+            bounds.drain(1..bounds.len() - 1);
+        }
+        // As in Postgres, the ends keep a hundredth of a bucket.
+        column.open_end_share = 0.01 / (bounds.len() - 1) as f64;
+        column.positions =
+            Some(variable.constants.iter().map(|&constant| position(variable, constant, &bounds)).collect());
+    }
+    if has_histogram { Method::Statistics } else { Method::Uniform }
+}
+
+/// The share of a histogram that is at most `constant`.
+fn position(variable: &Variable, constant: Constant, bounds: &[Value]) -> f64 {
+    guard::check_for_interrupts();
+    let comparator = variable.comparator(constant);
+    match bounds.partition_point(|&bound| comparator.compare(bound, constant.value).is_le()) {
+        0 => 0.0,
+        passed if passed == bounds.len() => 1.0,
+        passed => {
+            ((passed - 1) as f64 + constant.value.position_between(bounds[passed - 1], bounds[passed]))
+                / (bounds.len() - 1) as f64
+        }
+    }
+}
+
+fn adjacent_ranks(constants: &[Constant]) -> Vec<u32> {
+    let follows = |pair: &[Constant]| {
+        pair[0].value.as_discrete().zip(pair[1].value.as_discrete()).is_some_and(|(a, b)| a.abs_diff(b) == 1)
+    };
+    (1..).zip(constants.windows(2)).filter(|(_, pair)| follows(pair)).map(|(rank, _)| rank).collect()
+}

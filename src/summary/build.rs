@@ -1,0 +1,101 @@
+//! Builds one table's summary.
+
+use super::collector::{Collector, row_numbers};
+use super::edges::Edges;
+use super::links::{self, BuiltSet};
+use super::models;
+use super::source::{Pace, Source};
+use crate::api::settings;
+use crate::error::Error;
+use crate::pg::Oid;
+use crate::pg::access::{Snapshot, StoredPart, Table};
+use crate::pg::server::process;
+use crate::pg::server::progress::{self, Phase};
+use rowcast_core::summary::{Header, Part, PartNumber, RowSet};
+
+/// Fixed, so that the same data gives the same plans.
+pub const SEED: u64 = 0x726f_7763_6173;
+
+/// A summary in the making.
+pub struct Draft {
+    pub header: Header,
+    /// Part 0 is left empty for the header.
+    parts: Vec<StoredPart>,
+}
+
+impl Draft {
+    /// `source` is the table whose rows the part shows.
+    pub fn add(&mut self, source: Oid, part: &impl Part) -> PartNumber {
+        let bytes = part.encode();
+        self.header.bytes += bytes.len() as u64;
+        self.parts.push(StoredPart { source, bytes });
+        self.parts.len() as PartNumber - 1
+    }
+
+    /// Stores the first `rows` that `collector` holds as a new row set.
+    pub fn add_rows(&mut self, table: Oid, collector: &Collector, rows: usize) -> BuiltSet {
+        let (mut entries, mut columns) = (Vec::new(), Vec::new());
+        for column in &collector.columns {
+            let data = column.finish(rows);
+            entries.push(column.entry(self.add(table, &data)));
+            columns.push((column.source.clone(), data));
+        }
+        self.header.row_sets.push(RowSet { rows: rows as u32, columns: entries, links: Vec::new() });
+        BuiltSet { table, position: self.header.row_sets.len() - 1, rows, columns }
+    }
+
+    pub fn into_parts(mut self) -> Vec<StoredPart> {
+        self.parts[0].bytes = self.header.encode();
+        self.parts
+    }
+}
+
+pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
+    Header {
+        built_at: process::now(),
+        next_transaction: process::next_transaction(),
+        table_rows,
+        table_pages,
+        row_sets: Vec::new(),
+        edges_considered: Vec::new(),
+        range_model: None,
+        string_models: Vec::new(),
+        bytes: 0,
+    }
+}
+
+/// `None` if the table is excluded from sampling.
+pub fn build(table: &Table, edges: &Edges, snapshot: Snapshot, pace: Pace) -> Result<Option<Draft>, Error> {
+    progress::enter(Phase::Sampling);
+    let Some(source) = Source::open(table)? else { return Ok(None) };
+    let mut random = fastrand::Rng::with_seed(SEED);
+    // Each value takes four bytes while the sample is coded, and that may use half the memory.
+    let affordable = |columns: usize| process::maintenance_memory_bytes() / 8 / columns.max(1);
+    let most_stored = settings::sample_rows().min(affordable(source.columns.len()).max(1000));
+    let trained = models::training_columns(&source);
+    let most_drawn =
+        if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * most_stored) };
+
+    let draw = source.draw(most_drawn.max(most_stored), most_stored, snapshot, &mut random, pace)?;
+    let stored = draw.rows.min(most_stored);
+    let numbers = row_numbers(draw.rows, stored, &mut random);
+    let mut collector =
+        Collector::new(
+            &source.columns,
+            |column| if trained.contains(&column.column.number) { draw.rows } else { stored },
+        );
+    source.read(&draw, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns));
+
+    let header = empty_header(draw.table_rows, draw.table_pages);
+    let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
+    let own_rows = draft.add_rows(table.oid(), &collector, stored);
+    progress::enter(Phase::Training);
+    models::train(&mut draft, table.oid(), collector, draw.rows, stored, &|| pace(&source.members));
+    drop(draw);
+    drop(source);
+    if settings::ENABLE_JOINS.get() {
+        progress::enter(Phase::Linking);
+        links::add_links(&mut draft, own_rows, edges, snapshot, pace);
+    }
+    Ok(Some(draft))
+}

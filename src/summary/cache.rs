@@ -1,0 +1,109 @@
+//! This backend's cache of what it has read or derived, within `rowcast.cache_size`.
+
+use crate::api::settings;
+use crate::pg::{ColumnNumber, Oid};
+use lru::LruCache;
+use rowcast_core::summary::PartNumber;
+use rustc_hash::FxBuildHasher;
+use std::any::Any;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// What is keyed by a build never goes out of date. It just stops being asked for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Key {
+    Table(Oid),
+    DynamicSample(Oid),
+    Part { build: u64, part: PartNumber },
+    LowerCase { build: u64, part: PartNumber, collation: Oid },
+    KeyMap { builds: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
+}
+
+/// The map's own memory for each entry.
+const ENTRY_BYTES: usize = 192;
+/// Past this many unread changes, all tables count as changed.
+const MOST_PENDING_CHANGES: usize = 256;
+
+struct Cache {
+    entries: LruCache<Key, (Rc<dyn Any>, usize), FxBuildHasher>,
+    bytes: usize,
+}
+
+thread_local! {
+    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded_with_hasher(FxBuildHasher), bytes: 0 });
+    /// News can arrive during any catalog access, so it is only noted then. `None` is all tables.
+    static CHANGED: RefCell<Option<Vec<Oid>>> = const { RefCell::new(Some(Vec::new())) };
+}
+
+/// The value under `key`, made with its size by `make` if it is not there. `None` from `make` is not kept.
+pub fn cached<T: 'static>(key: Key, make: impl FnOnce() -> Option<(T, usize)>) -> Option<Rc<T>> {
+    let found = CACHE.with_borrow_mut(|cache| {
+        cache.catch_up();
+        cache.entries.get(&key).and_then(|entry| Rc::clone(&entry.0).downcast().ok())
+    });
+    found.or_else(|| {
+        let (value, bytes) = make()?;
+        let value = Rc::new(value);
+        CACHE.with_borrow_mut(|cache| cache.insert(key, Rc::clone(&value) as Rc<dyn Any>, bytes + ENTRY_BYTES));
+        Some(value)
+    })
+}
+
+pub(super) fn evict(key: &Key) {
+    CACHE.with_borrow_mut(|cache| cache.remove(key));
+}
+
+pub fn cached_bytes() -> usize {
+    CACHE.with_borrow_mut(|cache| {
+        cache.catch_up();
+        cache.bytes
+    })
+}
+
+/// Call when a table changes, with `None` if all may have.
+pub fn note_change(table: Option<Oid>) {
+    CHANGED.with_borrow_mut(|changed| match (&mut *changed, table) {
+        (Some(tables), Some(table)) if tables.len() < MOST_PENDING_CHANGES => tables.push(table),
+        _ => *changed = None,
+    });
+}
+
+impl Cache {
+    fn catch_up(&mut self) {
+        let outdated: Vec<Key> = match CHANGED.replace(Some(Vec::new())) {
+            Some(tables) => {
+                tables.into_iter().flat_map(|table| [Key::Table(table), Key::DynamicSample(table)]).collect()
+            }
+            None => self
+                .entries
+                .iter()
+                .map(|entry| entry.0)
+                .filter(|key| matches!(key, Key::Table(_) | Key::DynamicSample(_)))
+                .cloned()
+                .collect(),
+        };
+        outdated.iter().for_each(|key| self.remove(key));
+        self.shrink();
+    }
+
+    fn insert(&mut self, key: Key, value: Rc<dyn Any>, bytes: usize) {
+        self.remove(&key);
+        if bytes <= settings::cache_bytes() {
+            self.entries.put(key, (value, bytes));
+            self.bytes += bytes;
+            self.shrink();
+        }
+    }
+
+    fn remove(&mut self, key: &Key) {
+        self.bytes -= self.entries.pop(key).map_or(0, |entry| entry.1);
+    }
+
+    fn shrink(&mut self) {
+        while self.bytes > settings::cache_bytes()
+            && let Some((_, (_, bytes))) = self.entries.pop_lru()
+        {
+            self.bytes -= bytes;
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Codes rows into columns as they are read, within a memory budget.
+
+use super::source::SourceColumn;
+use crate::pg::ColumnNumber;
+use crate::pg::access::Row;
+use crate::pg::server::{guard, process};
+use rowcast_core::sample::{Column, ColumnBuilder};
+use rowcast_core::summary::{ColumnEntry, PartNumber};
+use std::cmp::Ordering;
+
+/// The most that one column's stored values may take. A column with more keeps only the first rows of the sample.
+const MOST_COLUMN_BYTES: usize = 4 << 20;
+
+pub struct Collector {
+    pub columns: Vec<CollectedColumn>,
+    bytes: Vec<u8>,
+}
+
+pub struct CollectedColumn {
+    pub source: SourceColumn,
+    pub builder: ColumnBuilder,
+    /// Only the rows numbered below this are complete.
+    pub rows: usize,
+    allowed_bytes: usize,
+    extra_bytes: usize,
+}
+
+impl Collector {
+    /// `rows_of` says how many rows to keep of each column.
+    pub fn new(columns: &[SourceColumn], mut rows_of: impl FnMut(&SourceColumn) -> usize) -> Self {
+        let allowed_bytes = process::maintenance_memory_bytes() / 2 / columns.len().clamp(2, 16);
+        let start = |source: &SourceColumn| {
+            let rows = rows_of(source);
+            CollectedColumn {
+                source: source.clone(),
+                builder: ColumnBuilder::new(rows),
+                rows,
+                allowed_bytes,
+                extra_bytes: allowed_bytes / 4,
+            }
+        };
+        Self { columns: columns.iter().map(start).collect(), bytes: Vec::new() }
+    }
+
+    /// Rows are numbered at random, so a column that gives up the higher numbers still has a uniform sample.
+    pub fn add(&mut self, number: usize, row: &Row, column_numbers: &[ColumnNumber]) {
+        for (column, &at) in self.columns.iter_mut().zip(column_numbers).filter(|(column, _)| number < column.rows) {
+            let layout = column.source.layout;
+            match row.get(at, layout) {
+                None => {}
+                Some(value) if layout.store(value, &mut self.bytes) => column.builder.set(number, &self.bytes),
+                Some(_) => column.builder.set_too_wide(number),
+            }
+            if !layout.is_by_value() && column.builder.dictionary_bytes() > column.allowed_bytes {
+                column.rows /= 2;
+                column.allowed_bytes += column.extra_bytes;
+            }
+        }
+    }
+}
+
+impl CollectedColumn {
+    /// The column of the rows numbered below `rows`.
+    pub fn finish(&self, rows: usize) -> Column {
+        guard::in_scratch_memory(|| self.builder.finish(0..rows.min(self.rows), MOST_COLUMN_BYTES, self.comparison()))
+    }
+
+    pub fn ranks(&self) -> Vec<u32> {
+        guard::in_scratch_memory(|| self.builder.ranks(self.comparison()))
+    }
+
+    pub fn entry(&self, part: PartNumber) -> ColumnEntry {
+        let column = &self.source.column;
+        ColumnEntry {
+            number: column.number,
+            type_oid: column.type_oid.to_u32(),
+            collation: column.collation.to_u32(),
+            part,
+        }
+    }
+
+    fn comparison(&self) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<> {
+        let comparator = self.source.order.and_then(|order| order.comparator(order.input_type, order.input_type));
+        let layout = self.source.layout;
+        move |a, b| {
+            guard::check_for_interrupts();
+            comparator.as_ref().map_or(Ordering::Equal, |comparator| comparator.compare(layout.load(a), layout.load(b)))
+        }
+    }
+}
+
+/// A number for each of `total` rows, in random order, such that those below `first` are spread evenly by themselves.
+pub fn row_numbers(total: usize, first: usize, random: &mut fastrand::Rng) -> Vec<u32> {
+    let mut numbers = [0..first as u32, first as u32..total as u32].map(|range| {
+        let mut numbers: Vec<u32> = range.collect();
+        random.shuffle(&mut numbers);
+        numbers.into_iter()
+    });
+    let mut early = rowcast_core::sample::stratified(total as u64, first as u64, random).into_iter().peekable();
+    (0..total as u64).filter_map(|row| numbers[usize::from(early.next_if_eq(&row).is_none())].next()).collect()
+}

@@ -1,0 +1,80 @@
+//! A small sample taken at plan time, of a table that nothing else describes.
+
+use super::build::{SEED, empty_header};
+use super::cache::{Key, cached, evict};
+use super::collector::{Collector, row_numbers};
+use super::reader::Summary;
+use super::source::Source;
+use crate::pg::Oid;
+use crate::pg::access::{Heap, Lock, Snapshot, Stamp, Table};
+use crate::pg::server::{guard, process};
+use rowcast_core::summary::RowSet;
+use rustc_hash::FxHasher;
+use std::hash::{Hash, Hasher};
+use std::rc::Rc;
+
+const MOST_PAGES: usize = 32;
+/// Rows times columns.
+const MOST_VALUES: usize = 16_000;
+
+struct DynamicSample {
+    summary: Option<Rc<Summary>>,
+    pages: Vec<u32>,
+    saw_recent_change: bool,
+    fingerprint: u64,
+}
+
+/// Reuses the last one while the pages that it came from stay as they were. The caller holds a lock on the table.
+pub fn dynamic_sample(oid: Oid) -> Option<Rc<Summary>> {
+    let table = Table::open(oid, Lock::Held).filter(Table::may_have_summary)?;
+    let (heap, snapshot) = (Heap::new(&table)?, Snapshot::active()?);
+    let key = Key::DynamicSample(oid);
+    if let Some(known) = cached::<DynamicSample>(key.clone(), || None) {
+        if known.fingerprint == known.current_fingerprint(&heap, snapshot) {
+            return known.summary.clone();
+        }
+        evict(&key);
+    }
+    let sample = cached(key, || {
+        let take = || guard::in_scratch_memory(|| take(&table, snapshot));
+        let taken = guard::can_catch_errors().then(|| guard::attempt(take))?;
+        let none = || DynamicSample { summary: None, pages: Vec::new(), saw_recent_change: false, fingerprint: 0 };
+        let (mut sample, bytes) = taken.ok().flatten().unwrap_or_else(|| (none(), 0));
+        sample.fingerprint = sample.current_fingerprint(&heap, snapshot);
+        Some((sample, bytes))
+    })?;
+    sample.summary.clone()
+}
+
+fn take(table: &Table, snapshot: Snapshot) -> Option<(DynamicSample, usize)> {
+    let source = Source::open(table).ok()??;
+    let mut random = fastrand::Rng::with_seed(SEED);
+    let pace = &|_: &[_]| guard::check_for_interrupts();
+    let wanted = (MOST_VALUES / source.columns.len().max(1)).max(300);
+    let draw = source.draw(wanted, MOST_PAGES, snapshot, &mut random, pace).ok()?;
+    let numbers = row_numbers(draw.rows, 0, &mut random);
+    let mut collector = Collector::new(&source.columns, |_| draw.rows);
+    source.read(&draw, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns));
+
+    let columns: Vec<_> = collector.columns.iter().map(|column| Rc::new(column.finish(draw.rows))).collect();
+    let entries = (0..).zip(&collector.columns).map(|(part, column)| column.entry(part)).collect();
+    let mut header = empty_header(draw.table_rows, draw.table_pages);
+    header.row_sets.push(RowSet { rows: draw.rows as u32, columns: entries, links: Vec::new() });
+    let bytes = columns.iter().map(|column| column.size_in_bytes()).sum();
+    let stamp = Stamp { build: process::unique_number(), version: table.version() };
+    let summary = Some(Rc::new(Summary { table: table.oid(), stamp, header, resident_columns: Some(columns) }));
+    Some((
+        DynamicSample { summary, pages: draw.pages, saw_recent_change: draw.saw_recent_change, fingerprint: 0 },
+        bytes,
+    ))
+}
+
+impl DynamicSample {
+    fn current_fingerprint(&self, heap: &Heap, snapshot: Snapshot) -> u64 {
+        let mut hasher = FxHasher::default();
+        // A commit or a rollback changes no page, but it does move the horizon.
+        (heap.pages, self.saw_recent_change.then(|| snapshot.horizon())).hash(&mut hasher);
+        self.pages.iter().filter(|&&page| page < heap.pages).for_each(|&page| heap.fingerprint(page).hash(&mut hasher));
+        hasher.finish()
+    }
+}

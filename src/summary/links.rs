@@ -1,0 +1,113 @@
+//! Adds to a summary what its rows join with: each row's number of partners, or its one partner.
+
+use super::build::Draft;
+use super::collector::{Collector, row_numbers};
+use super::edges::{Edge, Edges};
+use super::partners::{Partners, find_partners};
+use super::source::{Pace, Source, SourceColumn};
+use crate::api::settings;
+use crate::pg::Oid;
+use crate::pg::access::{Lock, Snapshot, Table};
+use rowcast_core::sample::{Codes, Column};
+use rowcast_core::summary::Link;
+use std::collections::VecDeque;
+
+/// Each costs one scan or a bounded number of index probes.
+const MOST_LINKS: usize = 32;
+/// No link is added to a summary that has reached this size.
+const MOST_SUMMARY_BYTES: u64 = 24 << 20;
+/// Referenced rows get links of their own, this many references away from the table.
+const MOST_REFERENCES: usize = 2;
+
+/// A row set that is in the draft, with its columns at hand.
+pub struct BuiltSet {
+    pub table: Oid,
+    pub position: usize,
+    pub rows: usize,
+    pub columns: Vec<(SourceColumn, Column)>,
+}
+
+/// Runs as the table's owner, and links only to tables that this role may read whole.
+pub fn add_links(draft: &mut Draft, own_rows: BuiltSet, edges: &Edges, snapshot: Snapshot, pace: Pace) {
+    let mut pending = VecDeque::from([(own_rows, 0, None)]);
+    let mut links = 0;
+    while let Some((set, references, way_back)) = pending.pop_front() {
+        for edge in edges.from(set.table).into_iter().filter(|edge| Some(edge) != way_back.as_ref()) {
+            if references == 0 {
+                draft.header.edges_considered.push(edge.fingerprint());
+            }
+            if links < MOST_LINKS
+                && draft.header.bytes < MOST_SUMMARY_BYTES
+                && let Some(referenced) = add_link(draft, &set, &edge, references < MOST_REFERENCES, snapshot, pace)
+            {
+                links += 1;
+                pending.extend(referenced.map(|rows| (rows, references + 1, Some(edge.reversed()))));
+            }
+        }
+    }
+}
+
+/// `None` if the edge gets no link. Otherwise the referenced rows, if they were stored.
+fn add_link(
+    draft: &mut Draft,
+    set: &BuiltSet,
+    edge: &Edge,
+    may_reference: bool,
+    snapshot: Snapshot,
+    pace: Pace,
+) -> Option<Option<BuiltSet>> {
+    let table = Table::open(edge.to, Lock::TryRead).filter(|table| table.may_have_summary() && table.may_read())?;
+    // The table's own sample will hold all its rows, which says more.
+    let is_small = |(rows, pages)| rows <= settings::sample_rows() as f64 && pages == table.pages() && pages > 0;
+    if set.rows == 0 || table.recorded_size().is_some_and(is_small) {
+        return None;
+    }
+    let source = Source::open(&table).ok()??;
+    let partners = find_partners(set, edge, &source, snapshot, pace)?;
+
+    let is_to_itself = *edge == edge.reversed();
+    let (codes, referenced) = if may_reference && !is_to_itself && partners.counts.iter().all(|&count| count <= 1) {
+        let (targets, rows) = add_referenced_rows(draft, edge.to, &source, &partners, pace)?;
+        (targets, Some(rows))
+    } else {
+        (partners.counts, None)
+    };
+    let link = Link {
+        table: edge.to.to_u32(),
+        table_version: table.version(),
+        key: edge.key.clone(),
+        part: draft.add(edge.to, &Codes::new(&codes)),
+        referenced: referenced.as_ref().map(|rows| rows.position as u32),
+    };
+    draft.header.row_sets[set.position].links.push(link);
+    Some(referenced)
+}
+
+/// Returns each row's partner plus one, and the partners as a new row set.
+fn add_referenced_rows(
+    draft: &mut Draft,
+    table: Oid,
+    source: &Source,
+    partners: &Partners,
+    pace: Pace,
+) -> Option<(Vec<u32>, BuiltSet)> {
+    let mut places: Vec<_> = partners.places.iter().flatten().copied().collect();
+    places.sort_unstable();
+    places.dedup();
+    let numbers = row_numbers(places.len(), 0, &mut fastrand::Rng::with_seed(super::build::SEED));
+    let mut collector = Collector::new(&source.columns, |_| places.len());
+    let (heaps, mut first) = (source.heaps()?, 0);
+    for of_member in places.chunk_by(|a, b| a.0 == b.0) {
+        let (member, positions) = (of_member[0].0, of_member.iter().map(|place| place.1).collect::<Vec<_>>());
+        let columns = &source.members[member].numbers;
+        source.read_positions(&heaps[member], &positions, pace, |at, row| {
+            collector.add(numbers[first + at] as usize, row, columns)
+        });
+        first += positions.len();
+    }
+    // A column that lost rows is of no use here, where any row may be asked for.
+    collector.columns.retain(|column| column.rows == places.len());
+    let target =
+        |place: &Option<_>| place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1);
+    Some((partners.places.iter().map(target).collect(), draft.add_rows(table, &collector, places.len())))
+}

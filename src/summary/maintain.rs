@@ -1,0 +1,96 @@
+//! When summaries are built and removed.
+
+use super::build::build;
+use super::edges::Edges;
+use super::source::Pace;
+use crate::api::settings;
+use crate::error::{Error, warn};
+use crate::pg::Oid;
+use crate::pg::access::{Lock, Snapshot, Storage, Table, catalog};
+use crate::pg::nodes::text;
+use crate::pg::server::guard;
+use crate::pg::server::progress::{self, Phase};
+use crate::pg::server::utility::{self, Analyzed};
+
+/// Builds the summaries of the tables that an ANALYZE has just seen. Only a cancel makes it fail.
+pub fn follow_analyze(analyzed: &Analyzed) {
+    if !settings::ENABLED.get() || !settings::ENABLE_SAMPLES.get() || !Storage::exists() {
+        return;
+    }
+    let family = |&(oid, with_children): &(Oid, bool)| {
+        Table::open(oid, Lock::TryRead).filter(|_| with_children).map_or(vec![oid], |table| table.family())
+    };
+    let tables = match &analyzed.tables {
+        Some(named) => named.iter().flat_map(family).collect(),
+        None => {
+            remove_orphans();
+            catalog::user_tables(false)
+        }
+    };
+    // Inside one transaction ANALYZE still holds each lock. Otherwise one is held at a time, so none can deadlock.
+    let lock = if analyzed.has_own_transactions && !analyzed.skips_locked { Lock::Maintain } else { Lock::TryMaintain };
+    let edges = Edges::default();
+    for oid in tables {
+        if analyzed.has_own_transactions {
+            utility::start_next_transaction();
+        }
+        let is_allowed =
+            Table::open(oid, Lock::TryRead).is_some_and(|table| table.may_have_summary() && table.may_analyze());
+        let Some(table) = is_allowed.then(|| Table::open(oid, lock)).flatten() else { continue };
+        if let Some(report) =
+            rebuild(&table, &edges, &|_| guard::check_for_interrupts()).filter(|_| analyzed.is_verbose)
+        {
+            pgrx::info!("rowcast: {}", text::for_message(&report));
+        }
+    }
+}
+
+/// Builds and stores the summary of a table that has ANALYZE's lock, and describes it. A failure is a warning.
+pub fn rebuild(table: &Table, edges: &Edges, pace: Pace) -> Option<String> {
+    let store = |snapshot| {
+        let draft = table.as_owner(|| build(table, edges, snapshot, pace)).unwrap_or_else(|error| error.raise())?;
+        let header = &draft.header;
+        let report = format!(
+            "\"{}\": sampled {} of {:.0} rows into {} kB",
+            table.name(),
+            header.row_sets[0].rows,
+            header.table_rows,
+            header.bytes.div_ceil(1024)
+        );
+        progress::enter(Phase::Storing);
+        Storage::open_for_writing().unwrap_or_else(|| Error::StorageBusy.raise()).write(table, &draft.into_parts());
+        Some(report)
+    };
+    let outcome =
+        guard::in_scratch_memory(|| guard::attempt(|| progress::report(table.oid(), || Snapshot::with_fresh(store))));
+    outcome.unwrap_or_else(|reason| {
+        warn(&format!("could not build the summary of \"{}\": {reason}", table.name()));
+        None
+    })
+}
+
+/// Removes all stored copies of a table's rows. Says whether it had a summary.
+pub fn discard(table: Oid) -> bool {
+    Storage::open_for_writing().is_some_and(|storage| {
+        for parent in catalog::ancestors(table) {
+            storage.remove(parent);
+        }
+        storage.remove(table)
+    })
+}
+
+/// The same for a table and its partitions. Says how many had a summary.
+pub fn discard_family(table: Oid) -> usize {
+    let family = Table::open(table, Lock::Held).map_or_else(Vec::new, |table| table.partition_tree());
+    // Each removal takes the parents' with it, so those are counted first.
+    family.into_iter().filter(|&member| discard(member)).count()
+}
+
+/// Removes the summaries of tables that were dropped by connections without rowcast.
+pub fn remove_orphans() {
+    if let Some(storage) = Storage::open_for_writing() {
+        for orphan in storage.tables().into_iter().filter(|&table| !catalog::is_table(table)) {
+            storage.remove(orphan);
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Builds, stores, caches and refreshes the summaries of tables.
+
+mod build;
+mod cache;
+mod collector;
+mod dynamic;
+pub mod edges;
+mod links;
+mod maintain;
+mod models;
+mod partners;
+mod reader;
+pub mod refresh;
+mod source;
+
+pub use cache::{Key, cached, cached_bytes, note_change};
+pub use dynamic::dynamic_sample;
+pub use maintain::{discard, discard_family, follow_analyze, rebuild, remove_orphans};
+pub use reader::{Rows, SampledColumn, TableState, read_header};

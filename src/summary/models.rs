@@ -1,0 +1,62 @@
+//! Trains a table's models on a sample larger than the stored one.
+
+use super::build::{Draft, SEED};
+use super::collector::Collector;
+use super::source::{Source, SourceColumn};
+use crate::api::settings;
+use crate::pg::nodes::text;
+use crate::pg::server::process;
+use crate::pg::{ColumnNumber, Oid};
+use rowcast_core::model::{RangeModel, StringModel, Training, TrainingColumn};
+
+/// How many times larger the training sample is.
+pub const TRAINING_FACTOR: usize = 10;
+const MOST_TRAINING_COLUMNS: usize = 32;
+const MOST_STRING_MODELS: usize = 4;
+/// Sorting more values than this through a comparison function takes too long, and ranges over them are rare.
+const MOST_SORTED_WIDE_VALUES: usize = 20_000;
+
+/// The columns to read the larger sample of: ordered ones, and of many the narrow ones first.
+pub fn training_columns(source: &Source) -> Vec<ColumnNumber> {
+    let mut ordered: Vec<&SourceColumn> = source.columns.iter().filter(|column| column.order.is_some()).collect();
+    ordered.sort_by_key(|column| (!column.layout.is_by_value(), !column.layout.is_text()));
+    let count = if settings::ENABLE_MODELS.get() { MOST_TRAINING_COLUMNS } else { 0 };
+    ordered.iter().take(count).map(|column| column.column.number).collect()
+}
+
+/// `collector` has `drawn` rows, of which the first `stored` are the stored sample.
+pub fn train(draft: &mut Draft, table: Oid, collector: Collector, drawn: usize, stored: usize, interrupt: &dyn Fn()) {
+    // With less, the sample itself knows nearly all that a model could.
+    if drawn < 2 * stored || stored == 0 {
+        return;
+    }
+    let training = Training {
+        seed: SEED,
+        memory_bytes: process::maintenance_memory_bytes() / 2,
+        table_rows: draft.header.table_rows,
+        interrupt,
+    };
+    let mut columns = collector.columns;
+    columns.retain(|column| column.rows >= 2 * stored);
+
+    let mut texts: Vec<_> = columns.iter().filter(|column| column.source.layout.is_text()).collect();
+    texts.sort_by_key(|column| std::cmp::Reverse(column.builder.distinct_values()));
+    for (column, encoding) in
+        texts.into_iter().take(MOST_STRING_MODELS).zip(text::pattern_encoding().into_iter().cycle())
+    {
+        let values: Vec<_> =
+            column.builder.value_counts(column.rows).map(|(entry, rows)| (text::of_entry(entry), rows)).collect();
+        if let Some(model) = StringModel::train(&values, column.rows, stored, encoding, &training) {
+            let part = draft.add(table, &model);
+            draft.header.string_models.push((column.source.column.number, part));
+        }
+    }
+
+    columns.retain(|column| {
+        column.rows == drawn
+            && (column.source.layout.is_by_value() || column.builder.distinct_values() <= MOST_SORTED_WIDE_VALUES)
+    });
+    let ranks: Vec<_> = columns.into_iter().map(|column| (column.source.column.number, column.ranks())).collect();
+    let columns: Vec<_> = ranks.iter().map(|(id, codes)| TrainingColumn { id: *id, codes }).collect();
+    draft.header.range_model = RangeModel::train(&columns, stored, &training).map(|model| draft.add(table, &model));
+}

@@ -1,0 +1,136 @@
+//! Finds the partners of sampled rows in another table, by one scan or by one index probe for each key.
+
+use super::edges::Edge;
+use super::links::BuiltSet;
+use super::source::{Member, Pace, Source, SourceColumn};
+use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot};
+use crate::pg::nodes::{Bound, KeyHasher};
+use crate::pg::server::{guard, progress};
+use rowcast_core::join::{extend_key_hash, key_hashes};
+use rowcast_core::sample::{Column, Value};
+use rustc_hash::FxHashMap;
+
+/// A larger table is probed through an index, and gets no link without one. This is 256 MB.
+const MOST_SCANNED_PAGES: usize = 32_768;
+const MOST_PROBES: usize = 200_000;
+
+/// A member of the source, and a row in it.
+pub type Place = (usize, RowPosition);
+
+/// One element for each sampled row.
+pub struct Partners {
+    pub counts: Vec<u32>,
+    /// Of one partner.
+    pub places: Vec<Option<Place>>,
+}
+
+struct KeyPart<'a> {
+    own: &'a SourceColumn,
+    own_data: &'a Column,
+    /// A position among the source's columns.
+    other: usize,
+    other_hasher: KeyHasher,
+}
+
+#[derive(Clone, Copy)]
+struct Found {
+    /// A sampled row with this key.
+    row: usize,
+    count: u32,
+    place: Option<Place>,
+}
+
+pub fn find_partners(set: &BuiltSet, edge: &Edge, source: &Source, snapshot: Snapshot, pace: Pace) -> Option<Partners> {
+    let (mut key, mut hashed) = (Vec::new(), Vec::new());
+    for &(from, to) in &edge.key {
+        let (own, own_data) =
+            set.columns.iter().find(|column| column.0.column.number == from && column.1.rows() == set.rows)?;
+        let other = source.columns.iter().position(|column| column.column.number == to)?;
+        let [own_hasher, other_hasher] =
+            [own, &source.columns[other]].map(|side| KeyHasher::of(side.column.type_oid, side.column.collation));
+        let (own_hasher, other_hasher) = own_hasher.zip(other_hasher).filter(|(own, other)| own.agrees_with(*other))?;
+        hashed.push((
+            own_data,
+            own_data.dictionary.iter().map(|entry| own_hasher.hash(own.layout.load(entry))).collect(),
+        ));
+        key.push(KeyPart { own, own_data, other, other_hasher });
+    }
+    let hashes = key_hashes(&hashed, set.rows);
+    let unfound = |(row, hash): (usize, &Option<u64>)| Some(((*hash)?, Found { row, count: 0, place: None }));
+    let mut found: FxHashMap<u64, Found> = hashes.iter().enumerate().filter_map(unfound).collect();
+
+    let heaps = source.heaps()?;
+    let search = Search { source, key: &key, snapshot, pace };
+    let is_scanned = heaps.iter().map(|heap| heap.pages as usize).sum::<usize>() <= MOST_SCANNED_PAGES;
+    if !is_scanned && heaps.len() * found.len() > MOST_PROBES {
+        return None;
+    }
+    for (member, heap) in heaps.iter().enumerate() {
+        if is_scanned { search.scan(member, heap, &mut found) } else { search.probe(member, heap, &mut found)? }
+    }
+    let of_row = |hash: &Option<u64>| hash.map_or((0, None), |hash| (found[&hash].count, found[&hash].place));
+    let (counts, places) = hashes.iter().map(of_row).unzip();
+    Some(Partners { counts, places })
+}
+
+struct Search<'a> {
+    source: &'a Source,
+    key: &'a [KeyPart<'a>],
+    snapshot: Snapshot,
+    pace: Pace<'a>,
+}
+
+impl Search<'_> {
+    fn scan(&self, member: usize, heap: &Heap, found: &mut FxHashMap<u64, Found>) {
+        let numbers = &self.source.members[member].numbers;
+        for page in 0..heap.pages {
+            (self.pace)(&self.source.members);
+            progress::pages(page as usize, heap.pages as usize);
+            let slots = heap.visible_slots(page, self.snapshot);
+            guard::in_scratch_memory(|| {
+                heap.read(page, &slots, |at, row| {
+                    let hash = self.key.iter().try_fold(0, |hash, part| {
+                        let value = row.get(numbers[part.other], self.source.columns[part.other].layout)?;
+                        Some(extend_key_hash(hash, part.other_hasher.hash(value)))
+                    });
+                    if let Some(found) = hash.and_then(|hash| found.get_mut(&hash)) {
+                        (found.count, found.place) =
+                            (found.count + 1, Some((member, RowPosition { page, slot: slots[at] })));
+                    }
+                });
+            });
+        }
+    }
+
+    /// A key with many entries gets an estimated count, which includes dead rows.
+    fn probe(&self, member: usize, heap: &Heap, found: &mut FxHashMap<u64, Found>) -> Option<()> {
+        const MOST_CHECKED_ENTRIES: usize = 4;
+        let Member { table, numbers } = &self.source.members[member];
+        let (index, columns) = table.indexes().into_iter().find_map(|oid| {
+            let index = BTree::open(oid, Lock::TryRead)?;
+            let leading = index.leading_columns().into_iter().take(self.key.len()).map(|(number, order, test)| {
+                let part = self.key.iter().find(|part| numbers[part.other] == number)?;
+                let own_order = part.own.order.filter(|own| own.has_same_equality(order))?;
+                Some((part, order.comparator(order.input_type, own_order.input_type)?, test))
+            });
+            let columns = leading.collect::<Option<Vec<_>>>().filter(|columns| columns.len() == self.key.len())?;
+            Some((index, columns))
+        })?;
+        for found in found.values_mut() {
+            (self.pace)(&self.source.members);
+            let tests = columns.iter().map(|(part, comparator, test)| {
+                let Value::Entry(entry) = part.own_data.value(found.row) else { return None };
+                let bound =
+                    (Bound::Included(part.own.layout.load(part.own_data.dictionary.get(entry))), Some(comparator));
+                Some(KeyTest { bounds: Some([bound; 2]), ..*test })
+            });
+            let tests = tests.collect::<Option<Vec<_>>>()?;
+            let (entries, positions) = guard::in_scratch_memory(|| index.probe(&tests, MOST_CHECKED_ENTRIES));
+            let visible: Vec<_> =
+                positions.iter().filter_map(|&position| heap.visible_version(position, self.snapshot)).collect();
+            found.count += if positions.is_empty() { entries as u32 } else { visible.len() as u32 };
+            found.place = visible.first().map(|&position| (member, position)).or(found.place);
+        }
+        Some(())
+    }
+}

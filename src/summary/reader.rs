@@ -1,0 +1,169 @@
+//! A summary as the planner sees it. Parts are read when first needed, and checked before they are trusted.
+
+use super::cache::{Key, cached};
+use crate::error::warn;
+use crate::pg::access::{Lock, Stamp, Storage, Table, catalog};
+use crate::pg::nodes::{Column, Layout, Value};
+use crate::pg::{ColumnNumber, Oid};
+use rowcast_core::model::{RangeModel, StringModel};
+use rowcast_core::sample::{self, Codes};
+use rowcast_core::summary::{FormatError, Header, Link, Part, PartNumber, RowSet};
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// What is known of a table until it next changes in the catalog.
+pub struct TableState {
+    pub summary: Option<Rc<Summary>>,
+    /// The rows and pages that the last VACUUM or ANALYZE found.
+    pub recorded_size: Option<(f64, u32)>,
+    pub has_statistics: bool,
+    pub is_temporary: bool,
+}
+
+impl TableState {
+    /// The caller holds a lock on the table.
+    pub fn of(oid: Oid) -> Option<Rc<Self>> {
+        cached(Key::Table(oid), || {
+            let (table, storage) = (Table::open(oid, Lock::Held)?, Storage::open()?);
+            let summary = read_header(&storage, &table).and_then(|(stamp, header)| {
+                let header = header.map_err(|error| warn_once(oid, stamp.build, error)).ok()?;
+                Some(Rc::new(Summary { table: oid, stamp, header, resident_columns: None }))
+            });
+            let bytes = summary.as_ref().map_or(0, |summary| summary.header.size_in_bytes());
+            let has_statistics =
+                table.columns().iter().any(|column| catalog::has_statistics(oid, column.number, false));
+            Some((
+                Self {
+                    summary,
+                    recorded_size: table.recorded_size(),
+                    has_statistics,
+                    is_temporary: table.is_temporary(),
+                },
+                bytes,
+            ))
+        })
+    }
+}
+
+/// `None` if there is none for the table as it now is.
+pub fn read_header(storage: &Storage, table: &Table) -> Option<(Stamp, Result<Header, FormatError>)> {
+    let (stamp, bytes) = storage.read(table.oid(), 0).filter(|(stamp, _)| stamp.version == table.version())?;
+    Some((stamp, Header::decode(&bytes)))
+}
+
+pub struct Summary {
+    pub table: Oid,
+    pub stamp: Stamp,
+    pub header: Header,
+    /// Of a sample taken at plan time, by part number.
+    pub(super) resident_columns: Option<Vec<Rc<sample::Column>>>,
+}
+
+impl Summary {
+    pub fn is_dynamic(&self) -> bool {
+        self.resident_columns.is_some()
+    }
+
+    pub fn own_rows(self: &Rc<Self>) -> Rows {
+        Rows { summary: Rc::clone(self), set: 0 }
+    }
+
+    /// The share of the table's rows that the sample held.
+    pub fn coverage(&self) -> f64 {
+        (f64::from(self.header.row_sets[0].rows) / self.header.table_rows).min(1.0)
+    }
+
+    pub fn range_model(&self) -> Option<Rc<RangeModel>> {
+        self.part(self.header.range_model?, |_| true)
+    }
+
+    pub fn string_model(&self, column: ColumnNumber) -> Option<Rc<StringModel>> {
+        self.part(self.header.string_models.iter().find(|model| model.0 == column)?.1, |_| true)
+    }
+
+    fn part<T: Part>(&self, part: PartNumber, fits: impl FnOnce(&T) -> bool) -> Option<Rc<T>> {
+        let entry = cached(Key::Part { build: self.stamp.build, part }, || {
+            // It is gone if a newer build has just replaced it, or if the table whose rows it showed was forgotten.
+            let stored = Storage::open()?.read(self.table, part).filter(|stored| stored.0 == self.stamp);
+            let value = stored.and_then(|(_, bytes)| {
+                let decoded =
+                    T::decode(&bytes).and_then(|value| fits(&value).then_some(value).ok_or(FormatError::Malformed));
+                decoded.map_err(|error| warn_once(self.table, self.stamp.build, error)).ok()
+            });
+            let bytes = value.as_ref().map_or(0, T::size_in_bytes);
+            Some((value.map(Rc::new), bytes))
+        })?;
+        Option::clone(&entry)
+    }
+}
+
+/// A table's own sample, or the rows of another table that it refers to.
+#[derive(Clone)]
+pub struct Rows {
+    pub summary: Rc<Summary>,
+    pub set: usize,
+}
+
+#[derive(Clone)]
+pub struct SampledColumn {
+    pub data: Rc<sample::Column>,
+    pub layout: Layout,
+    pub part: PartNumber,
+}
+
+impl SampledColumn {
+    pub fn value(&self, entry: usize) -> Value {
+        self.layout.load(self.data.dictionary.get(entry))
+    }
+}
+
+impl Rows {
+    pub fn count(&self) -> usize {
+        self.contents().rows as usize
+    }
+
+    /// `None` if it was not sampled with the type and collation that it has now.
+    pub fn column(&self, column: Column) -> Option<SampledColumn> {
+        let wanted = (column.number, column.type_oid.to_u32(), column.collation.to_u32());
+        let part = self
+            .contents()
+            .columns
+            .iter()
+            .find(|entry| (entry.number, entry.type_oid, entry.collation) == wanted)?
+            .part;
+        let layout = Layout::of(column.type_oid);
+        let fits = |data: &sample::Column| {
+            data.rows() <= self.count() && data.dictionary.iter().all(|entry| layout.fits(entry))
+        };
+        let data = match &self.summary.resident_columns {
+            Some(columns) => Rc::clone(columns.get(part as usize)?),
+            None => self.summary.part(part, fits)?,
+        };
+        Some(SampledColumn { data, layout, part })
+    }
+
+    /// Each row's number of partners in the table that `other` describes; or each row's partner, with those rows.
+    pub fn link(&self, other: &Summary, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
+        let is_it = |link: &&Link| {
+            link.table == other.table.to_u32() && link.table_version == other.stamp.version && link.key == key
+        };
+        let link = self.contents().links.iter().find(is_it)?;
+        let codes = self.summary.part(link.part, |codes: &Codes| codes.rows() == self.count())?;
+        Some((codes, link.referenced.map(|set| Self { summary: Rc::clone(&self.summary), set: set as usize })))
+    }
+
+    fn contents(&self) -> &RowSet {
+        &self.summary.header.row_sets[self.set]
+    }
+}
+
+fn warn_once(table: Oid, build: u64, error: FormatError) {
+    thread_local!(static WARNED_BUILDS: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) });
+    if !WARNED_BUILDS.with_borrow(|builds| builds.contains(&build)) {
+        WARNED_BUILDS.with_borrow_mut(|builds| builds.push(build));
+        warn(&format!(
+            "ignoring the summary of \"{}\" because {error}; ANALYZE builds a new one",
+            catalog::table_name(table)
+        ));
+    }
+}
