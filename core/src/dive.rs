@@ -5,7 +5,7 @@ use crate::Selectivity;
 use std::ops::Range;
 
 /// The most pages read between the two edges of a range on one level. Narrower ranges are counted exactly.
-const PAGES_BETWEEN_EDGES: usize = 8;
+const PAGES_BETWEEN_EDGES: usize = 6;
 
 /// A B-tree and one key range in it. A page that cannot be read counts as empty.
 pub trait Tree {

@@ -14,6 +14,10 @@ const MOST_COLUMN_BYTES: usize = 4 << 20;
 pub struct Collector {
     pub columns: Vec<CollectedColumn>,
     bytes: Vec<u8>,
+    added: usize,
+    allowed_bytes: usize,
+    /// What each halving adds to the allowance, since it frees nothing and only slows the growth.
+    extra_bytes: usize,
 }
 
 pub struct CollectedColumn {
@@ -21,28 +25,22 @@ pub struct CollectedColumn {
     pub builder: ColumnBuilder,
     /// Only the rows numbered below this are complete.
     pub rows: usize,
-    allowed_bytes: usize,
-    extra_bytes: usize,
+    halvings: u32,
 }
 
 impl Collector {
     /// `rows_of` says how many rows to keep of each column.
     pub fn new(columns: &[SourceColumn], mut rows_of: impl FnMut(&SourceColumn) -> usize) -> Self {
-        let allowed_bytes = process::maintenance_memory_bytes() / 2 / columns.len().clamp(2, 16);
+        let allowed_bytes = process::maintenance_memory_bytes() / 3;
+        let extra_bytes =
+            allowed_bytes / 4 / columns.iter().filter(|column| !column.layout.is_by_value()).count().max(1);
         let start = |source: &SourceColumn| {
             let rows = rows_of(source);
-            CollectedColumn {
-                source: source.clone(),
-                builder: ColumnBuilder::new(rows),
-                rows,
-                allowed_bytes,
-                extra_bytes: allowed_bytes / 4,
-            }
+            CollectedColumn { source: source.clone(), builder: ColumnBuilder::new(rows), rows, halvings: 0 }
         };
-        Self { columns: columns.iter().map(start).collect(), bytes: Vec::new() }
+        Self { columns: columns.iter().map(start).collect(), bytes: Vec::new(), added: 0, allowed_bytes, extra_bytes }
     }
 
-    /// Rows are numbered at random, so a column that gives up the higher numbers still has a uniform sample.
     pub fn add(&mut self, number: usize, row: &Row, column_numbers: &[ColumnNumber]) {
         for (column, &at) in self.columns.iter_mut().zip(column_numbers).filter(|(column, _)| number < column.rows) {
             let layout = column.source.layout;
@@ -51,10 +49,25 @@ impl Collector {
                 Some(value) if layout.store(value, &mut self.bytes) => column.builder.set(number, &self.bytes),
                 Some(_) => column.builder.set_too_wide(number),
             }
-            if !layout.is_by_value() && column.builder.dictionary_bytes() > column.allowed_bytes {
-                column.rows /= 2;
-                column.allowed_bytes += column.extra_bytes;
+        }
+        self.added += 1;
+        if self.added.is_multiple_of(64) {
+            self.stay_within_budget();
+        }
+    }
+
+    /// Rows are numbered at random, so a column that gives up the higher numbers still has a uniform sample.
+    fn stay_within_budget(&mut self) {
+        const LEAST_ROWS: usize = 200;
+        let bytes = |column: &CollectedColumn| {
+            if column.source.layout.is_by_value() { 0 } else { column.builder.dictionary_bytes() }
+        };
+        if self.columns.iter().map(bytes).sum::<usize>() > self.allowed_bytes {
+            let halvable = self.columns.iter_mut().filter(|column| column.rows > LEAST_ROWS);
+            if let Some(fastest) = halvable.max_by_key(|column| bytes(column) >> column.halvings) {
+                (fastest.rows, fastest.halvings) = (fastest.rows / 2, fastest.halvings + 1);
             }
+            self.allowed_bytes += self.extra_bytes;
         }
     }
 }

@@ -52,6 +52,14 @@ impl Codes {
         for_each_width!(self, codes => rows.iter().map(|&row| codes[row as usize].widen()).collect())
     }
 
+    /// Among the first rows, which are enough for a rank to about a hundredth.
+    pub fn share_below(&self, code: u32) -> f64 {
+        let rows = self.rows().min(4096);
+        let below =
+            for_each_width!(self, codes => codes[..rows].iter().map(|own| u32::from(own.widen() < code)).sum::<u32>());
+        f64::from(below) / rows.max(1) as f64
+    }
+
     pub fn largest(&self) -> u32 {
         for_each_width!(self, codes => codes.iter().copied().max().map_or(0, Code::widen))
     }
@@ -110,7 +118,7 @@ macro_rules! code {
 }
 code!(u8, u16, u32);
 
-#[multiversion(targets("x86_64+avx512f+avx512bw+avx512vl", "x86_64+avx2"))]
+#[multiversion(targets("x86_64+avx2"))]
 fn mark_range<C: Code>(codes: &[C], first: u32, last: u32, words: &mut [u64]) {
     let low = C::saturating(first);
     if low.widen() == first {

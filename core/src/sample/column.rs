@@ -69,7 +69,7 @@ impl Column {
         let share_before = |cell: Option<u32>| match cell {
             None | Some(0) => 0.0,
             Some(CellSet::OPEN_END) => 1.0,
-            Some(cell) => self.in_code_range(0..first_code(cell, equal)).count() as f64 / self.rows().max(1) as f64,
+            Some(cell) => self.codes.share_below(first_code(cell, equal)),
         };
         (share_before(start), share_before(end))
     }

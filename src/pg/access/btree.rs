@@ -80,15 +80,19 @@ impl BTree {
     pub fn count(&self, tests: &[KeyTest], heap: &Heap) -> EntryCount {
         let pages_before = self.pages_read.get();
         let leaves = self.leaves(tests);
-        let rows: Vec<Vec<RowPosition>> = leaves.iter().map(|leaf| leaf.page.rows(leaf.slots.clone())).collect();
-        let sizes: Vec<_> = rows.iter().zip(&leaves).map(|(rows, leaf)| (rows.len(), leaf.weight)).collect();
+        let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
         let entries: f64 = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
 
         // A few checks show that all is live. If it is not, more of them measure how much.
         let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
         for checks in [12, 96, 384] {
             let picks = dive::spread_evenly(&sizes, checks);
-            let alive: Vec<_> = picks.iter().filter(|pick| heap.is_live(rows[pick.0][pick.1])).collect();
+            let rows = picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
+                let leaf = &leaves[of_leaf[0].0];
+                leaf.page.rows(leaf.slots.clone(), of_leaf.iter().map(|pick| pick.1))
+            });
+            let alive: Vec<_> =
+                picks.iter().zip(rows).filter(|(_, row)| heap.is_live(*row)).map(|(pick, _)| pick).collect();
             (heap_checks, checked_all) = (heap_checks + picks.len(), picks.len() < checks);
             live = alive.iter().map(|pick| pick.2).sum();
             if checked_all || alive.len() == picks.len() || alive.len() >= 24 {
@@ -111,9 +115,8 @@ impl BTree {
     pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
         let (mut entries, mut positions) = (0.0, Vec::new());
         for leaf in self.leaves(tests) {
-            let rows = leaf.page.rows(leaf.slots);
-            entries += leaf.weight * rows.len() as f64;
-            positions.extend(rows.into_iter().take(few));
+            entries += leaf.weight * leaf.page.row_count(leaf.slots.clone()) as f64;
+            positions.extend(leaf.page.rows(leaf.slots, 0..few));
         }
         (entries, if entries <= few as f64 { positions } else { Vec::new() })
     }

@@ -80,19 +80,32 @@ impl Page {
         if is_separator { (self.half(entry + 4) & Self::COUNT_MASK).into() } else { usize::MAX }
     }
 
-    /// The rows of a leaf's entries.
-    pub fn rows(&self, slots: Range<usize>) -> Vec<RowPosition> {
-        let mut rows = Vec::with_capacity(slots.len());
-        for (entry, _) in slots.map(|slot| self.item(slot)).filter(|item| !item.1) {
-            let pointer = self.position(entry);
-            if self.half(entry + 6) & Self::REUSED_POINTER == 0 {
-                rows.push(pointer);
-            } else {
-                let list = entry + pointer.page as usize;
-                rows.extend((0..usize::from(pointer.slot & Self::COUNT_MASK)).map(|at| self.position(list + 6 * at)));
+    /// The number of rows in a leaf's entries.
+    pub fn row_count(&self, slots: Range<usize>) -> usize {
+        self.pointer_lists(slots).map(|list| list.1).sum()
+    }
+
+    /// The rows at these ascending positions among them.
+    pub fn rows(&self, slots: Range<usize>, wanted: impl IntoIterator<Item = usize>) -> Vec<RowPosition> {
+        let (mut lists, mut current, mut passed) = (self.pointer_lists(slots), (0, 0), 0);
+        let find = |nth: usize| {
+            while nth >= passed + current.1 {
+                (passed, current) = (passed + current.1, lists.next()?);
             }
-        }
-        rows
+            Some(self.position(current.0 + 6 * (nth - passed)))
+        };
+        wanted.into_iter().map_while(find).collect()
+    }
+
+    /// The offset and the number of the row pointers of each entry that is not known to be dead.
+    fn pointer_lists(&self, slots: Range<usize>) -> impl Iterator<Item = (usize, usize)> {
+        slots.map(|slot| self.item(slot)).filter(|item| !item.1).map(|(entry, _)| {
+            if self.half(entry + 6) & Self::REUSED_POINTER == 0 {
+                return (entry, 1);
+            }
+            let pointer = self.position(entry);
+            (entry + pointer.page as usize, (pointer.slot & Self::COUNT_MASK).into())
+        })
     }
 
     pub fn position(&self, offset: usize) -> RowPosition {
@@ -108,10 +121,15 @@ impl Page {
     }
 
     fn half(&self, offset: usize) -> u16 {
-        u16::from_ne_bytes([0, 1].map(|at| self.bytes()[offset + at]))
+        u16::from_ne_bytes(self.field(offset))
     }
 
     fn word(&self, offset: usize) -> u32 {
-        u32::from_ne_bytes([0, 1, 2, 3].map(|at| self.bytes()[offset + at]))
+        u32::from_ne_bytes(self.field(offset))
+    }
+
+    #[inline]
+    fn field<const SIZE: usize>(&self, offset: usize) -> [u8; SIZE] {
+        *self.bytes()[offset..].first_chunk().expect("a field lies within its page")
     }
 }

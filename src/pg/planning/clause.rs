@@ -53,9 +53,10 @@ impl Clause {
         self.info().is_some_and(|info| info.pseudoconstant)
     }
 
-    /// Whether it is tested once, or is marked as adding nothing to other clauses.
+    /// Whether it is tested once with an outcome that is not known yet, or is marked as adding nothing to other clauses.
     pub fn removes_no_share(self) -> bool {
-        self.is_tested_once() || self.info().is_some_and(|info| info.norm_selec > 1.0)
+        self.is_tested_once() && self.expr.tag() != NodeTag::T_Const
+            || self.info().is_some_and(|info| info.norm_selec > 1.0)
     }
 
     pub fn relations(self, query: Query) -> RelSet {
