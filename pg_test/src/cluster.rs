@@ -203,3 +203,17 @@ impl Cluster {
         Ok(())
     }
 }
+
+impl Drop for Cluster {
+    /// A client sees a crash only as a lost connection, and the log goes with the cluster.
+    fn drop(&mut self) {
+        let log = self.log().unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        if let Some(crash) = lines.iter().position(|line| line.contains("was terminated by signal")) {
+            eprintln!(
+                "The server crashed:\n{}",
+                lines[crash.saturating_sub(10)..lines.len().min(crash + 2)].join("\n")
+            );
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! rowcast in production: staying fresh, spanning servers, surviving faults and being upgraded.
+
+mod backup;
+mod cancel;
+mod damage;
+mod extension_update;
+mod loading;
+mod manual;
+mod memory;
+mod neighbours;
+mod pg_upgrade;
+mod publication;
+mod random_queries;
+mod replica;
+mod shards;
+mod stored_format;
+mod transactions;
+mod worker;
+
+use std::path::{Path, PathBuf};
+
+use pg_test::{Cluster, Installation, Result, Session, literal};
+
+/// A server of the test's own, whose plans show whole row counts.
+fn start(settings: &[(&str, &str)]) -> Result<Cluster> {
+    start_from(&Installation::under_test()?, settings)
+}
+
+fn start_from(installation: &Installation, settings: &[(&str, &str)]) -> Result<Cluster> {
+    Cluster::start(installation, &[&[("max_parallel_workers_per_gather", "0"), ("jit", "off")], settings].concat())
+}
+
+fn create_database(cluster: &Cluster, name: &str) -> Result<Session> {
+    cluster.connect("postgres")?.execute(&format!("CREATE DATABASE {name}"))?;
+    cluster.connect(name)
+}
+
+/// Whether a test that needs these modules has to be left out.
+fn lacks(modules: &[&str]) -> Result<bool> {
+    let installation = Installation::under_test()?;
+    let missing: Vec<_> = modules.iter().filter(|module| !installation.has_module(module)).collect();
+    if !missing.is_empty() {
+        eprintln!("left out, as this Postgres lacks {missing:?}");
+    }
+    Ok(!missing.is_empty())
+}
+
+fn in_checkout(path: &str) -> PathBuf {
+    // Cargo runs tests in their package's directory.
+    Path::new("..").join(path)
+}
+
+/// Each town lies in one county, which Postgres's statistics cannot tell.
+const ADDRESS_ROWS: &str = "SELECT g AS id, g % 100 AS town, g % 100 / 10 AS county FROM generate_series(1, 5000) g";
+
+fn create_addresses(session: &mut Session, table: &str) -> Result<()> {
+    session.execute(&format!("CREATE TABLE {table} AS {ADDRESS_ROWS}"))
+}
+
+fn create_summarized_addresses(session: &mut Session, table: &str) -> Result<()> {
+    create_addresses(session, table)?;
+    session.execute(&format!("ANALYZE {table}"))
+}
+
+/// Leaves a table as autovacuum does: with new statistics, and no new summary.
+fn analyze_without_rowcast(session: &mut Session, table: &str) -> Result<()> {
+    session.stock(|session| session.execute(&format!("ANALYZE {table}")))
+}
+
+/// Postgres expects a tenth of its rows.
+fn one_town(table: &str) -> String {
+    format!("SELECT * FROM {table} WHERE town = 13 AND county = 1")
+}
+
+fn is_corrected(session: &mut Session, table: &str) -> Result<bool> {
+    Ok(session.q_error(&one_town(table))? < 1.5)
+}
+
+fn has_summary(session: &mut Session, table: &str) -> Result<bool> {
+    Ok(summary_field(session, table, "state")? == "usable")
+}
+
+/// A column of `rowcast.summaries`, or the empty string if the table has no summary.
+fn summary_field(session: &mut Session, table: &str, field: &str) -> Result<String> {
+    session.text(&format!("SELECT (SELECT {field} FROM rowcast.summaries WHERE table_name = '{table}'::regclass)"))
+}
+
+/// The method behind the estimate of a query's only scan.
+fn method(session: &mut Session, query: &str) -> Result<String> {
+    session.text(&format!("SELECT method FROM rowcast.explain({})", literal(query)))
+}
+
+/// The status and the advice of one line of `rowcast.status()`.
+fn status(session: &mut Session, item: &str) -> Result<(String, String)> {
+    let mut field = |name| session.text(&format!("SELECT {name} FROM rowcast.status() WHERE item = '{item}'"));
+    Ok((field("status")?, field("advice")?))
+}
+
+fn assert_no_internal_error(cluster: &Cluster) -> Result<()> {
+    let log = cluster.log()?;
+    let is_alarming = |line: &&str| line.contains("internal error") || line.contains("terminated by signal");
+    assert_eq!(log.lines().filter(is_alarming).collect::<Vec<_>>(), [""; 0]);
+    Ok(())
+}

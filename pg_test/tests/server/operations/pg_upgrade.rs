@@ -1,0 +1,29 @@
+//! `pg_upgrade`: from Postgres 15 when 18 is under test, and otherwise within one version.
+
+use pg_test::{Installation, PRELOAD, Result};
+
+use super::*;
+
+#[test]
+fn summaries_and_exclusions_outlive_pg_upgrade() -> Result<()> {
+    let installation = Installation::under_test()?;
+    let old = start_from(&Installation::older()?.unwrap_or_else(|| installation.clone()), &[PRELOAD])?;
+    let mut session = old.connect_with_rowcast("postgres")?;
+    create_summarized_addresses(&mut session, "address")?;
+    create_summarized_addresses(&mut session, "secret")?;
+    session.execute("SELECT rowcast.exclude('secret')")?;
+    let built_at = summary_field(&mut session, "address", "built_at")?;
+
+    let new = old.upgrade_to(&installation, &[PRELOAD])?;
+    let mut session = new.connect("postgres")?;
+    assert_eq!(summary_field(&mut session, "address", "built_at")?, built_at);
+    assert_eq!(method(&mut session, &one_town("address"))?, "sample");
+    assert!(is_corrected(&mut session, "address")?);
+    assert_eq!(session.error("TABLE rowcast.summary_chunks")?.sqlstate, "55000");
+
+    session.execute("ANALYZE address, secret")?;
+    assert_ne!(summary_field(&mut session, "address", "built_at")?, built_at);
+    assert!(is_corrected(&mut session, "address")? && !has_summary(&mut session, "secret")?);
+    assert_eq!(session.take_notices(), [""; 0]);
+    assert_no_internal_error(&new)
+}

@@ -1,0 +1,50 @@
+//! Streaming replicas.
+
+use pg_test::{PRELOAD, Result, wait_until};
+
+use super::*;
+
+#[test]
+fn a_replica_plans_like_its_primary_and_takes_over() -> Result<()> {
+    let primary = start(&[PRELOAD, ("autovacuum_naptime", "1")])?;
+    let mut writer = primary.connect_with_rowcast("postgres")?;
+    create_summarized_addresses(&mut writer, "address")?;
+    writer.execute("CREATE INDEX ON address (id); CREATE UNLOGGED TABLE draft AS TABLE address; ANALYZE draft")?;
+    let replica = primary.standby()?;
+    let mut reader = replica.connect("postgres")?;
+    assert!(is_corrected(&mut reader, "address")?);
+    let join = "SELECT * FROM address a JOIN address b ON a.id = b.town WHERE a.county = 1";
+    assert_eq!(reader.plan(join)?, writer.plan(join)?);
+    assert_eq!(reader.error("SELECT rowcast.analyze('address')")?.sqlstate, "25006");
+    assert!(status(&mut reader, "worker")?.0.contains("standby"));
+    reader.execute("TABLE rowcast.summaries")?;
+
+    // A new summary replaces the one that the connection has cached.
+    writer.execute("UPDATE address SET town = 13 WHERE county = 1; ANALYZE address")?;
+    replica.catch_up_with(&primary)?;
+    assert_eq!(reader.actual(&one_town("address"))?, 500.0);
+    assert!(is_corrected(&mut reader, "address")?);
+
+    // Only a dive can know of rows that came after the summary.
+    writer.execute("INSERT INTO address SELECT 0, 0, 0 FROM generate_series(1, 400)")?;
+    replica.catch_up_with(&primary)?;
+    let newcomers = "SELECT * FROM address WHERE id = 0";
+    assert_eq!(method(&mut reader, newcomers)?, "index");
+    assert!(reader.q_error(newcomers)? < 1.5);
+
+    create_addresses(&mut writer, "never_analyzed")?;
+    replica.catch_up_with(&primary)?;
+    assert_eq!(reader.plan(&one_town("never_analyzed"))?, writer.plan(&one_town("never_analyzed"))?);
+
+    primary.stop()?;
+    replica.configure(&[("autovacuum", "on")])?;
+    replica.reload()?;
+    replica.promote()?;
+    assert!(is_corrected(&mut reader, "address")?);
+    create_summarized_addresses(&mut reader, "by_hand")?;
+    assert!(has_summary(&mut reader, "by_hand")?);
+    analyze_without_rowcast(&mut reader, "never_analyzed")?;
+    wait_until("the promoted server's worker builds", || has_summary(&mut reader, "never_analyzed"))?;
+    assert_eq!(reader.take_notices(), [""; 0]);
+    assert_no_internal_error(&replica)
+}

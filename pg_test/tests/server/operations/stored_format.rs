@@ -1,0 +1,70 @@
+//! Summaries that earlier releases stored. `fixtures/README.md` tells how to add one.
+
+use std::{env, fs};
+
+use anyhow::Context;
+use pg_test::{Database, Result};
+
+use super::*;
+
+/// Between them, these read every part. Each has its method and the most that its estimate may be off by.
+const PROBES: [(&str, &str, f64); 4] = [
+    ("town < 20 AND county < 2", "sample", 1.3),
+    ("sent_on IS NULL AND town % 5 = 0", "sample", 1.3),
+    ("weight BETWEEN 100 AND 130 AND price BETWEEN 140 AND 170 AND town < 40", "model", 10.0),
+    ("street LIKE '%th c4c%'", "model", 10.0),
+];
+
+fn database_with_table() -> Result<Database> {
+    let mut database = Database::new()?;
+    database.execute(include_str!("../../../fixtures/table.sql"))?;
+    analyze_without_rowcast(&mut database, "parcel")?;
+    Ok(database)
+}
+
+fn build_parts() -> Result<Vec<Vec<u8>>> {
+    let mut database = database_with_table()?;
+    database.execute("SET rowcast.sample_rows = 1000; SELECT rowcast.analyze('parcel')")?;
+    Ok(database.client().query_one("SELECT rowcast.export_summary('parcel')", &[])?.get(0))
+}
+
+fn join_parts(parts: &[Vec<u8>]) -> Vec<u8> {
+    parts.iter().flat_map(|part| [&(part.len() as u32).to_le_bytes()[..], part].concat()).collect()
+}
+
+fn split_parts(mut file: &[u8]) -> Vec<&[u8]> {
+    let mut parts = Vec::new();
+    while let Some((length, rest)) = file.split_first_chunk() {
+        let part;
+        (part, file) = rest.split_at(u32::from_le_bytes(*length) as usize);
+        parts.push(part);
+    }
+    parts
+}
+
+#[test]
+fn every_format_so_far_is_read() -> Result<()> {
+    let path = |format: u32| format!("fixtures/summary-format-{format}.bin");
+    let parts = build_parts()?;
+    let newest = u32::from_le_bytes(*parts[0].first_chunk().context("the header has no version")?);
+    if env::var_os("ROWCAST_WRITE_FIXTURE").is_some() {
+        fs::write(path(newest), join_parts(&parts))?;
+    }
+
+    for format in 1..=newest {
+        let file = fs::read(path(format)).with_context(|| format!("no {}; see fixtures/README.md", path(format)))?;
+        let mut database = database_with_table()?;
+        database.client().execute("SELECT rowcast.import_summary('parcel', $1)", &[&split_parts(&file)])?;
+        assert_eq!(
+            summary_field(&mut database, "parcel", "(state, sample_rows, columns, models)")?,
+            "(usable,1000,6,2)"
+        );
+        for (filter, expected_method, most_error) in PROBES {
+            let query = format!("SELECT * FROM parcel WHERE {filter}");
+            let (method, error) = (method(&mut database, &query)?, database.q_error(&query)?);
+            assert_eq!(database.take_notices(), [""; 0], "format {format}");
+            assert!(method == expected_method && error <= most_error, "format {format}, {filter}: {method}, {error}");
+        }
+    }
+    Ok(())
+}
