@@ -21,7 +21,11 @@ pub fn order_scan_filters(level: &Level, rel: Rel) {
     if !is_worthwhile(&filters) || rel.tuples() < LEAST_ROWS || rel.is_foreign() {
         return;
     }
-    // Postgres would run a join condition that moves into the scan among these, by its cost.
+    // Postgres would run a join condition that moves into the scan among these, by its cost. A partition may be given
+    // such conditions later.
+    if rel.parent_members().is_some() && rel.has_join_clauses() {
+        return;
+    }
     if rel
         .parameterizations()
         .iter()

@@ -16,7 +16,7 @@ pub enum Key {
     DynamicSample(Oid),
     Part { build: u64, part: PartNumber },
     LowerCase { build: u64, part: PartNumber, collation: Oid },
-    KeyMap { builds: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
+    JoinMap { builds: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
 }
 
 /// The map's own memory for each entry.

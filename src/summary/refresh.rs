@@ -13,7 +13,7 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 /// How soon the worker notices that it is in someone's way.
-const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(20);
+const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn is_autovacuum_on() -> bool {
     process::setting(c"autovacuum") == "on"
@@ -108,11 +108,9 @@ impl Throttle {
             worker::sleep(self.delay);
             self.cost_at_last_sleep.set(process::page_cost());
         }
+        let is_awaited = |member: &Member| member.table.oid() != table.oid() && member.table.is_awaited_exclusively();
         if self.last_look.get().elapsed() >= GIVE_WAY_INTERVAL {
-            if table.is_wanted()
-                || members.iter().any(|member| member.table.is_wanted())
-                || worker::database_is_wanted()
-            {
+            if table.blocks_someone() || members.iter().any(is_awaited) || worker::database_is_wanted() {
                 Error::GaveWay.raise();
             }
             self.last_look.set(Instant::now());

@@ -211,11 +211,33 @@ impl Table {
                 .is_some_and(|options| !options.autovacuum.enabled)
     }
 
-    /// Whether another connection waits for a lock that this one's stands in the way of.
-    pub fn is_wanted(&self) -> bool {
-        let lock = if self.released_on_close == READ { READ } else { MAINTAIN };
-        // SAFETY: the table was opened with that lock.
-        unsafe { pg_sys::LockHasWaitersRelation(self.relation, lock) }
+    /// Whether another connection waits for a lock that this one's ANALYZE lock stands in the way of.
+    pub fn blocks_someone(&self) -> bool {
+        // SAFETY: this mode is never taken by the fast path, which the function cannot handle.
+        unsafe { pg_sys::LockHasWaitersRelation(self.relation, MAINTAIN) }
+    }
+
+    /// Whether another connection waits for the one lock that a reader stands in the way of.
+    pub fn is_awaited_exclusively(&self) -> bool {
+        // SAFETY: the tag is a relation's, and the list of locks is a private copy.
+        crate::pg::server::guard::in_scratch_memory(|| unsafe {
+            let tag = pg_sys::LOCKTAG {
+                locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+                locktag_field2: self.oid().to_u32(),
+                locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+                ..Default::default()
+            };
+            let is_it = |lock: &pg_sys::LockInstanceData| {
+                let awaited = (lock.locktag.locktag_type, lock.locktag.locktag_field1, lock.locktag.locktag_field2);
+                awaited == (tag.locktag_type, tag.locktag_field1, tag.locktag_field2)
+                    && lock.waitLockMode == pg_sys::AccessExclusiveLock as LOCKMODE
+            };
+            // The count is cheap, but includes holders.
+            pg_sys::LockWaiterCount(&tag) > 1 && {
+                let locks = &*pg_sys::GetLockStatusData();
+                std::slice::from_raw_parts(locks.locks, locks.nelements as usize).iter().any(is_it)
+            }
+        })
     }
 
     pub(super) fn class(&self) -> &pg_sys::FormData_pg_class {

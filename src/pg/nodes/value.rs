@@ -141,6 +141,12 @@ impl Value {
         }
     }
 
+    /// As a dictionary would store it, unless it is too wide.
+    pub fn to_bytes(self) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        Layout::of(self.type_oid).store(self.without_domain(), &mut bytes).then_some(bytes)
+    }
+
     /// A copy in the current memory context.
     pub fn to_copy(self) -> Self {
         let layout = Layout::of(self.type_oid);
@@ -256,6 +262,7 @@ impl Layout {
 
     /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
     pub fn store(self, value: Value, bytes: &mut Vec<u8>) -> bool {
+        assert_eq!(value.type_oid, self.type_oid);
         bytes.clear();
         // SAFETY: the layout is that of the value's type, and the size is checked before anything is fetched.
         unsafe {

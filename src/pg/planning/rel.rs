@@ -122,6 +122,10 @@ impl Rel {
         links.filter(move |link| link.parent_relid == self.id())
     }
 
+    pub fn has_join_clauses(self) -> bool {
+        !self.raw().joininfo.is_null() || self.raw().has_eclass_joins
+    }
+
     pub fn indexes(self) -> Vec<Index> {
         // SAFETY: a list of indexes.
         unsafe { items(self.raw().indexlist) }.map(|index| Index { rel: self, index }).collect()

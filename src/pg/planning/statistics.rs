@@ -69,8 +69,11 @@ impl Statistics {
         // SAFETY: the row is pinned.
         self.exist()
             && unsafe {
-                let writer = pg_sys::HeapTupleHeaderGetXmin((*self.0.statsTuple).t_data);
-                pg_sys::TransactionIdIsNormal(writer) && !pg_sys::TransactionIdPrecedes(writer, transaction.into())
+                let header = (*self.0.statsTuple).t_data;
+                let writer = (*header).t_choice.t_heap.t_xmin;
+                u32::from((*header).t_infomask) & pg_sys::HEAP_XMIN_FROZEN != pg_sys::HEAP_XMIN_FROZEN
+                    && pg_sys::TransactionIdIsNormal(writer)
+                    && !pg_sys::TransactionIdPrecedes(writer, transaction.into())
             }
     }
 

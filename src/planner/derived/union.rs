@@ -1,6 +1,5 @@
 //! One profile from those of the partitions or branches that make up a relation.
 
-use crate::pg::nodes::Layout;
 use crate::pg::planning::Profile;
 use rustc_hash::FxHashMap;
 
@@ -27,16 +26,12 @@ pub fn unite(parts: &[Part], count: usize, are_disjoint: bool) -> Option<Profile
     }
     let mut united = Profile { is_readable: known().all(|part| part.0.is_readable), ..Profile::default() };
     // Values are told apart by their bytes, so that no function sees them.
-    let (mut positions, mut bytes) = (FxHashMap::default(), Vec::new());
+    let mut positions = FxHashMap::default();
     let (mut own_values, mut shared_values) = (0.0, 0.0_f64);
     for (profile, part_rows) in known() {
         united.null_share += profile.null_share * part_rows / rows;
-        let layout = profile.common.first().map(|value| Layout::of(value.0.type_oid));
-        for &(value, share) in
-            profile.common.iter().filter(|value| layout.is_some_and(|layout| layout.store(value.0, &mut Vec::new())))
-        {
-            layout?.store(value, &mut bytes);
-            let position = *positions.entry(bytes.clone()).or_insert(united.common.len());
+        for (bytes, &(value, share)) in profile.common.iter().filter_map(|value| Some((value.0.to_bytes()?, value))) {
+            let position = *positions.entry(bytes).or_insert(united.common.len());
             if position == united.common.len() {
                 united.common.push((value, 0.0));
             }

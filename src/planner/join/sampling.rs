@@ -278,7 +278,7 @@ fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> 
         Some(key_hashes(&parts, rows.count()))
     };
     let builds = [parent, child].map(|rows| rows.summary.stamp.build);
-    cached(Key::KeyMap { builds, parent_set: parent.set, key: key.numbers() }, || {
+    cached(Key::JoinMap { builds, parent_set: parent.set, key: key.numbers() }, || {
         let (parent_columns, child_columns) = key.0.iter().copied().unzip();
         let map = guard::in_scratch_memory(|| {
             Some(KeyMap::new(&hashes(parent, parent_columns)?, &hashes(child, child_columns)?))

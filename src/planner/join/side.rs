@@ -23,7 +23,7 @@ pub struct Side {
     scan: Rc<Scan>,
     decidable: Vec<usize>,
     /// By build and row set.
-    filters: RefCell<FxHashMap<(u64, usize), Option<Rc<Bitmap>>>>,
+    filters: RefCell<FxHashMap<(u64, usize), Filter>>,
 }
 
 impl Side {

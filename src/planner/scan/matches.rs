@@ -99,8 +99,7 @@ fn cell_matches(variable: &Variable, cells: &CellSet, rows: &Rows) -> Option<Mat
     let mut yes = column.data.in_cells(cells, &equal);
     let mut undecided = column.data.too_wide();
     // A value too wide to store equals no constant that is short enough to be.
-    let has_wide_constant =
-        || variable.constants.iter().any(|constant| !column.layout.store(constant.value, &mut Vec::new()));
+    let has_wide_constant = || variable.constants.iter().any(|constant| constant.value.to_bytes().is_none());
     if undecided.is_some() && (cells.is_list() || cells.complement().is_list()) && !has_wide_constant() {
         let too_wide = undecided.take()?;
         if !cells.is_list() {
