@@ -89,7 +89,18 @@ fn generate(cluster: &Cluster, seed: u32, count: u32) -> Result<Vec<String>> {
     let mut sqlsmith = cluster.command("sqlsmith")?;
     sqlsmith.arg(format!("--target={}", cluster.connection_string("postgres")));
     sqlsmith.args(["--dry-run", "--exclude-catalog", &format!("--seed={seed}"), &format!("--max-queries={count}")]);
-    Ok(sqlsmith.read()?.split(";\n").map(|statement| statement.trim_end_matches(';').to_owned()).collect())
+    Ok(sqlsmith
+        .read()?
+        .split(";\n")
+        .map(|statement| with_repeatable_samples(statement.trim_end_matches(';')))
+        .collect())
+}
+
+/// `setseed` does not reach `TABLESAMPLE`, so the second try would see other rows than the first.
+fn with_repeatable_samples(statement: &str) -> String {
+    let mut pieces = statement.split(" tablesample ");
+    let start = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(start, |text, piece| text + " tablesample " + &piece.replacen(')', ") repeatable (1)", 1))
 }
 
 fn try_statement(session: &mut Session, statement: &str) -> Result<Outcome> {
