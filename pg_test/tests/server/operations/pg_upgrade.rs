@@ -4,6 +4,13 @@ use pg_test::{Installation, PRELOAD, Result};
 
 use super::*;
 
+/// Debian's 15.20 gives columns an option that 18.6 does not know, which fails pg_upgrade even without rowcast.
+/// `ALTER TABLE ... RESET` leaves it in place.
+const RESET_COLUMN_VERSIONS: &str = "
+    UPDATE pg_attribute
+    SET attoptions = (SELECT array_agg(option) FROM unnest(attoptions) AS option WHERE option NOT LIKE 'pg_attver=%')
+    WHERE attrelid >= 16384 AND attoptions IS NOT NULL";
+
 #[test]
 fn summaries_and_exclusions_outlive_pg_upgrade() -> Result<()> {
     let installation = Installation::under_test()?;
@@ -13,6 +20,7 @@ fn summaries_and_exclusions_outlive_pg_upgrade() -> Result<()> {
     create_summarized_addresses(&mut session, "secret")?;
     session.execute("SELECT rowcast.exclude('secret')")?;
     let built_at = summary_field(&mut session, "address", "built_at")?;
+    session.execute(RESET_COLUMN_VERSIONS)?;
 
     let new = old.upgrade_to(&installation, &[PRELOAD])?;
     let mut session = new.connect("postgres")?;
