@@ -2,13 +2,14 @@
 
 use crate::Selectivity;
 
-/// A belief about a selectivity: with chance `trust` it is nearly right, and otherwise its logarithm is off by about
-/// `spread`. Hits that agree with it leave it almost alone, and hits that do not overrule it.
+/// A belief about a selectivity: with chance `trust` its logarithm is off by about `trusted_spread`, and otherwise by
+/// about `spread`. Hits that agree with it leave it almost alone, and hits that do not overrule it.
 #[derive(Clone, Copy, Debug)]
 pub struct Prior {
     pub selectivity: Selectivity,
     pub spread: f64,
     pub trust: f64,
+    pub trusted_spread: f64,
 }
 
 /// The error of a nearly right prior's logarithm.
@@ -17,22 +18,22 @@ const TRUSTED_SPREAD: f64 = 0.08;
 impl Prior {
     /// From one column's statistics.
     pub fn of_column(selectivity: Selectivity) -> Self {
-        Self { selectivity, spread: 1.0, trust: 0.7 }
+        Self { selectivity, spread: 1.0, trust: 0.97, trusted_spread: TRUSTED_SPREAD }
     }
 
     /// From several estimates that were assumed to be independent.
     pub fn of_product(selectivity: Selectivity) -> Self {
-        Self { selectivity, spread: 1.5, trust: 0.2 }
+        Self { selectivity, spread: 1.5, trust: 0.2, trusted_spread: TRUSTED_SPREAD }
     }
 
     /// From one of Postgres's fixed guesses.
     pub fn of_guess(selectivity: Selectivity) -> Self {
-        Self { selectivity, spread: 3.0, trust: 0.0 }
+        Self { selectivity, spread: 3.0, trust: 0.0, trusted_spread: TRUSTED_SPREAD }
     }
 
-    /// From an estimator whose error has been measured.
+    /// From an estimator whose error has been measured, though on queries that may not be like this one.
     pub fn measured(selectivity: Selectivity, spread: f64) -> Self {
-        Self { selectivity, spread: spread.max(TRUSTED_SPREAD), trust: 0.0 }
+        Self { selectivity, spread: spread + 1.0, trust: 0.9, trusted_spread: spread.max(TRUSTED_SPREAD) }
     }
 
     /// For a rare pattern together with other filters. People search for what exists, so the rows that match mostly
@@ -59,7 +60,7 @@ impl Prior {
         let least = if hits > 0.0 { 0.1 / trials } else { 0.0 };
         let expected = (self.selectivity.get().max(least) * trials).ln();
         let (wide, wide_fit) = log_median(expected, self.spread, hits);
-        let (narrow, narrow_fit) = log_median(expected, TRUSTED_SPREAD, hits);
+        let (narrow, narrow_fit) = log_median(expected, self.trusted_spread, hits);
         let odds = (self.trust / (1.0 - self.trust)).ln() + narrow_fit - wide_fit;
         let narrow_weight = 1.0 / (1.0 + (-odds).exp());
         Selectivity::new((narrow_weight * narrow + (1.0 - narrow_weight) * wide).exp() / trials)

@@ -21,6 +21,7 @@ pub struct Sizes {
     first_costed: Cell<Option<RelId>>,
     is_done: Cell<bool>,
     of_rels: RefCell<FxHashMap<RelId, Size>>,
+    guessed_shares: RefCell<FxHashMap<RelId, f64>>,
     many_partitions: RefCell<FxHashSet<RelId>>,
 }
 
@@ -38,6 +39,10 @@ impl Sizes {
 
     pub fn is_unique_lookup(&self, rel: RelId) -> bool {
         self.of_rels.borrow().get(&rel).is_some_and(|size| size.is_unique_lookup)
+    }
+
+    pub fn guessed_share(&self, rel: RelId) -> f64 {
+        self.guessed_shares.borrow().get(&rel).copied().unwrap_or(1.0)
     }
 
     pub fn add_notes(&self, rel: RelId, notes: &Notes) {
@@ -96,6 +101,16 @@ pub fn finish_scan(level: &Level, rel: Rel) {
     }
 }
 
+/// A filter of a joined table runs at least once for each of its rows that is in the result.
+pub fn count_subplan_runs(level: &Level) {
+    let Some(joins) = level.joins.get().and_then(Option::as_ref).filter(|_| !level.query.may_stop_early()) else {
+        return;
+    };
+    for rel in level.query.base_rels() {
+        rel.filters().into_iter().for_each(|filter| filter.expect_subplan_runs(joins.result_rows().min(rel.tuples())));
+    }
+}
+
 fn size(level: &Level, rel: Rel, is_joined: bool) {
     let (stock_rows, notes, mut is_unique_lookup) = (rel.rows(), level.notes(), false);
     let filters = rel.filters();
@@ -146,6 +161,9 @@ fn size_scan(level: &Level, scan: &Scan, notes: &Notes) -> (Method, bool) {
         );
     }
     let estimate = scan.estimate(level, &scan.all(), notes);
+    if rel.table().is_none() {
+        level.sizes.guessed_shares.borrow_mut().insert(rel.id(), scan.guessed_share(estimate));
+    }
     // A foreign-data wrapper may know more than the statistics show.
     if !rel.is_foreign() || estimate.method >= Method::Sample {
         rel.set_rows(estimate.rows(scan));

@@ -16,7 +16,7 @@ pub use report::recording;
 pub use run::{Purpose, abandon_runs, begin_run, end_run};
 
 use crate::pg::ColumnNumber;
-use crate::pg::planning::{Grouping, IndexPath, JoinStep, Rel, SyntheticStatistics};
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
 use run::{estimating, observing};
 
 pub fn relation_opened(rel: Rel) {
@@ -45,4 +45,10 @@ pub fn derived_statistics(rel: Rel, column: ColumnNumber) -> Option<SyntheticSta
 
 pub fn groups_made(grouping: &Grouping, input: Rel, output: Rel) {
     estimating(input.query, |level| derived::correct_groups(level, grouping, input, output));
+}
+
+pub fn level_planned(query: Query) {
+    if query.has_alternative_subplans() {
+        estimating(query, apply::count_subplan_runs);
+    }
 }

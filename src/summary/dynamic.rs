@@ -20,7 +20,7 @@ const MOST_VALUES: usize = 16_000;
 struct DynamicSample {
     summary: Option<Rc<Summary>>,
     pages: Vec<u32>,
-    saw_recent_change: bool,
+    recent_writers: Vec<u32>,
     fingerprint: u64,
 }
 
@@ -30,7 +30,7 @@ pub fn dynamic_sample(oid: Oid) -> Option<Rc<Summary>> {
     let (heap, snapshot) = (Heap::new(&table)?, Snapshot::active()?);
     let key = Key::DynamicSample(oid);
     if let Some(known) = cached::<DynamicSample>(key.clone(), || None) {
-        if known.fingerprint == known.current_fingerprint(&heap, snapshot) {
+        if known.fingerprint == known.current_fingerprint(&heap) {
             return known.summary.clone();
         }
         evict(&key);
@@ -38,9 +38,9 @@ pub fn dynamic_sample(oid: Oid) -> Option<Rc<Summary>> {
     let sample = cached(key, || {
         let take = || guard::in_scratch_memory(|| take(&table, snapshot));
         let taken = guard::can_catch_errors().then(|| guard::attempt(take))?;
-        let none = || DynamicSample { summary: None, pages: Vec::new(), saw_recent_change: false, fingerprint: 0 };
+        let none = || DynamicSample { summary: None, pages: Vec::new(), recent_writers: Vec::new(), fingerprint: 0 };
         let (mut sample, bytes) = taken.ok().flatten().unwrap_or_else(|| (none(), 0));
-        sample.fingerprint = sample.current_fingerprint(&heap, snapshot);
+        sample.fingerprint = sample.current_fingerprint(&heap);
         Some((sample, bytes))
     })?;
     sample.summary.clone()
@@ -63,17 +63,15 @@ fn take(table: &Table, snapshot: Snapshot) -> Option<(DynamicSample, usize)> {
     let bytes = columns.iter().map(|column| column.size_in_bytes()).sum();
     let stamp = Stamp { build: process::unique_number(), version: table.version() };
     let summary = Some(Rc::new(Summary { table: table.oid(), stamp, header, resident_columns: Some(columns) }));
-    Some((
-        DynamicSample { summary, pages: draw.pages, saw_recent_change: draw.saw_recent_change, fingerprint: 0 },
-        bytes,
-    ))
+    Some((DynamicSample { summary, pages: draw.pages, recent_writers: draw.recent_writers, fingerprint: 0 }, bytes))
 }
 
 impl DynamicSample {
-    fn current_fingerprint(&self, heap: &Heap, snapshot: Snapshot) -> u64 {
+    fn current_fingerprint(&self, heap: &Heap) -> u64 {
         let mut hasher = FxHasher::default();
-        // A commit or a rollback changes no page, but it does move the horizon.
-        (heap.pages, self.saw_recent_change.then(|| snapshot.horizon())).hash(&mut hasher);
+        heap.pages.hash(&mut hasher);
+        // A commit or a rollback changes no page.
+        self.recent_writers.iter().for_each(|&writer| process::is_running(writer).hash(&mut hasher));
         self.pages.iter().filter(|&&page| page < heap.pages).for_each(|&page| heap.fingerprint(page).hash(&mut hasher));
         hasher.finish()
     }

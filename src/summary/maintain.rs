@@ -2,11 +2,12 @@
 
 use super::build::build;
 use super::edges::Edges;
+use super::reader::read_header;
 use super::source::Pace;
 use crate::api::settings;
 use crate::error::{Error, warn};
 use crate::pg::Oid;
-use crate::pg::access::{Lock, Snapshot, Storage, Table, catalog};
+use crate::pg::access::{Lock, Snapshot, Storage, Table, TableKind, catalog};
 use crate::pg::nodes::text;
 use crate::pg::server::guard;
 use crate::pg::server::progress::{self, Phase};
@@ -21,7 +22,7 @@ pub fn follow_analyze(analyzed: &Analyzed) {
         Table::open(oid, Lock::TryRead).filter(|_| with_children).map_or(vec![oid], |table| table.family())
     };
     let tables = match &analyzed.tables {
-        Some(named) => named.iter().flat_map(family).collect(),
+        Some(named) => with_outdated_parents(named.iter().flat_map(family).collect()),
         None => {
             remove_orphans();
             catalog::user_tables(false)
@@ -43,6 +44,27 @@ pub fn follow_analyze(analyzed: &Analyzed) {
             pgrx::info!("rowcast: {}", text::for_message(&report));
         }
     }
+}
+
+/// Joins need a sample of the whole partitioned table, which people and autovacuum tend to leave unanalysed.
+fn with_outdated_parents(mut tables: Vec<Oid>) -> Vec<Oid> {
+    const MOST_GROWTH: f64 = 1.25;
+    let is_outdated = |oid| {
+        let parent = Table::open(oid, Lock::TryRead)?;
+        let rows_of = |&member: &Oid| {
+            Table::open(member, Lock::TryRead).filter(|table| table.kind() != TableKind::Partitioned)?.recorded_size()
+        };
+        let rows: f64 = parent.partition_tree().iter().filter_map(rows_of).map(|size| size.0).sum();
+        Some(
+            !matches!(read_header(&Storage::open()?, &parent), Some((_, Ok(header))) if rows <= MOST_GROWTH * header.table_rows),
+        )
+    };
+    let mut parents: Vec<Oid> = tables.iter().flat_map(|&table| catalog::ancestors(table)).collect();
+    parents.sort_by_key(|oid| oid.to_u32());
+    parents.dedup();
+    parents.retain(|parent| !tables.contains(parent) && is_outdated(*parent) == Some(true));
+    tables.append(&mut parents);
+    tables
 }
 
 /// Builds and stores the summary of a table that has ANALYZE's lock, and describes it. A failure is a warning.

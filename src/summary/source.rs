@@ -38,7 +38,7 @@ pub struct Draw<'a> {
     pub table_pages: u32,
     /// The heap pages looked at, of a table without partitions.
     pub pages: Vec<u32>,
-    pub saw_recent_change: bool,
+    pub recent_writers: Vec<u32>,
 }
 
 enum Picks<'a> {
@@ -109,7 +109,7 @@ impl Source {
             table_rows: 0.0,
             table_pages,
             pages: Vec::new(),
-            saw_recent_change: false,
+            recent_writers: Vec::new(),
         };
 
         // First the candidates of each member, which also tell how many rows it has.
@@ -128,7 +128,7 @@ impl Source {
                         pages_done += 1;
                         progress::pages(pages_done, (all_pages as usize).min(most_pages).max(pages_done));
                     }
-                    draw.saw_recent_change |= heap.saw_recent_change();
+                    draw.recent_writers = heap.recent_writers();
                     (candidates.len(), candidates.len() as f64 * f64::from(pages) / draw.pages.len().max(1) as f64)
                 }
                 // Pages are a rough measure of a foreign table, so it is asked for more than its share.

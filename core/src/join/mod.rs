@@ -6,4 +6,4 @@ mod size;
 
 pub use key_map::{KeyMap, extend_key_hash, key_hashes};
 pub use partners::{Branch, JoinNode, KeyedPath, Path};
-pub use size::{JoinSize, Matching, inner_join, matching, weighted_rows};
+pub use size::{JoinSize, Matching, inner_join, matching, result_pairs, weighted_rows};

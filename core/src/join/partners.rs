@@ -65,13 +65,15 @@ pub(super) struct Walk {
     pub variance: f64,
     /// The chance that a result is in the samples at all, given that its root row is.
     pub coverage: f64,
+    /// The fewest chances that a keyed path had to show a partner that passes.
+    pub chances: f64,
     /// Of the last keyed path: 1 where the number of unseen partners is certain, 0 if Poisson, below if skewed.
     pub certainty: f64,
 }
 
 impl Walk {
     pub fn new(allowance: usize) -> Self {
-        Self { allowance, coverage: 1.0, certainty: 1.0, ..Self::default() }
+        Self { allowance, coverage: 1.0, certainty: 1.0, chances: f64::INFINITY, ..Self::default() }
     }
 
     /// The number of results that each of `rows` yields with everything below `node`.
@@ -126,10 +128,32 @@ impl Walk {
             Some(_) => Fanout::default(),
             None => Fanout::fit(path, groups.iter().filter(|&&group| group != KeyMap::NO_KEY).map(|&g| sampled(g))),
         };
-        let pool = if is_plain { Pool::PLAIN } else { self.pool(child, &tallies, &own_weights) };
+        // The examined partners of the row at this position, without itself: their number and their weight.
+        let examined = |position: usize, group: u32| {
+            if is_plain {
+                return (sampled(group), sampled(group));
+            }
+            let tally = tallies[slots[group as usize] as usize];
+            let has_own = path.meets_itself && group != KeyMap::NO_KEY && rows[position] <= tally.last_row;
+            if has_own {
+                (tally.rows - 1.0, (tally.sum - own_weights[position]).max(0.0))
+            } else {
+                (tally.rows, tally.sum)
+            }
+        };
+        // The rows that led here passed the parent's filter, so they would bias the mean of their own partners.
+        let of_others = path.meets_itself.then(|| {
+            let each = groups.iter().enumerate().map(|(position, &group)| examined(position, group));
+            each.fold((0.0, 0.0), |total, row| (total.0 + f64::from(row.0), total.1 + f64::from(row.1)))
+        });
+        let pool = if is_plain { Pool::PLAIN } else { self.pool(child, &tallies, of_others) };
         let unsampled = 1.0 - path.coverage.min(1.0);
         self.certainty = fanout.certainty;
         self.variance += unsampled / (pool.passed.min(fanout.matched) + 0.5);
+        let examined_rows = || tallies.iter().map(|tally| f64::from(tally.rows)).sum::<f64>();
+        let chances =
+            if path.counts.is_some() && !is_plain { examined_rows() } else { rows.len() as f64 * path.coverage };
+        self.chances = self.chances.min(chances / unsampled);
         if path.counts.is_none() {
             self.coverage *= path.coverage.min(1.0);
         }
@@ -140,13 +164,7 @@ impl Walk {
                 return Partners::default();
             }
             let own = own_weights.get(position).copied().unwrap_or(0.0);
-            let (examined, seen) = if is_plain {
-                (sampled(group), sampled(group))
-            } else {
-                let tally = tallies[slots[group as usize] as usize];
-                let has_own = path.meets_itself && rows[position] <= tally.last_row;
-                if has_own { (tally.rows - 1.0, (tally.sum - own).max(0.0)) } else { (tally.rows, tally.sum) }
-            };
+            let (examined, seen) = examined(position, group);
             let total = match &counts {
                 Some(counts) => counts[position] as f32 - itself,
                 None => sampled(group) + fanout.unseen(sampled(group)),
@@ -191,7 +209,7 @@ impl Walk {
     }
 
     /// A one-way analysis of variance says how far a key's own partners should count against the mean of all.
-    fn pool(&mut self, child: &JoinNode, tallies: &[Tally], own_weights: &[f32]) -> Pool {
+    fn pool(&mut self, child: &JoinNode, tallies: &[Tally], rows_and_sum: Option<(f64, f64)>) -> Pool {
         const FEW_ROWS: f64 = 100.0;
         const UNCONDITIONAL_ROWS: usize = 256;
         let [mut rows, mut sum, mut squares, mut within, mut keys] = [0.0_f64; 5];
@@ -206,11 +224,7 @@ impl Walk {
         let within = within.max(0.0) / (rows - keys);
         let between = squares / rows - (sum / rows).powi(2) - within;
         let strength = if rows - keys >= 20.0 { (within / between.max(1e-12)).clamp(0.1, 50.0) } else { 2.0 };
-        // The rows that led here passed the parent's filter, so they would bias the mean of their own partners.
-        if rows - own_weights.len() as f64 >= FEW_ROWS {
-            rows -= own_weights.len() as f64;
-            sum = (sum - own_weights.iter().map(|&weight| f64::from(weight)).sum::<f64>()).max(0.0);
-        }
+        (rows, sum) = rows_and_sum.unwrap_or((rows, sum));
         if rows < FEW_ROWS {
             let any_rows: Vec<u32> = (0..child.rows.min(UNCONDITIONAL_ROWS) as u32).collect();
             let any_mean = match (&child.filter, &child.branches[..]) {

@@ -5,7 +5,7 @@ use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RowPosition {
@@ -33,12 +33,6 @@ impl Snapshot {
             pg_sys::PopActiveSnapshot();
             result
         }
-    }
-
-    /// The oldest transaction that was still running.
-    pub fn horizon(self) -> u32 {
-        // SAFETY: the snapshot is active.
-        unsafe { (*self.0).xmin }.into_inner()
     }
 }
 
@@ -76,7 +70,7 @@ pub struct Heap<'a> {
     strategy: pg_sys::BufferAccessStrategy,
     row: RefCell<Row>,
     visibility_map: RefCell<Buffer>,
-    saw_recent_change: Cell<bool>,
+    recent_writers: RefCell<Vec<u32>>,
 }
 
 impl<'a> Heap<'a> {
@@ -87,7 +81,7 @@ impl<'a> Heap<'a> {
             strategy: std::ptr::null_mut(),
             row: RefCell::new(Row::new(table)),
             visibility_map: RefCell::new(Buffer(0)),
-            saw_recent_change: Cell::new(false),
+            recent_writers: RefCell::default(),
         })
     }
 
@@ -109,12 +103,9 @@ impl<'a> Heap<'a> {
                 self.tuple(contents, RowPosition { page, slot }).is_some_and(|mut tuple| {
                     is_all_visible || {
                         let writers = (*tuple.t_data).t_choice.t_heap;
-                        let is_recent = |writer: pg_sys::TransactionId| {
-                            pg_sys::TransactionIdIsNormal(writer)
-                                && writer.into_inner().wrapping_sub(snapshot.horizon()) as i32 >= 0
-                        };
-                        self.saw_recent_change
-                            .update(|saw| saw || is_recent(writers.t_xmin) || is_recent(writers.t_xmax));
+                        let is_multiple = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_XMAX_IS_MULTI != 0;
+                        self.note_writer(writers.t_xmin, snapshot);
+                        self.note_writer(if is_multiple { writers.t_xmin } else { writers.t_xmax }, snapshot);
                         pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.0)
                     }
                 })
@@ -123,9 +114,23 @@ impl<'a> Heap<'a> {
         })
     }
 
-    /// Whether a row on the pages judged so far may still come or go without its page changing.
-    pub fn saw_recent_change(&self) -> bool {
-        self.saw_recent_change.get()
+    /// Some of the transactions whose end can change what the pages judged so far show, without changing the pages.
+    pub fn recent_writers(&self) -> Vec<u32> {
+        self.recent_writers.borrow().clone()
+    }
+
+    fn note_writer(&self, writer: pg_sys::TransactionId, snapshot: Snapshot) {
+        const MOST_WRITERS: usize = 16;
+        let (mut writers, number) = (self.recent_writers.borrow_mut(), writer.into_inner());
+        // SAFETY: the snapshot is active.
+        let is_recent = number.wrapping_sub(unsafe { (*snapshot.0).xmin }.into_inner()) as i32 >= 0;
+        if is_recent
+            && pg_sys::TransactionIdIsNormal(writer)
+            && writers.len() < MOST_WRITERS
+            && !writers.contains(&number)
+        {
+            writers.push(number);
+        }
     }
 
     /// Lends each row with its position in `slots`, which a snapshot that is still active has seen.

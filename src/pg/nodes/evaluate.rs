@@ -19,34 +19,35 @@ impl Evaluator {
         guard::can_catch_errors().then(|| guard::in_scratch_memory(|| guard::attempt(work).is_ok()))
     }
 
-    /// `clause` can run at plan time, and reads only `columns`, which belong to one relation.
+    /// `clause` can run at plan time, and reads only `columns`.
     pub fn new(clause: Expr, columns: &[Column]) -> Self {
-        let width = columns.iter().map(|column| column.number).max().unwrap_or(0);
-        // SAFETY: the slot has each column with the type that the clause expects, and starts with all of them NULL.
+        // SAFETY: the copy reads each column from the slot, which has it with its type, and starts with all NULL.
         unsafe {
-            let descriptor = pg_sys::CreateTemplateTupleDesc(width.into());
-            for number in 1..=width {
-                let type_oid = columns.iter().find(|c| c.number == number).map_or(pg_sys::BOOLOID, |c| c.type_oid);
-                pg_sys::TupleDescInitEntry(descriptor, number, std::ptr::null(), type_oid, -1, 0);
+            let descriptor = pg_sys::CreateTemplateTupleDesc(columns.len() as i32);
+            for (number, column) in (1..).zip(columns) {
+                pg_sys::TupleDescInitEntry(descriptor, number, std::ptr::null(), column.type_oid, -1, 0);
             }
             let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             pg_sys::ExecStoreAllNullTuple(slot);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = slot;
-            let copy = pg_sys::copyObjectImpl(clause.0.cast());
-            pg_sys::fix_opfuncids(copy.cast());
-            Self { state: pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut()), context, slot, calls: 0 }
+            let copy = Expr(pg_sys::copyObjectImpl(clause.0.cast()).cast());
+            for mention in copy.column_expressions() {
+                let position = columns.iter().position(|&column| Some(column) == mention.as_column());
+                (*mention.0.cast::<pg_sys::Var>()).varattno = position.expect("all columns are given") as i16 + 1;
+            }
+            pg_sys::fix_opfuncids(copy.0);
+            Self { state: pg_sys::ExecInitExpr(copy.0.cast(), std::ptr::null_mut()), context, slot, calls: 0 }
         }
     }
 
-    /// `column` is one of those given to [`Self::new`].
-    pub fn set(&mut self, column: Column, value: Option<Value>) {
-        let at = column.number as usize - 1;
+    /// `value` is of the column at this position among those given to [`Self::new`].
+    pub fn set(&mut self, position: usize, value: Option<Value>) {
         // SAFETY: the bound is checked.
         unsafe {
-            assert!(at < (*(*self.slot).tts_tupleDescriptor).natts as usize);
-            *(*self.slot).tts_values.add(at) = value.map_or(Datum::null(), |value| value.datum);
-            *(*self.slot).tts_isnull.add(at) = value.is_none();
+            assert!(position < (*(*self.slot).tts_tupleDescriptor).natts as usize);
+            *(*self.slot).tts_values.add(position) = value.map_or(Datum::null(), |value| value.datum);
+            *(*self.slot).tts_isnull.add(position) = value.is_none();
         }
     }
 

@@ -279,7 +279,7 @@ impl Expr {
     }
 
     /// This node and all below it.
-    pub(super) fn descendants(self) -> Vec<Self> {
+    pub(in crate::pg) fn descendants(self) -> Vec<Self> {
         unsafe extern "C-unwind" fn collect(node: *mut Node, found: *mut c_void) -> bool {
             if !node.is_null() {
                 // SAFETY: `found` is the vector below, which nothing else touches during the walk.

@@ -6,7 +6,7 @@ use super::value::base_type;
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, Datum};
 
-const INTEGER_HASH_FAMILY: u32 = 1977;
+const TIMESTAMP_HASH_FAMILY: u32 = 2040;
 
 #[derive(Clone, Copy)]
 pub struct KeyHasher {
@@ -23,7 +23,9 @@ impl KeyHasher {
         let is_usable = entry.hash_extended_proc != Oid::INVALID
             && !matches!(entry.hash_opintype, pg_sys::RECORDOID | pg_sys::ANYARRAYOID)
             && is_deterministic(collation);
-        is_usable.then_some(Self { family: entry.hash_opf, function: &raw mut entry.hash_extended_proc_finfo })
+        // A date is hashed as the timestamp of its midnight.
+        let family = if entry.type_id == pg_sys::DATEOID { TIMESTAMP_HASH_FAMILY.into() } else { entry.hash_opf };
+        is_usable.then_some(Self { family, function: &raw mut entry.hash_extended_proc_finfo })
     }
 
     /// Whether values that are equal across the two types get equal hashes.
@@ -33,21 +35,28 @@ impl KeyHasher {
 
     /// Whether `operator` is the equality that these hashes serve.
     pub fn serves(self, operator: Oid, collation: Oid) -> bool {
+        const DATE_EQUALS_TIMESTAMP: [u32; 3] = [1093, 2347, 2373];
         // SAFETY: a catalog look-up.
-        is_deterministic(collation) && unsafe { pg_sys::op_in_opfamily(operator, self.family) }
+        let is_in_family = || unsafe { pg_sys::op_in_opfamily(operator, self.family) };
+        is_deterministic(collation) && (DATE_EQUALS_TIMESTAMP.contains(&operator.to_u32()) || is_in_family())
     }
 
     #[inline]
     pub fn hash(self, value: Value) -> u64 {
-        match value.as_discrete() {
-            Some(number) if self.family.to_u32() == INTEGER_HASH_FAMILY => {
-                (number as u64).wrapping_mul(0xD6E8_FEB8_6659_FD93)
-            }
-            // SAFETY: the type's own hash function gets a value of that type, and a seed.
-            _ => unsafe {
-                pg_sys::FunctionCall2Coll(self.function, pg_sys::C_COLLATION_OID, value.datum, Datum::from(0)).value()
-                    as u64
-            },
+        const MICROSECONDS_PER_DAY: u64 = 86_400_000_000;
+        let mix = |number: u64| (number ^ number >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93).rotate_left(26);
+        // SAFETY: the type's own hash function gets a value of that type, and a seed.
+        let own = || unsafe {
+            pg_sys::FunctionCall2Coll(self.function, pg_sys::C_COLLATION_OID, value.datum, Datum::from(0)).value()
+                as u64
+        };
+        match (value.type_oid, value.as_discrete()) {
+            (pg_sys::DATEOID, Some(days)) => mix((days as u64).wrapping_mul(MICROSECONDS_PER_DAY)),
+            (pg_sys::TIMESTAMPOID, _) => mix(value.datum.value() as u64),
+            (_, Some(number)) => mix(number as u64),
+            // Its hash leaves out the sign.
+            (pg_sys::NUMERICOID, _) => own() ^ u64::from(value.as_number().is_some_and(|number| number < 0.0)),
+            _ => own(),
         }
     }
 }

@@ -169,7 +169,7 @@ impl Value {
         }
     }
 
-    fn as_number(self) -> Option<f64> {
+    pub(super) fn as_number(self) -> Option<f64> {
         const MICROSECONDS_PER_DAY: f64 = 86_400e6;
         let bits = self.datum.value();
         Some(match self.type_oid {

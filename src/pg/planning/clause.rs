@@ -123,4 +123,21 @@ impl Clause {
         // SAFETY: two lists of expressions.
         unsafe { pg_sys::predicate_implied_by(conclusions, premises, false) }
     }
+
+    /// Makes the plan take the hashed form of each EXISTS in the clause for which that is cheaper over this many runs.
+    /// Postgres itself counts only the rows that one loop of the scan returns. Call once all paths are costed.
+    pub fn expect_subplan_runs(self, runs: f64) {
+        for choice in self.expr.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_AlternativeSubPlan) {
+            // SAFETY: the tag says so, and the list holds subplans.
+            let forms = unsafe {
+                crate::pg::list::items::<pg_sys::SubPlan>((*choice.0.cast::<pg_sys::AlternativeSubPlan>()).subplans)
+                    .map(|form| &mut *form)
+            };
+            let total = |form: &pg_sys::SubPlan| form.startup_cost + runs * form.per_call_cost;
+            if let Some(cheapest) = forms.min_by(|a, b| total(a).total_cmp(&total(b))).filter(|form| form.useHashTable)
+            {
+                cheapest.startup_cost = 0.0;
+            }
+        }
+    }
 }

@@ -119,6 +119,15 @@ impl Query {
         self.keys(self.parse().distinctClause).map(|keys| Grouping { keys, has_sets: false })
     }
 
+    pub fn has_alternative_subplans(self) -> bool {
+        self.raw().hasAlternativeSubPlans
+    }
+
+    /// Whether a LIMIT may stop the scans early.
+    pub fn may_stop_early(self) -> bool {
+        self.raw().tuple_fraction > 0.0 && !self.aggregates()
+    }
+
     pub fn aggregates(self) -> bool {
         let parse = self.parse();
         parse.hasAggs || !parse.groupClause.is_null() || !parse.groupingSets.is_null() || self.raw().hasHavingQual

@@ -138,6 +138,9 @@ unsafe extern "C-unwind" fn upper_paths(
                 }
             });
         }
+        if stage == UpperRelationKind::UPPERREL_FINAL {
+            entry(|| planner::level_planned(Query::new(root)));
+        }
         if let Some(previous) = UPPER_PATHS {
             previous(root, stage, input, output, extra);
         }

@@ -42,6 +42,12 @@ pub fn next_transaction() -> u32 {
     unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32
 }
 
+pub fn is_running(transaction: u32) -> bool {
+    // A frozen row keeps its old ID, which may by now lie in the future.
+    (transaction.wrapping_sub(next_transaction()) as i32) < 0
+        && unsafe { pg_sys::TransactionIdIsInProgress(transaction.into()) }
+}
+
 /// Differs from all others that this server and its replicas have made.
 pub fn unique_number() -> u64 {
     fastrand::Rng::with_seed(now() as u64).u64(..) ^ u64::from(std::process::id())

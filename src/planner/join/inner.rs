@@ -6,6 +6,7 @@ use super::tree::TreeNode;
 use crate::pg::planning::{Clause, RelId, RelSet};
 use crate::planner::reasoning::{Method, Notes, counted};
 use crate::planner::run::{Level, memoized};
+use crate::planner::scan::LEAST_GUESSED_ROWS;
 use serde_json::json;
 use std::rc::Rc;
 
@@ -38,10 +39,17 @@ impl Joins {
                 rows *= correction.factor;
             }
         }
+        let mut guessed: f64 = rels.iter().map(|&rel| level.sizes.guessed_share(rel)).product();
         for &clause in residuals {
             let residual = self.residual(level, clause);
             notes.append(&residual.notes);
+            guessed *= if residual.method == Method::Default { residual.share.get() } else { 1.0 };
             (rows, method) = (rows * residual.share.get(), method.max(residual.method).min(Method::Sample));
+        }
+        let floor = (rows / guessed).min(LEAST_GUESSED_ROWS);
+        if floor > rows.max(1.0) {
+            notes.say("floor", || format!("Guesses alone take it below {}, so it stays there.", counted(floor, "row")));
+            rows = floor;
         }
         notes.add("result", || {
             (format!("The inner join has {}.", counted(rows.max(1.0), "row")), json!({ "rows": rows }))

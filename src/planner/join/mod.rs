@@ -1,5 +1,6 @@
 //! Estimates joins. Each set of relations gets one estimate, whichever pair of its parts the planner tries first.
 
+mod across;
 mod inner;
 mod pair;
 mod residual;
@@ -26,7 +27,10 @@ use std::rc::Rc;
 /// A query with more pairs of directly joinable relations keeps Postgres's join estimates.
 const MOST_PAIRS: usize = 400;
 /// Each step of Postgres's own search pays for visiting this many sampled rows.
-const ROWS_PER_STEP: usize = 300;
+const ROWS_PER_STEP: usize = 2000;
+/// So do this many rows of the tables that the query reads, for one.
+const TABLE_ROWS_PER_VISIT: f64 = 4.0;
+const MOST_ROWS_FOR_TABLES: f64 = 1e6;
 
 pub struct Joins {
     classes: Vec<EquivalenceClass>,
@@ -83,6 +87,8 @@ impl Joins {
             residual_shares: RefCell::default(),
             keyed_shares: RefCell::default(),
         };
+        let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();
+        level.run().join_rows.grant((table_rows / TABLE_ROWS_PER_VISIT).min(MOST_ROWS_FOR_TABLES) as usize);
         for ids in linked {
             let pair = Pair::new(level, &joins, [level.query.rel(ids[0])?, level.query.rel(ids[1])?]);
             joins.pairs.borrow_mut().insert(ids, Rc::new(pair));
@@ -92,6 +98,11 @@ impl Joins {
 
     pub fn account(&self, members: &RelSet) -> Option<Account> {
         self.shapes.borrow().get(members).map(|shape| shape.account.clone())
+    }
+
+    /// Of the join of all relations.
+    pub fn result_rows(&self) -> f64 {
+        self.shapes.borrow().iter().max_by_key(|(members, _)| members.len()).map_or(1.0, |(_, shape)| shape.rows)
     }
 
     pub fn classes(&self) -> &[EquivalenceClass] {
@@ -136,6 +147,16 @@ impl Joins {
         if step.kind != JoinKind::Inner {
             if let Some(factor) = self.special_factor(level, step, &right, [&conditions, &afterwards], &notes) {
                 (shape.rows, method) = (step.left.rows() * factor, Some(Method::Sample));
+            } else if step.kind == JoinKind::Left && afterwards.is_empty() {
+                let equalities = conditions.iter().filter(|&&clause| pair::equated_columns(clause).is_some());
+                if let Some(overlap) = equalities
+                    .filter_map(|&clause| Self::overlap_of_key_filters(level, clause, &notes))
+                    .reduce(|a, b| a * b)
+                {
+                    let share: Selectivity =
+                        conditions.iter().map(|clause| clause.join_selectivity(level.query)).product();
+                    shape.rows = step.left.rows() * (step.right.rows() * share.get() * overlap).max(1.0);
+                }
             }
             if step.kind != JoinKind::Full {
                 (shape.core, shape.residuals) = (left.core.clone(), left.residuals.clone());

@@ -130,7 +130,7 @@ impl Pair {
         };
         pair.keys.first().inspect(|key| key.record(level));
         let describe = || listed(clauses.iter().map(|clause| clause.expr.to_sql(query)));
-        pair.selectivity = pair.by_statistics(level, joins, rels);
+        pair.selectivity = pair.by_statistics(level, &clauses, rels);
         pair.notes.add("statistics", || {
             let text = format!(
                 "The statistics give {} of all pairs of rows for {}.",
@@ -167,7 +167,7 @@ impl Pair {
         Selectivity::new(if own == leading { of_leading } else { (self.selectivity / of_leading).powf(1.0 / others) })
     }
 
-    fn by_statistics(&self, level: &Level, joins: &Joins, rels: [Rel; 2]) -> f64 {
+    fn by_statistics(&self, level: &Level, clauses: &[Clause], rels: [Rel; 2]) -> f64 {
         let ids = rels.map(Rel::id);
         let mut selectivity = self.selectivity;
         if let Some(target) = level.query.foreign_key_target(ids, self.classes.len()).and_then(|id| level.query.rel(id))
@@ -178,11 +178,8 @@ impl Pair {
             let most_keys = rels[0].tuples().max(rels[1].tuples()).max(1.0);
             selectivity = selectivity.max(self.classes.iter().map(|class| class.1).fold(1.0 / most_keys, f64::min));
         }
-        let overlap: f64 = self
-            .classes
-            .iter()
-            .filter_map(|class| joins.overlap_of_key_filters(level, class.0, rels, &self.notes))
-            .product();
+        let overlap: f64 =
+            clauses.iter().filter_map(|&clause| Joins::overlap_of_key_filters(level, clause, &self.notes)).product();
         Selectivity::new(selectivity * overlap).get()
     }
 }

@@ -1,7 +1,7 @@
 //! Treats the columns that joins make equal as one column, so that filters on several of them merge.
 
 use super::Joins;
-use crate::pg::nodes::{Column, Expr};
+use crate::pg::nodes::{Column, Expr, ExprKind};
 use crate::pg::planning::{Clause, Rel, RelId};
 use crate::planner::reasoning::{Method, Notes};
 use crate::planner::run::{Level, memoized};
@@ -22,12 +22,14 @@ pub struct Residual {
 impl Joins {
     pub(super) fn residual(&self, level: &Level, clause: Clause) -> Residual {
         memoized(&self.residual_shares, clause, || {
-            let residual = self.as_filter(level, clause).unwrap_or_else(|| {
-                let (share, notes) = (clause.join_selectivity(level.query), level.notes());
-                let text = || format!("Postgres's own estimate is {share} for {}.", clause.expr.to_sql(level.query));
-                notes.add("statistics", || (text(), json!({ "selectivity": share.get() })));
-                Residual { share, method: Method::Default, is_accurate: false, notes }
-            });
+            let residual =
+                self.as_filter(level, clause).or_else(|| self.on_sampled_pairs(level, clause)).unwrap_or_else(|| {
+                    let (share, notes) = (clause.join_selectivity(level.query), level.notes());
+                    let text =
+                        || format!("Postgres's own estimate is {share} for {}.", clause.expr.to_sql(level.query));
+                    notes.add("statistics", || (text(), json!({ "selectivity": share.get() })));
+                    Residual { share, method: Method::Default, is_accurate: false, notes }
+                });
             clause.set_join_selectivity(residual.share);
             residual
         })
@@ -57,26 +59,24 @@ impl Joins {
         Some(Residual { share, method: estimate.method, is_accurate, notes })
     }
 
-    /// The factor that makes filters on the class's column on both sides count once. `None` unless there are such.
-    pub(super) fn overlap_of_key_filters(
-        &self,
-        level: &Level,
-        class: usize,
-        rels: [Rel; 2],
-        notes: &Notes,
-    ) -> Option<f64> {
-        let on_key = |rel: Rel| {
-            let key = self.classes[class].members.iter().find(|member| member.0 == rel.id())?.1.as_column()?;
+    /// The factor that makes filters on both sides of an equality count once. `None` unless there are such.
+    pub(super) fn overlap_of_key_filters(level: &Level, equality: Clause, notes: &Notes) -> Option<f64> {
+        let ExprKind::Operator { left, right, .. } = equality.expr.kind() else { return None };
+        let with_filters = |key: Expr| {
+            let column = key.as_column()?;
+            let rel = level.query.rel(column.relation)?;
             let filters = rel
                 .filters()
                 .into_iter()
                 .map(|filter| filter.expr)
-                .filter(|filter| filter.columns() == Some(vec![key]));
-            Some(filters.collect::<Vec<_>>()).filter(|filters| !filters.is_empty())
+                .filter(|filter| filter.columns() == Some(vec![column]));
+            Some((rel, key, filters.collect::<Vec<_>>())).filter(|side| !side.2.is_empty())
         };
-        let [host, other] = if rels[0].tuples() >= rels[1].tuples() { rels } else { [rels[1], rels[0]] };
-        let (own, theirs) = (on_key(host)?, on_key(other)?);
-        let moved: Vec<Expr> = theirs.iter().map(|&filter| self.moved_to(host.id(), filter)).collect::<Option<_>>()?;
+        let mut sides = [with_filters(left)?, with_filters(right)?];
+        sides.sort_by(|a, b| b.0.tuples().total_cmp(&a.0.tuples()));
+        let [(host, key, own), (other, _, theirs)] = sides;
+        let moved: Vec<Expr> =
+            theirs.iter().map(|&filter| filter.with_columns(|_| Some(key))).collect::<Option<_>>()?;
         let both = level.extra_scan(host, own.iter().chain(&moved).copied().map(Clause::from).collect())?;
         let alone = level.extra_scan(other, theirs.into_iter().map(Clause::from).collect())?;
         let factor = conditional(level, &both, own.len()).0.get()

@@ -178,7 +178,8 @@ impl Scan {
 
         if is_from_model {
             let text = || format!("The table's model expects {}, which is the prior.", prior.selectivity);
-            notes.add("model", || (text(), json!({ "prior": prior.selectivity.get(), "spread": prior.spread })));
+            notes
+                .add("model", || (text(), json!({ "prior": prior.selectivity.get(), "spread": prior.trusted_spread })));
         }
         notes.add("sample", || {
             let (low, high) = interval(hits, decided.max(1.0), self.table_rows);

@@ -29,7 +29,7 @@ pub struct Outcome {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
+pub enum Verdict {
     Passes,
     Fails,
     /// A value was too wide to store.
@@ -153,7 +153,7 @@ impl Progress {
                 slot => {
                     self.calls += 1;
                     let slot = slot.map(|slot| slot.insert(Verdict::Fails));
-                    let verdict = run(evaluator, &test.columns, &test.data, row);
+                    let verdict = run(evaluator, &test.data, |_| row);
                     slot.map_or(verdict, |slot| {
                         *slot = verdict;
                         verdict
@@ -171,11 +171,12 @@ impl Progress {
     }
 }
 
-fn run(evaluator: &mut Evaluator, columns: &[Column], data: &[SampledColumn], row: usize) -> Verdict {
-    for (&column, sampled) in columns.iter().zip(data) {
-        match sampled.data.value(row) {
-            Value::Null => evaluator.set(column, None),
-            Value::Entry(entry) => evaluator.set(column, Some(sampled.value(entry))),
+/// `row_of` gives the row to take from the column at each position.
+pub fn run(evaluator: &mut Evaluator, data: &[SampledColumn], row_of: impl Fn(usize) -> usize) -> Verdict {
+    for (position, sampled) in data.iter().enumerate() {
+        match sampled.data.value(row_of(position)) {
+            Value::Null => evaluator.set(position, None),
+            Value::Entry(entry) => evaluator.set(position, Some(sampled.value(entry))),
             Value::TooWide => return Verdict::Undecided,
         }
     }

@@ -8,6 +8,7 @@ use crate::planner::reasoning::{Method, Notes, listed};
 use rowcast_core::Selectivity;
 use rowcast_core::blend::Prior;
 use rowcast_core::logic::{CellSet, Combination, Formula, Variable, probability, settle_unknowns};
+use rustc_hash::FxHashSet;
 use serde_json::json;
 use std::cell::OnceCell;
 
@@ -61,7 +62,12 @@ impl Group {
             method = method.min(Method::Uniform);
         }
 
-        let stock = || scan.rel.query.stock_selectivity(scan.rel, clauses.iter().map(|&clause| scan.clauses[clause]));
+        let stock = || {
+            scan.rel.query.stock_selectivity(
+                scan.rel,
+                scan.distinct_clauses(&clauses).into_iter().map(|clause| scan.clauses[clause]),
+            )
+        };
         let selectivity = if is_best_left_to_postgres(scan, &formula, &variables, method) {
             Some(stock())
         } else if has_unknowns {
@@ -161,8 +167,22 @@ impl Group {
 }
 
 /// With nothing to merge and no evidence, Postgres's guesses stand, such as its 0.5% for a range with two ends.
+/// So does its estimate of a formula over columns for which `CREATE STATISTICS` knows more than independence.
 fn is_best_left_to_postgres(scan: &Scan, formula: &Formula, variables: &[Variable], method: Method) -> bool {
-    let [variable] = variables else { return false };
+    let [variable] = variables else {
+        let columns = || {
+            variables
+                .iter()
+                .filter_map(|&variable| scan.logic.variables[variable].expr.columns())
+                .flatten()
+                .collect::<Vec<_>>()
+        };
+        let is_declared_pair = |columns: Vec<_>| {
+            (1..columns.len())
+                .any(|at| (0..at).any(|earlier| scan.rel.declares_statistics_on(&[columns[earlier], columns[at]])))
+        };
+        return scan.rel.has_extended_statistics() && is_declared_pair(columns());
+    };
     let variable = &scan.logic.variables[*variable];
     match formula {
         _ if variable.is_opaque => false,
@@ -180,6 +200,12 @@ fn is_best_left_to_postgres(scan: &Scan, formula: &Formula, variables: &[Variabl
 }
 
 impl Scan {
+    /// Without those that repeat an earlier one.
+    pub(super) fn distinct_clauses(&self, clauses: &[usize]) -> Vec<usize> {
+        let mut seen = FxHashSet::default();
+        clauses.iter().copied().filter(|&clause| seen.insert(&self.logic.formulas[clause])).collect()
+    }
+
     pub fn clause_to_sql(&self, clause: usize) -> String {
         self.clauses[clause].expr.to_sql(self.rel.query)
     }

@@ -2,7 +2,7 @@
 
 mod combine;
 mod dive;
-mod evaluation;
+pub mod evaluation;
 mod group;
 mod matches;
 mod pattern;
@@ -24,6 +24,10 @@ use rowcast_core::sample::Bitmap;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
+
+/// Guesses about derived tables never take an estimate below this. One row would invite a nested loop, and an
+/// underestimate costs far more than an overestimate.
+pub const LEAST_GUESSED_ROWS: f64 = 10.0;
 
 pub struct Scan {
     pub rel: Rel,
@@ -113,6 +117,17 @@ impl Scan {
             _ => {
                 self.marginal(level, &self.groups(&[clause])[0], evaluation::Effort::Glance, &Notes::none()).selectivity
             }
+        }
+    }
+
+    /// The part of a derived table's selectivity that is guessed.
+    pub fn guessed_share(&self, estimate: Estimate) -> f64 {
+        let known = self.groups(&self.all()).into_iter().filter(|group| group.method != Method::Default);
+        let known: Selectivity = known.map(|group| group.selectivity).product();
+        if self.rel.table().is_some() || known.is_impossible() {
+            1.0
+        } else {
+            (estimate.selectivity.get() / known.get()).min(1.0)
         }
     }
 

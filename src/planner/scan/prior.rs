@@ -2,7 +2,7 @@
 
 use super::group::Group;
 use super::matches::locate_constants;
-use super::{Estimate, Sample, Scan};
+use super::{Estimate, LEAST_GUESSED_ROWS, Sample, Scan};
 use crate::api::settings;
 use crate::planner::reasoning::Method;
 use rowcast_core::Selectivity;
@@ -120,7 +120,8 @@ impl Scan {
             return None;
         }
         if self.rel.table().is_none() {
-            let of_guessed = Combination::Backoff.and(guessed.iter().map(|group| group.1).collect());
+            let floor = Selectivity::new(LEAST_GUESSED_ROWS / (self.table_rows * of_known.get()));
+            let of_guessed = Combination::Backoff.and(guessed.iter().map(|group| group.1).collect()).max(floor);
             return Some((
                 of_known * of_guessed,
                 "With each further guess counting for less, as an underestimate is the costlier error",

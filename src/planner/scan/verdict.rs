@@ -23,7 +23,7 @@ impl Scan {
             if is_counted || marginal.hits >= ENOUGH_HITS {
                 continue;
             }
-            for &clause in &group.clauses {
+            for clause in self.distinct_clauses(&group.clauses) {
                 if let Some(remedy) = self.remedy(clause, marginal.method >= Method::Sample) {
                     is_accurate = false;
                     note_fault(notes, self.clause_to_sql(clause), remedy);
