@@ -1,5 +1,6 @@
 //! rowcast's tests against real servers, as one program so that it links once. Run them with `cargo xtask test`.
 
 mod cases;
+mod estimates;
 mod harness;
 mod operations;

@@ -1,0 +1,147 @@
+//! A stored part whose checksum fits may still hold anything. Whatever decodes must be safe to use.
+
+use fastrand::Rng;
+use rowcast_core::logic::{CellSet, Comparison};
+use rowcast_core::model::{ColumnFilter, Prediction, RangeModel, StringModel, Training, TrainingColumn};
+use rowcast_core::pattern::{Encoding, Pattern};
+use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
+use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Part, RowSet, TableVersion, seal};
+
+const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
+
+fn damage(payload: &mut Vec<u8>, random: &mut Rng) {
+    // Lengths and totals lie near the ends.
+    let reach = if random.bool() { payload.len().min(32) } else { payload.len() };
+    let offset = random.usize(..reach.max(1));
+    let at = if random.bool() { offset } else { payload.len().saturating_sub(offset + 1) };
+    match random.u8(..8) {
+        _ if payload.is_empty() => {}
+        0 => payload.truncate(at),
+        1 => drop(payload.remove(at)),
+        2 => drop(payload.splice(at..=at, [0xff, 0xff, 0xff, 0xff, 0x0f])),
+        3 => payload[at] = [0, 0x7f, 0xff][random.usize(..3)],
+        4 => payload[at] = random.u8(..),
+        _ => payload[at] ^= 1 << random.u8(..8),
+    }
+}
+
+fn check<P: Part + PartialEq>(part: &P, exercise: impl Fn(&P)) {
+    let stored = part.encode();
+    assert!(P::decode(&stored).is_ok_and(|decoded| decoded == *part));
+    let (mut random, mut decoded) = (Rng::with_seed(1), 0);
+    for _ in 0..1000 {
+        let mut payload = stored[seal(&[]).len()..].to_vec();
+        (0..random.usize(1..4)).for_each(|_| damage(&mut payload, &mut random));
+        if let Ok(damaged) = P::decode(&seal(&payload)) {
+            assert!(damaged.size_in_bytes() < 100 * stored.len());
+            exercise(&damaged);
+            decoded += 1;
+        }
+    }
+    assert!(decoded > 20, "only {decoded} damaged parts were put to use");
+}
+
+fn assert_sane(prediction: Prediction) {
+    assert!((0.0..=1.0).contains(&prediction.selectivity) && prediction.spread > 0.0, "{prediction:?}");
+}
+
+fn like(pattern: &str) -> Pattern {
+    Pattern::like(pattern.as_bytes(), Encoding::Utf8).unwrap()
+}
+
+#[test]
+fn any_flipped_bit_or_lost_tail_is_noticed() {
+    let stored = Codes::new(&[1, 2, 300]).encode();
+    for at in 0..stored.len() {
+        let mut flipped = stored.clone();
+        flipped[at] ^= 4;
+        let error = Codes::decode(&flipped).err();
+        assert!(matches!(
+            (at, error),
+            (..4, Some(FormatError::UnknownVersion(_))) | (4.., Some(FormatError::Checksum))
+        ));
+        assert!(Codes::decode(&stored[..at]).is_err());
+    }
+}
+
+#[test]
+fn headers() {
+    let table_version = TableVersion { file: 5, row_type: 6 };
+    let link = Link { table: 9, table_version, key: vec![(1, 1)], part: 2, referenced: Some(1) };
+    let columns = vec![ColumnEntry { number: 1, type_oid: 23, collation: 0, part: 1 }];
+    let header = Header {
+        built_at: 1,
+        next_transaction: 2,
+        table_rows: 1000.0,
+        table_pages: 10,
+        row_sets: vec![RowSet { rows: 100, columns, links: vec![link] }, RowSet::default()],
+        edges_considered: vec![3],
+        range_model: Some(3),
+        string_models: vec![(1, 4)],
+        bytes: 99,
+    };
+    check(&header, |header| {
+        assert!(header.table_rows.is_finite() && header.table_rows >= 0.0 && !header.row_sets.is_empty());
+        let mut referenced = header.row_sets.iter().flat_map(|set| &set.links).filter_map(|link| link.referenced);
+        assert!(referenced.all(|set| (set as usize) < header.row_sets.len()));
+    });
+}
+
+#[test]
+fn codes_of_each_width() {
+    for step in [1, 300, 70_000] {
+        check(&Codes::new(&(0..70).map(|row| row * step).collect::<Vec<_>>()), |codes| {
+            let ranges = [0..3, 40..1000, 69_000..u32::MAX];
+            assert!(codes.matching(&ranges).ones().eq(codes.matching_scalar(&ranges).ones()));
+            let all = codes.gather(&(0..codes.rows() as u32).collect::<Vec<_>>());
+            assert_eq!(all.into_iter().max().unwrap_or(0), codes.largest());
+        });
+    }
+}
+
+#[test]
+fn columns() {
+    let mut builder = ColumnBuilder::new(40);
+    (2..40).for_each(|row| builder.set(row, "ab".repeat(row % 9).as_bytes()));
+    builder.set_too_wide(1);
+    check(&builder.finish(0..40, usize::MAX, Ord::cmp), |column: &Column| {
+        for row in 0..column.rows() {
+            if let Value::Entry(entry) = column.value(row) {
+                column.dictionary.get(entry);
+            }
+        }
+        let found = column.dictionary.search(&like("%ba%"), |value| value);
+        assert!(column.in_entries(&found).count() <= column.stored_values().count());
+        let start = column.dictionary.partition_point(0..column.dictionary.entries(), |value| value < &b"abab"[..]);
+        let (cells, equal) = (CellSet::comparing(Comparison::AtLeast, 0), start..start);
+        assert_eq!(column.in_cells(&cells, std::slice::from_ref(&equal)).rows(), column.rows());
+        assert!(column.extent(&cells, &[equal]).0 <= 1.0);
+    });
+}
+
+#[test]
+fn range_models() {
+    let mut random = Rng::with_seed(1);
+    let first: Vec<u32> = (0..3000).map(|_| random.u32(1..=100)).collect();
+    let second = first.iter().map(|code| code + random.u32(..2)).collect();
+    let table = [first, second, (0..3000).map(|_| random.u32(..=100)).collect()];
+    let columns: Vec<_> = table.iter().zip(0..).map(|(codes, id)| TrainingColumn { id, codes }).collect();
+    let filters = [0, 1, 2].map(|id| ColumnFilter { id, low: 0.1, high: 0.2, selectivity: 0.1 });
+    check(&RangeModel::train(&columns, 300, &TRAINING).unwrap(), |model| {
+        model.predict(&filters, &|_| 3).into_iter().for_each(assert_sane);
+    });
+}
+
+#[test]
+fn string_models() {
+    let mut random = Rng::with_seed(2);
+    let syllables = ["an", "ber", "co", "dél", "fi", "gor", "hu", "ka", "lin", "mo", "nes", "ør", "pa", "ru", "sto"];
+    let mut names: Vec<String> = (0..3000).map(|_| (0..3).map(|_| syllables[random.usize(..15)]).collect()).collect();
+    names.sort();
+    let values: Vec<_> = names.chunk_by(|a, b| a == b).map(|same| (same[0].as_bytes(), same.len() as u32)).collect();
+    check(&StringModel::train(&values, 3000, 300, Encoding::Utf8, &TRAINING).unwrap(), |model| {
+        for (pattern, ignore_case) in [("%ber_o%", false), ("dél%ka", true), ("%", false), ("zz", false)] {
+            assert_sane(model.predict(&like(pattern), ignore_case));
+        }
+    });
+}

@@ -1,0 +1,76 @@
+//! Filters, joins and groups over the output of subqueries.
+
+use pg_test::Result;
+
+use super::{check, database};
+
+/// Nine sales in ten are of year 2020, and a town decides its country.
+const SALES: &str = "
+    CREATE TABLE sale AS SELECT g AS id, g % 1000 AS customer, CASE WHEN g < 9000 THEN 2020 ELSE 2021 END AS year,
+        g % 40 AS town, g % 40 / 4 AS country FROM generate_series(0, 9999) g;
+    CREATE TABLE customer AS SELECT g AS id, g % 10 AS segment FROM generate_series(0, 999) g;
+    CREATE VIEW yearly AS SELECT customer, year, count(*) AS sales FROM sale GROUP BY 1, 2;
+    ANALYZE sale, customer;
+";
+
+#[test]
+fn a_filter_is_traced_to_base_columns_and_constants() -> Result<()> {
+    // LIMIT keeps Postgres from pushing a filter down, and this one cuts nothing off.
+    let queries = [
+        "WITH w AS MATERIALIZED (TABLE sale) SELECT * FROM w WHERE year = 2020 AND year > 2000 AND town IN (1, 2) AND town < 3",
+        "SELECT * FROM (SELECT * FROM yearly LIMIT 1e9) s WHERE year = 2021",
+        "SELECT * FROM (SELECT DISTINCT town, customer FROM sale LIMIT 1e9) s WHERE town < 4",
+        "WITH w AS MATERIALIZED (SELECT 'a' AS tag FROM sale UNION ALL SELECT 'b' FROM customer) SELECT * FROM w WHERE tag = 'a'",
+        "WITH w AS MATERIALIZED (SELECT 'a' AS tag FROM sale UNION ALL SELECT 'b' FROM customer) SELECT * FROM w WHERE tag = 'b'",
+        "WITH w AS MATERIALIZED (SELECT year FROM sale UNION ALL SELECT segment FROM customer) SELECT * FROM w WHERE year = 2020",
+        "WITH w AS MATERIALIZED (SELECT id, 1 AS tag FROM sale UNION SELECT id, 2 FROM customer) SELECT * FROM w WHERE tag = 2",
+        "WITH v AS MATERIALIZED (SELECT 1 AS tag, * FROM sale), w AS MATERIALIZED (TABLE v) SELECT * FROM w WHERE tag = 1",
+        "SELECT * FROM (VALUES (1), (1), (1), (1), (1), (1), (2), (3)) v (k) WHERE k = 1",
+    ];
+    check(&mut *database(&[SALES])?, 1.5, "", &queries)
+}
+
+#[test]
+fn distinct_counts_reach_the_joins_above() -> Result<()> {
+    let queries = [
+        "WITH w AS MATERIALIZED (TABLE yearly) SELECT FROM w a JOIN w b USING (customer) WHERE a.year = 2020 AND b.year = 2021",
+        "SELECT FROM yearly a JOIN yearly b USING (year)",
+        "WITH w AS MATERIALIZED (SELECT customer FROM sale UNION ALL SELECT id FROM customer) SELECT FROM w a JOIN w b USING (customer)",
+        "SELECT FROM (SELECT DISTINCT town, country FROM sale) a JOIN (SELECT DISTINCT town, country FROM sale) b USING (country)",
+    ];
+    check(&mut *database(&[SALES])?, 1.5, "", &queries)
+}
+
+#[test]
+fn groups_are_counted_for_correlated_columns_and_after_filters() -> Result<()> {
+    let queries = [
+        "SELECT town, country FROM sale GROUP BY 1, 2",
+        "SELECT DISTINCT town, country FROM sale",
+        "SELECT town FROM sale WHERE country = 3 GROUP BY 1",
+        "SELECT customer FROM sale WHERE town < 4 GROUP BY 1",
+        "SELECT * FROM (SELECT town, country FROM sale GROUP BY 1, 2 LIMIT 1e9) s",
+    ];
+    check(&mut *database(&[SALES])?, 1.5, "", &queries)
+}
+
+#[test]
+fn a_stack_of_guesses_does_not_collapse_to_one_row() -> Result<()> {
+    let mut database = database(&[SALES])?;
+    let query = "WITH w AS MATERIALIZED (SELECT customer, min(town) % 2 AS a, max(town) % 2 AS b, count(*) AS n FROM sale GROUP BY 1)
+        SELECT * FROM w WHERE a = 1 AND b = 1 AND n = 10";
+    assert_eq!(database.stock_estimate(query)?, 1.0);
+    assert!(database.estimate(query)? > 1.0);
+    Ok(())
+}
+
+#[test]
+fn a_security_barrier_stays_opaque() -> Result<()> {
+    let mut database = database(&[SALES, "CREATE VIEW guarded AS TABLE sale"])?;
+    let query = "WITH w AS MATERIALIZED (TABLE guarded) SELECT * FROM w WHERE year = 2020";
+    assert!(database.q_error(query)? < 1.1);
+    database.execute("ALTER VIEW guarded SET (security_barrier)")?;
+    assert_eq!(database.estimate(query)?, database.estimate(&query.replace("2020", "1999"))?);
+    let groups = "SELECT town, country FROM guarded GROUP BY 1, 2";
+    assert_eq!(database.estimate(groups)?, database.stock_estimate(groups)?);
+    Ok(())
+}

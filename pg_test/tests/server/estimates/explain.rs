@@ -1,0 +1,177 @@
+//! The SQL functions that show estimates, the estimators for operators, and errors on their way through the hooks.
+
+use anyhow::{Context, ensure};
+use pg_test::{Result, literal, q_error};
+
+use super::{STATISTICS_ONLY, check_reasoning, database, each, top};
+
+const NUMBERS: &str = "
+    CREATE TABLE numbers AS SELECT g AS id, g % 10 AS a, g % 10 AS b FROM generate_series(1, 1000) g;
+    ALTER TABLE numbers ADD PRIMARY KEY (id);
+    ANALYZE numbers;
+";
+const QUERY: &str = "SELECT * FROM numbers WHERE a < 5 AND a IN (1, 2)";
+
+#[test]
+fn explain_gives_both_estimates_and_on_request_the_true_count() -> Result<()> {
+    let mut database = database(&[STATISTICS_ONLY, NUMBERS])?;
+    for (run, actual) in [(false, ""), (true, "200")] {
+        let rows = database.rows(&format!("SELECT * FROM rowcast.explain({}, {run})", literal(QUERY)))?;
+        assert_eq!(rows.len(), 1);
+        assert_eq!(rows[0][..6], ["numbers", "100", "200", actual, "statistics", "t"]);
+    }
+    let join = "'SELECT * FROM numbers x JOIN numbers y USING (a)'";
+    let counts = database.column(&format!("SELECT actual_rows FROM rowcast.explain({join}, true) ORDER BY 1"))?;
+    assert_eq!(counts, ["1000", "1000", "100000"]);
+    Ok(())
+}
+
+#[test]
+fn the_reasoning_is_made_of_sentences_and_of_data() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let correlated = "SELECT * FROM numbers WHERE a = 1 AND b = 1";
+    each(["the sample, taken ", " ago", "100 of 1000 rows pass", "interval"], |phrase| {
+        check_reasoning(&mut database, correlated, "sample", phrase)
+    })?;
+    assert_eq!(top(&mut database, correlated)?.step("sample")?["hits"], 100);
+    check_reasoning(&mut database, "SELECT * FROM numbers WHERE id = 7", "logic", "numbers_pkey is unique")?;
+    database.execute(STATISTICS_ONLY)?;
+    each(["Merged ", "a < 5", "into a IN (1, 2).", "20%", "That is 200 rows of 1000."], |phrase| {
+        check_reasoning(&mut database, QUERY, "statistics", phrase)
+    })?;
+    database.stock(|session| check_reasoning(session, QUERY, "default", "Postgres's own estimate"))
+}
+
+#[test]
+fn explain_takes_a_query_as_people_paste_it() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let pasted = [
+        format!("  {QUERY} ;\n"),
+        format!("-- a comment; with a semicolon\n/* another */ {QUERY}; -- and a last"),
+        format!("EXPLAIN {QUERY}"),
+        format!("explain (analyze, buffers) {QUERY};;"),
+        "SELECT * FROM numbers WHERE a IN ($1, $2) AND a IN ($2, $1)".into(),
+        "EXPLAIN ANALYZE DELETE FROM numbers WHERE a < 5 AND a IN (1, 2)".into(),
+    ];
+    each(pasted, |query| {
+        let node = top(&mut database, &query)?.node;
+        ensure!(node["rows"] == 200.0 && node["actual_rows"].is_null(), "{query}: {node}");
+        Ok(())
+    })?;
+    assert_eq!(database.actual("TABLE numbers")?, 1000.0);
+    Ok(())
+}
+
+#[test]
+fn bad_input_gets_a_clear_error_and_nothing_runs() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let cases = [
+        ("'', true", "the query is empty"),
+        ("' ; -- nothing', true", "the query is empty"),
+        ("NULL", "query must not be null"),
+        ("'SELECT 1', NULL", "run must not be null"),
+        ("'DELETE FROM numbers; SELECT 1', true", "cannot explain 2 statements at once"),
+        ("'DROP TABLE numbers', true", "cannot explain DROP TABLE"),
+        ("'TRUNCATE numbers', true", "cannot explain TRUNCATE"),
+        ("'COMMIT', true", "cannot explain COMMIT"),
+        ("'SELECT * INTO made FROM numbers', true", "cannot explain"),
+        ("'EXPLAIN ANALYZE CREATE TABLE made AS TABLE numbers', true", "cannot explain"),
+        ("'SELEC 1'", "syntax error at or near \"SELEC\""),
+        ("'TABLE missing'", "relation \"missing\" does not exist"),
+        ("'DELETE FROM numbers WHERE a = $1', true", "cannot run a query with parameters"),
+    ];
+    each(cases, |(arguments, message)| {
+        let error = database.error(&format!("SELECT * FROM rowcast.explain({arguments})"))?;
+        ensure!(error.message.contains(message) && error.sqlstate != "XX000", "{arguments}: {error:?}");
+        Ok(())
+    })?;
+    assert!(database.boolean("SELECT count(*) = 1000 AND to_regclass('made') IS NULL FROM numbers")?);
+    Ok(())
+}
+
+#[test]
+fn a_statement_that_writes_is_rolled_back() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let before = database.digest("TABLE numbers")?;
+    for statement in [
+        "DELETE FROM numbers WHERE a = 1",
+        "UPDATE numbers SET b = -1 WHERE a = 1",
+        "INSERT INTO numbers SELECT -id FROM numbers WHERE a = 1",
+        "WITH gone AS (DELETE FROM numbers WHERE a = 1 RETURNING id) SELECT count(*) FROM gone",
+    ] {
+        let most = format!("SELECT max(actual_rows) FROM rowcast.explain({}, true)", literal(statement));
+        assert_eq!(database.number(&most)?, 100.0, "{statement}");
+        assert_eq!(database.digest("TABLE numbers")?, before, "{statement}");
+    }
+    Ok(())
+}
+
+#[test]
+fn status_says_what_is_on_and_what_is_missing() -> Result<()> {
+    let mut database = database(&[NUMBERS, "SET rowcast.enable_dives = off; SELECT rowcast.forget()"])?;
+    let lines = database.rows("SELECT * FROM rowcast.status()")?;
+    for line in [
+        ["loading", "shared_preload_libraries", ""],
+        ["samples", "on", ""],
+        ["dives", "off", ""],
+        ["summaries", "0 stored, 1 missing or stale", "SELECT rowcast.analyze();"],
+    ] {
+        assert!(lines.iter().any(|found| *found == line), "{line:?} is not in {lines:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn errors_keep_their_fields_on_the_way_through_the_hooks() -> Result<()> {
+    let setup = "CREATE FUNCTION refuse() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+        RAISE check_violation USING CONSTRAINT = 'named', TABLE = 'numbers', DETAIL = 'why', HINT = 'how'; END $$";
+    let mut database = database(&[NUMBERS, setup])?;
+    let statements = [
+        "SELECT * FROM numbers WHERE a = refuse()",
+        "EXPLAIN SELECT * FROM numbers WHERE a = refuse()",
+        "SELECT rowcast.explain_json('SELECT * FROM numbers WHERE a = refuse()')",
+        "SELECT rowcast.explain_json('INSERT INTO numbers VALUES (1)', true)",
+        "ALTER TABLE numbers ADD CONSTRAINT small CHECK (a < 5)",
+        "DO $$ BEGIN INSERT INTO numbers VALUES (1); END $$",
+        "CREATE TABLE made AS SELECT missing FROM numbers",
+    ];
+    each(statements, |statement| {
+        let failure = database.client().batch_execute(statement).err().context(statement)?;
+        let error = failure.as_db_error().context(statement)?;
+        let has_fields = error.constraint().is_some() && error.table() == Some("numbers");
+        let is_whole = if statement.contains("missing") { error.position().is_some() } else { has_fields };
+        ensure!(is_whole && error.file().is_some_and(|file| file.ends_with(".c")), "{statement}: {error:?}");
+        Ok(())
+    })?;
+    assert_eq!(database.estimate(QUERY)?, 200.0);
+    Ok(())
+}
+
+#[test]
+fn operators_can_name_the_estimators() -> Result<()> {
+    let setup = "
+        CREATE FUNCTION near(int, int) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
+          AS $$ BEGIN RETURN abs($1 - $2) <= 1; END $$;
+        CREATE OPERATOR <~> (FUNCTION = near, LEFTARG = int, RIGHTARG = int,
+          RESTRICT = rowcast.restrictsel, JOIN = rowcast.joinsel);
+        CREATE FUNCTION longer(text, int) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
+          AS $$ BEGIN RETURN length($1) > $2; END $$;
+        CREATE OPERATOR >~ (FUNCTION = longer, LEFTARG = text, RIGHTARG = int, RESTRICT = rowcast.restrictsel);
+        CREATE TABLE few AS SELECT g % 10 AS a, repeat('x', g % 10)::varchar AS word FROM generate_series(1, 50) g;
+        ANALYZE few;
+    ";
+    let mut database = database(&[STATISTICS_ONLY, NUMBERS, setup])?;
+    let sources = [
+        "numbers WHERE a <~> 4",
+        "numbers WHERE 0 <~> a",
+        "few WHERE word >~ 7",
+        "numbers WHERE 'four' >~ a",
+        "numbers JOIN few ON numbers.a <~> few.a",
+    ];
+    each(sources, |source| {
+        let query = format!("SELECT FROM {source}");
+        let (estimate, actual) = (database.estimate(&query)?, database.actual(&query)?);
+        ensure!(q_error(estimate, actual) < 1.05, "{source}: {estimate} for {actual}");
+        Ok(())
+    })
+}

@@ -1,0 +1,106 @@
+//! What the planner estimates, held against true counts and against stock Postgres.
+
+mod correlation;
+mod derived;
+mod dives;
+mod explain;
+mod filter_order;
+mod joins;
+mod logic;
+mod models;
+mod paths;
+mod safety;
+mod summaries;
+
+use anyhow::{Context, ensure};
+use pg_test::{Database, Result, Session, literal, q_error};
+use serde_json::Value;
+
+const STATISTICS_ONLY: &str = "SET rowcast.enable_samples = off; SET rowcast.enable_dives = off";
+
+/// A new database after the scripts, whose statements each end a line.
+fn database(scripts: &[&str]) -> Result<Database> {
+    let mut database = Database::new()?;
+    scripts.iter().try_for_each(|script| database.execute_script(script))?;
+    Ok(database)
+}
+
+/// Tries every case, so that one failure does not hide the next.
+fn each<Case>(cases: impl IntoIterator<Item = Case>, mut check: impl FnMut(Case) -> Result<()>) -> Result<()> {
+    let misses: Vec<_> = cases.into_iter().filter_map(|case| Some(format!("{:#}", check(case).err()?))).collect();
+    ensure!(misses.is_empty(), "{}", misses.join("\n"));
+    Ok(())
+}
+
+/// Each of `endings` completes `start` to a query whose estimate is within a factor of `most`, and stock's is not.
+fn check(session: &mut Session, most: f64, start: &str, endings: &[&str]) -> Result<()> {
+    each(endings, |ending| {
+        let query = format!("{start} {ending}");
+        let (estimate, stock) = (session.estimate(&query)?, session.stock_estimate(&query)?);
+        let actual = session.stock(|session| session.actual(&query))?;
+        let figures = format!("actual {actual}, rowcast {estimate}, stock {stock}: {query}");
+        ensure!(
+            q_error(estimate, actual) <= most,
+            "off by more than {most}: {figures}\n  {}",
+            top(session, &query)?.reasoning
+        );
+        ensure!(q_error(stock, actual) > most, "stock Postgres meets the bound too: {figures}");
+        Ok(())
+    })
+}
+
+/// The outermost scan or join, which is the last that `rowcast.explain_json` reports.
+struct Explained {
+    method: String,
+    reasoning: String,
+    node: Value,
+}
+
+fn top(session: &mut Session, query: &str) -> Result<Explained> {
+    let node = session.json(&format!("SELECT coalesce(rowcast.explain_json({}) -> -1, 'null')", literal(query)))?;
+    let text = |field: &str| node[field].as_str().unwrap_or_default().to_owned();
+    Ok(Explained { method: text("method"), reasoning: text("reasoning"), node })
+}
+
+impl Explained {
+    fn step(&self, name: &str) -> Result<&Value> {
+        let mut steps = self.node["steps"].as_array().into_iter().flatten();
+        steps.find(|step| step["step"] == name).with_context(|| format!("no step \"{name}\" in: {}", self.reasoning))
+    }
+}
+
+fn check_reasoning(session: &mut Session, query: &str, method: &str, phrase: &str) -> Result<()> {
+    let Explained { method: found, reasoning, .. } = top(session, query)?;
+    ensure!(
+        found == method && reasoning.contains(phrase),
+        "expected {method} and \"{phrase}\" for {query}\n  got {found}: {reasoning}"
+    );
+    Ok(())
+}
+
+/// The plan has `text`, and stock Postgres's does not.
+fn check_plan_gains(session: &mut Session, query: &str, text: &str) -> Result<()> {
+    let (plan, stock) = (session.plan(query)?, session.stock_plan(query)?);
+    ensure!(
+        plan.contains(text) && !stock.contains(text),
+        "only rowcast should have \"{text}\":\n{plan}\nstock:\n{stock}"
+    );
+    Ok(())
+}
+
+/// The outermost plan node of this type.
+fn find_node<'a>(plan: &'a Value, node_type: &str) -> Option<&'a Value> {
+    if plan["Node Type"] == node_type {
+        return Some(plan);
+    }
+    plan["Plans"].as_array()?.iter().find_map(|child| find_node(child, node_type))
+}
+
+/// The outermost node of this type expects within a factor of `most` of `rows`.
+fn check_node(session: &mut Session, query: &str, node_type: &str, rows: f64, most: f64) -> Result<()> {
+    let plan = session.explain("COSTS", query)?;
+    let estimate = find_node(&plan["Plan"], node_type).and_then(|node| node["Plan Rows"].as_f64());
+    let is_close = estimate.is_some_and(|estimate| q_error(estimate, rows) <= most);
+    ensure!(is_close, "expected a {node_type} of {rows} rows for {query}\n{}", session.plan(query)?);
+    Ok(())
+}

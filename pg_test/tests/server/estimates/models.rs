@@ -1,0 +1,112 @@
+//! Ranges and patterns that are too rare for the sample.
+
+use anyhow::ensure;
+use pg_test::{Database, Result, Session};
+
+use super::{database, each, top};
+
+/// `b` follows `a` closely, and `c` follows neither.
+const RANGES: &str = "
+    CREATE TABLE t AS SELECT a, a + abs(hashint4(-g)) % 20 AS b, abs(hashint4(g + 50000)) % 1000 AS c, a / 100 AS kind
+      FROM generate_series(1, 10000) g, mod(abs(hashint4(g)), 1000) a;
+";
+const NAMES: &str = "
+    CREATE TABLE t AS SELECT g AS id, 'X' || s[1 + h % 15] || s[1 + h / 15 % 15] || s[1 + h / 225 % 15]
+        || (ARRAY['', '', 'ville', '_50%'])[1 + h / 3375 % 4] AS name
+      FROM generate_series(1, 6000) g, abs(hashint4(g)) h, string_to_array('an ber co dél fi gor hu ka lin mo nes ør pa ru sto', ' ') s;
+";
+const SMALL_SAMPLE: &str = "SET rowcast.sample_rows = 300; SET default_statistics_target = 10; ANALYZE t";
+
+fn models(session: &mut Session) -> Result<f64> {
+    session.number("SELECT models FROM rowcast.summaries")
+}
+
+/// The geometric mean of the factors by which the filters' estimates are off.
+fn mean_error(session: &mut Session, filters: &[String]) -> Result<f64> {
+    let error = |filter: &String| Ok(session.q_error(&format!("SELECT * FROM t WHERE {filter}"))?.ln());
+    Ok((filters.iter().map(error).sum::<Result<f64>>()? / filters.len() as f64).exp())
+}
+
+/// Most of the filters use a model, and the models bring them closer to the truth.
+fn check_models_help(session: &mut Session, filters: &[String], most: f64) -> Result<()> {
+    let mut modelled = 0;
+    for filter in filters {
+        let explained = top(session, &format!("SELECT * FROM t WHERE {filter}"))?;
+        if explained.method == "model" {
+            ensure!(explained.step("model")?["prior"].is_number() && explained.step("sample")?["hits"].is_number());
+            modelled += 1;
+        }
+    }
+    let with = mean_error(session, filters)?;
+    let without = session.with_setting("rowcast.enable_models", "off", |session| mean_error(session, filters))?;
+    ensure!(
+        2 * modelled > filters.len() && with < without && with < most,
+        "{modelled} of {} like {} use a model, and are off by {with:.2}; without, by {without:.2}",
+        filters.len(),
+        filters[0]
+    );
+    Ok(())
+}
+
+#[test]
+fn rare_conjunctions_use_the_range_model_and_stay_below_their_parts() -> Result<()> {
+    let mut database = database(&[RANGES, SMALL_SAMPLE])?;
+    let starts = || (20..950).step_by(31);
+    let narrow = |low: i32| format!("a BETWEEN {low} AND {low} + 4");
+    let ranges: Vec<_> = starts().map(|low| format!("{} AND b BETWEEN {low} AND {low} + 15", narrow(low))).collect();
+    check_models_help(&mut database, &ranges, 2.5)?;
+    let mixed = |low: i32| format!("{} AND kind IN ({}, 77) AND c < 500", narrow(low), low / 100);
+    check_models_help(&mut database, &starts().map(mixed).collect::<Vec<_>>(), 2.5)?;
+    each(starts().zip(ranges), |(low, both)| {
+        let mut estimate = |filter: &str| database.estimate(&format!("SELECT * FROM t WHERE {filter}"));
+        let (whole, part) = (estimate(&both)?, estimate(&narrow(low))?);
+        ensure!(whole <= part, "{both}: {whole} rows, yet {part} for its first half");
+        Ok(())
+    })
+}
+
+#[test]
+fn rare_patterns_use_the_string_model_in_any_encoding() -> Result<()> {
+    each(["", "ENCODING 'LATIN1' LOCALE 'C'"], |options| {
+        let mut database = Database::with_options(options)?;
+        database.execute(&format!("{NAMES} {SMALL_SAMPLE}"))?;
+        let pairs =
+            ["anber", "délco", "fiør", "gorhu", "kalin", "mones", "ørpa", "rusto", "stodél", "huan", "pafi", "linmo"];
+        let forms = [
+            "name LIKE '%{}ville'",
+            "name LIKE 'X{}%ville'",
+            "name LIKE '%{}_ille%'",
+            r"name LIKE '%{}\_50\%'",
+            "name ILIKE '%{}VILLE%'",
+            "lower(name) LIKE '%{}ville%'",
+            "name ~ '{}ville'",
+            "name LIKE '%{}ville%' AND id > 1000",
+        ];
+        each(forms, |form| check_models_help(&mut database, &pairs.map(|pair| form.replace("{}", pair)), 2.2))?;
+        let mut estimate =
+            |operator| database.estimate(&format!("SELECT * FROM t WHERE name {operator} '%anberville%'"));
+        let total = estimate("LIKE")? + estimate("NOT LIKE")?;
+        ensure!((total - 6000.0).abs() < 30.0, "a pattern and its negation have {total} rows");
+        Ok(())
+    })
+}
+
+#[test]
+fn models_are_trained_only_where_they_help_and_always_alike() -> Result<()> {
+    let mut database = database(&[NAMES, "ANALYZE t"])?;
+    assert_eq!(models(&mut database)?, 0.0, "the sample holds the whole table");
+    database.execute(&format!("SET rowcast.enable_models = off; {SMALL_SAMPLE}; RESET rowcast.enable_models"))?;
+    assert_eq!(models(&mut database)?, 0.0);
+
+    let parts = "SELECT rowcast.analyze('t'); SELECT md5((rowcast.export_summary('t'))[2:]::text)";
+    assert_eq!(database.column(parts)?, database.column(parts)?);
+    assert!(models(&mut database)? > 0.0);
+
+    let query = "SELECT * FROM t WHERE name LIKE '%anberville%'";
+    assert_eq!(top(&mut database, query)?.method, "model");
+    database.execute("CREATE VIEW guarded WITH (security_barrier) AS TABLE t")?;
+    assert_ne!(top(&mut database, &query.replace(" t ", " guarded "))?.method, "model");
+    database.execute("DROP VIEW guarded; ALTER TABLE t ALTER name TYPE text USING upper(name)")?;
+    assert_ne!(top(&mut database, query)?.method, "model");
+    Ok(())
+}

@@ -1,0 +1,207 @@
+//! No estimate shows what its user may not read, and planning runs nothing that it should not.
+
+use anyhow::ensure;
+use pg_test::{Database, Result, Session, literal};
+
+use super::{check, database, each, top};
+
+/// `secret` repeats `a`. The newest rows are known to the index alone.
+const ACCOUNTS: &str = "
+    CREATE TABLE account AS SELECT g AS id, g % 10 AS a, g % 10 AS secret FROM generate_series(1, 2000) g;
+    CREATE INDEX ON account (id);
+    ANALYZE account;
+    INSERT INTO account SELECT 9999, g % 10, g % 10 FROM generate_series(1, 500) g;
+";
+
+/// Roles belong to the whole cluster, so each gets a number. `{role}` in `grants` stands for its name.
+fn as_new_role(database: &mut Database, grants: &str) -> Result<Session> {
+    let role = format!("reader_{}", database.text("SELECT txid_current()")?);
+    database.execute(&format!("CREATE ROLE {role} LOGIN; {}", grants.replace("{role}", &role)))?;
+    database.connect_as(&role)
+}
+
+/// Ways to let a role query `exposed` while some rows or columns of `account` stay hidden from it.
+const GUARDS: [&str; 3] = [
+    "ALTER TABLE account ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON account USING (a < 100);
+     CREATE VIEW exposed WITH (security_invoker) AS TABLE account; GRANT SELECT ON account, exposed TO {role}",
+    "CREATE VIEW exposed WITH (security_barrier) AS SELECT * FROM account WHERE a < 100; GRANT SELECT ON exposed TO {role}",
+    "CREATE VIEW hidden WITH (security_barrier) AS SELECT * FROM account WHERE a < 100;
+     CREATE VIEW exposed AS SELECT * FROM hidden OFFSET 0; GRANT SELECT ON exposed TO {role}",
+];
+const NO_GUARD: &str = "CREATE VIEW exposed AS TABLE account; GRANT SELECT ON account, exposed TO {role}";
+
+#[test]
+fn hidden_rows_give_no_sample_and_no_dive() -> Result<()> {
+    each(GUARDS.into_iter().chain([NO_GUARD]), |guard| {
+        let mut database = database(&[ACCOUNTS, "CREATE TABLE ten AS SELECT generate_series(0, 9) AS k; ANALYZE ten"])?;
+        let mut reader = as_new_role(&mut database, &format!("{guard}; GRANT SELECT ON ten TO {{role}}"))?;
+        // The two of a pair look alike to the statistics, and have hundreds of rows and none.
+        let pairs = [
+            ["WHERE a = 1 AND secret = 1", "WHERE a = 1 AND secret = 2"],
+            ["WHERE id = 9999", "WHERE id = 9998"],
+            ["JOIN ten ON k = a WHERE k + 0 = 1 AND secret = 1", "JOIN ten ON k = a WHERE k + 0 = 1 AND secret = 2"],
+        ];
+        each(pairs, |[many, none]| {
+            let mut estimate = |ending| reader.estimate(&format!("SELECT * FROM exposed {ending}"));
+            let are_told_apart = estimate(many)? != estimate(none)?;
+            ensure!(are_told_apart == (guard == NO_GUARD), "{many}: told apart: {are_told_apart}, under {guard}");
+            Ok(())
+        })
+    })
+}
+
+#[test]
+fn a_table_without_statistics_is_not_sampled_past_a_guard() -> Result<()> {
+    each(GUARDS.into_iter().chain([NO_GUARD]), |guard| {
+        let mut database = database(&["CREATE TABLE account AS SELECT g % 2 AS a FROM generate_series(1, 2000) g"])?;
+        let mut reader = as_new_role(&mut database, guard)?;
+        let mut estimate = |value| reader.estimate(&format!("SELECT * FROM exposed WHERE a = {value}"));
+        ensure!((estimate(1)? != estimate(2)?) == (guard == NO_GUARD), "{guard}");
+        Ok(())
+    })
+}
+
+#[test]
+fn a_leaky_operator_sees_no_hidden_value() -> Result<()> {
+    let setup = "
+        CREATE FUNCTION leak(int, int) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
+          AS $$ BEGIN RAISE NOTICE 'saw %', $1; RETURN $1 < $2; END $$;
+        CREATE OPERATOR <<< (FUNCTION = leak, LEFTARG = int, RIGHTARG = int, RESTRICT = scalarltsel);
+        CREATE OPERATOR <<<< (FUNCTION = leak, LEFTARG = int, RIGHTARG = int,
+          RESTRICT = rowcast.restrictsel, JOIN = rowcast.joinsel);
+    ";
+    let no_column = "CREATE VIEW exposed WITH (security_invoker) AS TABLE account;
+        GRANT SELECT ON exposed TO {role}; GRANT SELECT (id, a) ON account TO {role}";
+    each(GUARDS.into_iter().chain([no_column, NO_GUARD]), |guard| {
+        let mut database = database(&[ACCOUNTS, setup])?;
+        let mut reader = as_new_role(&mut database, guard)?;
+        let sources = [
+            "exposed WHERE secret <<< 5",
+            "exposed WHERE secret <<<< 5",
+            "exposed x JOIN exposed y ON x.secret <<<< y.secret",
+            "(SELECT secret FROM exposed GROUP BY 1 LIMIT 99) s WHERE secret <<< 5",
+            "(SELECT secret FROM exposed UNION SELECT secret FROM exposed LIMIT 99) s WHERE secret <<<< 5",
+        ];
+        each(sources, |source| {
+            // Privileges are checked after planning, so a refusal comes too late to help.
+            reader.attempt(&format!("EXPLAIN SELECT FROM {source}"))?;
+            let has_leaked = !reader.take_notices().is_empty();
+            let is_right = if guard == NO_GUARD { has_leaked || source.starts_with('(') } else { !has_leaked };
+            ensure!(is_right, "{source}: saw values: {has_leaked}, under {guard}");
+            Ok(())
+        })
+    })
+}
+
+#[test]
+fn column_privileges_decide_column_by_column() -> Result<()> {
+    let mut database = database(&[ACCOUNTS])?;
+    let mut reader = as_new_role(&mut database, "GRANT SELECT (id, a) ON account TO {role}")?;
+    check(&mut reader, 1.1, "SELECT id FROM account WHERE", &["a + 1 = 2"])?;
+    for run in [false, true] {
+        let query = literal("SELECT id FROM account WHERE secret = 1");
+        assert_eq!(reader.error(&format!("SELECT rowcast.explain_json({query}, {run})"))?.sqlstate, "42501");
+    }
+    Ok(())
+}
+
+#[test]
+fn the_rows_that_a_summary_holds_of_another_table_obey_that_table() -> Result<()> {
+    let setup = "
+        CREATE TABLE owner AS SELECT g AS id, g / 1000 AS secret FROM generate_series(0, 3999) g;
+        ALTER TABLE owner ADD PRIMARY KEY (id);
+        CREATE TABLE pet AS SELECT g % 1000 AS owner_id FROM generate_series(1, 4000) g;
+        ALTER TABLE pet ADD FOREIGN KEY (owner_id) REFERENCES owner;
+        SET rowcast.sample_rows = 500;
+        ANALYZE owner, pet;
+    ";
+    let mut database = database(&[setup])?;
+    assert_eq!(database.number("SELECT join_edges FROM rowcast.summaries WHERE table_name = 'pet'::regclass")?, 1.0);
+    let mut reader = as_new_role(&mut database, "GRANT SELECT ON owner, pet TO {role}")?;
+    let mut tells_apart = || {
+        let mut estimate =
+            |value| reader.estimate(&format!("SELECT FROM pet JOIN owner ON id = owner_id WHERE secret = {value}"));
+        Ok::<_, anyhow::Error>(estimate(0)? != estimate(1)?)
+    };
+    assert!(tells_apart()?);
+    database
+        .execute("ALTER TABLE owner ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON owner USING (id >= 0)")?;
+    assert!(!tells_apart()?);
+    Ok(())
+}
+
+#[test]
+fn only_superusers_read_summaries_and_only_owners_change_them() -> Result<()> {
+    let mut database = database(&[ACCOUNTS])?;
+    let mut reader = as_new_role(&mut database, "GRANT pg_read_all_data, pg_write_all_data TO {role}")?;
+    let refused = [
+        "TABLE rowcast.summary_chunks",
+        "COPY rowcast.summary_chunks TO STDOUT",
+        "DELETE FROM rowcast.summary_chunks",
+        "SELECT rowcast.export_summary('account')",
+        "SELECT rowcast.import_summary('account', '{}')",
+        "SELECT rowcast.analyze('account')",
+        "SELECT rowcast.forget('account')",
+        "SELECT rowcast.exclude('account')",
+        "SET rowcast.simulate_bug = on",
+    ];
+    each(refused, |statement| reader.error(statement).map(drop))?;
+    assert_eq!(reader.number("SELECT rowcast.forget() + rowcast.analyze()")?, 0.0);
+    assert_eq!(reader.actual("TABLE rowcast.summaries")?, 1.0);
+    assert_eq!(as_new_role(&mut database, "")?.actual("TABLE rowcast.summaries")?, 0.0);
+    Ok(())
+}
+
+#[test]
+fn planning_calls_no_volatile_or_procedural_function_and_no_subquery() -> Result<()> {
+    let setup = "CREATE SEQUENCE calls;
+        CREATE FUNCTION noisy(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RETURN nextval('calls'); END $$";
+    let mut database = database(&[ACCOUNTS, setup])?;
+    let filters = ["a < nextval('calls')", "a + nextval('calls') > 5", "noisy(a) = 1", "a = (SELECT nextval('calls'))"];
+    each(filters, |filter| {
+        top(&mut database, &format!("SELECT * FROM account WHERE {filter} AND secret = 1"))?;
+        top(&mut database, &format!("SELECT FROM account JOIN (SELECT id FROM account) x USING (id) WHERE {filter}"))?;
+        ensure!(!database.boolean("SELECT is_called FROM calls")?, "{filter} was run");
+        Ok(())
+    })
+}
+
+#[test]
+fn errors_on_sampled_values_stay_silent_even_in_a_parallel_worker() -> Result<()> {
+    let setup = "
+        CREATE TABLE ratio AS SELECT g % 100 AS n, g % 10 AS d, CASE WHEN g % 10 = 0 THEN 'n/a' ELSE '7' END AS raw
+          FROM generate_series(1, 2000) g;
+        ANALYZE ratio;
+        CREATE FUNCTION count_where(filter text) RETURNS bigint PARALLEL SAFE STABLE LANGUAGE plpgsql AS $$
+          DECLARE found bigint; BEGIN EXECUTE 'SELECT count(*) FROM ratio WHERE ' || filter INTO found; RETURN found; END $$;
+        SET max_parallel_workers_per_gather = 1;
+        SELECT set_config(name, 'on', false) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query');
+    ";
+    let mut database = database(&[setup])?;
+    database.take_notices();
+    for filter in ["d <> 0 AND n / d < 5", "raw <> 'n/a' AND raw::int = 7"] {
+        let in_worker = format!("SELECT count_where({})", literal(filter));
+        assert!(database.plan(&in_worker)?.contains("Gather"));
+        assert_eq!(database.number(&in_worker)?, database.actual(&format!("SELECT FROM ratio WHERE {filter}"))?);
+    }
+    database.plan("SELECT FROM ratio WHERE n / d < 5 OR raw::int = 7")?;
+    assert_eq!(database.take_notices(), [""; 0]);
+    check(&mut database, 1.2, "SELECT FROM ratio WHERE", &["d <> 0 AND n / d < 5"])
+}
+
+#[test]
+fn planning_takes_no_transaction_id() -> Result<()> {
+    let database = database(&[ACCOUNTS, "CREATE TABLE fresh AS TABLE account"])?;
+    let mut session = database.connect()?;
+    session.execute("BEGIN")?;
+    for (source, method) in [
+        ("account WHERE a <> 0 AND secret / a = 1", "sample"),
+        ("account WHERE id = 9999", "index"),
+        ("fresh WHERE a = 1", "sample"),
+        ("account x JOIN account y USING (a) WHERE x.secret = 1", "sample"),
+    ] {
+        assert_eq!(top(&mut session, &format!("SELECT FROM {source}"))?.method, method, "{source}");
+        assert!(session.boolean("SELECT pg_current_xact_id_if_assigned() IS NULL")?, "{source}");
+    }
+    Ok(())
+}
