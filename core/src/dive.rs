@@ -4,9 +4,6 @@
 use crate::Selectivity;
 use std::ops::Range;
 
-/// The most pages read between the two edges of a range on one level. Narrower ranges are counted exactly.
-const PAGES_BETWEEN_EDGES: usize = 6;
-
 /// A B-tree and one key range in it. A page that cannot be read counts as empty.
 pub trait Tree {
     type Page;
@@ -26,10 +23,11 @@ pub struct Stretch<Page> {
     at_high: bool,
 }
 
-/// Descends to both ends of the range, and through evenly spaced pages between them, to the leaves.
+/// Descends to both ends of the range, and through up to `most_between` evenly spaced pages on each level, to the
+/// leaves. A narrower range is read whole.
 ///
 /// Assumes that the pages read between the ends are as full as the ones skipped.
-pub fn descend<T: Tree>(tree: &T, root: T::Page) -> Vec<Stretch<T::Page>> {
+pub fn descend<T: Tree>(tree: &T, root: T::Page, most_between: usize) -> Vec<Stretch<T::Page>> {
     let stretch = |page, weight, at_low, at_high| Stretch {
         slots: tree.span(&page, at_low, at_high),
         page,
@@ -53,7 +51,7 @@ pub fn descend<T: Tree>(tree: &T, root: T::Page) -> Vec<Stretch<T::Page>> {
             between.push((parent, inner));
         }
         let sizes: Vec<_> = between.iter().map(|(parent, inner)| (inner.len(), parent.weight)).collect();
-        for (part, offset, weight) in spread_evenly(&sizes, PAGES_BETWEEN_EDGES) {
+        for (part, offset, weight) in spread_evenly(&sizes, most_between) {
             let (parent, inner) = &between[part];
             let child = tree.child(&parent.page, inner.start + offset, false);
             below.extend(child.map(|page| stretch(page, weight, false, false)));
@@ -156,10 +154,10 @@ mod tests {
             let start = random.u64(..50_000_000);
             let size = 1 + (random.u64(..50_000_000) >> random.u32(..26));
             let tree = Numbers { range: start..start + size, reads: Cell::new(0) };
-            let leaves = descend(&tree, (0, FANOUT.pow(3)));
+            let leaves = descend(&tree, (0, FANOUT.pow(3)), 8);
             let counted: f64 = leaves.iter().map(|leaf| leaf.weight * leaf.slots.len() as f64).sum();
             assert!((counted / size as f64 - 1.0).abs() < 1e-9, "{counted} is not {size}");
-            assert!(tree.reads.get() <= 3 * (PAGES_BETWEEN_EDGES + 2));
+            assert!(tree.reads.get() <= 3 * (8 + 2));
         }
     }
 

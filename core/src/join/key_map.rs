@@ -1,7 +1,7 @@
 //! Which rows of one sample share a join key with which rows of another.
 
 use crate::sample::{Codes, Column, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 /// A hash of each row's key, or `None` where part of it is missing. Each part is a column with its entries' hashes.
 pub fn key_hashes(parts: &[(&Column, Vec<u64>)], rows: usize) -> Vec<Option<u64>> {
@@ -34,29 +34,24 @@ impl KeyMap {
     const UNMATCHED: u32 = 1;
 
     pub fn new(parent_keys: &[Option<u64>], child_keys: &[Option<u64>]) -> Self {
-        let mut groups: FxHashMap<u64, u32> = child_keys.iter().flatten().map(|&key| (key, Self::UNMATCHED)).collect();
-        let mut group_count = Self::UNMATCHED + 1;
-        let mut group_of = |key: &Option<u64>| match key.map(|key| groups.get_mut(&key)) {
-            None => Self::NO_KEY,
-            Some(None) => Self::UNMATCHED,
-            Some(Some(group)) => {
-                if *group == Self::UNMATCHED {
-                    (*group, group_count) = (group_count, group_count + 1);
-                }
-                *group
-            }
+        let mut groups = FxHashMap::with_capacity_and_hasher(child_keys.len(), FxBuildHasher);
+        let mut add = |key: u64| {
+            let next = groups.len() as u32 + Self::UNMATCHED + 1;
+            *groups.entry(key).or_insert(next)
         };
-        let parent_groups: Vec<u32> = parent_keys.iter().map(&mut group_of).collect();
+        let child_groups: Vec<u32> = child_keys.iter().map(|key| key.map_or(Self::NO_KEY, &mut add)).collect();
+        let find = |key: u64| groups.get(&key).copied().unwrap_or(Self::UNMATCHED);
+        let parent_groups: Vec<u32> = parent_keys.iter().map(|key| key.map_or(Self::NO_KEY, find)).collect();
 
-        let members = (0..).zip(child_keys).filter_map(|(row, key)| Some((row, groups[&(*key)?])));
-        let members: Vec<(u32, u32)> = members.filter(|&(_, group)| group != Self::UNMATCHED).collect();
-        let mut starts = vec![0; group_count as usize + 1];
-        members.iter().for_each(|&(_, group)| starts[group as usize] += 1);
+        // A counting sort by group.
+        let members = || child_groups.iter().enumerate().filter(|member| *member.1 != Self::NO_KEY);
+        let mut starts = vec![0; groups.len() + Self::UNMATCHED as usize + 2];
+        members().for_each(|(_, &group)| starts[group as usize] += 1);
         (1..starts.len()).for_each(|group| starts[group] += starts[group - 1]);
-        let mut child_rows = vec![0; members.len()];
-        for &(row, group) in members.iter().rev() {
+        let mut child_rows = vec![0; starts[starts.len() - 1] as usize];
+        for (row, &group) in members().rev() {
             starts[group as usize] -= 1;
-            child_rows[starts[group as usize] as usize] = row;
+            child_rows[starts[group as usize] as usize] = row as u32;
         }
         Self { parent_groups: Codes::new(&parent_groups), starts, child_rows }
     }

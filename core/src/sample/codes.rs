@@ -31,10 +31,10 @@ macro_rules! for_each_width {
 
 impl Codes {
     pub fn new(codes: &[u32]) -> Self {
-        match codes.iter().max() {
-            None | Some(..0x100) => Self::Narrow(codes.iter().map(|&code| code as u8).collect()),
-            Some(..0x1_0000) => Self::Medium(codes.iter().map(|&code| code as u16).collect()),
-            Some(_) => Self::Wide(codes.to_vec()),
+        match codes.iter().fold(0, |bits, code| bits | code) {
+            ..0x100 => Self::Narrow(codes.iter().map(|&code| code as u8).collect()),
+            0x100..0x1_0000 => Self::Medium(codes.iter().map(|&code| code as u16).collect()),
+            _ => Self::Wide(codes.to_vec()),
         }
     }
 

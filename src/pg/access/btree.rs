@@ -7,7 +7,7 @@ use crate::pg::nodes::{Bound, Comparator, Order, Value};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys;
 use rowcast_core::dive::{self, Stretch, Tree};
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::cmp::Ordering;
 use std::ops::Range;
 
@@ -29,8 +29,28 @@ pub struct EntryCount {
     pub heap_checks: usize,
 }
 
+/// How closely to look.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Precision {
+    /// Enough to tell whether an expected count is about right.
+    Rough,
+    Full,
+}
+
+impl Precision {
+    fn pages_between_edges(self) -> usize {
+        if self == Self::Rough { 1 } else { 8 }
+    }
+
+    /// A few checks show that all is live. If it is not, more of them measure how much.
+    fn heap_checks(self) -> &'static [usize] {
+        if self == Self::Rough { &[6] } else { &[12, 96, 384] }
+    }
+}
+
 pub struct BTree {
     index: Table,
+    root: OnceCell<Option<u32>>,
     pages_read: Cell<usize>,
 }
 
@@ -42,7 +62,7 @@ impl BTree {
         // SAFETY: an index has its catalog row.
         let is_usable = is_btree
             && unsafe { (*(*index.relation).rd_index).indisvalid && !pg_sys::ReindexIsProcessingIndex(index.oid()) };
-        is_usable.then_some(Self { index, pages_read: Cell::new(0) })
+        is_usable.then_some(Self { index, root: OnceCell::new(), pages_read: Cell::new(0) })
     }
 
     /// The leading table columns with their order and direction, if the index holds all rows.
@@ -77,15 +97,14 @@ impl BTree {
     }
 
     /// Estimates the live rows whose leading key columns pass `tests`. All but the last test for one value.
-    pub fn count(&self, tests: &[KeyTest], heap: &Heap) -> EntryCount {
+    pub fn count(&self, tests: &[KeyTest], heap: &Heap, precision: Precision) -> EntryCount {
         let pages_before = self.pages_read.get();
-        let leaves = self.leaves(tests);
+        let leaves = self.leaves(tests, precision);
         let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
         let entries: f64 = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
 
-        // A few checks show that all is live. If it is not, more of them measure how much.
         let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
-        for checks in [12, 96, 384] {
+        for &checks in precision.heap_checks() {
             let picks = dive::spread_evenly(&sizes, checks);
             let rows = picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
                 let leaf = &leaves[of_leaf[0].0];
@@ -114,17 +133,19 @@ impl BTree {
     /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
     pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
         let (mut entries, mut positions) = (0.0, Vec::new());
-        for leaf in self.leaves(tests) {
+        for leaf in self.leaves(tests, Precision::Full) {
             entries += leaf.weight * leaf.page.row_count(leaf.slots.clone()) as f64;
             positions.extend(leaf.page.rows(leaf.slots, 0..few));
         }
         (entries, if entries <= few as f64 { positions } else { Vec::new() })
     }
 
-    fn leaves(&self, tests: &[KeyTest]) -> Vec<Stretch<Page>> {
-        let Some(root) = self.page(0).root() else { return Vec::new() };
+    fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Page>> {
+        let Some(root) = *self.root.get_or_init(|| self.page(0).root()) else { return Vec::new() };
         let range = KeyRange { tree: self, tests };
-        range.first_useful(self.page(root), true).map_or_else(Vec::new, |root| dive::descend(&range, root))
+        range
+            .first_useful(self.page(root), true)
+            .map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_edges()))
     }
 
     fn page(&self, block: u32) -> Page {

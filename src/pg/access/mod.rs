@@ -9,7 +9,7 @@ mod heap;
 mod storage;
 mod table;
 
-pub use btree::{BTree, EntryCount, KeyTest};
+pub use btree::{BTree, EntryCount, KeyTest, Precision};
 pub use foreign::ForeignRows;
 pub use heap::{Heap, Row, RowPosition, Snapshot};
 pub use storage::{Stamp, Storage, StoredPart};

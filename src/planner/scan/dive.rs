@@ -4,7 +4,7 @@ use super::group::Group;
 use super::{Estimate, Scan};
 use crate::api::settings::{self, Correlation};
 use crate::pg::Oid;
-use crate::pg::access::{BTree, EntryCount, Heap, KeyTest, Lock, Table};
+use crate::pg::access::{BTree, EntryCount, Heap, KeyTest, Lock, Precision, Table};
 use crate::pg::nodes::Bound;
 use crate::pg::planning::{Clause, Index, IndexColumn};
 use crate::pg::server::guard;
@@ -26,7 +26,7 @@ type KeyRange = Vec<Range<u32>>;
 
 /// Each range is counted once in a planning run.
 #[derive(Default)]
-pub struct Dives(RefCell<FxHashMap<(Oid, KeyRange), EntryCount>>);
+pub struct Dives(RefCell<FxHashMap<(Oid, KeyRange, Precision), EntryCount>>);
 
 /// What one index can count.
 struct Plan<'a> {
@@ -67,19 +67,30 @@ impl Scan {
             if plan.groups.iter().all(|group| covered.contains(group)) && !plan.groups.is_empty() {
                 continue;
             }
-            let Some(found) = self.dive(level, plan, notes) else {
-                refusal("the query has used up its budget of index pages");
+            let older = without_dives(&|group| plan.groups.contains(&group));
+            let expected = older.selectivity.get() * self.table_rows;
+            // A large sample is more precise than a dive that skips pages, so a rough one that agrees will do.
+            let confirms = |found: &EntryCount| {
+                !plan.is_upper_bound && found.dead_entries == 0.0 && (found.rows / expected - 1.0).abs() < 0.08
+            };
+            let rough = (older.hits >= 200).then(|| self.dive(level, plan, Precision::Rough)).flatten();
+            let rough = rough.filter(|found| found.is_exact || confirms(found));
+            let Some(found) = rough.or_else(|| self.dive(level, plan, Precision::Full)) else {
+                let is_spent = level.run().dive_pages.is_spent();
+                refusal(if is_spent {
+                    "the query has used up its budget of index pages"
+                } else {
+                    "it cannot be read now"
+                });
                 break;
             };
+            notes.add("dive", || self.describe_dive(plan, found));
             is_asked = true;
             if plan.is_upper_bound {
                 most_rows = most_rows.min(found.rows);
                 continue;
             }
-            let older = without_dives(&|group| plan.groups.contains(&group));
-            let expected = older.selectivity.get() * self.table_rows;
-            // A large sample is more precise than a dive that skipped pages, as long as the two agree.
-            let is_confirmed = !found.is_exact && older.hits >= 400 && (found.rows / expected - 1.0).abs() < 0.08;
+            let is_confirmed = !found.is_exact && older.hits >= 400 && confirms(&found);
             let others_given = Selectivity::new(estimate.selectivity.get() / older.selectivity.get());
             counts.push(Count { counted: if is_confirmed { expected } else { found.rows }, expected, others_given });
             covered.extend(&plan.groups);
@@ -188,8 +199,8 @@ impl Scan {
     }
 
     /// `None` if the budget is spent, or the index cannot be read.
-    fn dive(&self, level: &Level, plan: &Plan, notes: &Notes) -> Option<EntryCount> {
-        let key = |range: &KeyRange| (plan.index.oid(), range.clone());
+    fn dive(&self, level: &Level, plan: &Plan, precision: Precision) -> Option<EntryCount> {
+        let key = |range: &KeyRange| (plan.index.oid(), range.clone(), precision);
         let missing: Vec<_> =
             plan.ranges.iter().filter(|range| !self.dives.0.borrow().contains_key(&key(range))).collect();
         if !missing.is_empty() {
@@ -205,7 +216,7 @@ impl Scan {
                     .zip(range)
                     .map(|(&(column, variable), run)| key_test(column, variable, run))
                     .collect();
-                let found = guard::in_scratch_memory(|| tree.count(&tests, &heap));
+                let found = guard::in_scratch_memory(|| tree.count(&tests, &heap, precision));
                 budget.spend(found.index_pages + found.heap_checks / 8);
                 self.dives.0.borrow_mut().insert(key(range), found);
             }
@@ -219,7 +230,6 @@ impl Scan {
                 index_pages: a.index_pages + b.index_pages,
                 heap_checks: a.heap_checks + b.heap_checks,
             });
-        notes.add("dive", || self.describe_dive(plan, total));
         Some(total)
     }
 
