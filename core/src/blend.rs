@@ -21,6 +21,11 @@ impl Prior {
         Self { selectivity, spread: 1.0, trust: 0.97, trusted_spread: TRUSTED_SPREAD }
     }
 
+    /// From a list of all of a column's values with their frequencies.
+    pub fn of_frequencies(selectivity: Selectivity) -> Self {
+        Self { trust: 0.9999, ..Self::of_column(selectivity) }
+    }
+
     /// From several estimates that were assumed to be independent.
     pub fn of_product(selectivity: Selectivity) -> Self {
         Self { selectivity, spread: 1.5, trust: 0.2, trusted_spread: TRUSTED_SPREAD }

@@ -19,6 +19,13 @@ pub struct ColumnStatistics {
     pub constants: usize,
 }
 
+impl ColumnStatistics {
+    /// Whether the most common values are all that there are.
+    pub fn is_complete(&self) -> bool {
+        self.null_share + self.common.iter().map(|value| value.1).sum::<f64>() > 1.0 - 1e-6
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Distribution {
     /// The share of rows in the cells before each index.

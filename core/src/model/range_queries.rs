@@ -21,6 +21,9 @@ const ONE_SIDED_SHARE: f64 = 0.35;
 /// A two-sided range holds between this share of the rows and all of them, evenly on a logarithmic scale.
 const NARROWEST_RANGE: f64 = 0.002;
 
+/// The share of queries whose ranges all have one width and offset, as a box on a map or a window in time has.
+const ALIGNED_SHARE: f64 = 0.25;
+
 pub(super) struct Query {
     /// Most selective first.
     pub filters: Vec<Filter>,
@@ -40,13 +43,15 @@ impl Query {
         let (stored_rows, rows) = (columns[0].sorted.len(), columns[0].codes.len());
         let centre = random.usize(stored_rows..rows);
         let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];
+        let shared_shape = (random.f64() < ALIGNED_SHARE).then(|| [random.f64(), random.f64()]);
         let mut filters: Vec<Filter> = random
             .choose_multiple(0..columns.len(), count)
             .into_iter()
             .map(|place| {
                 let column = &columns[place];
                 let row = if random.f64() < STRAY_SHARE { random.usize(..rows) } else { centre };
-                let runs = draw_runs(column, column.codes[row], random);
+                let shape = shared_shape.unwrap_or_else(|| [random.f64(), random.f64()]);
+                let runs = draw_runs(column, column.codes[row], shape, random);
                 Filter { column: place, description: describe(column, &runs), runs }
             })
             .collect();
@@ -66,7 +71,7 @@ fn describe(column: &Column, runs: &[(u16, u16)]) -> ColumnFilter {
     }
 }
 
-fn draw_runs(column: &Column, code: u16, random: &mut Rng) -> Vec<(u16, u16)> {
+fn draw_runs(column: &Column, code: u16, [narrowness, offset]: [f64; 2], random: &mut Rng) -> Vec<(u16, u16)> {
     if code == 0 {
         return vec![(0, 0)];
     }
@@ -83,8 +88,8 @@ fn draw_runs(column: &Column, code: u16, random: &mut Rng) -> Vec<(u16, u16)> {
         return values.into_iter().map(|value| (value, value)).collect();
     }
     let rank = random.usize(below..=through) as f64;
-    let width = rows as f64 * NARROWEST_RANGE.powf(random.f64());
-    let start = rank - width * random.f64();
+    let width = rows as f64 * NARROWEST_RANGE.powf(narrowness);
+    let start = rank - width * offset;
     let code_at = |rank: f64| column.sorted[(rank as usize).min(rows - 1)];
     let (first, last) = (code_at(start).clamp(1, code), code_at(start + width).max(code));
     match (random.f64() < ONE_SIDED_SHARE, random.bool()) {

@@ -52,9 +52,9 @@ impl Codes {
         for_each_width!(self, codes => rows.iter().map(|&row| codes[row as usize].widen()).collect())
     }
 
-    /// Among the first rows, which are enough for a rank to about a hundredth.
+    /// Among the first rows, which are enough for a rank to about a fiftieth.
     pub fn share_below(&self, code: u32) -> f64 {
-        let rows = self.rows().min(4096);
+        let rows = self.rows().min(1024);
         let below =
             for_each_width!(self, codes => codes[..rows].iter().map(|own| u32::from(own.widen() < code)).sum::<u32>());
         f64::from(below) / rows.max(1) as f64

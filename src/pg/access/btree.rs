@@ -39,7 +39,7 @@ pub enum Precision {
 
 impl Precision {
     fn pages_between_edges(self) -> usize {
-        if self == Self::Rough { 1 } else { 8 }
+        if self == Self::Rough { 1 } else { 5 }
     }
 
     /// A few checks show that all is live. If it is not, more of them measure how much.

@@ -147,6 +147,17 @@ impl<'a> Heap<'a> {
         }
     }
 
+    /// Whether no page has been written to since it was last vacuumed. False for a table too large to ask quickly.
+    pub fn is_all_visible(&self) -> bool {
+        const MOST_PAGES: u32 = 1 << 18;
+        let mut visible = 0;
+        if self.pages <= MOST_PAGES {
+            // SAFETY: the table is open, and the count of frozen pages is optional.
+            unsafe { pg_sys::visibilitymap_count(self.table.relation, &mut visible, std::ptr::null_mut()) };
+        }
+        visible == self.pages
+    }
+
     /// Changes with nearly every write to the page.
     pub fn fingerprint(&self, page: u32) -> impl std::hash::Hash + use<> {
         // SAFETY: every page starts with a header.

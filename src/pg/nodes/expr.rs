@@ -287,12 +287,21 @@ impl Expr {
             }
             false
         }
-        let mut found = vec![self];
+        let mut found = Vec::with_capacity(8);
+        found.push(self);
         let mut next = 0;
         while let Some(&node) = found.get(next) {
-            if !matches!(node.tag(), NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_Query) {
-                // SAFETY: the walker hands each child to `collect`, which does not recurse.
-                unsafe { pg_sys::expression_tree_walker(node.0, Some(collect), (&raw mut found).cast()) };
+            // SAFETY: each cast follows the tag. The walker hands each child to `collect`, which does not recurse.
+            unsafe {
+                match node.tag() {
+                    NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_Query => {}
+                    // The commonest nodes are spared the guarded call.
+                    NodeTag::T_OpExpr => found.extend(items(node.cast::<pg_sys::OpExpr>().args).map(Expr)),
+                    NodeTag::T_ScalarArrayOpExpr => {
+                        found.extend(items(node.cast::<pg_sys::ScalarArrayOpExpr>().args).map(Expr))
+                    }
+                    _ => _ = pg_sys::expression_tree_walker(node.0, Some(collect), (&raw mut found).cast()),
+                }
             }
             next += 1;
         }

@@ -80,14 +80,9 @@ impl Expr {
 
     /// Comparing text whose collations conflict is an error at run time.
     fn has_collation_if_needed(self) -> bool {
-        // SAFETY: catalog look-ups on a valid tree.
-        unsafe {
-            self.tag() != NodeTag::T_RowCompareExpr && pg_sys::exprInputCollation(self.0) != Oid::INVALID
-                || !self
-                    .descendants()
-                    .into_iter()
-                    .any(|node| !matches!(node.tag(), NodeTag::T_List) && pg_sys::type_is_collatable(node.type_oid()))
-        }
+        // SAFETY: reads one valid node.
+        self.column_expressions().into_iter().all(|column| column.collation() == Oid::INVALID)
+            || unsafe { pg_sys::exprInputCollation(self.0) } != Oid::INVALID
     }
 
     /// Operators that are not marked leakproof, yet accept all values.

@@ -30,7 +30,7 @@ struct Tally {
 impl Scan {
     pub(super) fn combine(&self, level: &Level, groups: &[Rc<Group>], notes: &Notes) -> Estimate {
         let groups: Vec<&Group> = groups.iter().map(Rc::as_ref).collect();
-        if let Some(contradiction) = groups.iter().find(|group| group.selectivity.is_impossible()) {
+        if let Some(contradiction) = groups.iter().find(|group| group.is_impossible(self)) {
             contradiction.explain(self, notes);
             return Estimate { selectivity: Selectivity::IMPOSSIBLE, method: Method::Logic, hits: 0 };
         }
@@ -113,10 +113,15 @@ impl Scan {
                 .as_ref()
                 .filter(|_| tally.hits < DECISIVE_HITS)
                 .and_then(|pattern| pattern.predict(&sample.rows));
-            Some(self.update(sample, predicted.unwrap_or(group.prior()), predicted.is_some(), tally, notes))
+            Some(self.update(sample, predicted.or_else(|| Some(group.prior(self))), predicted.is_some(), tally, notes))
         };
-        let compute =
-            || compute().unwrap_or(Estimate { selectivity: group.selectivity, method: group.method, hits: 0 });
+        let compute = || {
+            compute().unwrap_or_else(|| Estimate {
+                selectivity: group.belief(self).selectivity,
+                method: group.belief(self).method,
+                hits: 0,
+            })
+        };
         let is_final = effort == Effort::UntilEnoughHits || group.matches.is_some();
         match group.marginal.get() {
             Some(known) if !notes.are_wanted() => *known,
@@ -134,13 +139,12 @@ impl Scan {
         }
         let tally = self.tally(level, sample, groups, Effort::UntilEnoughHits)?;
         if tally.hits >= DECISIVE_HITS && tally.undecided == 0 {
-            let product = groups.iter().map(|group| group.selectivity).product();
-            return Some(self.update(sample, Prior::of_guess(product), false, tally, notes));
+            return Some(self.update(sample, None, false, tally, notes));
         }
         let marginals: Vec<Estimate> =
             groups.iter().map(|group| self.marginal(level, group, Effort::Glance, &Notes::none())).collect();
         let (prior, is_from_model) = self.joint_prior(sample, groups, &marginals, tally.hits);
-        let mut estimate = self.update(sample, prior, is_from_model, tally, notes);
+        let mut estimate = self.update(sample, Some(prior), is_from_model, tally, notes);
         let exact_marginals = groups.iter().zip(&marginals).filter(|(group, _)| group.matches.is_some());
         estimate.selectivity =
             exact_marginals.fold(estimate.selectivity, |least, (_, marginal)| least.min(marginal.selectivity));
@@ -167,8 +171,17 @@ impl Scan {
     }
 
     /// Rows too wide to judge are taken to pass as often as the others do, or as the prior says if that is more.
-    fn update(&self, sample: &Sample, prior: Prior, is_from_model: bool, tally: Tally, notes: &Notes) -> Estimate {
+    fn update(
+        &self,
+        sample: &Sample,
+        prior: Option<Prior>,
+        is_from_model: bool,
+        tally: Tally,
+        notes: &Notes,
+    ) -> Estimate {
         let [hits, undecided, trials] = [tally.hits, tally.undecided, tally.trials].map(|count| count as f64);
+        let needs_prior = prior.is_some() && (trials < self.table_rows || tally.undecided > 0);
+        let prior = prior.unwrap_or(Prior::of_guess(Selectivity::new(hits / trials)));
         let (decided, undecided_share) = (trials - undecided, undecided / trials);
         let of_decided = prior.update_table(hits, decided, self.table_rows * (1.0 - undecided_share));
         let of_undecided = of_decided.max(prior.selectivity);
@@ -183,11 +196,18 @@ impl Scan {
         }
         notes.add("sample", || {
             let (low, high) = interval(hits, decided.max(1.0), self.table_rows);
-            let left_out = if tally.undecided > 0 { format!(" {undecided} more are too wide to judge.") } else { String::new() };
+            let left_out =
+                if tally.undecided > 0 { format!(" {undecided} more are too wide to judge.") } else { String::new() };
+            let spread = if trials < self.table_rows {
+                format!("95% interval {low} to {high}")
+            } else {
+                "the whole table".into()
+            };
+            let with_prior =
+                if needs_prior { format!("With a prior of {}, that", prior.selectivity) } else { "That".into() };
             let text = format!(
-                "In {}, {hits} of {trials} rows pass (95% interval {low} to {high}).{left_out} With a prior of {}, that gives {selectivity}.",
-                sample.description(),
-                prior.selectivity,
+                "In {}, {hits} of {trials} rows pass ({spread}).{left_out} {with_prior} gives {selectivity}.",
+                sample.description()
             );
             let facts = json!({
                 "hits": tally.hits,
@@ -195,7 +215,7 @@ impl Scan {
                 "undecided": tally.undecided,
                 "interval": [low.get(), high.get()],
                 "age_seconds": sample.age_seconds().round(),
-                "prior": prior.selectivity.get(),
+                "prior": needs_prior.then(|| prior.selectivity.get()),
                 "selectivity": selectivity.get(),
             });
             (text, facts)

@@ -4,6 +4,7 @@ mod combine;
 mod dive;
 pub mod evaluation;
 mod group;
+mod key_ranges;
 mod matches;
 mod pattern;
 mod prior;
@@ -15,14 +16,14 @@ pub use sample::Sample;
 
 use super::reasoning::{Method, Notes};
 use super::run::{Level, memoized};
-use super::translate::{Described, Logic, describe};
-use crate::pg::planning::{Clause, Rel};
+use super::translate::{self, Described, Logic, describe};
+use crate::pg::planning::{Clause, Rel, Statistics};
 use group::Group;
 use rowcast_core::Selectivity;
-use rowcast_core::logic::{Distribution, Formula, Variable, connected_groups};
+use rowcast_core::logic::{Formula, Variable, connected_groups};
 use rowcast_core::sample::Bitmap;
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
 /// Guesses about derived tables never take an estimate below this. One row would invite a nested loop, and an
@@ -33,9 +34,8 @@ pub struct Scan {
     pub rel: Rel,
     pub clauses: Vec<Clause>,
     pub logic: Logic,
-    /// One for each variable.
-    distributions: Vec<Distribution>,
-    methods: Vec<Method>,
+    /// One for each variable. A sample with many hits needs none of them.
+    described: Vec<OnceCell<Described>>,
     variables_of_clauses: Vec<Vec<Variable>>,
     /// Or why there is none.
     pub sample: Result<Sample, &'static str>,
@@ -65,21 +65,23 @@ impl Scan {
         let logic = Logic::of(rel.query, clauses.iter().map(|clause| clause.expr))?;
         let sample = Sample::find(level, rel, &clauses);
         let built = sample.as_ref().ok().map(|sample| sample.rows.summary.header.next_transaction);
-        let described: Vec<Described> = logic.variables.iter().map(|variable| describe(variable, rel, built)).collect();
-        let has_newer_statistics = described.iter().any(|variable| variable.is_newer);
+        let is_newer = |variable: &translate::Variable| {
+            let statistics = || Statistics::of(rel.query, variable.expr, Some(rel));
+            built.is_some_and(|built| variable.expr.as_column().is_some() && statistics().written_since(built))
+        };
+        let has_newer_statistics = logic.variables.iter().any(is_newer);
         let mut scan = Self {
             rel,
             table_rows: sample.as_ref().map_or(rel.tuples(), |sample| sample.table_rows).max(1.0),
             variables_of_clauses: logic.formulas.iter().map(|formula| formula.variables()).collect(),
-            methods: described.iter().map(|variable| variable.method).collect(),
-            distributions: described.into_iter().map(|variable| variable.distribution).collect(),
+            described: logic.variables.iter().map(|_| OnceCell::new()).collect(),
             clauses,
             logic,
             sample,
             groups: RefCell::default(),
             dives: dive::Dives::default(),
         };
-        if has_newer_statistics && scan.groups(&scan.all()).iter().any(|group| group.contradicts_statistics()) {
+        if has_newer_statistics && scan.groups(&scan.all()).iter().any(|group| group.contradicts_statistics(&scan)) {
             scan.sample = Err("newer statistics disagree with it, so the table needs ANALYZE");
             scan.groups = RefCell::default();
         }
@@ -109,10 +111,12 @@ impl Scan {
 
     /// One clause by itself, with little work.
     pub fn rough_share(&self, level: &Level, clause: usize) -> Selectivity {
-        let formula = &self.logic.formulas[clause];
-        match formula {
-            Formula::In(variable, cells) if self.methods[*variable] == Method::Statistics => {
-                self.distributions[*variable].share(cells)
+        match self.logic.formulas[clause] {
+            // Postgres has worked this out already.
+            Formula::In(variable, _)
+                if self.logic.variables[variable].expr.as_column().is_some() && self.rel.table().is_some() =>
+            {
+                self.rel.query.stock_selectivity(self.rel, [self.clauses[clause]])
             }
             _ => {
                 self.marginal(level, &self.groups(&[clause])[0], evaluation::Effort::Glance, &Notes::none()).selectivity
@@ -122,8 +126,8 @@ impl Scan {
 
     /// The part of a derived table's selectivity that is guessed.
     pub fn guessed_share(&self, estimate: Estimate) -> f64 {
-        let known = self.groups(&self.all()).into_iter().filter(|group| group.method != Method::Default);
-        let known: Selectivity = known.map(|group| group.selectivity).product();
+        let known = self.groups(&self.all()).into_iter().filter(|group| group.belief(self).method != Method::Default);
+        let known: Selectivity = known.map(|group| group.belief(self).selectivity).product();
         if self.rel.table().is_some() || known.is_impossible() {
             1.0
         } else {
@@ -133,7 +137,7 @@ impl Scan {
 
     /// All clauses, taken as independent.
     pub fn by_statistics_alone(&self) -> Selectivity {
-        self.groups(&self.all()).iter().map(|group| group.selectivity).product()
+        self.groups(&self.all()).iter().map(|group| group.belief(self).selectivity).product()
     }
 
     /// The estimate as a share of the rows that the planner takes the table to have.
@@ -158,6 +162,10 @@ impl Scan {
             passing.and(&self.decide(level, &group, rows)?);
         }
         Some(passing)
+    }
+
+    fn described(&self, variable: Variable) -> &Described {
+        self.described[variable].get_or_init(|| describe(&self.logic.variables[variable], self.rel))
     }
 
     /// Clauses that share a variable are estimated together.

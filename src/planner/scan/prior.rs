@@ -75,6 +75,12 @@ impl Scan {
             let id = variable.expr.as_column().map(|column| column.number).filter(|&id| model.covers(id))?;
             let (column, equal) = locate_constants(variable, &sample.rows)?;
             let (low, high) = column.data.extent(cells, &equal);
+            // The ranks are rough, and a single range is exactly as wide as its share.
+            let high = if cells.runs().len() == 1 {
+                (low + share.get()).min(1.0)
+            } else {
+                high.max(low + share.get()).min(1.0)
+            };
             Some(ColumnFilter { id, low, high, selectivity: share.get() })
         };
         // No column has a negative number.

@@ -54,7 +54,7 @@ impl Scan {
             [] => None,
             [only]
                 if !self.logic.variables[only].is_opaque
-                    && (self.methods[only] == Method::Statistics
+                    && (self.described(only).method == Method::Statistics
                         || leads_an_index(self.logic.variables[only].expr)) =>
             {
                 None

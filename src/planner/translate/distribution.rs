@@ -11,16 +11,16 @@ pub struct Described {
     pub distribution: Distribution,
     /// `Statistics`, `Uniform` or `Default`.
     pub method: Method,
-    /// ANALYZE has run since the given transaction.
-    pub is_newer: bool,
+    /// The statistics list every value with its frequency.
+    pub is_complete: bool,
 }
 
-pub fn describe(variable: &Variable, rel: Rel, since: Option<u32>) -> Described {
+pub fn describe(variable: &Variable, rel: Rel) -> Described {
     if variable.is_opaque {
         let clause =
             rel.filters().into_iter().find(|clause| clause.expr == variable.expr).unwrap_or(variable.expr.into());
         let distribution = Distribution::truth(rel.query.stock_selectivity(rel, [clause]));
-        return Described { distribution, method: Method::Default, is_newer: false };
+        return Described { distribution, method: Method::Default, is_complete: false };
     }
     let statistics = Statistics::of(rel.query, variable.expr, Some(rel));
     let (distinct, is_distinct_known) = statistics.distinct();
@@ -38,8 +38,8 @@ pub fn describe(variable: &Variable, rel: Rel, since: Option<u32>) -> Described 
     } else if statistics.exist() && variable.comparators().all(|comparator| statistics.admit(comparator)) {
         method = place_constants(variable, &statistics, &mut column);
     }
-    let is_newer = since.is_some_and(|transaction| statistics.written_since(transaction));
-    Described { distribution: Distribution::from_statistics(&column), method, is_newer }
+    let is_complete = column.is_complete();
+    Described { distribution: Distribution::from_statistics(&column), method, is_complete }
 }
 
 fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut ColumnStatistics) -> Method {
@@ -52,7 +52,7 @@ fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut Co
         found.map_or_else(|rank| Cell::Below(rank as u32), |rank| Cell::At(rank as u32))
     };
     column.common = common.values.iter().zip(&common.shares).map(|(&value, &share)| (cell_of(value), share)).collect();
-    if variable.is_order_free || column.null_share + common.shares.iter().sum::<f64>() > 1.0 - 1e-6 {
+    if variable.is_order_free || column.is_complete() {
         return Method::Statistics;
     }
 

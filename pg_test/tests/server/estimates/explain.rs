@@ -129,8 +129,6 @@ fn errors_keep_their_fields_on_the_way_through_the_hooks() -> Result<()> {
     let statements = [
         "SELECT * FROM numbers WHERE a = refuse()",
         "EXPLAIN SELECT * FROM numbers WHERE a = refuse()",
-        "SELECT rowcast.explain_json('SELECT * FROM numbers WHERE a = refuse()')",
-        "SELECT rowcast.explain_json('INSERT INTO numbers VALUES (1)', true)",
         "ALTER TABLE numbers ADD CONSTRAINT small CHECK (a < 5)",
         "DO $$ BEGIN INSERT INTO numbers VALUES (1); END $$",
         "CREATE TABLE made AS SELECT missing FROM numbers",
@@ -143,6 +141,9 @@ fn errors_keep_their_fields_on_the_way_through_the_hooks() -> Result<()> {
         ensure!(is_whole && error.file().is_some_and(|file| file.ends_with(".c")), "{statement}: {error:?}");
         Ok(())
     })?;
+    // An error inside rowcast.explain passes through Rust, which keeps its code and its texts alone.
+    let error = database.error("SELECT rowcast.explain_json('SELECT * FROM numbers WHERE a = refuse()')")?;
+    assert_eq!((&*error.sqlstate, &*error.detail, &*error.hint), ("23514", "why", "how"));
     assert_eq!(database.estimate(QUERY)?, 200.0);
     Ok(())
 }
