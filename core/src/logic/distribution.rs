@@ -16,6 +16,8 @@ pub struct ColumnStatistics {
     pub open_end_share: f64,
     /// The ranks of constants that directly follow the one before, as 8 follows 7 among integers.
     pub adjacent: Vec<u32>,
+    /// The ranks of constants that are inner bounds of the histogram, and how many buckets it has.
+    pub on_bounds: (Vec<u32>, usize),
     pub constants: usize,
 }
 
@@ -56,6 +58,14 @@ impl Distribution {
         let mut rare = vec![0.0; shares.len()];
         for at in (2..shares.len()).step_by(2) {
             rare[at] = if shares[at] == 0.0 { each_rare } else { 0.0 };
+        }
+        // A bound is a value drawn by its frequency. If the list was cut off among values that fill much of a bucket,
+        // it is likely to be one of those that just missed the list.
+        let (on_bounds, buckets) = &statistics.on_bounds;
+        if !common.is_empty() && rarest_common > rest / (4 * buckets) as f64 {
+            for at in on_bounds.iter().map(|&rank| Cell::At(rank).index() as usize).filter(|&at| shares[at] == 0.0) {
+                rare[at] = each_rare.max(rarest_common.min(rest / *buckets as f64) / 2.0);
+            }
         }
         let listed: f64 = rare.iter().sum();
         let mut unplaced = (rest - listed).max(0.0);
@@ -153,6 +163,20 @@ mod tests {
         check(&statistics, Less, 0, 0.1);
         check(&statistics, AtMost, 1, 0.6);
         check(&statistics, Greater, 1, 0.3);
+    }
+
+    #[test]
+    fn a_histogram_bound_just_missed_the_list() {
+        let with_rarest = |rarest| ColumnStatistics {
+            distinct: 1001.0,
+            common: vec![(Cell::Below(0), rarest)],
+            on_bounds: (vec![0], 100),
+            constants: 2,
+            ..Default::default()
+        };
+        check(&with_rarest(0.008), Equal, 0, 0.004);
+        check(&with_rarest(0.008), Equal, 1, 0.000_992);
+        check(&with_rarest(0.002), Equal, 0, 0.000_998);
     }
 
     #[test]

@@ -52,7 +52,9 @@ fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut Co
         found.map_or_else(|rank| Cell::Below(rank as u32), |rank| Cell::At(rank as u32))
     };
     column.common = common.values.iter().zip(&common.shares).map(|(&value, &share)| (cell_of(value), share)).collect();
-    if variable.is_order_free || column.is_complete() {
+    let are_all_listed =
+        || (0..).take(column.constants).all(|rank| column.common.iter().any(|value| value.0 == Cell::At(rank)));
+    if column.is_complete() || variable.is_order_free && (common.values.is_empty() || are_all_listed()) {
         return Method::Statistics;
     }
 
@@ -67,12 +69,14 @@ fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut Co
         if !has_histogram {
             bounds.drain(1..bounds.len() - 1);
         }
+        let on_bound = |&bound: &Value| if let Cell::At(rank) = cell_of(bound) { Some(rank) } else { None };
+        column.on_bounds = (bounds[1..bounds.len() - 1].iter().filter_map(on_bound).collect(), bounds.len() - 1);
         // As in Postgres, the ends keep a hundredth of a bucket.
         column.open_end_share = 0.01 / (bounds.len() - 1) as f64;
         column.positions =
             Some(variable.constants.iter().map(|&constant| position(variable, constant, &bounds)).collect());
     }
-    if has_histogram { Method::Statistics } else { Method::Uniform }
+    if has_histogram || variable.is_order_free { Method::Statistics } else { Method::Uniform }
 }
 
 /// The share of a histogram that is at most `constant`.
