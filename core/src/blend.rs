@@ -38,7 +38,7 @@ impl Prior {
 
     /// From an estimator whose error has been measured, though on queries that may not be like this one.
     pub fn measured(selectivity: Selectivity, spread: f64) -> Self {
-        Self { selectivity, spread: spread + 1.0, trust: 0.9, trusted_spread: spread.max(TRUSTED_SPREAD) }
+        Self { selectivity, spread: spread + 1.0, trust: 0.7, trusted_spread: spread.max(TRUSTED_SPREAD) }
     }
 
     /// For a rare pattern together with other filters. People search for what exists, so the rows that match mostly

@@ -92,7 +92,7 @@ fn new_costs(
     let mut filters: Vec<Filter> = stock
         .iter()
         .map(|&at| Filter {
-            cost: costs[at].max(1e-4),
+            cost: running_cost(clauses[at], costs[at]),
             selectivity: selectivity(clauses[at]),
             can_fail: false,
             is_barrier: false,
@@ -128,4 +128,15 @@ fn new_costs(
         (text, json!({ "saving": saving.get(), "filters": order.iter().map(|&position| clauses[stock[position]].expr.to_sql(query)).collect::<Vec<_>>() }))
     });
     Some(new_costs)
+}
+
+/// Postgres gives all operators one cost, yet comparing text or numeric takes several times what integers do, and a
+/// later column takes longer to find in a row.
+fn running_cost(clause: Clause, stock_cost: f64) -> f64 {
+    const SLOW_TYPE_FACTOR: f64 = 3.0;
+    const OPERATORS_PER_COLUMN: f64 = 0.15;
+    let columns = clause.expr.columns().unwrap_or_default();
+    let factor = if columns.iter().any(|column| column.is_slow_to_compare()) { SLOW_TYPE_FACTOR } else { 1.0 };
+    let last_column = columns.iter().map(|column| column.number).max().unwrap_or(1);
+    factor * stock_cost / Clause::operator_cost() + OPERATORS_PER_COLUMN * f64::from(last_column)
 }

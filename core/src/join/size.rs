@@ -105,7 +105,7 @@ pub struct Matching {
 
 /// How the rows of `root` that pass its filter match `branch`, if a further `surviving` share of all pairs is kept.
 pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Option<Matching> {
-    const MOST_ROWS: usize = 8192;
+    const MOST_ROWS: usize = 4096;
     let (rows, _) = first_passing(root, MOST_ROWS);
     let mut walk = Walk::new(CHILD_ROWS_PER_ROOT_ROW * MOST_ROWS);
     let all_partners = walk.partners(branch, &rows);

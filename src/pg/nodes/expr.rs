@@ -19,6 +19,12 @@ pub struct Column {
     pub collation: Oid,
 }
 
+impl Column {
+    pub fn is_slow_to_compare(self) -> bool {
+        self.collation != Oid::INVALID || self.type_oid == pg_sys::NUMERICOID
+    }
+}
+
 pub enum ExprKind {
     /// `None` is NULL.
     Constant(Option<Value>),

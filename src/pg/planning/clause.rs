@@ -103,6 +103,12 @@ impl Clause {
         cost.per_tuple
     }
 
+    /// Of one plain operator. Never 0.
+    pub fn operator_cost() -> f64 {
+        // SAFETY: reads a setting.
+        unsafe { pg_sys::cpu_operator_cost }.max(f64::MIN_POSITIVE)
+    }
+
     /// The plan runs filters by security level, then by this cost. Call [`Self::cost`] first.
     pub fn set_cost(self, cost: f64) {
         if let Some(info) = self.info() {
@@ -112,8 +118,7 @@ impl Clause {
 
     /// The security level at which the plan would run the clause, if it had this cost.
     pub fn security_level(self, cost: f64) -> u32 {
-        // SAFETY: reads a setting.
-        let is_cheap = cost < 10.0 * unsafe { pg_sys::cpu_operator_cost };
+        let is_cheap = cost < 10.0 * Self::operator_cost();
         self.info().filter(|info| !(info.leakproof && is_cheap)).map_or(0, |info| info.security_level)
     }
 

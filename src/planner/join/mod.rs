@@ -29,7 +29,7 @@ const MOST_PAIRS: usize = 400;
 /// Each step of Postgres's own search pays for visiting this many sampled rows.
 const ROWS_PER_STEP: usize = 2000;
 /// So do this many rows of the tables that the query reads, for one.
-const TABLE_ROWS_PER_VISIT: f64 = 4.0;
+const TABLE_ROWS_PER_VISIT: f64 = 8.0;
 const MOST_ROWS_FOR_TABLES: f64 = 1e6;
 
 pub struct Joins {

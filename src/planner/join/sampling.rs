@@ -123,7 +123,11 @@ impl Joins {
                 .iter()
                 .filter_map(|member| member.attachment.as_ref())
                 .filter(|(_, keys)| !keys[0].is_to_one(level));
-            (to_many.count(), std::cmp::Reverse(members[0].side.table_rows() as u64))
+            (
+                !members[0].side.is_known_empty(level),
+                to_many.count(),
+                std::cmp::Reverse(members[0].side.table_rows() as u64),
+            )
         });
         let mut best: Option<SampledSize> = None;
         for (members, left_out_share) in trees.into_iter().take(MOST_ROOTS) {
@@ -143,7 +147,9 @@ impl Joins {
         let budget = &level.run().join_rows;
         guard::check_for_interrupts();
         let (root, mut first_sight) = (&members[0].side, Vec::new());
-        let node = (!budget.is_spent()).then(|| node(level, members, 0, &root.rows, &mut first_sight))??;
+        // Nothing need be read of the other tables then.
+        let followed = if root.is_known_empty(level) { &members[..1] } else { members };
+        let node = (!budget.is_spent()).then(|| node(level, followed, 0, &root.rows, &mut first_sight))??;
         let size = inner_join(&node, root.rows.summary.header.table_rows, is_thorough);
         budget.spend(size.rows_visited);
         // If both sides of a key have doubled, so has the join.

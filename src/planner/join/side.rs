@@ -79,6 +79,12 @@ impl Side {
         self.scan.table_rows
     }
 
+    /// Whether the sample holds the whole table, and no row passes. Then so much is known of any join of it.
+    pub fn is_known_empty(&self, level: &Level) -> bool {
+        self.rows.summary.coverage() >= 1.0
+            && self.filter(level, &self.rows).flatten().is_some_and(|passing| passing.count() == 0)
+    }
+
     /// For any rows of this table. `None` if they lack a column.
     pub fn filter(&self, level: &Level, rows: &Rows) -> Option<Filter> {
         if self.decidable.is_empty() {

@@ -45,7 +45,8 @@ impl Joins {
         let key =
             KeyColumns::of(level, if left_rels.contains(&a.relation) { a.relation } else { b.relation }, &equalities)?;
         key.record(level);
-        if right.core != right_rels || level.sizes.is_unique_lookup(key.relations()[0]) {
+        let stays_one_row = step.left.rows() <= 1.0 && matches!(step.kind, JoinKind::Semi | JoinKind::Anti);
+        if right.core != right_rels || stays_one_row || level.sizes.is_unique_lookup(key.relations()[0]) {
             return None;
         }
 

@@ -198,15 +198,11 @@ impl Scan {
             let (low, high) = interval(hits, decided.max(1.0), self.table_rows);
             let left_out =
                 if tally.undecided > 0 { format!(" {undecided} more are too wide to judge.") } else { String::new() };
-            let spread = if trials < self.table_rows {
-                format!("95% interval {low} to {high}")
-            } else {
-                "the whole table".into()
-            };
+            let whole = if trials < self.table_rows { "" } else { "the whole table, so " };
             let with_prior =
                 if needs_prior { format!("With a prior of {}, that", prior.selectivity) } else { "That".into() };
             let text = format!(
-                "In {}, {hits} of {trials} rows pass ({spread}).{left_out} {with_prior} gives {selectivity}.",
+                "In {}, {hits} of {trials} rows pass ({whole}95% interval {low} to {high}).{left_out} {with_prior} gives {selectivity}.",
                 sample.description()
             );
             let facts = json!({
