@@ -1,44 +1,7 @@
 //! Follows a tree of joins from sampled rows to their partners.
 
-use super::KeyMap;
-use crate::sample::{Bitmap, Codes};
-use std::rc::Rc;
-
-/// A set of rows, the filter on them, and the tables joined below.
-#[derive(Clone)]
-pub struct JoinNode {
-    pub rows: usize,
-    pub filter: Option<Rc<Bitmap>>,
-    pub branches: Vec<Branch>,
-}
-
-#[derive(Clone)]
-pub struct Branch {
-    pub path: Path,
-    pub node: JoinNode,
-}
-
-#[derive(Clone)]
-pub enum Path {
-    /// The child holds the very rows that the parent's refer to. Each code is such a row plus one, or 0 for none.
-    Referenced(Rc<Codes>),
-    /// The child is its table's own sample, met by key.
-    Keyed(KeyedPath),
-}
-
-#[derive(Clone)]
-pub struct KeyedPath {
-    pub map: Rc<KeyMap>,
-    /// The share of its table that the child's sample holds.
-    pub coverage: f64,
-    /// Each parent row's exact number of partners, if the edge was known to ANALYZE.
-    pub counts: Option<Rc<Codes>>,
-    pub is_unique: bool,
-    /// Parent and child are one sample and one key, so each row is sure to meet itself.
-    pub meets_itself: bool,
-    /// A clause such as `a.id <> b.id` drops that meeting.
-    pub skips_itself: bool,
-}
+use super::fanout::Fanout;
+use super::{Branch, JoinNode, KeyMap, KeyedPath, Path};
 
 /// What one row joins with: results that were seen, and partners that were not.
 #[derive(Clone, Copy, Default)]
@@ -78,39 +41,38 @@ impl Walk {
 
     /// The number of results that each of `rows` yields with everything below `node`.
     pub fn weights(&mut self, node: &JoinNode, rows: &[u32]) -> Vec<f32> {
-        self.rows_visited += rows.len();
-        let mut weights: Vec<f32> = match &node.filter {
-            Some(filter) => rows.iter().map(|&row| f32::from(u8::from(filter.get(row as usize)))).collect(),
-            None => rows.iter().map(|&row| f32::from(u8::from((row as usize) < node.rows))).collect(),
-        };
-        for branch in &node.branches {
-            let alive = positions(weights.iter().map(|&weight| weight > 0.0));
-            let alive_rows: Vec<u32> = alive.iter().map(|&position| rows[position as usize]).collect();
-            for (&position, partners) in alive.iter().zip(self.partners(branch, &alive_rows)) {
+        self.rows_visited += rows.len() / 2;
+        let mut alive = Alive::of(rows);
+        alive.retain(|row| node.admits(row));
+        // A branch to at most one row with nothing below is just one more filter.
+        let (filters, others): (Vec<&Branch>, Vec<&Branch>) =
+            node.branches.iter().partition(|branch| branch.path.is_to_one() && branch.node.branches.is_empty());
+        for branch in filters {
+            self.rows_visited += alive.rows.len() / 2;
+            alive.retain(|row| branch.node.admits(branch.path.target(row)));
+        }
+        let mut weights = vec![0.0; rows.len()];
+        alive.positions.iter().for_each(|&position| weights[position as usize] = 1.0);
+        for branch in others {
+            for (&position, partners) in alive.positions.iter().zip(self.partners(branch, &alive.rows)) {
                 weights[position as usize] *= partners.expected();
             }
+            alive.retain_positions(|position| weights[position as usize] > 0.0);
         }
         weights
     }
 
     pub fn partners(&mut self, branch: &Branch, rows: &[u32]) -> Vec<Partners> {
         match &branch.path {
-            Path::Referenced(targets) => {
-                // 0 wraps to a row that no set has.
-                let targets: Vec<u32> = targets.gather(rows).into_iter().map(|code| code.wrapping_sub(1)).collect();
-                self.only_seen(&branch.node, &targets)
+            Path::Keyed(path) if !branch.path.is_to_one() => self.keyed(path, &branch.node, rows),
+            path => {
+                let targets: Vec<u32> = rows.iter().map(|&row| path.target(row)).collect();
+                self.weights(&branch.node, &targets)
+                    .into_iter()
+                    .map(|seen| Partners { seen, ..Partners::default() })
+                    .collect()
             }
-            Path::Keyed(path) if path.is_unique && path.coverage >= 1.0 && !path.skips_itself => {
-                let only_member = |group| path.map.members(group).first().copied().unwrap_or(u32::MAX);
-                let targets: Vec<u32> = path.map.parent_groups.gather(rows).into_iter().map(only_member).collect();
-                self.only_seen(&branch.node, &targets)
-            }
-            Path::Keyed(path) => self.keyed(path, &branch.node, rows),
         }
-    }
-
-    fn only_seen(&mut self, child: &JoinNode, targets: &[u32]) -> Vec<Partners> {
-        self.weights(child, targets).into_iter().map(|seen| Partners { seen, ..Partners::default() }).collect()
     }
 
     /// Assumes that a key's unseen partners resemble its seen ones, as far as keys differ at all, and otherwise the
@@ -240,15 +202,36 @@ impl Walk {
     }
 }
 
-fn positions(flags: impl ExactSizeIterator<Item = bool>) -> Vec<u32> {
-    // Writing always and advancing sometimes has no branch to mispredict.
-    let (mut positions, mut kept) = (vec![0; flags.len() + 1], 0);
-    for (position, flag) in flags.enumerate() {
-        positions[kept] = position as u32;
-        kept += usize::from(flag);
+/// The rows still in the running, and where each stood among those asked for.
+struct Alive {
+    rows: Vec<u32>,
+    positions: Vec<u32>,
+}
+
+impl Alive {
+    fn of(rows: &[u32]) -> Self {
+        Self { rows: rows.to_vec(), positions: (0..rows.len() as u32).collect() }
     }
-    positions.truncate(kept);
-    positions
+
+    fn retain(&mut self, keep: impl Fn(u32) -> bool) {
+        self.compact(|row, _| keep(row));
+    }
+
+    fn retain_positions(&mut self, keep: impl Fn(u32) -> bool) {
+        self.compact(|_, position| keep(position));
+    }
+
+    /// Writing always and advancing sometimes has no branch to mispredict.
+    fn compact(&mut self, keep: impl Fn(u32, u32) -> bool) {
+        let mut kept = 0;
+        for at in 0..self.rows.len() {
+            let (row, position) = (self.rows[at], self.positions[at]);
+            (self.rows[kept], self.positions[kept]) = (row, position);
+            kept += usize::from(keep(row, position));
+        }
+        self.rows.truncate(kept);
+        self.positions.truncate(kept);
+    }
 }
 
 /// The weights of the examined rows of one key.
@@ -270,52 +253,4 @@ struct Pool {
 
 impl Pool {
     const PLAIN: Self = Self { mean: 1.0, strength: 1.0, passed: f64::INFINITY };
-}
-
-/// The number of partners that a sample missed, given the number that it holds.
-///
-/// Assumes that partner counts are binomial, Poisson or negative binomial, a family that sampling keeps, and fits mean
-/// and variance. A unique key is the binomial with one trial.
-struct Fanout {
-    base: f32,
-    per_sampled: f32,
-    certainty: f64,
-    matched: f64,
-}
-
-impl Default for Fanout {
-    fn default() -> Self {
-        Self { base: 0.0, per_sampled: 0.0, certainty: 1.0, matched: f64::INFINITY }
-    }
-}
-
-impl Fanout {
-    fn fit(path: &KeyedPath, sampled: impl Iterator<Item = f32>) -> Self {
-        let coverage = path.coverage;
-        if coverage >= 1.0 {
-            return Self::default();
-        }
-        let [mut rows, mut sum, mut squares] = [0.0_f64; 3];
-        for count in sampled.map(f64::from) {
-            (rows, sum, squares) = (rows + 1.0, sum + count, squares + count * count);
-        }
-        if sum == 0.0 {
-            return Self { matched: if path.meets_itself { rows * coverage } else { 0.0 }, ..Self::default() };
-        }
-        let mean = sum / rows / coverage;
-        let dispersion = squares / sum - sum / rows;
-        let (mean, chance) = if path.is_unique { (mean.min(1.0), mean) } else { (mean, (1.0 - dispersion) / coverage) };
-        let chance = chance.min(1.0);
-        let missed = (1.0 - coverage) / (1.0 - chance * coverage);
-        Self {
-            base: (mean * missed) as f32,
-            per_sampled: (-chance * missed) as f32,
-            certainty: chance * missed,
-            matched: sum,
-        }
-    }
-
-    fn unseen(&self, sampled: f32) -> f32 {
-        (self.base + self.per_sampled * sampled).max(0.0)
-    }
 }

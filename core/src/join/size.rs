@@ -143,24 +143,20 @@ fn none_of(mean: f64, pass_chance: f64, certainty: f64) -> f64 {
 pub fn result_pairs(root: &JoinNode, path: Option<&Path>, child: &JoinNode, most: usize) -> Vec<([u32; 2], f32)> {
     let mut random = fastrand::Rng::with_seed(0);
     let (rows, _) = first_passing(root, 8 * most);
-    let passes = |row: &u32| child.filter.as_ref().is_none_or(|filter| filter.get(*row as usize));
     let Some(path) = path else {
         let (others, _) = first_passing(child, most);
         return (0..most).filter_map(|_| Some(([*random.choice(&rows)?, *random.choice(&others)?], 1.0))).collect();
     };
     let pair = |row: u32| match path {
-        Path::Referenced(targets) => targets
-            .get(row as usize)
-            .checked_sub(1)
-            .filter(|&other| (other as usize) < child.rows)
-            .filter(passes)
-            .map(|other| ([row, other], 1.0)),
+        Path::Referenced(_) => {
+            Some(path.target(row)).filter(|&other| child.admits(other)).map(|other| ([row, other], 1.0))
+        }
         Path::Keyed(path) => {
             let members = path.map.members(path.map.parent_groups.get(row as usize));
             // A row is sure to meet itself, and meets the others only if they were sampled too.
             let other = *random.choice(members)?;
             let weight = if path.meets_itself && other == row { path.coverage as f32 } else { 1.0 };
-            passes(&other).then_some(([row, other], weight * members.len() as f32))
+            child.admits(other).then_some(([row, other], weight * members.len() as f32))
         }
     };
     rows.into_iter().filter_map(pair).take(most).collect()

@@ -27,15 +27,17 @@ use std::rc::Rc;
 /// A query with more pairs of directly joinable relations keeps Postgres's join estimates.
 const MOST_PAIRS: usize = 400;
 /// Each step of Postgres's own search pays for visiting this many sampled rows.
-const ROWS_PER_STEP: usize = 2000;
+const ROWS_PER_STEP: usize = 1000;
 /// So do this many rows of the tables that the query reads, for one.
 const TABLE_ROWS_PER_VISIT: f64 = 8.0;
 const MOST_ROWS_FOR_TABLES: f64 = 1e6;
 
+/// The relations that one is joined to directly.
+type Neighbours = Vec<(RelId, Rc<Pair>)>;
+
 pub struct Joins {
     classes: Vec<EquivalenceClass>,
-    /// By their relations, the lower first.
-    pairs: RefCell<FxHashMap<[RelId; 2], Rc<Pair>>>,
+    pairs: RefCell<FxHashMap<RelId, Neighbours>>,
     sides: RefCell<FxHashMap<RelId, Option<Rc<Side>>>>,
     shapes: RefCell<FxHashMap<RelSet, Rc<Shape>>>,
     corrections: RefCell<FxHashMap<RelSet, Rc<inner::Correction>>>,
@@ -90,8 +92,10 @@ impl Joins {
         let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();
         level.run().join_rows.grant((table_rows / TABLE_ROWS_PER_VISIT).min(MOST_ROWS_FOR_TABLES) as usize);
         for ids in linked {
-            let pair = Pair::new(level, &joins, [level.query.rel(ids[0])?, level.query.rel(ids[1])?]);
-            joins.pairs.borrow_mut().insert(ids, Rc::new(pair));
+            let pair = Rc::new(Pair::new(level, &joins, [level.query.rel(ids[0])?, level.query.rel(ids[1])?]));
+            for (own, other) in [(ids[0], ids[1]), (ids[1], ids[0])] {
+                joins.pairs.borrow_mut().entry(own).or_default().push((other, Rc::clone(&pair)));
+            }
         }
         Some(joins)
     }
@@ -110,7 +114,7 @@ impl Joins {
     }
 
     fn pair(&self, a: RelId, b: RelId) -> Option<Rc<Pair>> {
-        self.pairs.borrow().get(&[a.min(b), a.max(b)]).cloned()
+        self.pairs.borrow().get(&a)?.iter().find(|neighbour| neighbour.0 == b).map(|neighbour| Rc::clone(&neighbour.1))
     }
 
     fn side(&self, level: &Level, rel: RelId) -> Option<Rc<Side>> {

@@ -16,8 +16,12 @@ use serde_json::json;
 use std::rc::Rc;
 
 /// Another table is tried as the root while the estimate is worth fewer hits.
-const ENOUGH_HITS: f64 = 200.0;
+const ENOUGH_HITS: f64 = 100.0;
 const MOST_ROOTS: usize = 3;
+/// In a join of up to this many tables, each is considered as the root.
+const MOST_FULLY_SEARCHED: usize = 5;
+/// Laying out one table of a tree takes as long as visiting this many rows.
+const ROWS_PER_TREE_NODE: usize = 400;
 
 /// A table in a tree of joins.
 #[derive(Clone)]
@@ -113,7 +117,14 @@ impl Joins {
             let tree = self.span(rels, root, sampled_score);
             Some((self.members(level, &tree)?, self.left_out_share(&tree)))
         };
-        self.sample_best(level, rels.iter().filter_map(tree).collect())
+        // The many side is among the largest tables.
+        let mut roots = rels.to_vec();
+        roots.sort_by_cached_key(|&rel| {
+            std::cmp::Reverse(self.side(level, rel).map_or(0, |side| side.table_rows() as u64))
+        });
+        roots.truncate(if rels.len() <= MOST_FULLY_SEARCHED { rels.len() } else { 2 });
+        level.run().join_rows.spend(ROWS_PER_TREE_NODE * roots.len() * rels.len());
+        self.sample_best(level, roots.iter().filter_map(tree).collect())
     }
 
     /// Starts from the many side: each of its rows is in few results, so none that the sample missed can matter much.
@@ -123,11 +134,7 @@ impl Joins {
                 .iter()
                 .filter_map(|member| member.attachment.as_ref())
                 .filter(|(_, keys)| !keys[0].is_to_one(level));
-            (
-                !members[0].side.is_known_empty(level),
-                to_many.count(),
-                std::cmp::Reverse(members[0].side.table_rows() as u64),
-            )
+            (to_many.count(), std::cmp::Reverse(members[0].side.table_rows() as u64))
         });
         let mut best: Option<SampledSize> = None;
         for (members, left_out_share) in trees.into_iter().take(MOST_ROOTS) {
@@ -147,9 +154,7 @@ impl Joins {
         let budget = &level.run().join_rows;
         guard::check_for_interrupts();
         let (root, mut first_sight) = (&members[0].side, Vec::new());
-        // Nothing need be read of the other tables then.
-        let followed = if root.is_known_empty(level) { &members[..1] } else { members };
-        let node = (!budget.is_spent()).then(|| node(level, followed, 0, &root.rows, &mut first_sight))??;
+        let node = (!budget.is_spent()).then(|| node(level, members, 0, &root.rows, &mut first_sight))??;
         let size = inner_join(&node, root.rows.summary.header.table_rows, is_thorough);
         budget.spend(size.rows_visited);
         // If both sides of a key have doubled, so has the join.

@@ -43,7 +43,9 @@ impl Side {
                 (side.scale, side.decidable) = (rel.rows() / scan.table_rows, Vec::new());
             }
         }
-        Some(side)
+        // A filter that no row of a small table passed mostly names one added since, which statistics judge better.
+        let passes_nothing = || side.filter(level, &side.rows).flatten().is_some_and(|passing| passing.count() == 0);
+        (coverage < 1.0 || !passes_nothing()).then_some(side)
     }
 
     /// The same table with more filters.
@@ -77,12 +79,6 @@ impl Side {
     /// The table's rows before filters, as it is now.
     pub fn table_rows(&self) -> f64 {
         self.scan.table_rows
-    }
-
-    /// Whether the sample holds the whole table, and no row passes. Then so much is known of any join of it.
-    pub fn is_known_empty(&self, level: &Level) -> bool {
-        self.rows.summary.coverage() >= 1.0
-            && self.filter(level, &self.rows).flatten().is_some_and(|passing| passing.count() == 0)
     }
 
     /// For any rows of this table. `None` if they lack a column.

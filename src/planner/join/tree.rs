@@ -22,13 +22,16 @@ impl Joins {
     ) -> Vec<TreeNode> {
         let mut waiting: Vec<(TreeNode, Option<(usize, f64)>)> =
             rels.iter().map(|&rel| (TreeNode { rel, attachment: None }, None)).collect();
+        let pairs = self.pairs.borrow();
         let mut next = rels.iter().position(|&rel| rel == first);
         let mut tree = Vec::with_capacity(rels.len());
         while let Some(position) = next {
             let (added, _) = waiting.remove(position);
-            for (node, best) in &mut waiting {
-                if let Some(pair) = self.pair(added.rel, node.rel).filter(|pair| score(pair) > *best) {
-                    (*best, node.attachment) = (score(&pair), Some((tree.len(), pair)));
+            for (other, pair) in pairs.get(&added.rel).into_iter().flatten() {
+                if let Some((node, best)) =
+                    waiting.iter_mut().find(|(node, best)| node.rel == *other && score(pair) > *best)
+                {
+                    (*best, node.attachment) = (score(pair), Some((tree.len(), Rc::clone(pair))));
                 }
             }
             tree.push(added);
