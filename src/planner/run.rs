@@ -89,7 +89,7 @@ impl Run {
             dynamic_samples: budget(16),
             evaluations: budget(60_000),
             extra_scans: budget(64),
-            join_rows: budget(250_000),
+            join_rows: budget(120_000),
         })
     }
 

@@ -24,13 +24,24 @@ const ENTRY_BYTES: usize = 192;
 /// Past this many unread changes, all tables count as changed.
 const MOST_PENDING_CHANGES: usize = 256;
 
+/// Both sides of the longest key.
+const MOST_TRANSIENT_ENTRIES: usize = 64;
+
+struct Entry {
+    value: Rc<dyn Any>,
+    bytes: usize,
+    /// How many were inserted up to this one.
+    number: u64,
+}
+
 struct Cache {
-    entries: LruCache<Key, (Rc<dyn Any>, usize), FxBuildHasher>,
+    entries: LruCache<Key, Entry, FxBuildHasher>,
+    inserted: u64,
     bytes: usize,
 }
 
 thread_local! {
-    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded_with_hasher(FxBuildHasher), bytes: 0 });
+    static CACHE: RefCell<Cache> = RefCell::new(Cache { entries: LruCache::unbounded_with_hasher(FxBuildHasher), inserted: 0, bytes: 0 });
     /// News can arrive during any catalog access, so it is only noted then. `None` is all tables.
     static CHANGED: RefCell<Option<Vec<Oid>>> = const { RefCell::new(Some(Vec::new())) };
 }
@@ -39,7 +50,7 @@ thread_local! {
 pub fn cached<T: 'static>(key: Key, make: impl FnOnce() -> Option<(T, usize)>) -> Option<Rc<T>> {
     let found = CACHE.with_borrow_mut(|cache| {
         cache.catch_up();
-        cache.entries.get(&key).and_then(|entry| Rc::clone(&entry.0).downcast().ok())
+        cache.entries.get(&key).and_then(|entry| Rc::clone(&entry.value).downcast().ok())
     });
     found.or_else(|| {
         let (value, bytes) = make()?;
@@ -47,6 +58,19 @@ pub fn cached<T: 'static>(key: Key, make: impl FnOnce() -> Option<(T, usize)>) -
         CACHE.with_borrow_mut(|cache| cache.insert(key, Rc::clone(&value) as Rc<dyn Any>, bytes + ENTRY_BYTES));
         Some(value)
     })
+}
+
+/// Runs `work`, and makes what it read the first to go. For inputs that are needed only to derive something smaller.
+pub fn without_keeping<R>(work: impl FnOnce() -> R) -> R {
+    let before = CACHE.with_borrow(|cache| cache.inserted);
+    let result = work();
+    CACHE.with_borrow_mut(|cache| {
+        let is_new = |entry: &(&Key, &Entry)| entry.1.number > before;
+        let new: Vec<Key> =
+            cache.entries.iter().take(MOST_TRANSIENT_ENTRIES).filter(is_new).map(|entry| entry.0.clone()).collect();
+        new.iter().for_each(|key| _ = cache.entries.demote(key));
+    });
+    result
 }
 
 pub(super) fn evict(key: &Key) {
@@ -89,19 +113,20 @@ impl Cache {
     fn insert(&mut self, key: Key, value: Rc<dyn Any>, bytes: usize) {
         self.remove(&key);
         if bytes <= settings::cache_bytes() {
-            self.entries.put(key, (value, bytes));
+            self.inserted += 1;
+            self.entries.put(key, Entry { value, bytes, number: self.inserted });
             self.bytes += bytes;
             self.shrink();
         }
     }
 
     fn remove(&mut self, key: &Key) {
-        self.bytes -= self.entries.pop(key).map_or(0, |entry| entry.1);
+        self.bytes -= self.entries.pop(key).map_or(0, |entry| entry.bytes);
     }
 
     fn shrink(&mut self) {
         while self.bytes > settings::cache_bytes()
-            && let Some((_, (_, bytes))) = self.entries.pop_lru()
+            && let Some((_, Entry { bytes, .. })) = self.entries.pop_lru()
         {
             self.bytes -= bytes;
         }

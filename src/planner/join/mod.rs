@@ -19,6 +19,7 @@ use crate::api::settings;
 use crate::pg::planning::{Clause, EquivalenceClass, JoinKind, JoinStep, Rel, RelId, RelSet};
 use pair::{KeyColumns, Pair};
 use rowcast_core::Selectivity;
+use rowcast_core::join::Matching;
 use rustc_hash::FxHashMap;
 use side::Side;
 use std::cell::RefCell;
@@ -27,7 +28,7 @@ use std::rc::Rc;
 /// A query with more pairs of directly joinable relations keeps Postgres's join estimates.
 const MOST_PAIRS: usize = 400;
 /// Each step of Postgres's own search pays for visiting this many sampled rows.
-const ROWS_PER_STEP: usize = 1000;
+const ROWS_PER_STEP: usize = 200;
 /// So do this many rows of the tables that the query reads, for one.
 const TABLE_ROWS_PER_VISIT: f64 = 8.0;
 const MOST_ROWS_FOR_TABLES: f64 = 1e6;
@@ -42,6 +43,8 @@ pub struct Joins {
     shapes: RefCell<FxHashMap<RelSet, Rc<Shape>>>,
     corrections: RefCell<FxHashMap<RelSet, Rc<inner::Correction>>>,
     residual_shares: RefCell<FxHashMap<Clause, residual::Residual>>,
+    /// By the key and the right side of an outer, semi or anti join.
+    matchings: RefCell<FxHashMap<(KeyColumns, RelSet), Option<Matching>>>,
     /// For joins outside the classes and for parts of keys, with whether the second relation is filtered.
     keyed_shares: RefCell<FxHashMap<(KeyColumns, bool), Option<Selectivity>>>,
 }
@@ -87,6 +90,7 @@ impl Joins {
             shapes: RefCell::default(),
             corrections: RefCell::default(),
             residual_shares: RefCell::default(),
+            matchings: RefCell::default(),
             keyed_shares: RefCell::default(),
         };
         let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();

@@ -10,7 +10,7 @@ use crate::pg::planning::{Rel, RelId};
 use crate::pg::server::guard;
 use crate::planner::reasoning::{Notes, counted, listed};
 use crate::planner::run::Level;
-use crate::summary::{Key, Rows, cached};
+use crate::summary::{Key, Rows, cached, without_keeping};
 use rowcast_core::join::{Branch, JoinNode, JoinSize, KeyMap, KeyedPath, Path, inner_join, key_hashes, weighted_rows};
 use serde_json::json;
 use std::rc::Rc;
@@ -20,6 +20,8 @@ const ENOUGH_HITS: f64 = 100.0;
 const MOST_ROOTS: usize = 3;
 /// In a join of up to this many tables, each is considered as the root.
 const MOST_FULLY_SEARCHED: usize = 5;
+/// Few sampled rows get through more joins than these, and each link in a long chain needs a key map.
+const MOST_SAMPLED_TABLES: usize = 6;
 /// Laying out one table of a tree takes as long as visiting this many rows.
 const ROWS_PER_TREE_NODE: usize = 400;
 
@@ -110,7 +112,7 @@ impl Joins {
 
     /// `rels` are connected by sampled pairs.
     pub(super) fn sample_set(&self, level: &Level, rels: &[RelId]) -> Option<SampledSize> {
-        if level.run().join_rows.is_spent() {
+        if rels.len() > MOST_SAMPLED_TABLES || level.run().join_rows.is_spent() {
             return None;
         }
         let tree = |&root: &RelId| {
@@ -291,8 +293,10 @@ fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> 
     let builds = [parent, child].map(|rows| rows.summary.stamp.build);
     cached(Key::JoinMap { builds, parent_set: parent.set, key: key.numbers() }, || {
         let (parent_columns, child_columns) = key.0.iter().copied().unzip();
-        let map = guard::in_scratch_memory(|| {
-            Some(KeyMap::new(&hashes(parent, parent_columns)?, &hashes(child, child_columns)?))
+        let map = without_keeping(|| {
+            guard::in_scratch_memory(|| {
+                Some(KeyMap::new(&hashes(parent, parent_columns)?, &hashes(child, child_columns)?))
+            })
         })?;
         let bytes = map.size_in_bytes();
         Some((map, bytes))

@@ -8,7 +8,7 @@ use super::{Joins, Shape};
 use crate::pg::nodes::{Evaluator, ExprKind, Order};
 use crate::pg::planning::{Clause, JoinKind, JoinStep};
 use crate::planner::reasoning::Notes;
-use crate::planner::run::Level;
+use crate::planner::run::{Level, memoized};
 use rowcast_core::Selectivity;
 use rowcast_core::blend::Prior;
 use rowcast_core::join::{Matching, Path, matching};
@@ -57,7 +57,9 @@ impl Joins {
             .filter(|members| members.len() == right_rels.len())?;
         let of_residuals: Selectivity =
             right.residuals.iter().map(|&clause| self.residual(level, clause).share).product();
-        let found = self.matching(level, &preserved, &below, &conditions, of_residuals)?;
+        // The same join comes up again with each larger left side.
+        let find = || self.matching(level, &preserved, &below, &conditions, of_residuals);
+        let found = memoized(&self.matchings, (conditions.key.clone(), right_rels), find)?;
         let stock_factor = step.join.rows() / step.left.rows();
         let blended = |share: Selectivity| {
             Prior::of_guess(Selectivity::new(stock_factor)).update(share.get() * found.trials, found.trials).get()

@@ -108,6 +108,9 @@ impl Scan {
             let counts_jointly = settings::CORRELATION.get() == Correlation::Auto || group.variables.len() == 1;
             let sample = self.sample.as_ref().ok().filter(|_| counts_jointly && !group.variables.is_empty())?;
             let tally = self.tally(level, sample, &[group], effort)?;
+            if self.is_exact(tally) {
+                return Some(self.update(sample, None, false, tally, notes));
+            }
             let predicted = group
                 .pattern
                 .as_ref()
@@ -138,7 +141,7 @@ impl Scan {
             return Some(self.marginal(level, only, Effort::UntilEnoughHits, notes));
         }
         let tally = self.tally(level, sample, groups, Effort::UntilEnoughHits)?;
-        if tally.hits >= DECISIVE_HITS && tally.undecided == 0 {
+        if self.is_exact(tally) || tally.hits >= DECISIVE_HITS && tally.undecided == 0 {
             return Some(self.update(sample, None, false, tally, notes));
         }
         let marginals: Vec<Estimate> =
@@ -149,6 +152,11 @@ impl Scan {
         estimate.selectivity =
             exact_marginals.fold(estimate.selectivity, |least, (_, marginal)| least.min(marginal.selectivity));
         Some(estimate)
+    }
+
+    /// Whether it judged every row of the table.
+    fn is_exact(&self, tally: Tally) -> bool {
+        tally.trials as f64 >= self.table_rows && tally.undecided == 0
     }
 
     /// Expressions run only on the rows that pass the comparisons.
@@ -180,7 +188,7 @@ impl Scan {
         notes: &Notes,
     ) -> Estimate {
         let [hits, undecided, trials] = [tally.hits, tally.undecided, tally.trials].map(|count| count as f64);
-        let needs_prior = prior.is_some() && (trials < self.table_rows || tally.undecided > 0);
+        let needs_prior = prior.is_some();
         let prior = prior.unwrap_or(Prior::of_guess(Selectivity::new(hits / trials)));
         let (decided, undecided_share) = (trials - undecided, undecided / trials);
         let of_decided = prior.update_table(hits, decided, self.table_rows * (1.0 - undecided_share));

@@ -81,7 +81,7 @@ fn partitions(servers: &Servers) -> Result<()> {
 }
 
 fn growth(servers: &Servers) -> Result<()> {
-    let (mut rows, mut statuses) = (Vec::new(), Vec::new());
+    let mut rows = Vec::new();
     for table_rows in [300_000, 3_000_000] {
         progress(format!("Planning on {table_rows} rows"));
         let table = format!("grown_to_{table_rows}");
@@ -94,15 +94,12 @@ fn growth(servers: &Servers) -> Result<()> {
         let [stock, ours] = &mut sessions;
         let memory = format!("{} | {}", stock.backend_memory_kb()?, ours.backend_memory_kb()?);
         rows.push(format!("{table_rows} | {} | {memory}", comparison(planning)));
-        let status = ours.rows("SELECT * FROM rowcast.status()")?;
-        statuses.extend(status.iter().map(|row| format!("{table_rows} | {}", row.join("; "))));
     }
     report::table(
         "A table that grows tenfold",
         "Rows | Stock planning, ms | rowcast planning, ms | Ratio | Stock RssAnon, kB | rowcast RssAnon, kB",
         &rows,
     );
-    report::table("The same backends' own account", "Rows | rowcast.status()", &statuses);
     Ok(())
 }
 
