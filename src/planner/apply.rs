@@ -123,7 +123,7 @@ fn size(level: &Level, rel: Rel, is_joined: bool) {
         is_unique_lookup = true;
         notes.say("unique", || {
             format!(
-                "Index {} is unique, so at most one row passes. No index was asked, as that is known.",
+                "Index {} is unique, so at most one row passes. No index was asked, as it could add nothing.",
                 index.name()
             )
         });
@@ -199,7 +199,11 @@ fn size_parent(level: &Level, parent: Rel, is_joined: bool, notes: &Notes) -> (M
         if estimate.method >= Method::Sample && !estimate.selectivity.is_impossible() {
             // Partitions may have been added since, so the sample only corrects the statistics by a ratio.
             let factor = estimate.selectivity.get() / scan.by_statistics_alone().get();
-            for &child in children.iter().filter(|child| !child.is_parent()) {
+            // An index knows better, and one row is a floor, not an estimate.
+            let is_counted =
+                |child: &Rel| level.sizes.of(child.id()).is_some_and(|size| size.account.method >= Method::Index);
+            for &child in children.iter().filter(|child| !child.is_parent() && child.rows() > 1.0 && !is_counted(child))
+            {
                 child.set_rows((child.rows() * factor).min(child.tuples()));
                 level.sizes.of_rels.borrow_mut().entry(child.id()).and_modify(|size| {
                     size.account.method = estimate.method;

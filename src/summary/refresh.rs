@@ -59,7 +59,7 @@ pub fn refresh_database() {
     }
 }
 
-/// Whether the table was analysed, or first joined in some way, since its summary was built.
+/// Whether the table or one that it links to was analysed, or it was first joined in some way, since its summary was built.
 pub fn is_stale(table: &Table, edges: &Edges) -> bool {
     let Some(storage) = Storage::open().filter(|_| table.may_have_summary() && !table.is_temporary()) else {
         return false;
@@ -72,7 +72,8 @@ pub fn is_stale(table: &Table, edges: &Edges) -> bool {
     match read_header(&storage, table) {
         Some((_, Ok(header))) => {
             let is_new = |edge: &super::edges::Edge| !header.edges_considered.contains(&edge.fingerprint());
-            analyzed.is_some_and(|time| time > header.built_at)
+            let linked = header.row_sets[0].links.iter().filter_map(|link| catalog::last_analyzed(link.table.into()));
+            analyzed.into_iter().chain(linked).any(|time| time > header.built_at)
                 || settings::ENABLE_JOINS.get() && edges.from(table.oid()).iter().any(is_new)
         }
         // The times are lost in a crash and in a restore, so a known size counts too.

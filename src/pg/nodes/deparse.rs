@@ -27,6 +27,10 @@ impl Expr {
         // SAFETY: only copies are written to. Nodes that the deparser does not know raise an ordinary error.
         unsafe {
             let copy = Expr(pg_sys::copyObjectImpl(self.0.cast()).cast());
+            // From version 17 on, the deparser looks for such a parameter's source in a plan, and there is none yet.
+            for node in copy.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_Param) {
+                (*node.0.cast::<pg_sys::Param>()).paramkind = pg_sys::ParamKind::PARAM_EXTERN;
+            }
             let mut relations = Vec::new();
             for node in copy.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_Var) {
                 let var = &mut *node.0.cast::<pg_sys::Var>();

@@ -128,6 +128,11 @@ impl Query {
         self.raw().tuple_fraction > 0.0 && !self.aggregates()
     }
 
+    /// Whether it has an outer, semi or anti join.
+    pub fn has_special_joins(self) -> bool {
+        !self.raw().join_info_list.is_null()
+    }
+
     pub fn aggregates(self) -> bool {
         let parse = self.parse();
         parse.hasAggs || !parse.groupClause.is_null() || !parse.groupingSets.is_null() || self.raw().hasHavingQual

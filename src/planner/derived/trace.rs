@@ -93,6 +93,10 @@ fn output_column(level: &Level, expr: Expr) -> Option<Profile> {
         profile.null_share =
             if is_complete { profile.null_share.min(each) } else { profile.null_share.min(1.0 / profile.distinct) };
     }
+    // Outer joins and grouping sets add NULLs that no base column has, so Postgres's guess is the least.
+    if has_sets || query.has_special_joins() {
+        profile.null_share = profile.null_share.max(0.005);
+    }
     Some(profile)
 }
 

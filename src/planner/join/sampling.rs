@@ -58,19 +58,24 @@ pub struct SampledSize {
     pub size: JoinSize,
     /// From the join of the samples to that of today's tables with all their filters.
     scale: f64,
+    growth: f64,
     members: Vec<RelId>,
     first_sight: Vec<RelId>,
 }
 
 impl SampledSize {
     pub fn blend(&self, prior_rows: f64) -> f64 {
-        self.scale * self.size.blend(prior_rows / self.scale)
+        const FEW_HITS: f64 = 10.0;
+        let sampled = self.scale * self.size.blend(prior_rows / self.scale);
+        // Samples that show next to no match say nothing of the rows that came after them.
+        let of_new_rows = prior_rows * (1.0 - 1.0 / self.growth);
+        if self.size.rows == 0.0 || self.size.hits < FEW_HITS { sampled.max(of_new_rows) } else { sampled }
     }
 
     pub fn explain(&self, level: &Level, rows: f64, notes: &Notes) {
         notes.add("sample", || {
             let names = |rels: &[RelId]| listed(rels.iter().map(|&id| level.query.rel(id).map_or_else(String::new, Rel::name)));
-            let worth = if self.size.hits.is_finite() { format!("as precisely as {} would", counted(self.size.hits, "hit")) } else { "exactly".into() };
+            let worth = if self.size.hits.is_finite() { format!("as precisely as {} would", counted(self.size.hits, "hit")) } else { "without sampling error".into() };
             let mut text = format!(
                 "Following {} of {} to {} gives {}, {worth}.",
                 counted(self.size.root_rows as f64, "sampled row"),
@@ -165,6 +170,7 @@ impl Joins {
         (scale > 0.0).then(|| SampledSize {
             size,
             scale,
+            growth,
             members: members.iter().map(|member| member.side.rel.id()).collect(),
             first_sight,
         })

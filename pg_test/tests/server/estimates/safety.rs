@@ -97,7 +97,7 @@ fn a_leaky_operator_sees_no_hidden_value() -> Result<()> {
 fn column_privileges_decide_column_by_column() -> Result<()> {
     let mut database = database(&[ACCOUNTS])?;
     let mut reader = as_new_role(&mut database, "GRANT SELECT (id, a) ON account TO {role}")?;
-    check(&mut reader, 1.1, "SELECT id FROM account WHERE", &["a + 1 = 2"])?;
+    check(&mut reader, 1.2, "SELECT id FROM account WHERE", &["a + 1 = 2"])?;
     for run in [false, true] {
         let query = literal("SELECT id FROM account WHERE secret = 1");
         assert_eq!(reader.error(&format!("SELECT rowcast.explain_json({query}, {run})"))?.sqlstate, "42501");

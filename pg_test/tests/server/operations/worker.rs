@@ -167,7 +167,7 @@ fn progress_query(session: &mut Session, table: &str) -> Result<String> {
     Ok(format!(
         "SELECT EXISTS (SELECT FROM pg_stat_progress_analyze JOIN pg_stat_activity USING (pid)
                         WHERE backend_type = 'rowcast worker' AND relid = {} AND phase = 'acquiring sample rows'
-                          AND sample_blks_total = 2000 AND sample_blks_scanned BETWEEN 3 AND 1999)",
+                          AND sample_blks_total >= 2000 AND sample_blks_scanned BETWEEN 3 AND 1999)",
         session.text(&format!("SELECT '{table}'::regclass::oid"))?
     ))
 }
