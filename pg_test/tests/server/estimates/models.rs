@@ -54,11 +54,14 @@ fn rare_conjunctions_use_the_range_model_and_stay_below_their_parts() -> Result<
     let starts = || (20..950).step_by(31);
     let narrow = |low: i32| format!("a BETWEEN {low} AND {low} + 4");
     let ranges: Vec<_> = starts().map(|low| format!("{} AND b BETWEEN {low} AND {low} + 15", narrow(low))).collect();
-    // Two narrow filters are the model's weak spot: it does no better there than the wide prior, but must stay near.
+    // Narrow filters on aligned columns are the model's weak spot: it does no better there than the wide prior, but
+    // must stay near it.
     let error = mean_error(&mut database, &ranges)?;
     ensure!(error < 3.2, "narrow ranges are off by {error:.2}");
     let mixed = |low: i32| format!("{} AND kind IN ({}, 77) AND c < 500", narrow(low), low / 100);
-    check_models_help(&mut database, &starts().map(mixed).collect::<Vec<_>>(), 2.5)?;
+    let error = mean_error(&mut database, &starts().map(mixed).collect::<Vec<_>>())?;
+    ensure!(error < 2.5, "ranges with lists are off by {error:.2}");
+    assert_eq!(top(&mut database, &format!("SELECT * FROM t WHERE {}", mixed(20)))?.method, "model");
     each(starts().zip(ranges), |(low, both)| {
         let mut estimate = |filter: &str| database.estimate(&format!("SELECT * FROM t WHERE {filter}"));
         let (whole, part) = (estimate(&both)?, estimate(&narrow(low))?);
