@@ -197,6 +197,9 @@ fn a_join_of_many_tables_degrades_smoothly() -> Result<()> {
 
 #[test]
 fn joins_are_still_pushed_to_a_foreign_server() -> Result<()> {
+    if crate::lacks(&["postgres_fdw"])? {
+        return Ok(());
+    }
     let mut database = database(&[SHOP])?;
     let (directory, name) = (database.cluster().directory().display(), database.name().to_owned());
     let port = database.text("SHOW port")?;

@@ -72,13 +72,12 @@ fn a_repeated_clause_that_is_not_understood_counts_once() -> Result<()> {
 #[test]
 fn every_ordered_type_is_merged() -> Result<()> {
     let setup = "
-        CREATE EXTENSION citext;
         CREATE TYPE size AS ENUM ('small', 'medium', 'large', 'huge');
         CREATE DOMAIN grade AS int CHECK (VALUE >= 0);
         CREATE TABLE typed AS SELECT k::int2 AS small, k::int8 AS big, (k / 4.0)::numeric AS exact,
             CASE WHEN k > 7 THEN 'NaN' ELSE k::float8 END AS double, k::float4 AS single, letter AS plain,
             letter COLLATE \"POSIX\" AS posix, letter::varchar(5) AS varying, letter::char(4) AS padded,
-            letter::citext AS caseless, lpad(k::text, 32, '0')::uuid AS id, (enum_range(NULL::size))[1 + k % 4] AS size,
+            lpad(k::text, 32, '0')::uuid AS id, (enum_range(NULL::size))[1 + k % 4] AS size,
             k::grade AS grade, date '2020-01-01' + k AS day, timestamp '2020-01-01' + k * interval '1 day' AS moment,
             now() - (k + 0.5) * interval '1 day' AS recent, k * interval '1 hour' AS span, ARRAY[k] AS list,
             ('10.0.0.' || k)::inet AS address, letter::bytea AS bytes
@@ -96,7 +95,6 @@ fn every_ordered_type_is_merged() -> Result<()> {
         "posix < 'a' AND posix IN ('D', 'B')",
         "varying IN ('a', 'c') AND varying >= 'c'::text",
         "padded IN ('a  ', 'c') AND padded <= 'a' AND padded >= 'H'",
-        "caseless IN ('A', 'b', 'E') AND caseless < 'C'",
         "id < '00000000000000000000000000000003' AND id <> '00000000000000000000000000000001'",
         "size > 'medium' AND size IN ('large', 'huge')",
         "grade < 5 AND grade IN (1, 2, 7)",
@@ -110,6 +108,18 @@ fn every_ordered_type_is_merged() -> Result<()> {
         "bytes IN ('a', 'c') AND bytes >= 'a'",
     ];
     check(&mut *database(&[STATISTICS_ONLY, setup])?, 1.05, "SELECT * FROM typed WHERE", &filters)
+}
+
+#[test]
+fn the_type_of_another_extension_is_merged() -> Result<()> {
+    if crate::lacks(&["citext"])? {
+        return Ok(());
+    }
+    let setup = "CREATE EXTENSION citext;
+        CREATE TABLE typed AS SELECT substr('aBcDeFgHiJ', 1 + g % 10, 1)::citext AS letter FROM generate_series(0, 1999) g;
+        ANALYZE typed";
+    let filter = "letter IN ('A', 'b', 'E') AND letter < 'C'";
+    check(&mut *database(&[STATISTICS_ONLY, setup])?, 1.05, "SELECT * FROM typed WHERE", &[filter])
 }
 
 #[test]

@@ -60,19 +60,27 @@ fn every_kind_of_table_gets_a_summary() -> Result<()> {
          CREATE TABLE high (b int, a int);
          ALTER TABLE parent ATTACH PARTITION high DEFAULT;
          INSERT INTO parent {ROWS};
-         CREATE EXTENSION file_fdw;
-         CREATE SERVER files FOREIGN DATA WRAPPER file_fdw"
+         ANALYZE fleeting, unlogged, materialized, parent"
     )])?;
+    assert_eq!(summarized(&mut database)?, "fleeting high low materialized parent unlogged");
+    let tables = ["fleeting", "unlogged", "materialized", "parent", "low"];
+    each(tables, |table| check_stored_sample(&mut database, table))?;
+    check(&mut database, 1.1, "SELECT * FROM parent WHERE", &["a + b = 14", "a = b"])
+}
+
+#[test]
+fn a_foreign_table_is_sampled_through_its_wrapper() -> Result<()> {
+    if crate::lacks(&["file_fdw"])? {
+        return Ok(());
+    }
+    let mut database = database(&["CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw"])?;
     let file = database.cluster().directory().join(format!("{}.rows", database.name()));
     database.execute(&format!(
         "COPY ({ROWS}) TO '{0}'; CREATE FOREIGN TABLE outside (a int, b int) SERVER files OPTIONS (filename '{0}')",
         file.display()
     ))?;
-    database.execute("ANALYZE fleeting, unlogged, materialized, parent, outside")?;
-    assert_eq!(summarized(&mut database)?, "fleeting high low materialized outside parent unlogged");
-    let tables = ["fleeting", "unlogged", "materialized", "parent", "low", "outside"];
-    each(tables, |table| check_stored_sample(&mut database, table))?;
-    check(&mut database, 1.1, "SELECT * FROM parent WHERE", &["a + b = 14", "a = b"])
+    database.execute("ANALYZE outside")?;
+    check_stored_sample(&mut database, "outside")
 }
 
 #[test]

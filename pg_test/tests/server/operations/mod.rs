@@ -21,6 +21,8 @@ use std::path::{Path, PathBuf};
 
 use pg_test::{Cluster, Installation, Result, Session, literal};
 
+use crate::lacks;
+
 /// A server of the test's own, whose plans show whole row counts.
 fn start(settings: &[(&str, &str)]) -> Result<Cluster> {
     start_from(&Installation::under_test()?, settings)
@@ -33,16 +35,6 @@ fn start_from(installation: &Installation, settings: &[(&str, &str)]) -> Result<
 fn create_database(cluster: &Cluster, name: &str) -> Result<Session> {
     cluster.connect("postgres")?.execute(&format!("CREATE DATABASE {name}"))?;
     cluster.connect(name)
-}
-
-/// Whether a test that needs these modules has to be left out.
-fn lacks(modules: &[&str]) -> Result<bool> {
-    let installation = Installation::under_test()?;
-    let missing: Vec<_> = modules.iter().filter(|module| !installation.has_module(module)).collect();
-    if !missing.is_empty() {
-        eprintln!("left out, as this Postgres lacks {missing:?}");
-    }
-    Ok(!missing.is_empty())
 }
 
 fn in_checkout(path: &str) -> PathBuf {
