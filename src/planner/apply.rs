@@ -1,6 +1,5 @@
 //! Sizes the relations of a query level, and writes the result into their paths.
 
-use super::join::Joins;
 use super::reasoning::{Account, Method, Notes, counted};
 use super::reorder;
 use super::run::Level;
@@ -67,7 +66,7 @@ pub fn size_level(level: &Level, current: Rel) {
         have_others_changed |= rel != current && before.max(rel.rows()) > 2.0 * before.min(rel.rows());
     }
     level.sizes.first_costed.set(have_others_changed.then_some(current.id()));
-    _ = level.joins.set(Joins::new(level, &rels));
+    level.estimate_pairs(&rels);
 }
 
 pub fn finish_scan(level: &Level, rel: Rel) {
@@ -85,11 +84,7 @@ pub fn finish_scan(level: &Level, rel: Rel) {
     }
     for parameterization in rel.parameterizations() {
         let clauses = parameterization.clauses();
-        let sampled = level
-            .joins
-            .get()
-            .and_then(Option::as_ref)
-            .and_then(|joins| joins.share_per_outer_row(level, rel, &clauses));
+        let sampled = level.joins().and_then(|joins| joins.share_per_outer_row(level, rel, &clauses));
         if sampled.is_some() || rel.rows() != size.stock_rows {
             let share = sampled.unwrap_or_else(|| rel.query.stock_selectivity(rel, clauses));
             parameterization.set_rows(rel.rows() * share.get());
@@ -103,7 +98,7 @@ pub fn finish_scan(level: &Level, rel: Rel) {
 
 /// A filter of a joined table runs at least once for each of its rows that is in the result.
 pub fn count_subplan_runs(level: &Level) {
-    let Some(joins) = level.joins.get().and_then(Option::as_ref).filter(|_| !level.query.may_stop_early()) else {
+    let Some(joins) = level.joins().filter(|_| !level.query.may_stop_early()) else {
         return;
     };
     for rel in level.query.base_rels() {

@@ -52,7 +52,7 @@ pub fn shares(level: &Level, path: IndexPath) -> Option<IndexShares> {
 
     let join_clauses: Vec<Clause> = joined.iter().map(|&at| conditions[at].clause).collect();
     let is_lookup = path.index.is_unique() && conditions.len() >= path.index.key_expressions().count();
-    let joins = level.joins.get().and_then(Option::as_ref).filter(|_| !join_clauses.is_empty() && !is_lookup);
+    let joins = level.joins().filter(|_| !join_clauses.is_empty() && !is_lookup);
     if let Some(share) = joins.and_then(|joins| joins.share_of_partners(level, rel, &join_clauses)) {
         give(&mut shares, &joined, share);
     }

@@ -70,7 +70,7 @@ impl Recording {
         let level = &levels[position];
         let account = match members[..] {
             [only] => level.sizes.of(only).map(|size| size.account),
-            _ => level.joins.get().and_then(Option::as_ref).and_then(|joins| joins.account(&members)),
+            _ => level.joins().and_then(|joins| joins.account(&members)),
         };
         let account = account.unwrap_or_else(|| {
             let notes = Notes::new(true);

@@ -41,7 +41,7 @@ pub struct Level {
     run: Weak<Run>,
     scans: RefCell<FxHashMap<RelId, Option<Rc<Scan>>>>,
     pub sizes: Sizes,
-    pub joins: OnceCell<Option<Joins>>,
+    joins: OnceCell<Joins>,
     pub derived: DerivedColumns,
     pub records: Records,
 }
@@ -126,6 +126,17 @@ impl Level {
 
     pub fn notes(&self) -> Notes {
         Notes::new(self.run().purpose == Purpose::Explain)
+    }
+
+    /// `None` until the level is sized, and if its joins are left to Postgres.
+    pub fn joins(&self) -> Option<&Joins> {
+        self.joins.get()
+    }
+
+    pub fn estimate_pairs(&self, rels: &[Rel]) {
+        if let Some(joins) = Joins::new(self, rels) {
+            self.joins.get_or_init(|| joins);
+        }
     }
 
     /// `None` if its filters are past the limits.

@@ -142,6 +142,11 @@ impl Rows {
         Some(SampledColumn { data, layout, part })
     }
 
+    /// The same, unless it was so wide that it kept only some of the rows.
+    pub fn whole_column(&self, column: Column) -> Option<SampledColumn> {
+        self.column(column).filter(|sampled| sampled.data.rows() == self.count())
+    }
+
     /// Each row's number of partners in the table that `other` describes; or each row's partner, with those rows.
     pub fn link(&self, other: &Summary, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
         let is_it = |link: &&Link| {

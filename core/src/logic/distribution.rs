@@ -16,8 +16,9 @@ pub struct ColumnStatistics {
     pub open_end_share: f64,
     /// The ranks of constants that directly follow the one before, as 8 follows 7 among integers.
     pub adjacent: Vec<u32>,
-    /// The ranks of constants that are inner bounds of the histogram, and how many buckets it has.
-    pub on_bounds: (Vec<u32>, usize),
+    /// The ranks of constants that are inner bounds of the histogram.
+    pub on_bounds: Vec<u32>,
+    pub buckets: usize,
     pub constants: usize,
 }
 
@@ -45,7 +46,7 @@ impl Distribution {
 
     /// Assumes, as Postgres does, that the values outside the most common ones are equally frequent.
     pub fn from_statistics(statistics: &ColumnStatistics) -> Self {
-        let ColumnStatistics { null_share, distinct, common, constants, .. } = statistics;
+        let ColumnStatistics { null_share, distinct, common, constants, on_bounds, buckets, .. } = statistics;
         let mut shares = vec![0.0; 2 * constants + 2];
         shares[0] = *null_share;
         for &(cell, share) in common {
@@ -61,7 +62,6 @@ impl Distribution {
         }
         // A bound is a value drawn by its frequency. If the list was cut off among values that fill much of a bucket,
         // it is likely to be one of those that just missed the list.
-        let (on_bounds, buckets) = &statistics.on_bounds;
         if !common.is_empty() && rarest_common > rest / (4 * buckets) as f64 {
             for at in on_bounds.iter().map(|&rank| Cell::At(rank).index() as usize).filter(|&at| shares[at] == 0.0) {
                 rare[at] = each_rare.max(rarest_common.min(rest / *buckets as f64) / 2.0);
@@ -170,7 +170,8 @@ mod tests {
         let with_rarest = |rarest| ColumnStatistics {
             distinct: 1001.0,
             common: vec![(Cell::Below(0), rarest)],
-            on_bounds: (vec![0], 100),
+            on_bounds: vec![0],
+            buckets: 100,
             constants: 2,
             ..Default::default()
         };

@@ -2,6 +2,7 @@
 
 use super::Value;
 use crate::pg::list::{items, oids};
+use crate::pg::planning::Clause;
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, BoolExprType, BoolTestType, Node, NodeTag};
 use std::ffi::c_void;
@@ -232,10 +233,8 @@ impl Expr {
     pub fn relative_cost(self) -> f64 {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: reads a valid tree. The root is optional.
-        unsafe {
-            pg_sys::cost_qual_eval_node(&mut cost, self.0, std::ptr::null_mut());
-            cost.per_tuple / pg_sys::cpu_operator_cost.max(f64::MIN_POSITIVE)
-        }
+        unsafe { pg_sys::cost_qual_eval_node(&mut cost, self.0, std::ptr::null_mut()) };
+        cost.per_tuple / Clause::operator_cost()
     }
 
     pub fn is_volatile(self) -> bool {

@@ -36,7 +36,7 @@ pub fn correct_groups(level: &Level, grouping: &Grouping, input: Rel, output: Re
 
 /// Of keys that the joins make equal, the first stands for all.
 fn distinct_keys(level: &Level, keys: &[Expr]) -> Vec<Expr> {
-    let classes = level.joins.get().and_then(Option::as_ref).map_or(&[][..], |joins| joins.classes());
+    let classes = level.joins().map_or(&[][..], |joins| joins.classes());
     let class_of = |key: Expr| {
         classes.iter().position(|class| class.members.iter().any(|member| member.1.uncast().equals(key.uncast())))
     };

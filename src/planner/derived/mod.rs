@@ -42,7 +42,7 @@ pub fn statistics(level: &Level, rel: Rel, column: ColumnNumber) -> Option<Synth
 
 /// Only once the level's joins are planned.
 fn survivors(level: &Level, rel: Rel) -> Option<Rc<Survivors>> {
-    let joins = level.joins.get().and_then(Option::as_ref);
+    let joins = level.joins();
     let find = || {
         Joins::survivors(joins, level, rel, MOST_SURVIVORS)
             .filter(|survivors| !survivors.weighted.is_empty())

@@ -110,7 +110,7 @@ fn joined_column(level: &Level, expr: Expr, column: Column) -> Option<Profile> {
     }
     if let Some(profile) = profile.as_mut().filter(|_| is_narrowed) {
         profile.distinct = profile.distinct.min(level.query.stock_groups(&[expr], rel.rows()));
-        let classes = level.joins.get().and_then(Option::as_ref).map_or(&[][..], |joins| joins.classes());
+        let classes = level.joins().map_or(&[][..], |joins| joins.classes());
         for class in classes.iter().filter(|class| class.members.iter().any(|member| member.1.equals(expr))) {
             let known = class.members.iter().filter_map(|member| from_statistics(level.query, member.1));
             profile.distinct = known.fold(profile.distinct, |least, equal| least.min(equal.distinct));

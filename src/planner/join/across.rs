@@ -51,10 +51,8 @@ impl Joins {
             }
         };
         let side_of = |position: usize| usize::from(columns[position].relation == ids[1]);
-        let complete = |position: usize| {
-            let rows = [&sides[0].rows, &second_rows][side_of(position)];
-            rows.column(columns[position]).filter(|sampled| sampled.data.rows() == rows.count())
-        };
+        let complete =
+            |position: usize| [&sides[0].rows, &second_rows][side_of(position)].whole_column(columns[position]);
         let data: Vec<_> =
             (0..columns.len()).map(complete).collect::<Option<_>>().filter(|_| pairs.len() >= LEAST_PAIRS)?;
 

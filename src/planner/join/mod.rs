@@ -235,7 +235,7 @@ impl Joins {
 }
 
 pub fn finish_step(level: &Level, step: JoinStep) {
-    let Some(joins) = level.joins.get().and_then(Option::as_ref) else { return };
+    let Some(joins) = level.joins() else { return };
     level.run().join_rows.grant(ROWS_PER_STEP);
     let members = step.join.members();
     let known = joins.shapes.borrow().get(&members).cloned();

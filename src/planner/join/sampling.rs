@@ -280,10 +280,7 @@ fn branch(
 
 fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> {
     let hashes = |rows: &Rows, columns: Vec<Column>| {
-        let data: Vec<_> = columns
-            .iter()
-            .map(|&column| rows.column(column).filter(|sampled| sampled.data.rows() == rows.count()))
-            .collect::<Option<_>>()?;
+        let data: Vec<_> = columns.iter().map(|&column| rows.whole_column(column)).collect::<Option<_>>()?;
         let part = |(column, sampled): (&Column, &'_ crate::summary::SampledColumn)| {
             let hasher = KeyHasher::of(column.type_oid, column.collation)?;
             Some(

@@ -70,9 +70,10 @@ fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut Co
             bounds.drain(1..bounds.len() - 1);
         }
         let on_bound = |&bound: &Value| if let Cell::At(rank) = cell_of(bound) { Some(rank) } else { None };
-        column.on_bounds = (bounds[1..bounds.len() - 1].iter().filter_map(on_bound).collect(), bounds.len() - 1);
+        column.buckets = bounds.len() - 1;
+        column.on_bounds = bounds[1..column.buckets].iter().filter_map(on_bound).collect();
         // As in Postgres, the ends keep a hundredth of a bucket.
-        column.open_end_share = 0.01 / (bounds.len() - 1) as f64;
+        column.open_end_share = 0.01 / column.buckets as f64;
         column.positions =
             Some(variable.constants.iter().map(|&constant| position(variable, constant, &bounds)).collect());
     }
