@@ -7,13 +7,14 @@ use rustc_hash::FxHashMap;
 ///
 /// Chao's estimator for sampling without replacement: what was missed follows from how many combinations were seen
 /// once and twice. It assumes that the rare combinations are about equally frequent, and is low where they are not.
-pub fn combinations(columns: &[&Column], rows: &[u32], population: f64) -> f64 {
+pub fn combinations(columns: &[&Column], rows: impl ExactSizeIterator<Item = u32>, population: f64) -> f64 {
+    let sampled = (rows.len() as f64 / population).min(1.0);
     let mut counts: FxHashMap<u64, u32> = FxHashMap::default();
-    for &row in rows {
+    for row in rows {
         let codes = columns.iter().map(|column| u64::from(column.code(row as usize)));
         *counts.entry(codes.fold(0, crate::join::extend_key_hash)).or_default() += 1;
     }
-    let (seen, sampled) = (counts.len() as f64, (rows.len() as f64 / population).min(1.0));
+    let seen = counts.len() as f64;
     let [once, twice] = [1, 2].map(|times| counts.values().filter(|&&count| count == times).count() as f64);
     if sampled >= 1.0 || once == 0.0 {
         return seen;
@@ -45,7 +46,7 @@ mod tests {
                 }
                 builder.finish(0..picked.len(), usize::MAX, Ord::cmp)
             });
-            let estimate = combinations(&[&fine, &coarse], &(0..5000).collect::<Vec<_>>(), 1e5);
+            let estimate = combinations(&[&fine, &coarse], 0..5000, 1e5);
             assert!((estimate / f64::from(groups) - 1.0).abs() < 0.1, "{estimate} is not {groups}");
         }
     }

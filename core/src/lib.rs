@@ -14,6 +14,7 @@ pub mod order;
 pub mod pattern;
 pub mod sample;
 mod selectivity;
+pub mod spread;
 pub mod summary;
 
 pub use selectivity::Selectivity;

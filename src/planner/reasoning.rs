@@ -61,6 +61,16 @@ impl Notes {
         }
     }
 
+    /// Those of `other`'s steps of one kind that are not here yet.
+    pub fn adopt(&self, other: &Self, kind: &str) {
+        let Some(steps) = &self.0 else { return };
+        for step in other.steps().into_iter().filter(|step| step.step == kind) {
+            if steps.borrow().iter().all(|known| known.text != step.text) {
+                steps.borrow_mut().push(step);
+            }
+        }
+    }
+
     pub fn steps(&self) -> Vec<Step> {
         self.0.as_ref().map_or_else(Vec::new, |steps| steps.borrow().clone())
     }

@@ -93,12 +93,7 @@ impl CollectedColumn {
     }
 
     fn comparison(&self) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<> {
-        let comparator = self.source.order.and_then(|order| order.comparator(order.input_type, order.input_type));
-        let layout = self.source.layout;
-        move |a, b| {
-            guard::check_for_interrupts();
-            comparator.as_ref().map_or(Ordering::Equal, |comparator| comparator.compare(layout.load(a), layout.load(b)))
-        }
+        self.source.layout.comparison(self.source.order)
     }
 }
 

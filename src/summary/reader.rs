@@ -3,12 +3,14 @@
 use super::cache::{Key, cached};
 use crate::error::warn;
 use crate::pg::access::{Lock, Stamp, Storage, Table, catalog};
-use crate::pg::nodes::{Column, Layout, Value};
+use crate::pg::nodes::{Column, Comparator, Layout, Value};
+use crate::pg::server::guard;
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::model::{RangeModel, StringModel};
 use rowcast_core::sample::{self, Codes};
 use rowcast_core::summary::{FormatError, Header, Link, Part, PartNumber, RowSet};
 use std::cell::RefCell;
+use std::ops::Range;
 use std::rc::Rc;
 
 /// What is known of a table until it next changes in the catalog.
@@ -114,6 +116,25 @@ pub struct SampledColumn {
 impl SampledColumn {
     pub fn value(&self, entry: usize) -> Value {
         self.layout.load(self.data.dictionary.get(entry))
+    }
+
+    /// For each of some ascending constants, with the comparator from the column's values to it.
+    pub fn entries_equal_to<'a>(
+        &self,
+        constants: impl IntoIterator<Item = (Value, &'a Comparator)>,
+    ) -> Vec<Range<usize>> {
+        let (dictionary, mut passed) = (&self.data.dictionary, 0);
+        let equal = |(constant, comparator): (Value, &Comparator)| {
+            guard::check_for_interrupts();
+            let compare = |entry: &[u8]| comparator.compare(self.layout.load(entry), constant);
+            let start = dictionary.partition_point(passed..dictionary.entries(), |entry| compare(entry).is_lt());
+            // Different bytes can be equal, as 1.0 and 1.00 are, but seldom many of them.
+            passed = (start..dictionary.entries())
+                .find(|&entry| compare(dictionary.get(entry)).is_ne())
+                .unwrap_or(dictionary.entries());
+            start..passed
+        };
+        constants.into_iter().map(equal).collect()
     }
 }
 

@@ -1,10 +1,10 @@
-//! Runs clauses on sampled values.
+//! Runs expressions on sampled values.
 
-use super::{Column, Expr, Value};
+use super::{Column, Expr, Layout, Value};
 use crate::pg::server::guard;
 use pgrx::pg_sys::{self, Datum, ffi::pg_guard_ffi_boundary};
 
-/// One clause, ready to run. Use it only inside [`Evaluator::shielded`].
+/// One expression, ready to run. Use it only inside [`Evaluator::shielded`].
 pub struct Evaluator {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
@@ -52,9 +52,18 @@ impl Evaluator {
     }
 
     pub fn passes(&mut self) -> bool {
+        self.run().is_some_and(|result| result.value() != 0)
+    }
+
+    /// `layout` is that of the expression's type. The value lasts until the next call.
+    pub fn value(&mut self, layout: Layout) -> Option<Value> {
+        self.run().map(|datum| Value { datum, type_oid: layout.type_oid })
+    }
+
+    fn run(&mut self) -> Option<Datum> {
         const CALLS_PER_RESET: usize = 32;
         self.calls += 1;
-        // SAFETY: this is ExecEvalExprSwitchContext. The result is a Boolean, so it points into no memory.
+        // SAFETY: this is ExecEvalExprSwitchContext.
         unsafe {
             let (state, context) = (self.state, self.context);
             if self.calls.is_multiple_of(CALLS_PER_RESET) {
@@ -66,7 +75,7 @@ impl Evaluator {
             let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
             let result = pg_guard_ffi_boundary(|| run(state, context, &mut is_null));
             pg_sys::MemoryContextSwitchTo(outer);
-            !is_null && result.value() != 0
+            (!is_null).then_some(result)
         }
     }
 }

@@ -202,6 +202,15 @@ impl Expr {
         Some(columns)
     }
 
+    /// The relation, if the expression reads columns of just one.
+    pub fn only_relation(self) -> Option<u32> {
+        let columns = self.columns()?;
+        columns
+            .first()
+            .map(|first| first.relation)
+            .filter(|&first| columns.iter().all(|column| column.relation == first))
+    }
+
     /// Each mention of a column.
     pub fn column_expressions(self) -> Vec<Self> {
         self.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_Var).collect()
@@ -229,12 +238,12 @@ impl Expr {
             .any(|node| matches!(node.tag(), NodeTag::T_Param | NodeTag::T_SubPlan) && !is_from_client(node))
     }
 
-    /// Postgres's figure for the cost of running it once, in plain operators.
-    pub fn relative_cost(self) -> f64 {
+    /// As how many ordinary expressions, of up to ten plain operators, one run of it counts.
+    pub fn relative_weight(self) -> usize {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: reads a valid tree. The root is optional.
         unsafe { pg_sys::cost_qual_eval_node(&mut cost, self.0, std::ptr::null_mut()) };
-        cost.per_tuple / Clause::operator_cost()
+        (cost.per_tuple / Clause::operator_cost() / 10.0).max(1.0) as usize
     }
 
     pub fn is_volatile(self) -> bool {

@@ -51,6 +51,11 @@ impl Order {
         Self { collation: pg_sys::C_COLLATION_OID, ..self }
     }
 
+    /// Whether the two differ in their types at most.
+    pub fn sorts_like(self, other: Self) -> bool {
+        (self.family, self.collation) == (other.family, other.collation)
+    }
+
     /// Whether both orders call the same values equal.
     pub fn has_same_equality(self, other: Self) -> bool {
         self == other || self.family == other.family && self.is_deterministic() && other.is_deterministic()

@@ -1,9 +1,8 @@
-//! Typed values, and their form as bytes in a summary.
+//! Typed values.
 
-use super::text;
+use super::{Layout, text};
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, Datum};
-use rowcast_core::sample::MAX_VALUE_BYTES;
 use std::ffi::CStr;
 
 /// Not NULL. One passed by reference lives as long as the node, page or dictionary that it came from.
@@ -28,6 +27,10 @@ impl Value {
         // SAFETY: copies exactly the slice.
         let text = unsafe { pg_sys::cstring_to_text_with_len(bytes.as_ptr().cast(), bytes.len() as i32) };
         Self { datum: text.into(), type_oid: pg_sys::TEXTOID }
+    }
+
+    pub fn from_bigint(number: i64) -> Self {
+        Self { datum: number.into(), type_oid: pg_sys::INT8OID }
     }
 
     pub fn as_bool(self) -> Option<bool> {
@@ -222,84 +225,6 @@ pub(super) fn base_type(type_oid: Oid) -> Oid {
     if type_oid.to_u32() < pg_sys::FirstGenbkiObjectId { type_oid } else { unsafe { pg_sys::getBaseType(type_oid) } }
 }
 
-unsafe fn is_toasted(pointer: *const pg_sys::varlena) -> bool {
+pub(super) unsafe fn is_toasted(pointer: *const pg_sys::varlena) -> bool {
     unsafe { pgrx::varatt_is_1b_e(pointer) || pgrx::varatt_is_4b_c(pointer) }
-}
-
-/// How a type's values are stored in a dictionary: the datum itself, or the plain bytes that it points to.
-#[derive(Clone, Copy, Debug)]
-pub struct Layout {
-    /// Never a domain.
-    pub type_oid: Oid,
-    length: i16,
-    by_value: bool,
-}
-
-impl Layout {
-    const VARLENA: i16 = -1;
-    const HEADER_BYTES: usize = pg_sys::VARHDRSZ;
-
-    pub fn of(type_oid: Oid) -> Self {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: a catalog look-up.
-        unsafe { pg_sys::get_typlenbyval(type_oid, &mut length, &mut by_value) };
-        Self { type_oid: base_type(type_oid), length, by_value }
-    }
-
-    pub fn is_by_value(self) -> bool {
-        self.by_value
-    }
-
-    pub fn is_text(self) -> bool {
-        matches!(self.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
-    }
-
-    /// Whether Postgres's estimators could have met its values in `pg_statistic`.
-    pub fn has_array_form(self) -> bool {
-        // SAFETY: a catalog look-up.
-        self.length >= Self::VARLENA && unsafe { pg_sys::get_typtype(self.type_oid) } as u8 != pg_sys::TYPTYPE_PSEUDO
-    }
-
-    /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
-    pub fn store(self, value: Value, bytes: &mut Vec<u8>) -> bool {
-        assert_eq!(value.type_oid, self.type_oid);
-        bytes.clear();
-        // SAFETY: the layout is that of the value's type, and the size is checked before anything is fetched.
-        unsafe {
-            match self.length {
-                _ if self.by_value => bytes.extend((value.datum.value() as u64).to_ne_bytes()),
-                Self::VARLENA => {
-                    let pointer = value.datum.cast_mut_ptr();
-                    if is_toasted(pointer) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES {
-                        return false;
-                    }
-                    text::write_varlena(value.payload(), bytes);
-                }
-                length @ 0.. => {
-                    bytes.extend(std::slice::from_raw_parts(value.datum.cast_mut_ptr::<u8>(), length as usize))
-                }
-                _ => return false,
-            }
-        }
-        bytes.len() <= MAX_VALUE_BYTES
-    }
-
-    /// Whether `bytes` have the size that [`Self::load`] relies on.
-    pub fn fits(self, bytes: &[u8]) -> bool {
-        match self.length {
-            _ if self.by_value => bytes.len() == size_of::<u64>(),
-            Self::VARLENA => bytes.len() >= Self::HEADER_BYTES && bytes.starts_with(&text::varlena_header(bytes.len())),
-            length => bytes.len() as isize == isize::from(length),
-        }
-    }
-
-    /// `bytes` are a dictionary entry that [`Self::fits`], and outlive the value.
-    #[inline]
-    pub fn load(self, bytes: &[u8]) -> Value {
-        let datum = match bytes.first_chunk() {
-            Some(&word) if self.by_value => Datum::from(u64::from_ne_bytes(word)),
-            _ => Datum::from(bytes.as_ptr()),
-        };
-        Value { datum, type_oid: self.type_oid }
-    }
 }

@@ -3,7 +3,7 @@
 use super::{Query, RelId, RelSet};
 use crate::pg::list::{make_list, members};
 use crate::pg::nodes::Expr;
-use pgrx::pg_sys::{self, JoinType, Node, NodeTag, RestrictInfo};
+use pgrx::pg_sys::{self, Node, NodeTag, RestrictInfo};
 use rowcast_core::Selectivity;
 
 /// An expression that must be true, with the planner's notes on it if it is one of the planner's own.
@@ -73,25 +73,32 @@ impl Clause {
 
     /// The share of pairs of rows that pass: Postgres's estimate, unless [`Self::set_join_selectivity`] came before.
     pub fn join_selectivity(self, query: Query) -> Selectivity {
-        // SAFETY: the estimators read only the join's type and sides, and tell the clause's sides apart by them.
-        unsafe {
-            let Some(info) = self.info() else { return Selectivity::ALL };
-            if info.norm_selec >= 0.0 {
-                return Selectivity::new(info.norm_selec);
-            }
-            let mut join = pg_sys::SpecialJoinInfo { type_: NodeTag::T_SpecialJoinInfo, ..Default::default() };
-            let left = if info.can_join { info.left_relids } else { info.clause_relids };
-            let right = if info.can_join { info.right_relids } else { std::ptr::null_mut() };
-            (join.min_lefthand, join.syn_lefthand, join.min_righthand, join.syn_righthand) = (left, left, right, right);
-            join.jointype = JoinType::JOIN_INNER;
-            Selectivity::new(pg_sys::clause_selectivity(query.root, self.node(), 0, JoinType::JOIN_INNER, &mut join))
+        let Some(info) = self.info() else { return Selectivity::ALL };
+        if info.norm_selec >= 0.0 {
+            return Selectivity::new(info.norm_selec);
         }
+        let (left, right) = if info.can_join {
+            (info.left_relids, info.right_relids)
+        } else {
+            (info.clause_relids, std::ptr::null_mut())
+        };
+        // SAFETY: these are the clause's own sides.
+        unsafe { query.inner_join_selectivity(self.node(), left, right) }
     }
 
     /// From now on the planner sizes and costs inner joins with this figure.
     pub fn set_join_selectivity(self, selectivity: Selectivity) {
         if let Some(info) = self.info() {
             info.norm_selec = selectivity.get();
+        }
+    }
+
+    /// The share of outer rows that find a partner through this clause, where they can have but one. The cost of such
+    /// a join counts these rows, and Postgres takes the share of all pairs for it, which is next to none.
+    pub fn set_matched_share(self, query: Query, share: Selectivity) {
+        // The sizes of outer, semi and anti joins read the same field.
+        if let Some(info) = self.info().filter(|info| info.is_pushed_down && query.joins_inner(info.required_relids)) {
+            info.outer_selec = share.get();
         }
     }
 

@@ -119,6 +119,18 @@ impl Query {
         self.keys(self.parse().distinctClause).map(|keys| Grouping { keys, has_sets: false })
     }
 
+    /// The keys of the PARTITION BY, if `expr` is a call of `row_number`, `rank` or `dense_rank`.
+    pub fn ranked_within(self, expr: Expr) -> Option<Vec<Expr>> {
+        const RANKS: [u32; 3] = [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_];
+        // SAFETY: the cast follows the tag, and the list holds window clauses.
+        unsafe {
+            let call = (expr.tag() == NodeTag::T_WindowFunc).then(|| &*expr.0.cast::<pg_sys::WindowFunc>())?;
+            let mut windows = items::<pg_sys::WindowClause>(self.parse().windowClause).map(|window| &*window);
+            let window = windows.find(|window| window.winref == call.winref)?;
+            RANKS.contains(&call.winfnoid.to_u32()).then(|| self.keys(window.partitionClause).unwrap_or_default())
+        }
+    }
+
     pub fn has_alternative_subplans(self) -> bool {
         self.raw().hasAlternativeSubPlans
     }

@@ -75,6 +75,17 @@ impl Query {
         }
     }
 
+    /// Whether no outer, semi or anti join has just some of these relations on its right side.
+    pub(super) fn joins_inner(self, relations: pg_sys::Relids) -> bool {
+        // SAFETY: a list of these, with valid sets.
+        unsafe {
+            items::<pg_sys::SpecialJoinInfo>(self.raw().join_info_list).all(|join| {
+                let right = (*join).syn_righthand;
+                pg_sys::bms_is_subset(relations, right) || !pg_sys::bms_overlap(relations, right)
+            })
+        }
+    }
+
     fn foreign_keys<'a>(self) -> impl Iterator<Item = &'a pg_sys::ForeignKeyOptInfo> {
         // SAFETY: a list of these.
         unsafe { items::<pg_sys::ForeignKeyOptInfo>(self.raw().fkey_list).map(|key| &*key) }

@@ -82,6 +82,36 @@ impl Query {
         })
     }
 
+    /// Postgres's estimate for a clause over the result of a join.
+    pub fn stock_join_selectivity(self, clause: Expr) -> Selectivity {
+        // SAFETY: the clause belongs to this query.
+        unsafe {
+            let relations = pg_sys::pull_varnos(self.root, clause.0);
+            self.inner_join_selectivity(clause.0, relations, std::ptr::null_mut())
+        }
+    }
+
+    /// # Safety
+    /// `clause` belongs to this query, and reads the relations in `left` and `right`.
+    pub(super) unsafe fn inner_join_selectivity(
+        self,
+        clause: *mut pg_sys::Node,
+        left: pg_sys::Relids,
+        right: pg_sys::Relids,
+    ) -> Selectivity {
+        // The estimators read only the join's type and sides.
+        let join = &mut pg_sys::SpecialJoinInfo {
+            type_: pg_sys::NodeTag::T_SpecialJoinInfo,
+            jointype: JoinType::JOIN_INNER,
+            min_lefthand: left,
+            syn_lefthand: left,
+            min_righthand: right,
+            syn_righthand: right,
+            ..Default::default()
+        };
+        Selectivity::new(unsafe { pg_sys::clause_selectivity(self.root, clause, 0, JoinType::JOIN_INNER, join) })
+    }
+
     /// Postgres's estimate of the distinct combinations of `expressions` among `rows` rows.
     pub fn stock_groups(self, expressions: &[Expr], rows: f64) -> f64 {
         let list = make_list(expressions.iter().map(|expression| expression.0));

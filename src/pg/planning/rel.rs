@@ -122,6 +122,12 @@ impl Rel {
         links.filter(move |link| link.parent_relid == self.id())
     }
 
+    /// Those that belong to no equivalence class.
+    pub fn other_join_clauses(self) -> Vec<Clause> {
+        // SAFETY: a list of `RestrictInfo`s.
+        unsafe { Clause::list(self.raw().joininfo) }
+    }
+
     pub fn has_join_clauses(self) -> bool {
         !self.raw().joininfo.is_null() || self.raw().has_eclass_joins
     }

@@ -1,25 +1,30 @@
 //! The number of groups, from the distinct combinations among the sampled rows that reach the grouping.
 
+use super::sampled::SampledValues;
 use crate::pg::nodes::{Column, Expr};
-use crate::pg::planning::{Grouping, Rel, RelId};
+use crate::pg::planning::{Grouping, Rel, RelId, Statistics};
 use crate::planner::run::Level;
-use rowcast_core::distinct::{combinations, occupied};
+use rowcast_core::distinct::occupied;
 
 /// Fewer rows are cheap to group whatever the plan, and fewer sampled ones say too little.
-const LEAST_ROWS: f64 = 100.0;
+const LEAST_ROWS: usize = 100;
 
-/// Takes the columns of one table together, and different tables as independent.
 pub fn correct_groups(level: &Level, grouping: &Grouping, input: Rel, output: Rel) -> Option<()> {
-    let input_rows = input.path_rows().filter(|&rows| rows >= LEAST_ROWS && !grouping.has_sets)?;
-    let query = level.query;
+    let input_rows = input.path_rows().filter(|&rows| rows >= LEAST_ROWS as f64 && !grouping.has_sets)?;
     // DISTINCT after GROUP BY sees groups, not rows.
-    if input.members().is_empty() && query.aggregates() {
+    if input.members().is_empty() && level.query.aggregates() {
         return None;
     }
-    let mut keys: Vec<(Option<RelId>, Expr)> = distinct_keys(level, &grouping.keys)
-        .into_iter()
-        .map(|key| (key.as_column().map(|column| column.relation), key))
-        .collect();
+    let groups = count_groups(level, &grouping.keys, input_rows)?;
+    output.scale_paths(groups / level.query.stock_groups(&grouping.keys, input_rows));
+    Some(())
+}
+
+/// Takes the keys of one table together, and different tables as independent. `None` if no sample has a say.
+pub fn count_groups(level: &Level, keys: &[Expr], rows: f64) -> Option<f64> {
+    let query = level.query;
+    let mut keys: Vec<(Option<RelId>, Expr)> =
+        distinct_keys(level, keys).into_iter().map(|key| (key.only_relation(), key)).collect();
     keys.sort_by_key(|key| key.0);
 
     let (mut counts, mut is_sampled) = (Vec::new(), false);
@@ -27,11 +32,10 @@ pub fn correct_groups(level: &Level, grouping: &Grouping, input: Rel, output: Re
         let exprs: Vec<Expr> = of_rel.iter().map(|key| key.1).collect();
         let sampled = of_rel[0].0.and_then(|id| sampled_combinations(level, query.rel(id)?, &exprs));
         is_sampled |= sampled.is_some();
-        counts.push(sampled.unwrap_or_else(|| query.stock_groups(&exprs, input_rows)));
+        counts.push(sampled.unwrap_or_else(|| query.stock_groups(&exprs, rows)));
     }
     let (all, largest) = (counts.iter().product::<f64>(), counts.iter().copied().fold(1.0, f64::max));
-    let groups = occupied(all, input_rows).max(largest).min(input_rows);
-    is_sampled.then(|| output.scale_paths(groups / query.stock_groups(&grouping.keys, input_rows)))
+    is_sampled.then(|| occupied(all, rows).max(largest).min(rows))
 }
 
 /// Of keys that the joins make equal, the first stands for all.
@@ -47,27 +51,17 @@ fn distinct_keys(level: &Level, keys: &[Expr]) -> Vec<Expr> {
 }
 
 fn sampled_combinations(level: &Level, rel: Rel, keys: &[Expr]) -> Option<f64> {
-    let is_whole_table = rel.filters().is_empty() && level.query.base_rels().len() == 1;
-    let columns: Vec<Column> = keys.iter().filter_map(|key| key.as_column()).collect();
-    // ANALYZE has counted one whole column, and any declared set of them, from as large a sample.
-    if is_whole_table && (keys.len() == 1 || rel.declares_statistics_on(&columns))
-        || !rel.may_read(columns.iter().copied())
+    let query = level.query;
+    let is_whole_table = rel.filters().is_empty() && query.base_rels().len() == 1;
+    // ANALYZE has counted each whole column, and any declared set of them, from as large a sample.
+    let is_counted = |key: &&Expr| is_whole_table && Statistics::of(query, **key, None).exist();
+    let counted: Vec<f64> = keys.iter().filter(is_counted).map(|&key| query.stock_groups(&[key], rel.rows())).collect();
+    let columns: Option<Vec<Column>> = keys.iter().map(|key| key.as_column()).collect();
+    if counted.len() == keys.len()
+        && (keys.len() == 1 || columns.is_some_and(|columns| rel.declares_statistics_on(&columns)))
     {
         return None;
     }
-    let survivors = super::survivors(level, rel)?;
-    let count = survivors.weighted.len() as f64;
-    let stored = |&column: &Column| {
-        survivors
-            .rows
-            .column(column)
-            .filter(|sampled| sampled.data.rows() == survivors.rows.count() && sampled.data.too_wide().is_none())
-    };
-    let data: Vec<_> =
-        columns.iter().map(stored).collect::<Option<_>>().filter(|_| count >= LEAST_ROWS.min(survivors.population))?;
-    let rows: Vec<u32> = survivors.weighted.iter().map(|row| row.0).collect();
-    let found =
-        combinations(&data.iter().map(|sampled| &*sampled.data).collect::<Vec<_>>(), &rows, survivors.population);
-    let of_widest = keys.iter().filter(|_| is_whole_table).map(|&key| level.query.stock_groups(&[key], rel.rows()));
-    Some(of_widest.fold(found, f64::max))
+    let found = SampledValues::of(level, rel, keys, LEAST_ROWS)?.combinations()?;
+    Some(counted.into_iter().fold(found, f64::max))
 }

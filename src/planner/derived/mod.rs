@@ -1,21 +1,20 @@
 //! Statistics for the columns of subqueries, CTEs, set operations and unanalysed parents, and numbers of groups.
 
 mod groups;
+mod rank;
+mod sampled;
 mod trace;
 mod union;
 
 pub use groups::correct_groups;
 
-use super::join::{Joins, Survivors};
-use super::run::{Level, memoized};
+use super::join::Survivors;
+use super::run::Level;
 use crate::pg::ColumnNumber;
 use crate::pg::planning::{Profile, Rel, RelId, SyntheticStatistics};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
-
-/// The sampled rows looked at for the values and groups of one table.
-const MOST_SURVIVORS: usize = 16_384;
 
 #[derive(Default)]
 pub struct DerivedColumns {
@@ -38,15 +37,4 @@ pub fn statistics(level: &Level, rel: Rel, column: ColumnNumber) -> Option<Synth
         level.derived.statistics.borrow_mut().insert(key, statistics);
         Some(statistics)
     })
-}
-
-/// Only once the level's joins are planned.
-fn survivors(level: &Level, rel: Rel) -> Option<Rc<Survivors>> {
-    let joins = level.joins();
-    let find = || {
-        Joins::survivors(joins, level, rel, MOST_SURVIVORS)
-            .filter(|survivors| !survivors.weighted.is_empty())
-            .map(Rc::new)
-    };
-    memoized(&level.derived.survivors, rel.id(), find)
 }

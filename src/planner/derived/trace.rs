@@ -1,20 +1,17 @@
 //! Follows a derived column back to base columns and constants.
 
+use super::rank::ranks;
+use super::sampled::SampledValues;
 use super::union::{Part, unite};
 use crate::pg::ColumnNumber;
 use crate::pg::access::catalog;
-use crate::pg::nodes::{Column, Expr, ExprKind};
+use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Profile, Query, Rel, Source, Statistics};
 use crate::pg::server::guard;
 use crate::planner::run::{Level, memoized};
-use rowcast_core::distinct::combinations;
-use rowcast_core::sample::Value;
-use rustc_hash::FxHashMap;
 
 /// Of more partitions, branches or rows, evenly spaced ones are looked at.
 const MOST_PARTS: usize = 100;
-/// A column with at most this many values gets a list of them all.
-const MOST_LISTED_VALUES: usize = 100;
 
 /// The column as the relation's scan reads it, before its filters.
 pub fn derived_column(level: &Level, rel: Rel, column: ColumnNumber) -> Option<Profile> {
@@ -72,11 +69,19 @@ fn output_column(level: &Level, expr: Expr) -> Option<Profile> {
     let has_sets = query.group_by().is_some_and(|grouping| grouping.has_sets);
     let is_only_key =
         !has_sets && grouping.as_ref().is_some_and(|grouping| matches!(grouping.keys[..], [key] if key.equals(expr)));
-    let mut profile = match (constant(expr), expr.as_column()) {
-        (Some(constant), _) if !has_sets => return Some(constant),
-        (_, Some(column)) => joined_column(level, expr, column),
-        _ => None,
-    };
+    if let Some(profile) = constant(expr).filter(|_| !has_sets) {
+        return Some(profile);
+    }
+    if let Some(partition_keys) = query.ranked_within(expr) {
+        return query.distinct_on().is_none().then(|| ranks(level, &partition_keys, rows));
+    }
+    let rel = expr.only_relation().and_then(|id| query.rel(id));
+    let mut profile = rel.and_then(|rel| joined_column(level, expr, rel));
+    let padded = expr.as_column().and_then(|column| level.joins()?.padded_share(column.relation));
+    if let Some((profile, padded)) = profile.as_mut().zip(padded) {
+        profile.null_share = 1.0 - (1.0 - profile.null_share) * padded.complement().get();
+        profile.common.iter_mut().for_each(|value| value.1 *= padded.complement().get());
+    }
     if is_only_key {
         profile.get_or_insert_default().distinct = rows;
     }
@@ -100,59 +105,32 @@ fn output_column(level: &Level, expr: Expr) -> Option<Profile> {
     Some(profile)
 }
 
-/// A column among the rows that pass the level's filters and joins.
-fn joined_column(level: &Level, expr: Expr, column: Column) -> Option<Profile> {
-    let rel = level.query.rel(column.relation)?;
+/// A column, or an expression over one relation's, among the rows that pass the level's filters and joins.
+fn joined_column(level: &Level, expr: Expr, rel: Rel) -> Option<Profile> {
+    const LEAST_SAMPLED_ROWS: usize = 30;
     let is_narrowed = !rel.filters().is_empty() || level.query.base_rels().len() > 1;
-    let mut profile = from_statistics(level.query, expr);
-    if is_narrowed && let Some(sampled) = from_survivors(level, rel, column, profile.as_ref()) {
-        return Some(sampled);
+    let stored = from_statistics(level.query, expr);
+    if !is_narrowed && stored.is_some() {
+        return stored;
     }
-    if let Some(profile) = profile.as_mut().filter(|_| is_narrowed) {
-        profile.distinct = profile.distinct.min(level.query.stock_groups(&[expr], rel.rows()));
-        let classes = level.joins().map_or(&[][..], |joins| joins.classes());
-        for class in classes.iter().filter(|class| class.members.iter().any(|member| member.1.equals(expr))) {
-            let known = class.members.iter().filter_map(|member| from_statistics(level.query, member.1));
-            profile.distinct = known.fold(profile.distinct, |least, equal| least.min(equal.distinct));
-        }
-        // The column's own filters change which values are common.
-        if rel.filters().iter().any(|filter| filter.expr.columns().is_some_and(|columns| columns.contains(&column))) {
-            (profile.common, profile.histogram) = Default::default();
-        }
-    }
-    profile
+    let sampled = SampledValues::of(level, rel, &[expr], LEAST_SAMPLED_ROWS).and_then(|values| values.profile());
+    sampled.or_else(|| Some(narrowed(level, expr, rel, stored?)))
 }
 
-fn from_survivors(level: &Level, rel: Rel, column: Column, stored: Option<&Profile>) -> Option<Profile> {
-    const LEAST_ROWS: usize = 30;
-    let survivors = rel.may_read([column]).then(|| super::survivors(level, rel))??;
-    let sampled = survivors.rows.column(column).filter(|sampled| sampled.data.rows() == survivors.rows.count())?;
-    if survivors.weighted.len() < LEAST_ROWS && survivors.population > survivors.weighted.len() as f64 {
-        return None;
+/// What filters and joins leave of the statistics of a whole table.
+fn narrowed(level: &Level, expr: Expr, rel: Rel, mut profile: Profile) -> Profile {
+    profile.distinct = profile.distinct.min(level.query.stock_groups(&[expr], rel.rows()));
+    let classes = level.joins().map_or(&[][..], |joins| joins.classes());
+    for class in classes.iter().filter(|class| class.members.iter().any(|member| member.1.equals(expr))) {
+        let known = class.members.iter().filter_map(|member| from_statistics(level.query, member.1));
+        profile.distinct = known.fold(profile.distinct, |least, equal| least.min(equal.distinct));
     }
-    let rows: Vec<u32> = survivors.weighted.iter().map(|row| row.0).collect();
-    let distinct = combinations(&[&sampled.data], &rows, survivors.population);
-    let (mut weights, mut nulls, mut total) = (FxHashMap::default(), 0.0, 0.0);
-    for &(row, weight) in &survivors.weighted {
-        let weight = f64::from(weight.max(1.0));
-        total += weight;
-        match sampled.data.value(row as usize) {
-            Value::Null => nulls += weight,
-            Value::Entry(entry) if distinct <= MOST_LISTED_VALUES as f64 => {
-                *weights.entry(entry).or_insert(0.0) += weight
-            }
-            Value::Entry(_) => {}
-            Value::TooWide => return None,
-        }
+    // The column's own filters change which values are common.
+    let read = expr.columns().unwrap_or_default();
+    if rel.filters().iter().filter_map(|filter| filter.expr.columns()).flatten().any(|column| read.contains(&column)) {
+        (profile.common, profile.histogram) = Default::default();
     }
-    let mut weights: Vec<_> = weights.into_iter().collect();
-    weights.sort_by_key(|value| value.0);
-    let common = weights.into_iter().map(|(entry, weight)| (sampled.value(entry).to_copy(), weight / total)).collect();
-    let distinct = (distinct - f64::from(u8::from(nulls > 0.0))).max(1.0);
-    let histogram = stored
-        .filter(|stored| distinct > 0.5 * stored.distinct)
-        .map_or_else(Vec::new, |stored| stored.histogram.clone());
-    Some(Profile { distinct, null_share: nulls / total, common, histogram, is_readable: true })
+    profile
 }
 
 fn constant(expr: Expr) -> Option<Profile> {

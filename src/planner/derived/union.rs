@@ -27,6 +27,9 @@ pub fn unite(parts: &[Part], count: usize, are_disjoint: bool) -> Option<Profile
     let mut united = Profile { is_readable: known().all(|part| part.0.is_readable), ..Profile::default() };
     // Values are told apart by their bytes, so that no function sees them.
     let mut positions = FxHashMap::default();
+    let has_own_values = |profile: &Profile, rows: f64| {
+        are_disjoint || profile.distinct > 0.9 * rows && profile.common.is_empty() && rows > DEFAULT_DISTINCT
+    };
     let (mut own_values, mut shared_values) = (0.0, 0.0_f64);
     for (profile, part_rows) in known() {
         united.null_share += profile.null_share * part_rows / rows;
@@ -37,9 +40,7 @@ pub fn unite(parts: &[Part], count: usize, are_disjoint: bool) -> Option<Profile
             }
             united.common[position].1 += share * part_rows / rows;
         }
-        if are_disjoint
-            || profile.distinct > 0.9 * part_rows && profile.common.is_empty() && part_rows > DEFAULT_DISTINCT
-        {
+        if has_own_values(profile, part_rows) {
             own_values += profile.distinct * count as f64 / parts.len() as f64;
         } else {
             shared_values = shared_values.max(profile.distinct);
@@ -57,9 +58,7 @@ pub fn unite(parts: &[Part], count: usize, are_disjoint: bool) -> Option<Profile
     united.common.sort_by(|a, b| b.1.total_cmp(&a.1));
     // A value's share is right only if every part was looked at, and lists it if it has it.
     united.common.truncate(if count == parts.len() || !are_disjoint { MOST_COMMON_VALUES } else { 0 });
-    if !are_disjoint && own_values == 0.0 {
-        united.histogram =
-            known().max_by(|a, b| a.1.total_cmp(&b.1)).map_or_else(Vec::new, |largest| largest.0.histogram.clone());
-    }
+    let largest = known().max_by(|a, b| a.1.total_cmp(&b.1)).filter(|part| !has_own_values(part.0, part.1));
+    united.histogram = largest.map_or_else(Vec::new, |largest| largest.0.histogram.clone());
     Some(united)
 }

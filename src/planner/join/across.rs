@@ -1,8 +1,8 @@
 //! Runs a clause that reads two tables on pairs of sampled rows.
 
 use super::Joins;
+use super::layout::{Member, node};
 use super::residual::Residual;
-use super::sampling::{Member, node};
 use crate::pg::nodes::Evaluator;
 use crate::pg::planning::Clause;
 use crate::planner::reasoning::Method;

@@ -2,22 +2,29 @@
 
 mod across;
 mod inner;
+mod key;
+mod key_range;
+mod layout;
+mod padding;
 mod pair;
+mod per_row;
 mod residual;
 mod sampling;
 mod side;
 mod special;
+mod survivors;
 mod tree;
 mod verdict;
 
-pub use sampling::Survivors;
+pub use survivors::Survivors;
 
 use super::reasoning::{Account, Method, Notes};
 use super::reorder;
 use super::run::{Level, memoized};
 use crate::api::settings;
 use crate::pg::planning::{Clause, EquivalenceClass, JoinKind, JoinStep, Rel, RelId, RelSet};
-use pair::{KeyColumns, Pair};
+use key::KeyColumns;
+use pair::Pair;
 use rowcast_core::Selectivity;
 use rowcast_core::join::Matching;
 use rustc_hash::FxHashMap;
@@ -36,6 +43,7 @@ const MOST_ROWS_FOR_TABLES: f64 = 1e6;
 /// The relations that one is joined to directly.
 type Neighbours = Vec<(RelId, Rc<Pair>)>;
 
+#[derive(Default)]
 pub struct Joins {
     classes: Vec<EquivalenceClass>,
     pairs: RefCell<FxHashMap<RelId, Neighbours>>,
@@ -47,6 +55,7 @@ pub struct Joins {
     matchings: RefCell<FxHashMap<(KeyColumns, RelSet), Option<Matching>>>,
     /// For joins outside the classes and for parts of keys, with whether the second relation is filtered.
     keyed_shares: RefCell<FxHashMap<(KeyColumns, bool), Option<Selectivity>>>,
+    padded_shares: RefCell<FxHashMap<RelId, Selectivity>>,
 }
 
 /// A join as the inner join of its core, times what outer, semi and anti joins make of each row.
@@ -83,16 +92,7 @@ impl Joins {
         if linked.len() > MOST_PAIRS {
             return None;
         }
-        let joins = Self {
-            classes,
-            pairs: RefCell::default(),
-            sides: RefCell::default(),
-            shapes: RefCell::default(),
-            corrections: RefCell::default(),
-            residual_shares: RefCell::default(),
-            matchings: RefCell::default(),
-            keyed_shares: RefCell::default(),
-        };
+        let joins = Self { classes, ..Self::default() };
         let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();
         level.run().join_rows.grant((table_rows / TABLE_ROWS_PER_VISIT).min(MOST_ROWS_FOR_TABLES) as usize);
         for ids in linked {
@@ -100,6 +100,10 @@ impl Joins {
             for (own, other) in [(ids[0], ids[1]), (ids[1], ids[0])] {
                 joins.pairs.borrow_mut().entry(own).or_default().push((other, Rc::clone(&pair)));
             }
+        }
+        // These are tested on every pair of rows whose keys match.
+        for clause in rels.iter().flat_map(|rel| rel.other_join_clauses()).filter(|clause| clause.class().is_none()) {
+            clause.set_matched_share(level.query, Selectivity::ALL);
         }
         Some(joins)
     }
@@ -121,6 +125,10 @@ impl Joins {
         self.pairs.borrow().get(&a)?.iter().find(|neighbour| neighbour.0 == b).map(|neighbour| Rc::clone(&neighbour.1))
     }
 
+    fn pairs_of(&self, rel: RelId) -> Vec<Rc<Pair>> {
+        self.pairs.borrow().get(&rel).into_iter().flatten().map(|neighbour| Rc::clone(&neighbour.1)).collect()
+    }
+
     fn side(&self, level: &Level, rel: RelId) -> Option<Rc<Side>> {
         memoized(&self.sides, rel, || Side::of(level, level.query.rel(rel)?).map(Rc::new))
     }
@@ -131,11 +139,13 @@ impl Joins {
             // A join without a shape was found to be empty.
             let size = (members.len() == 1).then(|| level.sizes.of(members[0])).flatten();
             let core = if size.is_some() { members } else { Vec::new() };
-            let account = Account {
-                method: Method::Default,
-                is_accurate: size.is_none_or(|size| size.account.is_accurate),
-                notes: Notes::none(),
-            };
+            let is_accurate = size.is_none_or(|size| size.account.is_accurate);
+            let account = Account { method: Method::Default, is_accurate, notes: level.notes() };
+            if !is_accurate {
+                account
+                    .notes
+                    .say("verdict", || format!("The estimate is not accurate because that of {} is not.", rel.name()));
+            }
             Rc::new(Shape { core, residuals: Vec::new(), factor: 1.0, rows: rel.rows(), account })
         })
     }
@@ -156,7 +166,7 @@ impl Joins {
             if let Some(factor) = self.special_factor(level, step, &right, [&conditions, &afterwards], &notes) {
                 (shape.rows, method) = (step.left.rows() * factor, Some(Method::Sample));
             } else if step.kind == JoinKind::Left && afterwards.is_empty() {
-                let equalities = conditions.iter().filter(|&&clause| pair::equated_columns(clause).is_some());
+                let equalities = conditions.iter().filter(|&&clause| key::equated_columns(clause).is_some());
                 if let Some(overlap) = equalities
                     .filter_map(|&clause| Self::overlap_of_key_filters(level, clause, &notes))
                     .reduce(|a, b| a * b)
@@ -186,9 +196,8 @@ impl Joins {
             false => (false, false),
         };
         let are_sides_accurate = left.account.is_accurate && right.account.is_accurate;
-        if !are_sides_accurate {
-            notes.say("verdict", || "The estimate is not accurate because that of an input is not.".into());
-        }
+        // The plan may make this join from other parts than these, so their faults are named here too.
+        [&left, &right].iter().for_each(|side| notes.adopt(&side.account.notes, "verdict"));
         let method = method.filter(|&method| method >= Method::Sample).unwrap_or(if are_keys_known {
             Method::Statistics
         } else {

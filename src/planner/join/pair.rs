@@ -1,95 +1,13 @@
 //! Two relations that equalities join directly.
 
 use super::Joins;
-use super::sampling::Member;
-use crate::pg::nodes::{Column, ExprKind, KeyHasher};
+use super::key::{KeyColumns, are_hashed_alike};
+use super::key_range::KeyRange;
 use crate::pg::planning::{Clause, Rel, RelId};
 use crate::planner::reasoning::{Notes, listed};
-use crate::planner::run::{Level, memoized};
-use crate::summary::TableState;
-use crate::summary::edges::Edge;
+use crate::planner::run::Level;
 use rowcast_core::Selectivity;
 use serde_json::json;
-use std::rc::Rc;
-
-/// Pairs of a column of one relation and the equal one of another.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct KeyColumns(pub Vec<(Column, Column)>);
-
-impl KeyColumns {
-    /// From `first` to the one other relation. `None` unless all clauses equate columns that samples may be joined on.
-    pub fn of(level: &Level, first: RelId, clauses: &[Clause]) -> Option<Self> {
-        let pairs = clauses
-            .iter()
-            .map(|&clause| equated_columns(clause).map(|(a, b)| if a.relation == first { (a, b) } else { (b, a) }));
-        Self::checked(level, pairs.collect::<Option<_>>()?).filter(|key| key.relations()[0] == first)
-    }
-
-    fn checked(level: &Level, mut pairs: Vec<(Column, Column)>) -> Option<Self> {
-        pairs.sort_by_key(|(a, b)| (a.number, b.number));
-        pairs.dedup();
-        let relations = pairs.first().map(|(a, b)| [a.relation, b.relation])?;
-        let is_one_pair =
-            relations[0] != relations[1] && pairs.iter().all(|(a, b)| [a.relation, b.relation] == relations);
-        let may_read = |side: usize| {
-            level
-                .query
-                .rel(relations[side])
-                .is_some_and(|rel| rel.may_read(pairs.iter().map(|pair| [pair.0, pair.1][side])))
-        };
-        (is_one_pair && may_read(0) && may_read(1)).then_some(Self(pairs))
-    }
-
-    pub fn relations(&self) -> [RelId; 2] {
-        [self.0[0].0.relation, self.0[0].1.relation]
-    }
-
-    /// The same key, seen from `first`.
-    pub fn from(&self, first: RelId) -> Self {
-        let mut pairs: Vec<_> =
-            self.0.iter().map(|&(a, b)| if a.relation == first { (a, b) } else { (b, a) }).collect();
-        pairs.sort_by_key(|(a, b)| (a.number, b.number));
-        Self(pairs)
-    }
-
-    pub fn numbers(&self) -> Vec<(i16, i16)> {
-        self.0.iter().map(|(a, b)| (a.number, b.number)).collect()
-    }
-
-    /// Whether a unique index allows each row of the first relation one partner at most.
-    pub fn is_to_one(&self, level: &Level) -> bool {
-        let is_in_key = |key: crate::pg::nodes::Expr| {
-            key.as_column().is_some_and(|column| self.0.iter().any(|pair| pair.1.number == column.number))
-        };
-        let indexes = level.query.rel(self.relations()[1]).map_or_else(Vec::new, Rel::indexes);
-        indexes
-            .iter()
-            .any(|index| index.is_unique() && index.predicate().is_empty() && index.key_expressions().all(is_in_key))
-    }
-
-    /// Asks the next ANALYZE to prepare for this join.
-    pub fn record(&self, level: &Level) {
-        let lasting = |id| {
-            let table =
-                level.query.rel(id).filter(|rel| !rel.is_left_alone() && rel.parent_members().is_none())?.table()?;
-            TableState::of(table).filter(|state| !state.is_temporary).map(|_| table)
-        };
-        if let [Some(from), Some(to)] = self.relations().map(lasting) {
-            Edge::new(from, to, self.numbers()).record();
-        }
-    }
-}
-
-pub fn equated_columns(clause: Clause) -> Option<(Column, Column)> {
-    let ExprKind::Operator { operator, collation, left, right } = clause.expr.kind() else { return None };
-    let (left, right) = (left.as_column()?, right.as_column()?);
-    (are_hashed_alike(left, right)?.serves(operator, collation)).then_some((left, right))
-}
-
-fn are_hashed_alike(a: Column, b: Column) -> Option<KeyHasher> {
-    let other = KeyHasher::of(b.type_oid, b.collation)?;
-    KeyHasher::of(a.type_oid, a.collation).filter(|hasher| hasher.agrees_with(other))
-}
 
 pub struct Pair {
     /// The position of each class that the two share, with Postgres's selectivity for its clause.
@@ -100,6 +18,8 @@ pub struct Pair {
     pub keys: Vec<KeyColumns>,
     /// What the samples' word is worth.
     pub hits: Option<f64>,
+    /// Where only one side has a sample.
+    pub key_ranges: Vec<KeyRange>,
     pub notes: Notes,
 }
 
@@ -126,6 +46,7 @@ impl Pair {
             classes,
             keys: keys(level, joins, ids, &clauses),
             hits: None,
+            key_ranges: Vec::new(),
             notes: level.notes(),
         };
         pair.keys.first().inspect(|key| key.record(level));
@@ -144,15 +65,24 @@ impl Pair {
             (pair.selectivity, pair.hits) =
                 (Selectivity::new(size.blend(all_pairs * pair.selectivity) / all_pairs).get(), Some(size.size.hits));
             size.explain(level, all_pairs * pair.selectivity, &pair.notes);
+            query.ignore_foreign_keys(ids);
+        } else {
+            pair.key_ranges =
+                clauses.iter().filter_map(|&clause| joins.key_range(level, clause, &pair.notes)).collect();
+            let lift = pair.key_ranges.iter().map(|range| range.lift).fold(1.0, f64::max);
+            pair.selectivity = Selectivity::new(pair.selectivity * lift).get();
         }
 
-        if pair.hits.is_some() {
-            query.ignore_foreign_keys(ids);
-        }
+        let to_one = pair.keys.last().and_then(|key| (0..2).find(|&side| key.from(ids[1 - side]).is_to_one(level)));
+        let matched = to_one.map(|side| Selectivity::new(pair.selectivity * rels[side].rows()));
         for clauses in [clauses_for(rels[1], rels[0]), clauses] {
             for clause in clauses {
                 let own = pair.classes.iter().position(|class| Some(class.0) == class_of(clause));
-                own.inspect(|&own| clause.set_join_selectivity(pair.share_of_clause(own)));
+                let Some(own) = own else { continue };
+                clause.set_join_selectivity(pair.share_of_clause(own));
+                if let Some(matched) = matched {
+                    clause.set_matched_share(query, if own == 0 { matched } else { Selectivity::ALL });
+                }
             }
         }
         pair
@@ -194,71 +124,4 @@ fn keys(level: &Level, joins: &Joins, ids: [RelId; 2], clauses: &[Clause]) -> Ve
     let longer: Vec<_> = fixed.chain(key.0.iter().copied()).collect();
     let longer = (longer.len() > key.0.len()).then(|| KeyColumns::checked(level, longer)).flatten();
     longer.into_iter().chain([key]).collect()
-}
-
-impl Joins {
-    /// The share of `inner`'s filtered rows that one outer row finds through `clauses`, if samples tell.
-    pub fn share_per_outer_row(&self, level: &Level, inner: Rel, clauses: &[Clause]) -> Option<Selectivity> {
-        self.share_by_outer_relation(level, inner, clauses, true)
-    }
-
-    /// The same among all of `inner`'s rows, which is what an index has to fetch.
-    pub fn share_of_partners(&self, level: &Level, inner: Rel, clauses: &[Clause]) -> Option<Selectivity> {
-        self.share_by_outer_relation(level, inner, clauses, false)
-    }
-
-    fn share_by_outer_relation(
-        &self,
-        level: &Level,
-        inner: Rel,
-        clauses: &[Clause],
-        is_filtered: bool,
-    ) -> Option<Selectivity> {
-        if inner.parent_members().is_some() {
-            return None;
-        }
-        let outer_of = |clause: &Clause| {
-            equated_columns(*clause).map(|(a, b)| if a.relation == inner.id() { b.relation } else { a.relation })
-        };
-        let mut clauses = clauses.to_vec();
-        clauses.sort_by_key(outer_of);
-        let (mut share, mut unsampled) = (None, Vec::new());
-        for of_outer in clauses.chunk_by(|a, b| outer_of(a) == outer_of(b)) {
-            match outer_of(&of_outer[0]).and_then(|outer| self.keyed_share(level, outer, inner, of_outer, is_filtered))
-            {
-                Some(sampled) => share = Some(share.unwrap_or(Selectivity::ALL) * sampled),
-                None => unsampled.extend(of_outer),
-            }
-        }
-        Some(share? * level.query.stock_selectivity(inner, unsampled))
-    }
-
-    fn keyed_share(
-        &self,
-        level: &Level,
-        outer: RelId,
-        inner: Rel,
-        clauses: &[Clause],
-        is_filtered: bool,
-    ) -> Option<Selectivity> {
-        let pair = self.pair(outer, inner.id()).filter(|pair| {
-            pair.classes.len() == clauses.len() && clauses.iter().all(|clause| clause.class().is_some())
-        });
-        if let Some(pair) = pair.filter(|_| is_filtered || inner.filters().is_empty()) {
-            return pair.hits.map(|_| Selectivity::new(pair.selectivity));
-        }
-        let key = KeyColumns::of(level, outer, clauses)?;
-        memoized(&self.keyed_shares, (key.clone(), is_filtered), || {
-            let (outer, inner_side) = (self.side(level, outer)?, self.side(level, inner.id())?);
-            let (inner_rows, inner_side) = if is_filtered {
-                (inner.rows(), inner_side)
-            } else {
-                (inner_side.table_rows(), Rc::new(inner_side.unfiltered()))
-            };
-            let all_pairs = outer.rel.rows() * inner_rows;
-            let size = self.sample(level, &[Member::root(outer), Member::below(inner_side, 0, vec![key])], false)?;
-            let prior = all_pairs * level.query.stock_selectivity(inner, clauses.iter().copied()).get();
-            Some(Selectivity::new(size.blend(prior) / all_pairs))
-        })
-    }
 }

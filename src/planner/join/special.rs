@@ -1,12 +1,13 @@
 //! Outer, semi and anti joins, from how the sampled rows of the preserved side match.
 
 use super::inner::sampled_score;
-use super::pair::{KeyColumns, equated_columns};
-use super::sampling::{Member, node};
+use super::key::{KeyColumns, equated_columns};
+use super::layout::{Member, node};
+use super::padding::share_passing;
 use super::side::Side;
 use super::{Joins, Shape};
-use crate::pg::nodes::{Evaluator, ExprKind, Order};
-use crate::pg::planning::{Clause, JoinKind, JoinStep};
+use crate::pg::nodes::{ExprKind, Order};
+use crate::pg::planning::{Clause, JoinKind, JoinStep, RelId};
 use crate::planner::reasoning::Notes;
 use crate::planner::run::{Level, memoized};
 use rowcast_core::Selectivity;
@@ -59,46 +60,54 @@ impl Joins {
             right.residuals.iter().map(|&clause| self.residual(level, clause).share).product();
         // The same join comes up again with each larger left side.
         let find = || self.matching(level, &preserved, &below, &conditions, of_residuals);
-        let found = memoized(&self.matchings, (conditions.key.clone(), right_rels), find)?;
+        let found = memoized(&self.matchings, (conditions.key.clone(), right_rels.clone()), find)?;
         let stock_factor = step.join.rows() / step.left.rows();
         let blended = |share: Selectivity| {
             Prior::of_guess(Selectivity::new(stock_factor)).update(share.get() * found.trials, found.trials).get()
         };
         let of_afterwards =
             || afterwards.iter().map(|clause| clause.join_selectivity(level.query)).product::<Selectivity>().get();
+        let passing_without = |absent: &[RelId]| {
+            afterwards
+                .iter()
+                .map(|clause| share_passing(level.query, clause.expr, absent))
+                .product::<Selectivity>()
+                .get()
+        };
         let unmatched = found.unmatched.get();
 
         let factor = match step.kind {
             JoinKind::Semi => blended(found.unmatched.complement()),
             JoinKind::Anti => blended(found.unmatched) * of_afterwards(),
-            JoinKind::Full => {
-                let [right_side] = &below[..] else { return None };
-                let turned = Conditions { key: conditions.key.from(matched), others: conditions.others };
-                let of_right = self.matching(
-                    level,
-                    right_side.side(),
-                    &[Member::root(Rc::clone(&preserved))],
-                    &turned,
-                    Selectivity::ALL,
-                )?;
-                (found.partners + unmatched + of_right.unmatched.get() * step.right.rows() / step.left.rows())
-                    * of_afterwards()
-            }
-            _ if afterwards.is_empty() => found.partners + unmatched,
-            // A test of the nullable side alone holds for some partners, and for all rows without one or for none.
             _ => {
-                let is_of_matched = afterwards.iter().all(|clause| clause.relations(level.query) == [matched]);
-                let narrowed = is_of_matched.then(|| below[0].side().narrowed(level, afterwards)).flatten();
-                match narrowed.zip(passes_without_partner(afterwards)) {
-                    Some((narrowed, passes)) => {
-                        below[0] = Member::root(Rc::new(narrowed));
-                        let partners = self
-                            .matching(level, &preserved, &below, &conditions, of_residuals)
-                            .map_or(0.0, |found| found.partners);
-                        (partners + if passes { unmatched } else { 0.0 }).max(0.5 / found.trials)
-                    }
-                    None => (found.partners + unmatched) * of_afterwards(),
+                let mut right_only = 0.0;
+                if step.kind == JoinKind::Full {
+                    let [right_side] = &below[..] else { return None };
+                    let turned = Conditions { key: conditions.key.from(matched), others: conditions.others.clone() };
+                    let left_side = [Member::root(Rc::clone(&preserved))];
+                    let of_right = self.matching(level, &right_side.side, &left_side, &turned, Selectivity::ALL)?;
+                    right_only =
+                        of_right.unmatched.get() * step.right.rows() / step.left.rows() * passing_without(&left_rels);
                 }
+                // Samples can tell which partners pass a test of the nullable side alone.
+                let is_of_matched = afterwards.iter().all(|clause| clause.relations(level.query) == [matched]);
+                let narrowed =
+                    (is_of_matched && !afterwards.is_empty()).then(|| below[0].side.narrowed(level, afterwards));
+                let paired = match narrowed.flatten() {
+                    Some(narrowed) => {
+                        below[0] = Member::root(Rc::new(narrowed));
+                        self.matching(level, &preserved, &below, &conditions, of_residuals)
+                            .map_or(0.0, |found| found.partners)
+                    }
+                    None => found.partners * of_afterwards(),
+                };
+                let left_only = unmatched * passing_without(&right_rels);
+                let factor = (paired + left_only + right_only).max(0.5 / found.trials);
+                self.note_padding(&right_rels, Selectivity::new(left_only / factor));
+                if step.kind == JoinKind::Full {
+                    self.note_padding(&left_rels, Selectivity::new(right_only / factor));
+                }
+                factor
             }
         };
         notes.add("sample", || {
@@ -131,11 +140,11 @@ impl Joins {
         }
         let of_others: Selectivity =
             conditions.others.iter().map(|clause| clause.join_selectivity(level.query)).product();
-        let scale = Selectivity::new(below.iter().map(|member| member.side().scale).product());
+        let scale = Selectivity::new(below.iter().map(|member| member.side.scale).product());
         let found = matching(&root, &branch, share * of_others * scale)?;
         budget.spend(found.rows_visited);
         // A sample that holds all rows cannot be too small.
-        (found.trials >= LEAST_TRIALS || members.iter().all(|member| member.side().rows.summary.coverage() >= 1.0))
+        (found.trials >= LEAST_TRIALS || members.iter().all(|member| member.side.rows.summary.coverage() >= 1.0))
             .then_some(found)
     }
 }
@@ -149,14 +158,4 @@ fn fails_for_same_row(clause: Clause) -> bool {
     };
     let comparison = Order::of(left.type_oid, collation).and_then(|order| order.comparison(operator));
     matches!(comparison, Some((Comparison::Less | Comparison::NotEqual | Comparison::Greater, ..)))
-}
-
-/// Whether all clauses hold when their columns are NULL.
-fn passes_without_partner(clauses: &[Clause]) -> Option<bool> {
-    let runnable =
-        |clause: &Clause| Some((clause.expr, clause.expr.columns().filter(|_| clause.expr.can_run_at_plan_time())?));
-    let tests: Vec<_> = clauses.iter().map(runnable).collect::<Option<_>>()?;
-    let mut passes = false;
-    Evaluator::shielded(|| passes = tests.iter().all(|(clause, columns)| Evaluator::new(*clause, columns).passes()))?
-        .then_some(passes)
 }

@@ -129,9 +129,7 @@ impl Scan {
             index.key_expressions().any(|key| (!index.is_btree() || key.as_column().is_none()) && is_tested(key))
         };
         let scanned = if self.rel.indexes().iter().any(serves_a_test) { 0 } else { self.table_rows as usize };
-        // In units of a plain operator, of which a clause has a few.
-        let weight =
-            (tests.iter().map(|test| test.clause.relative_cost()).fold(0.0, f64::max) / 10.0).max(1.0) as usize;
+        let weight = tests.iter().map(|test| test.clause.relative_weight()).max().unwrap_or(1);
         let most = match effort {
             Effort::Glance => 256,
             Effort::UntilEnoughHits => (scanned / 3).max(1000),
@@ -173,12 +171,21 @@ impl Progress {
 
 /// `row_of` gives the row to take from the column at each position.
 pub fn run(evaluator: &mut Evaluator, data: &[SampledColumn], row_of: impl Fn(usize) -> usize) -> Verdict {
+    match load_row(evaluator, data, row_of).then(|| evaluator.passes()) {
+        Some(true) => Verdict::Passes,
+        Some(false) => Verdict::Fails,
+        None => Verdict::Undecided,
+    }
+}
+
+/// False if a value was too wide to store.
+pub fn load_row(evaluator: &mut Evaluator, data: &[SampledColumn], row_of: impl Fn(usize) -> usize) -> bool {
     for (position, sampled) in data.iter().enumerate() {
         match sampled.data.value(row_of(position)) {
             Value::Null => evaluator.set(position, None),
             Value::Entry(entry) => evaluator.set(position, Some(sampled.value(entry))),
-            Value::TooWide => return Verdict::Undecided,
+            Value::TooWide => return false,
         }
     }
-    if evaluator.passes() { Verdict::Passes } else { Verdict::Fails }
+    true
 }

@@ -5,7 +5,6 @@ use super::evaluation::Effort;
 use super::group::Group;
 use super::pattern::PatternTest;
 use crate::pg::nodes::Order;
-use crate::pg::server::guard;
 use crate::planner::run::Level;
 use crate::planner::translate::Variable;
 use crate::summary::{Rows, SampledColumn};
@@ -116,18 +115,7 @@ pub(super) fn locate_constants(variable: &Variable, rows: &Rows) -> Option<(Samp
         return None;
     }
     let column = rows.column(column)?;
-    let (dictionary, mut passed) = (&column.data.dictionary, 0);
-    let equal = variable.constants.iter().map(|&constant| {
-        guard::check_for_interrupts();
-        let comparator = variable.comparator(constant);
-        let compare = |entry: &[u8]| comparator.compare(column.layout.load(entry), constant.value);
-        let start = dictionary.partition_point(passed..dictionary.entries(), |entry| compare(entry).is_lt());
-        // Different bytes can be equal, as 1.0 and 1.00 are, but seldom many of them.
-        passed = (start..dictionary.entries())
-            .find(|&entry| compare(dictionary.get(entry)).is_ne())
-            .unwrap_or(dictionary.entries());
-        start..passed
-    });
-    let equal = equal.collect();
+    let equal = column
+        .entries_equal_to(variable.constants.iter().map(|&constant| (constant.value, variable.comparator(constant))));
     Some((column, equal))
 }

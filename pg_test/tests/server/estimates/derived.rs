@@ -54,6 +54,65 @@ fn groups_are_counted_for_correlated_columns_and_after_filters() -> Result<()> {
 }
 
 #[test]
+fn expressions_are_computed_on_the_sample() -> Result<()> {
+    let queries = [
+        "SELECT date_trunc('month', date '2020-01-01' + customer) FROM sale GROUP BY 1",
+        "SELECT DISTINCT id / 1000, country FROM sale WHERE year = 2020",
+        "SELECT (town + customer) % 7 FROM sale JOIN customer c ON c.id = customer WHERE segment < 5 GROUP BY 1",
+        "WITH w AS MATERIALIZED (SELECT CASE WHEN town < 30 THEN 'near' ELSE 'far' END AS reach FROM sale) SELECT * FROM w WHERE reach = 'near'",
+        "WITH w AS MATERIALIZED (SELECT nullif(country, 0) AS c FROM sale) SELECT * FROM w WHERE c IS NULL",
+        "WITH w AS MATERIALIZED (SELECT id * 1.5 AS x FROM sale) SELECT * FROM w WHERE x > 1500",
+    ];
+    let mut database = database(&[SALES])?;
+    check(&mut database, 1.5, "", &queries)?;
+    let failing = "SELECT 10 / town FROM sale WHERE town > (SELECT 0) GROUP BY 1";
+    assert_eq!(database.actual(failing)?, 6.0);
+    Ok(())
+}
+
+#[test]
+fn a_range_is_placed_among_the_values_that_pass_the_filters_below() -> Result<()> {
+    let start = "WITH w AS MATERIALIZED (SELECT id FROM sale WHERE year = 2021) SELECT * FROM w WHERE";
+    check(&mut *database(&[SALES])?, 1.2, start, &["id > 9100", "id BETWEEN 9000 AND 9500"])
+}
+
+#[test]
+fn ranks_follow_the_size_of_their_partitions() -> Result<()> {
+    let ranked = |window: &str, filter: &str| format!("(SELECT {window} AS n FROM sale LIMIT 1e9) s WHERE {filter}");
+    let sources = [
+        "(SELECT row_number() OVER (PARTITION BY customer ORDER BY id) AS n FROM sale) s WHERE n = 1".into(),
+        ranked("rank() OVER (PARTITION BY town, country ORDER BY id)", "n <= 30"),
+        ranked("dense_rank() OVER (PARTITION BY customer ORDER BY id)", "n > 1"),
+        ranked("row_number() OVER (ORDER BY id)", "n BETWEEN 2001 AND 3000"),
+    ];
+    check(&mut *database(&[SALES])?, 1.2, "SELECT * FROM", &sources.each_ref().map(String::as_str))
+}
+
+#[test]
+fn the_nulls_of_an_outer_join_reach_the_level_above() -> Result<()> {
+    let start = "WITH w AS MATERIALIZED (SELECT c.id, segment FROM sale LEFT JOIN customer c ON c.id = sale.id) SELECT * FROM w WHERE";
+    check(&mut *database(&[SALES])?, 1.2, start, &["id IS NULL", "id IS NOT NULL", "segment = 3"])
+}
+
+#[test]
+fn a_calendar_meets_only_the_days_that_a_subquery_has() -> Result<()> {
+    let calendar =
+        "CREATE TABLE calendar AS SELECT g AS day, (g + 5000) / 30 AS month FROM generate_series(-5000, 14999) g;
+        ALTER TABLE calendar ADD PRIMARY KEY (day);
+        ANALYZE calendar";
+    let queries = [
+        "SELECT FROM yearly JOIN calendar ON day = customer WHERE month = 170",
+        "SELECT FROM (SELECT customer FROM sale UNION ALL SELECT id FROM customer) u JOIN calendar ON day = customer WHERE month = 170",
+        "SELECT month FROM yearly JOIN calendar ON day = customer GROUP BY 1",
+    ];
+    let mut database = database(&[SALES, calendar])?;
+    check(&mut database, 1.3, "", &queries)?;
+    let outside = queries[0].replace("170", "5");
+    assert!(database.estimate(&outside)? > 1.0, "days past the known range may have come since");
+    Ok(())
+}
+
+#[test]
 fn a_stack_of_guesses_does_not_collapse_to_one_row() -> Result<()> {
     let mut database = database(&[SALES])?;
     let query = "WITH w AS MATERIALIZED (SELECT customer, min(town) % 2 AS a, max(town) % 2 AS b, count(*) AS n FROM sale GROUP BY 1)

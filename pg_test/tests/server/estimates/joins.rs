@@ -196,6 +196,31 @@ fn a_join_of_many_tables_degrades_smoothly() -> Result<()> {
 }
 
 #[test]
+fn a_test_for_the_nulls_of_an_outer_join_counts_the_rows_without_a_partner() -> Result<()> {
+    let mut database = database(&[SHOP, "ANALYZE customer, review"])?;
+    let joins = [
+        "FULL JOIN review r ON c.id = customer_id WHERE r.id IS NULL OR c.id IS NULL",
+        "FULL JOIN review r ON c.id = customer_id WHERE r.id IS NULL",
+        "LEFT JOIN review r ON c.id = customer_id WHERE r.id IS NULL OR gold",
+    ];
+    check(&mut database, 1.5, "SELECT FROM customer c", &joins)
+}
+
+#[test]
+fn a_join_to_a_unique_key_pays_for_its_filter_on_each_row_that_matches() -> Result<()> {
+    let setup = "CREATE FUNCTION costly(int, int) RETURNS boolean STABLE COST 400 LANGUAGE plpgsql AS 'BEGIN RETURN $1 > $2; END';
+        ANALYZE customer, purchase";
+    let mut database = database(&[SHOP, setup])?;
+    let query = "SELECT FROM purchase JOIN customer c ON c.id = customer_id WHERE costly(amount, region_id)";
+    let cost =
+        |session: &mut Session| Ok(session.explain("COSTS", query)?["Plan"]["Total Cost"].as_f64().unwrap_or(0.0));
+    // Each of the 8,000 calls costs 1.
+    let (ours, stock) = (cost(&mut database)?, database.stock(cost)?);
+    assert!((8000.0..9000.0).contains(&ours) && stock < 1000.0, "{ours} and {stock}");
+    Ok(())
+}
+
+#[test]
 fn joins_are_still_pushed_to_a_foreign_server() -> Result<()> {
     if crate::lacks(&["postgres_fdw"])? {
         return Ok(());

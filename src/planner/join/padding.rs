@@ -1,0 +1,41 @@
+//! What becomes of the rows that an outer join pads with NULLs.
+
+use super::Joins;
+use crate::pg::nodes::{Evaluator, Expr, ExprKind};
+use crate::pg::planning::{Query, RelId};
+use rowcast_core::Selectivity;
+
+impl Joins {
+    /// The share of the result in which an outer join has set the relation's columns to NULL, if samples tell.
+    pub fn padded_share(&self, rel: RelId) -> Option<Selectivity> {
+        self.padded_shares.borrow().get(&rel).copied()
+    }
+
+    /// Outer joins above one another pad a relation independently, for all that is known. This keeps the largest.
+    pub(super) fn note_padding(&self, rels: &[RelId], share: Selectivity) {
+        for &rel in rels {
+            self.padded_shares.borrow_mut().entry(rel).and_modify(|known| *known = known.max(share)).or_insert(share);
+        }
+    }
+}
+
+/// The share of rows that pass `clause` when all columns of `absent` are NULL. Takes its parts as independent.
+pub fn share_passing(query: Query, clause: Expr, absent: &[RelId]) -> Selectivity {
+    let of_parts = |parts: Vec<Expr>| parts.into_iter().map(|part| share_passing(query, part, absent));
+    match (passes_on_nulls(clause, absent), clause.kind()) {
+        (Some(passes), _) => Selectivity::new(f64::from(u8::from(passes))),
+        (_, ExprKind::And(parts)) => of_parts(parts).product(),
+        (_, ExprKind::Or(parts)) => of_parts(parts).map(Selectivity::complement).product::<Selectivity>().complement(),
+        _ => query.stock_join_selectivity(clause),
+    }
+}
+
+/// `None` unless the clause reads only `absent`, and can be run.
+fn passes_on_nulls(clause: Expr, absent: &[RelId]) -> Option<bool> {
+    let columns = clause.columns().filter(|columns| columns.iter().all(|column| absent.contains(&column.relation)))?;
+    let mut passes = None;
+    clause
+        .can_run_at_plan_time()
+        .then(|| Evaluator::shielded(|| passes = Some(Evaluator::new(clause, &columns).passes())));
+    passes
+}
