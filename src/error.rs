@@ -35,6 +35,8 @@ pub enum Error {
     PartitionBusy(String),
     #[error("another connection is waiting for it")]
     GaveWay,
+    #[error("a security label was set meanwhile, which may exclude some of it")]
+    ExcludedMeanwhile,
     #[error("invalid security label for provider \"rowcast\"")]
     BadLabel,
 }
@@ -60,7 +62,9 @@ impl Error {
             ),
             Self::MayNotAnalyze(_) | Self::NotSuperuser => (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None),
             Self::InRecovery => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, Some("Do it on the primary.")),
-            Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay => (Code::ERRCODE_LOCK_NOT_AVAILABLE, None),
+            Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay | Self::ExcludedMeanwhile => {
+                (Code::ERRCODE_LOCK_NOT_AVAILABLE, None)
+            }
             Self::BadLabel => {
                 (Code::ERRCODE_INVALID_NAME, Some("The only label is 'exclude', on a table or a column."))
             }

@@ -24,7 +24,7 @@ pub fn explain(arguments: &Arguments) -> Result<Reply, Error> {
             "kind": if node.is_join { "join" } else { "scan" },
             "stock_rows": line.stock_rows,
             "rows": line.rows,
-            "actual_rows": node.actual_rows,
+            "actual_rows": node.actual_rows.map(|rows| (100.0 * rows).round() / 100.0),
             "method": line.method,
             "accurate": line.is_accurate,
             "reasoning": sentences.join(" "),

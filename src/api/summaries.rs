@@ -20,11 +20,14 @@ pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
 }
 
 pub fn forget(arguments: &Arguments) -> Result<Reply, Error> {
-    match arguments.table(0) {
-        Some(oid) => Ok(Reply::Count(summary::discard_family(open_for_change(oid)?.oid()))),
+    refuse_on_standby()?;
+    let table = arguments.table(0).map(open_for_change).transpose()?;
+    let storage = Storage::open_for_writing().ok_or(Error::StorageBusy)?;
+    match table {
+        Some(table) => Ok(Reply::Count(summary::discard_family(table.oid()))),
         None => {
             // Removing a partition's summary removes its parents' too, so all are counted as they were at the start.
-            let stored = Storage::open().ok_or(Error::StorageBusy)?.tables();
+            let stored = storage.tables();
             for_each_permitted(stored, |table| {
                 summary::discard(table.oid());
                 true
@@ -78,14 +81,15 @@ fn superusers_table(arguments: &Arguments) -> Result<Oid, Error> {
 /// Checks the privilege before it waits for the lock, so that nobody can block a table that is not theirs.
 fn open_for_change(oid: Oid) -> Result<Table, Error> {
     refuse_on_standby()?;
-    let table = Table::open(oid, Lock::Read).ok_or(Error::NoSuchTable(oid.to_u32()))?;
-    if !table.may_have_summary() {
-        return Err(Error::CannotSummarize(table.name()));
-    }
-    if !table.may_analyze() {
-        return Err(Error::MayNotAnalyze(table.name()));
-    }
-    Table::open(oid, Lock::Maintain).ok_or(Error::NoSuchTable(oid.to_u32()))
+    let open = |lock| match Table::open(oid, lock) {
+        None => Err(Error::NoSuchTable(oid.to_u32())),
+        Some(table) if !table.may_have_summary() => Err(Error::CannotSummarize(table.name())),
+        Some(table) if !table.may_analyze() => Err(Error::MayNotAnalyze(table.name())),
+        Some(table) => Ok(table),
+    };
+    // Waiting with the weaker lock in hand could deadlock.
+    drop(open(Lock::Read)?);
+    open(Lock::Maintain)
 }
 
 /// All locks are held together here, so waiting for one could deadlock.

@@ -4,8 +4,9 @@ use super::reasoning::{Account, Method, Notes, counted};
 use super::reorder;
 use super::run::Level;
 use super::scan::Scan;
+use super::scan::verdict::note_fault;
 use crate::pg::nodes::{Expr, ExprKind};
-use crate::pg::planning::{Clause, Index, Rel, RelId};
+use crate::pg::planning::{Clause, Index, Query, Rel, RelId};
 use crate::summary::TableState;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
@@ -132,6 +133,15 @@ fn size(level: &Level, rel: Rel, is_joined: bool) {
         notes.say("limit", || "The filters are too large or too deeply nested, so Postgres's estimate stays.".into());
         (Method::Default, false)
     };
+    let is_guessed_below = notes.are_wanted() && rel.subquery().is_some_and(Query::filters_groups);
+    if is_guessed_below {
+        note_fault(
+            &notes,
+            "its HAVING".into(),
+            "it tests an aggregate; put the groups in a temporary table and ANALYZE that",
+        );
+    }
+    let is_accurate = is_accurate && !is_guessed_below;
     let size = Size { stock_rows, is_unique_lookup, account: Account { method, is_accurate, notes } };
     level.sizes.of_rels.borrow_mut().insert(rel.id(), size);
 }

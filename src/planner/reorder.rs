@@ -30,7 +30,7 @@ pub fn order_scan_filters(level: &Level, rel: Rel) {
         .parameterizations()
         .iter()
         .flat_map(|parameterization| parameterization.clauses())
-        .any(|clause| !clause.expr.cannot_fail())
+        .any(|clause| !clause.expr.cannot_fail() || clause.expr.is_volatile())
     {
         return;
     }
@@ -101,8 +101,8 @@ fn new_costs(
     // Whether a clause can fail takes catalog look-ups, so that is asked only if there is something to gain.
     cheaper_order(&filters)?;
     for (filter, &at) in filters.iter_mut().zip(&stock) {
+        filter.is_barrier = clauses[at].expr.is_volatile();
         filter.can_fail = !clauses[at].expr.cannot_fail();
-        filter.is_barrier = filter.can_fail && clauses[at].expr.is_volatile();
     }
     let mut order = Vec::new();
     for same_level in stock.chunk_by(|&a, &b| level_of(a) == level_of(b)) {

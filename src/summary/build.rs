@@ -90,7 +90,7 @@ pub fn build(table: &Table, edges: &Edges, snapshot: Snapshot, pace: Pace) -> Re
     let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
     let own_rows = draft.add_rows(table.oid(), &collector, stored);
     progress::enter(Phase::Training);
-    models::train(&mut draft, table.oid(), collector, draw.rows, stored, &|| pace(&source.members));
+    models::train(&mut draft, table.oid(), collector, draw.rows, stored, &|| pace(&source.tables));
     drop(draw);
     drop(source);
     if settings::ENABLE_JOINS.get() {

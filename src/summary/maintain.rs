@@ -22,16 +22,20 @@ pub fn follow_analyze(analyzed: &Analyzed) {
         Table::open(oid, Lock::TryRead).filter(|_| with_children).map_or(vec![oid], |table| table.family())
     };
     let tables = match &analyzed.tables {
-        Some(named) => with_outdated_parents(named.iter().flat_map(family).collect()),
+        Some(named) => named.iter().flat_map(family).collect(),
         None => {
             remove_orphans();
             catalog::user_tables(false)
         }
     };
+    // Stock ANALYZE takes no lock on them, so none may be waited for or kept for later statements.
+    let parents =
+        if analyzed.is_whole_transaction && analyzed.tables.is_some() { outdated_parents(&tables) } else { Vec::new() };
     // Inside one transaction ANALYZE still holds each lock. Otherwise one is held at a time, so none can deadlock.
     let lock = if analyzed.has_own_transactions && !analyzed.skips_locked { Lock::Maintain } else { Lock::TryMaintain };
     let edges = Edges::default();
-    for oid in tables {
+    let parents = parents.into_iter().map(|oid| (oid, Lock::TryMaintain));
+    for (oid, lock) in tables.into_iter().map(|oid| (oid, lock)).chain(parents) {
         if analyzed.has_own_transactions {
             utility::start_next_transaction();
         }
@@ -47,7 +51,7 @@ pub fn follow_analyze(analyzed: &Analyzed) {
 }
 
 /// Joins need a sample of the whole partitioned table, which people and autovacuum tend to leave unanalysed.
-fn with_outdated_parents(mut tables: Vec<Oid>) -> Vec<Oid> {
+fn outdated_parents(tables: &[Oid]) -> Vec<Oid> {
     const MOST_GROWTH: f64 = 1.25;
     let is_outdated = |oid| {
         let parent = Table::open(oid, Lock::TryRead)?;
@@ -63,14 +67,18 @@ fn with_outdated_parents(mut tables: Vec<Oid>) -> Vec<Oid> {
     parents.sort_by_key(|oid| oid.to_u32());
     parents.dedup();
     parents.retain(|parent| !tables.contains(parent) && is_outdated(*parent) == Some(true));
-    tables.append(&mut parents);
-    tables
+    parents
 }
 
 /// Builds and stores the summary of a table that has ANALYZE's lock, and describes it. A failure is a warning.
 pub fn rebuild(table: &Table, edges: &Edges, pace: Pace) -> Option<String> {
     let store = |snapshot| {
-        let draft = table.as_owner(|| build(table, edges, snapshot, pace)).unwrap_or_else(|error| error.raise())?;
+        let labels = catalog::labelled_objects();
+        let Some(draft) = table.as_owner(|| build(table, edges, snapshot, pace)).unwrap_or_else(|error| error.raise())
+        else {
+            discard(table.oid());
+            return None;
+        };
         let header = &draft.header;
         let report = format!(
             "\"{}\": sampled {} of {:.0} rows into {} kB",
@@ -80,7 +88,12 @@ pub fn rebuild(table: &Table, edges: &Edges, pace: Pace) -> Option<String> {
             header.bytes.div_ceil(1024)
         );
         progress::enter(Phase::Storing);
-        Storage::open_for_writing().unwrap_or_else(|| Error::StorageBusy.raise()).write(table, &draft.into_parts());
+        let storage = Storage::open_for_writing().unwrap_or_else(|| Error::StorageBusy.raise());
+        // From here on, an exclusion waits for this transaction.
+        if !catalog::labelled_objects().is_subset(&labels) {
+            Error::ExcludedMeanwhile.raise();
+        }
+        storage.write(table, &draft.into_parts());
         Some(report)
     };
     let outcome =
@@ -93,7 +106,7 @@ pub fn rebuild(table: &Table, edges: &Edges, pace: Pace) -> Option<String> {
 
 /// Removes all stored copies of a table's rows. Says whether it had a summary.
 pub fn discard(table: Oid) -> bool {
-    Storage::open_for_writing().is_some_and(|storage| {
+    Storage::open().is_some_and(|storage| {
         for parent in catalog::ancestors(table) {
             storage.remove(parent);
         }
@@ -108,9 +121,24 @@ pub fn discard_family(table: Oid) -> usize {
     family.into_iter().filter(|&member| discard(member)).count()
 }
 
+/// Removes the stored copies of what has just been excluded, also those that other transactions are storing now.
+pub fn follow_exclusion(table: Oid) {
+    Storage::wait_for_writers();
+    discard_family(table);
+}
+
+/// A new partition takes on the exclusions of its parents.
+pub fn follow_attach(partition: Oid) {
+    let Some(table) = Table::open(partition, Lock::TryRead) else { return };
+    let is_excluded = |column| catalog::is_excluded(partition, column);
+    if is_excluded(None) || table.columns().iter().map(Some).any(is_excluded) {
+        discard_family(partition);
+    }
+}
+
 /// Removes the summaries of tables that were dropped by connections without rowcast.
 pub fn remove_orphans() {
-    if let Some(storage) = Storage::open_for_writing() {
+    if let Some(storage) = Storage::open() {
         for orphan in storage.tables().into_iter().filter(|&table| !catalog::is_table(table)) {
             storage.remove(orphan);
         }

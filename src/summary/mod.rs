@@ -15,5 +15,5 @@ mod source;
 
 pub use cache::{Key, cached, cached_bytes, note_change, without_keeping};
 pub use dynamic::dynamic_sample;
-pub use maintain::{discard, discard_family, follow_analyze, rebuild, remove_orphans};
+pub use maintain::{discard, discard_family, follow_analyze, follow_attach, follow_exclusion, rebuild, remove_orphans};
 pub use reader::{Rows, SampledColumn, TableState, read_header};

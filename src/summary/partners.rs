@@ -84,7 +84,7 @@ impl Search<'_> {
     fn scan(&self, member: usize, heap: &Heap, found: &mut FxHashMap<u64, Found>) {
         let numbers = &self.source.members[member].numbers;
         for page in 0..heap.pages {
-            (self.pace)(&self.source.members);
+            (self.pace)(&self.source.tables);
             progress::pages(page as usize, heap.pages as usize);
             let slots = heap.visible_slots(page, self.snapshot);
             guard::in_scratch_memory(|| {
@@ -117,7 +117,7 @@ impl Search<'_> {
             Some((index, columns))
         })?;
         for found in found.values_mut() {
-            (self.pace)(&self.source.members);
+            (self.pace)(&self.source.tables);
             let tests = columns.iter().map(|(part, comparator, test)| {
                 let Value::Entry(entry) = part.own_data.value(found.row) else { return None };
                 let bound =

@@ -1,14 +1,14 @@
 //! A table, or all partitions of one, as a single place to read rows from.
 
 use crate::error::Error;
-use crate::pg::ColumnNumber;
 use crate::pg::access::{ForeignRows, Heap, Lock, Row, RowPosition, Snapshot, Table, TableColumn, TableKind, catalog};
 use crate::pg::nodes::{Layout, Order};
 use crate::pg::server::{guard, progress};
+use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::sample::stratified;
 
 /// Called between pages and other short steps, with the tables being read. It may sleep or raise an error.
-pub type Pace<'a> = &'a dyn Fn(&[Member]);
+pub type Pace<'a> = &'a dyn Fn(&[Oid]);
 
 #[derive(Clone)]
 pub struct SourceColumn {
@@ -28,6 +28,8 @@ pub struct Source {
     /// Those that may be sampled.
     pub columns: Vec<SourceColumn>,
     pub members: Vec<Member>,
+    /// The table and all its partitions.
+    pub tables: Vec<Oid>,
 }
 
 /// Rows chosen for a sample, in the order in which they are stored.
@@ -49,8 +51,8 @@ enum Picks<'a> {
 impl Source {
     /// `None` if the table, or a partition of it, is excluded from sampling.
     pub fn open(table: &Table) -> Result<Option<Self>, Error> {
-        let mut tables = Vec::new();
-        for oid in table.partition_tree() {
+        let (tree, mut tables) = (table.partition_tree(), Vec::new());
+        for &oid in &tree {
             if catalog::is_excluded(oid, None) {
                 return Ok(None);
             }
@@ -65,7 +67,13 @@ impl Source {
             order: Order::of(column.type_oid, column.collation),
             column,
         };
-        let columns: Vec<_> = table.columns().into_iter().filter(is_allowed).map(describe).collect();
+        let columns: Vec<_> = table
+            .columns()
+            .into_iter()
+            .filter(is_allowed)
+            .map(describe)
+            .filter(|column| column.layout.is_lasting())
+            .collect();
 
         // A partition that was detached just now may no longer have the same columns.
         let member = |table: Table| {
@@ -77,7 +85,7 @@ impl Source {
             Some(Member { table, numbers })
         };
         let members = tables.into_iter().filter_map(member).collect();
-        Ok(Some(Self { columns, members }))
+        Ok(Some(Self { columns, members, tables: tree }))
     }
 
     /// `None` if a member is no heap.
@@ -121,7 +129,7 @@ impl Source {
                     let chosen = stratified(pages.into(), (share * most_pages as f64).ceil() as u64, random);
                     draw.pages = chosen.into_iter().map(|page| page as u32).collect();
                     for &page in &draw.pages {
-                        pace(&self.members);
+                        pace(&self.tables);
                         candidates.extend(
                             heap.visible_slots(page, snapshot).into_iter().map(|slot| RowPosition { page, slot }),
                         );
@@ -184,7 +192,7 @@ impl Source {
     ) {
         let mut first = 0;
         for same_page in positions.chunk_by(|a, b| a.page == b.page) {
-            pace(&self.members);
+            pace(&self.tables);
             let slots: Vec<u16> = same_page.iter().map(|position| position.slot).collect();
             guard::in_scratch_memory(|| heap.read(same_page[0].page, &slots, |at, row| visit(first + at, row)));
             first += same_page.len();

@@ -5,6 +5,7 @@ use crate::pg::list::oids;
 use crate::pg::nodes::text;
 use crate::pg::{ColumnNumber, Oid, missing};
 use pgrx::pg_sys::{self, SysCacheIdentifier};
+use rustc_hash::FxHashSet;
 use std::ffi::CStr;
 
 /// The security label provider, and its one label, by which tables and columns are kept out of samples.
@@ -87,6 +88,11 @@ pub fn is_excluded(table: Oid, column: Option<&TableColumn>) -> bool {
         !pg_sys::GetSecurityLabel(&address, LABEL_PROVIDER.as_ptr()).is_null()
             || number > 0 && has_no_statistics_target(owner, number)
     })
+}
+
+/// Each object with a security label of any provider: its OID, its catalog and its column.
+pub fn labelled_objects() -> FxHashSet<[u32; 3]> {
+    scan(pg_sys::SecLabelRelationId, |address: &[u32; 3]| Some(*address)).into_iter().collect()
 }
 
 /// When ANALYZE last finished with the table, by hand or through autovacuum.

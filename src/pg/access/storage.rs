@@ -4,6 +4,7 @@
 //! table, yet no SQL can read or write it, and no publication includes it.
 
 use super::{Lock, Table, catalog};
+use crate::error::Error;
 use crate::pg::nodes::{Value, text};
 use crate::pg::{Oid, missing};
 use pgrx::pg_sys::{self, Datum, HeapTuple, ScanKeyData};
@@ -79,10 +80,15 @@ impl Storage {
 
     /// The same, with a lock that lasts until the transaction ends.
     pub fn open_for_writing() -> Option<Self> {
-        let storage = Self::open()?;
-        // SAFETY: locks an open relation.
-        unsafe { pg_sys::ConditionalLockRelation(storage.table.relation, pg_sys::RowExclusiveLock as _) }
-            .then_some(storage)
+        Self::open().filter(Self::lock_for_writing)
+    }
+
+    /// Waits until no other transaction has changed a summary, and keeps them from doing so until this one ends.
+    pub fn wait_for_writers() {
+        if let Some(location) = location() {
+            // SAFETY: any OID may be locked.
+            unsafe { pg_sys::LockRelationOid(location.relation, pg_sys::ShareRowExclusiveLock as _) };
+        }
     }
 
     /// `None` unless the part is there, whole and from one build.
@@ -118,8 +124,11 @@ impl Storage {
         self.delete(self.location.by_table, column::TABLE, table.oid());
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
         unsafe {
-            // Someone has refreshed it, which empties it and makes it readable.
+            // Someone has refreshed it, which empties it and makes it readable. Who has it open would go on reading.
             if self.table.class().relispopulated {
+                if !pg_sys::ConditionalLockRelation(self.table.relation, pg_sys::AccessExclusiveLock as _) {
+                    Error::StorageBusy.raise();
+                }
                 missing::SetMatViewPopulatedState(self.table.relation, false);
             }
             let mut row = [Datum::null(); column::COUNT];
@@ -138,11 +147,7 @@ impl Storage {
                     row[column::CHUNKS] = part.bytes.len().div_ceil(CHUNK_BYTES).into();
                     row[column::SOURCE] = part.source.into();
                     row[column::DATA] = varlena.as_ptr().into();
-                    let descriptor = (*self.table.relation).rd_att;
-                    let tuple =
-                        pg_sys::heap_form_tuple(descriptor, row.as_mut_ptr(), [false; column::COUNT].as_mut_ptr());
-                    pg_sys::CatalogTupleInsertWithInfo(self.table.relation, tuple, indexes);
-                    pg_sys::heap_freetuple(tuple);
+                    self.insert(row, &*indexes);
                 }
             }
             pg_sys::CatalogCloseIndexes(indexes);
@@ -159,11 +164,49 @@ impl Storage {
         had_one
     }
 
-    /// Skips the rows that another transaction is replacing, so it neither waits nor fails.
+    fn lock_for_writing(&self) -> bool {
+        // SAFETY: locks an open relation.
+        unsafe { pg_sys::ConditionalLockRelation(self.table.relation, pg_sys::RowExclusiveLock as _) }
+    }
+
+    /// Keeps the row from logical decoding, whose plug-ins may pass on what no publication would.
+    unsafe fn insert(&self, mut row: [Datum; column::COUNT], indexes: &pg_sys::ResultRelInfo) {
+        let (relation, mut nulls) = (self.table.relation, [false; column::COUNT]);
+        unsafe {
+            let tuple = pg_sys::heap_form_tuple((*relation).rd_att, row.as_mut_ptr(), nulls.as_mut_ptr());
+            let (command, options) = (pg_sys::GetCurrentCommandId(true), pg_sys::HEAP_INSERT_NO_LOGICAL as i32);
+            pg_sys::heap_insert(relation, tuple, command, options, std::ptr::null_mut());
+            for at in 0..indexes.ri_NumIndices as usize {
+                let (index, info) = (*indexes.ri_IndexRelationDescs.add(at), *indexes.ri_IndexRelationInfo.add(at));
+                let numbers = &(*info).ii_IndexAttrNumbers;
+                let value = |&number: &i16| row.get(usize::try_from(number - 1).ok()?).copied();
+                let key: Option<Vec<Datum>> = numbers[..(*info).ii_NumIndexAttrs as usize].iter().map(value).collect();
+                if let Some(mut key) = key.filter(|key| (*info).ii_ReadyForInserts && key.len() <= nulls.len()) {
+                    let (position, check) = (&raw mut (*tuple).t_self, pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO);
+                    pg_sys::index_insert(
+                        index,
+                        key.as_mut_ptr(),
+                        nulls.as_mut_ptr(),
+                        position,
+                        relation,
+                        check,
+                        false,
+                        info,
+                    );
+                }
+            }
+            pg_sys::heap_freetuple(tuple);
+        }
+    }
+
+    /// Skips the rows that another transaction is replacing, and all if the storage is locked, so it neither waits nor fails.
     fn delete(&self, index: Oid, column: usize, table: Oid) -> bool {
         let mut doomed = Vec::new();
         // SAFETY: the scan lends valid rows, and deleting checks each again.
         self.scan(index, &[key(column, table.to_u32())], |tuple, _| doomed.push(unsafe { (*tuple).t_self }));
+        if doomed.is_empty() || !self.lock_for_writing() {
+            return false;
+        }
         for pointer in &mut doomed {
             unsafe {
                 let (command, mut failure) = (pg_sys::GetCurrentCommandId(true), Default::default());
@@ -178,7 +221,7 @@ impl Storage {
                 );
             }
         }
-        !doomed.is_empty()
+        true
     }
 
     /// Sees what is committed and this transaction's own changes, whatever the isolation level.

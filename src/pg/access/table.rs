@@ -218,12 +218,12 @@ impl Table {
     }
 
     /// Whether another connection waits for the one lock that a reader stands in the way of.
-    pub fn is_awaited_exclusively(&self) -> bool {
+    pub fn is_awaited_exclusively(table: Oid) -> bool {
         // SAFETY: the tag is a relation's, and the list of locks is a private copy.
         crate::pg::server::guard::in_scratch_memory(|| unsafe {
             let tag = pg_sys::LOCKTAG {
                 locktag_field1: pg_sys::MyDatabaseId.to_u32(),
-                locktag_field2: self.oid().to_u32(),
+                locktag_field2: table.to_u32(),
                 locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
                 ..Default::default()
             };

@@ -42,6 +42,16 @@ impl Layout {
         self.length >= Self::VARLENA && unsafe { pg_sys::get_typtype(self.type_oid) } as u8 != pg_sys::TYPTYPE_PSEUDO
     }
 
+    /// False if it holds rows of a composite type, whose fields can change while the type keeps its OID.
+    pub fn is_lasting(self) -> bool {
+        // SAFETY: catalog look-ups, each of which gives no OID for another kind of type.
+        let inner = |&type_oid: &Oid| unsafe {
+            let found = [pg_sys::get_element_type, pg_sys::get_range_subtype, pg_sys::get_multirange_range];
+            found.into_iter().map(|find| find(type_oid)).find(|&inner| inner != Oid::INVALID).map(base_type)
+        };
+        !std::iter::successors(Some(self.type_oid), inner).any(|type_oid| unsafe { pg_sys::type_is_rowtype(type_oid) })
+    }
+
     /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
     pub fn store(self, value: Value, bytes: &mut Vec<u8>) -> bool {
         assert_eq!(value.type_oid, self.type_oid);

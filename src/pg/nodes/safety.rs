@@ -1,6 +1,6 @@
 //! Which expressions may be run at plan time, and which can never raise an error.
 
-use super::{Expr, ExprKind, Order, PatternOperator};
+use super::{Expr, ExprKind, Order, PatternOperator, text};
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::{CStr, c_void};
@@ -47,6 +47,21 @@ const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
 /// The same, for the families of comparisons, arithmetic, input and output.
 const HARMLESS_STABLE_PREFIXES: &[&str] = &["date_", "enum_in", "enum_out", "interval_", "timestamp_", "timestamptz_"];
 
+/// Built-in functions whose work grows with the value of an argument, not with its size.
+const SLOW_FUNCTIONS: &[&str] = &[
+    "array_fill",
+    "exp",
+    "factorial",
+    "format",
+    "lpad",
+    "numeric_exp",
+    "numeric_power",
+    "pow",
+    "power",
+    "repeat",
+    "rpad",
+];
+
 impl Expr {
     /// Whether running it reads nothing but its columns: no volatile function, subplan, parameter, table or user code.
     pub fn can_run_at_plan_time(self) -> bool {
@@ -59,6 +74,18 @@ impl Expr {
             | T_CaseTestExpr | T_CoalesceExpr | T_MinMaxExpr | T_ArrayExpr | T_ArrayCoerceExpr | T_SubscriptingRef
             | T_FieldSelect | T_SQLValueFunction => true,
             _ => false,
+        })
+    }
+
+    /// Whether it is safe to run on rows that the query's other filters keep from it. A password hash is not.
+    pub fn is_quick(self) -> bool {
+        self.descendants().into_iter().all(|node| {
+            let is_quick = |function: Oid| match function.to_u32() < pg_sys::FirstGenbkiObjectId {
+                // SAFETY: a catalog look-up.
+                true => !SLOW_FUNCTIONS.contains(&&*unsafe { text::from_c(pg_sys::get_func_name(function)) }),
+                false => node.tag() != NodeTag::T_FuncExpr,
+            };
+            !matches!(node.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr) || node.functions().into_iter().all(is_quick)
         })
     }
 

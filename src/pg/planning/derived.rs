@@ -145,6 +145,11 @@ impl Query {
         !self.raw().join_info_list.is_null()
     }
 
+    /// Whether it has a HAVING that could not be moved to its WHERE.
+    pub fn filters_groups(self) -> bool {
+        !self.parse().havingQual.is_null()
+    }
+
     pub fn aggregates(self) -> bool {
         let parse = self.parse();
         parse.hasAggs || !parse.groupClause.is_null() || !parse.groupingSets.is_null() || self.raw().hasHavingQual

@@ -28,8 +28,9 @@ impl Query {
 
     pub(in crate::pg) fn entry<'a>(self, id: RelId) -> &'a pg_sys::RangeTblEntry {
         assert!(id > 0 && (id as i32) < self.raw().simple_rel_array_size);
-        // SAFETY: the bound is checked, and every position but 0 has an entry.
-        unsafe { &**self.raw().simple_rte_array.add(id as usize) }
+        // SAFETY: the bound is checked.
+        unsafe { (*self.raw().simple_rte_array.add(id as usize)).as_ref() }
+            .expect("only a removed relation has no entry")
     }
 
     pub fn rel(self, id: RelId) -> Option<Rel> {

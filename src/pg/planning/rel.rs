@@ -156,9 +156,34 @@ impl Rel {
         // SAFETY: the function takes a table's position, and column numbers offset in this way.
         self.table().is_some()
             && !self.query.may_be_behind_barrier()
+            && !self.stands_in_for_another_user()
             && unsafe {
                 pg_sys::all_rows_selectable(self.query.root, self.id(), make_set(columns.into_iter().map(offset)))
             }
+    }
+
+    /// Postgres 18 merges the two sides of a self-join into one, whose privileges then seem to hold for both's filters.
+    #[cfg(feature = "pg18")]
+    fn stands_in_for_another_user(self) -> bool {
+        if self.parent_members().is_some() {
+            return false;
+        }
+        // SAFETY: a level has its query, with lists of entries and of their privileges.
+        unsafe {
+            let (parse, own) = (&*self.query.raw().parse, self.query.entry(self.id()));
+            let user = |entry: &pg_sys::RangeTblEntry| {
+                let mut privileges = items::<pg_sys::RTEPermissionInfo>(parse.rteperminfos);
+                Some((*privileges.nth((entry.perminfoindex as usize).checked_sub(1)?)?).checkAsUser)
+            };
+            let entries = (1..).zip(items::<pg_sys::RangeTblEntry>(parse.rtable).map(|entry| &*entry));
+            let mut merged = entries.filter(|&(id, entry)| entry.relid == own.relid && self.query.rel(id).is_none());
+            merged.any(|(_, entry)| user(entry).is_some_and(|other| Some(other) != user(own)))
+        }
+    }
+
+    #[cfg(not(feature = "pg18"))]
+    fn stands_in_for_another_user(self) -> bool {
+        false
     }
 
     /// As EXPLAIN names it.

@@ -1,6 +1,6 @@
 //! A column's or an expression's row in `pg_statistic`.
 
-use super::{Query, Rel};
+use super::{Query, Rel, SyntheticStatistics};
 use crate::pg::Oid;
 use crate::pg::nodes::{Comparator, Expr, Value};
 use pgrx::pg_sys::{self, VariableStatData, ffi::pg_guard_ffi_boundary};
@@ -22,6 +22,7 @@ impl Statistics {
         let mut data = VariableStatData::default();
         // SAFETY: the expression belongs to the query.
         unsafe { pg_sys::examine_variable(query.root, expression.0, rel.map_or(0, Rel::id) as i32, &mut data) };
+        SyntheticStatistics::restore_access(&mut data);
         Self(data)
     }
 

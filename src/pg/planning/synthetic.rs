@@ -32,10 +32,10 @@ impl Profile {
 
 /// Lives in the memory context in which it was made.
 #[derive(Clone, Copy)]
-pub struct SyntheticStatistics {
-    row: HeapTuple,
-    is_readable: bool,
-}
+pub struct SyntheticStatistics(HeapTuple);
+
+/// In the place of a row's table: it is synthetic, and the user could read all its values.
+const READABLE_MARK: Oid = Oid::from_u32(u32::MAX);
 
 impl SyntheticStatistics {
     /// The profile's values are of `type_oid`, or of the type under that domain.
@@ -83,14 +83,24 @@ impl SyntheticStatistics {
             let catalog = pg_sys::table_open(pg_sys::StatisticRelationId, lock);
             let row = pg_sys::heap_form_tuple((*catalog).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
             pg_sys::table_close(catalog, lock);
-            Self { row, is_readable: profile.is_readable }
+            if profile.is_readable {
+                (*row).t_tableOid = READABLE_MARK;
+            }
+            Self(row)
         }
     }
 
+    /// Postgres's estimators catch no errors, so they may show the values to leakproof operators only.
     pub(in crate::pg) fn fill(self, data: &mut pg_sys::VariableStatData) {
         unsafe extern "C-unwind" fn keep(_: HeapTuple) {}
         data.freefunc = Some(keep);
-        (data.statsTuple, data.acl_ok) = (self.row, self.is_readable);
+        (data.statsTuple, data.acl_ok) = (self.0, false);
+    }
+
+    /// Gives rowcast's own estimators the access that [`Self::fill`] withheld.
+    pub(super) fn restore_access(data: &mut pg_sys::VariableStatData) {
+        // SAFETY: null or valid.
+        data.acl_ok |= unsafe { data.statsTuple.as_ref() }.is_some_and(|row| row.t_tableOid == READABLE_MARK);
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) unsafe fn restriction(arguments: &Arguments, collation: Oid) -> Datum
             Some(constant) if is_left => Some(operator::restriction(&witnesses, |at| test(values[at], constant))),
             Some(constant) => Some(operator::restriction(&witnesses, |at| test(constant, values[at]))),
             // An unknown value is taken to be one of the column's own.
-            None => operator.witnesses(&statistics, usize::from(is_left)).map(|_| {
+            None => (operator.operand_types[0] == operator.operand_types[1]).then(|| {
                 operator::join(&witnesses, &witnesses, false, |left, right| test(values[left], values[right]))
             }),
         })

@@ -1,4 +1,4 @@
-//! ANALYZE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries.
+//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries.
 
 use super::guard::entry;
 use crate::error::Error;
@@ -18,6 +18,8 @@ pub struct Analyzed {
     pub tables: Option<Vec<(Oid, bool)>>,
     pub is_verbose: bool,
     pub skips_locked: bool,
+    /// No other statement shares its transaction.
+    pub is_whole_transaction: bool,
     /// It committed after each table, so what follows it may too.
     pub has_own_transactions: bool,
 }
@@ -66,10 +68,10 @@ unsafe extern "C-unwind" fn utility(
         );
     }
     // SAFETY: nothing needs dropping while the statement runs. A ROLLBACK may free its own tree, so that is looked at
-    // first; VACUUM's outlives it.
+    // first; those of VACUUM and ALTER TABLE outlive them.
     unsafe {
         let node = (*statement).utilityStmt;
-        let is_vacuum = (*node).type_ == NodeTag::T_VacuumStmt;
+        let tag = (*node).type_;
         UTILITY.unwrap_or(standard_ProcessUtility)(
             statement,
             text,
@@ -80,7 +82,9 @@ unsafe extern "C-unwind" fn utility(
             destination,
             completion,
         );
-        if is_vacuum {
+        if tag == NodeTag::T_AlterTableStmt && !pg_sys::IsBinaryUpgrade {
+            entry(|| follow_alter_table(&*node.cast()));
+        } else if tag == NodeTag::T_VacuumStmt {
             entry(|| {
                 if let Some(analyzed) =
                     describe(&*node.cast(), context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL)
@@ -101,23 +105,43 @@ unsafe fn describe(statement: &pg_sys::VacuumStmt, is_top_level: bool) -> Option
         };
         let named = items::<pg_sys::VacuumRelation>(statement.rels).map(|named| {
             let Some(name) = (*named).relation.as_ref() else { return ((*named).oid, false) };
-            let oid = pg_sys::RangeVarGetRelidExtended(
-                name,
-                pg_sys::NoLock as _,
-                pg_sys::RVROption::RVR_MISSING_OK,
-                None,
-                std::ptr::null_mut(),
-            );
+            let oid = look_up(name);
             let is_partitioned = pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE;
             (oid, name.inh && (is_partitioned || cfg!(feature = "pg18")))
         });
+        let is_whole_transaction = is_top_level && !pg_sys::IsInTransactionBlock(true);
         (!statement.is_vacuumcmd || option(c"analyze")).then(|| Analyzed {
             tables: (!statement.rels.is_null()).then(|| named.collect()),
             is_verbose: option(c"verbose"),
             skips_locked: option(c"skip_locked"),
-            has_own_transactions: is_top_level && !pg_sys::IsInTransactionBlock(true) && !pg_sys::ActiveSnapshotSet(),
+            is_whole_transaction,
+            has_own_transactions: is_whole_transaction && !pg_sys::ActiveSnapshotSet(),
         })
     }
+}
+
+/// A partitioned table has no file of its own that would show these changes, and other summaries hold a table's rows.
+unsafe fn follow_alter_table(statement: &pg_sys::AlterTableStmt) {
+    use pg_sys::AlterTableType as Change;
+    unsafe {
+        let table = || Some(look_up(statement.relation)).filter(|&table| catalog::is_table(table));
+        for command in items::<pg_sys::AlterTableCmd>(statement.cmds).map(|command| &*command) {
+            match command.subtype {
+                Change::AT_AlterColumnType => _ = table().map(summary::discard_family),
+                Change::AT_DetachPartition | Change::AT_DetachPartitionFinalize => _ = table().map(summary::discard),
+                Change::AT_AttachPartition if table().is_some() => {
+                    summary::follow_attach(look_up((*command.def.cast::<pg_sys::PartitionCmd>()).name));
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// Takes no lock, and gives no OID for what does not exist.
+unsafe fn look_up(name: *const pg_sys::RangeVar) -> Oid {
+    let (lock, options) = (pg_sys::NoLock as _, pg_sys::RVROption::RVR_MISSING_OK);
+    unsafe { pg_sys::RangeVarGetRelidExtended(name, lock, options, None, std::ptr::null_mut()) }
 }
 
 unsafe extern "C-unwind" fn object_access(
@@ -153,7 +177,7 @@ unsafe extern "C-unwind" fn relabel(object: *const pg_sys::ObjectAddress, label:
                 Error::BadLabel.raise();
             }
             if !label.is_null() && !pg_sys::IsBinaryUpgrade {
-                summary::discard_family(table);
+                summary::follow_exclusion(table);
             }
         });
     }

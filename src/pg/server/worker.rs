@@ -119,6 +119,9 @@ unsafe fn run(database: Oid, work: fn()) {
                 (c"search_path", c""),
                 (c"default_transaction_isolation", c"read committed"),
                 (c"synchronous_commit", c"local"),
+                (c"zero_damaged_pages", c"off"),
+                #[cfg(any(feature = "pg17", feature = "pg18"))]
+                (c"transaction_timeout", c"0"),
             ] {
                 pg_sys::SetConfigOption(
                     name.as_ptr(),

@@ -27,7 +27,7 @@ impl SampledValues {
     /// Only once the level's joins are planned. `None` with fewer than `least_rows`, unless those are all there are.
     pub fn of(level: &Level, rel: Rel, exprs: &[Expr], least_rows: usize) -> Option<Self> {
         let read = exprs.iter().map(|expr| expr.columns()).collect::<Option<Vec<_>>>()?;
-        let may_run = |expr: &Expr| expr.as_column().is_some() || expr.can_run_at_plan_time();
+        let may_run = |expr: &Expr| expr.as_column().is_some() || expr.can_run_at_plan_time() && expr.is_quick();
         (exprs.iter().all(may_run) && rel.may_read(read.concat())).then_some(())?;
         let find = || Joins::survivors(level, rel, MOST_SURVIVORS).map(Rc::new);
         let survivors = memoized(&level.derived.survivors, rel.id(), find)?;

@@ -19,7 +19,10 @@ pub fn derived_column(level: &Level, rel: Rel, column: ColumnNumber) -> Option<P
     if !rel.is_parent() {
         return from_source(level, rel.source_of(column)?, column);
     }
-    if rel.is_left_alone() || rel.table().is_some_and(|table| catalog::has_statistics(table, column, true)) {
+    if rel.is_left_alone()
+        || rel.is_security_barrier()
+        || rel.table().is_some_and(|table| catalog::has_statistics(table, column, true))
+    {
         return None;
     }
     let children = rel.children();

@@ -56,6 +56,12 @@ impl Scan {
         self.tests(&[group], rows).is_some()
     }
 
+    /// Whether it is safe to run these groups' expressions without the scan's other filters before them.
+    pub(super) fn may_run_apart(&self, groups: &[&Group]) -> bool {
+        let clauses = || groups.iter().flat_map(|group| &group.clauses);
+        clauses().count() == self.clauses.len() || clauses().all(|&clause| self.clauses[clause].expr.is_quick())
+    }
+
     /// Judges the `candidates`, or all rows, by the clauses of `groups`. A row on which one raises an error fails.
     pub(super) fn evaluate(
         &self,

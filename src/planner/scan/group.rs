@@ -142,7 +142,12 @@ impl Group {
 
     pub fn to_sql(&self, scan: &Scan) -> String {
         match self.clauses[..] {
-            [only] if self.pattern.is_some() || self.belief(scan).is_too_large || self.variables.is_empty() => {
+            [only]
+                if self.pattern.is_some()
+                    || self.formula.has_unknowns()
+                    || self.belief(scan).is_too_large
+                    || self.variables.is_empty() =>
+            {
                 scan.clause_to_sql(only)
             }
             _ => scan.logic.to_sql(&self.formula, scan.rel.query),

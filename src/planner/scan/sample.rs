@@ -1,6 +1,7 @@
 //! Which sample, if any, may speak for a scan.
 
 use crate::api::settings;
+use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, Rel};
 use crate::pg::server::process;
 use crate::planner::reasoning::counted;
@@ -28,8 +29,8 @@ impl Sample {
         if level.sizes.is_one_of_many(rel) {
             return Err("the query scans too many partitions to read each one's");
         }
-        let columns: Vec<_> = clauses.iter().filter_map(|clause| clause.expr.columns()).flatten().collect();
-        if !rel.may_read(columns) {
+        let mentions = clauses.iter().flat_map(|clause| clause.expr.column_expressions());
+        if !rel.may_read(mentions.filter_map(Expr::as_column)) {
             return Err("privileges, row security or a security barrier hide some of the table");
         }
         let state = TableState::of(table).ok_or("the stored summaries are locked")?;

@@ -26,7 +26,7 @@ impl Scan {
             for clause in self.distinct_clauses(&group.clauses) {
                 if let Some(remedy) = self.remedy(clause, marginal.method >= Method::Sample) {
                     is_accurate = false;
-                    note_fault(notes, self.clause_to_sql(clause), remedy);
+                    note_fault(notes, self.clause_to_sql(clause), &remedy);
                 }
             }
         }
@@ -38,10 +38,17 @@ impl Scan {
         self.remedy(clause, false).is_none()
     }
 
-    fn remedy(&self, clause: usize, is_sampled: bool) -> Option<&'static str> {
-        if self.logic.formulas[clause].has_unknowns() || self.clauses[clause].expr.has_parameters() {
+    fn remedy(&self, clause: usize, is_sampled: bool) -> Option<String> {
+        let expr = self.clauses[clause].expr;
+        if expr.has_runtime_parameters() {
             return Some(
-                "its value is not known at plan time; plan with the value, as plan_cache_mode = force_custom_plan does",
+                "it needs a value from a subquery or an outer query; write a join, or fetch the value first".into(),
+            );
+        }
+        if expr.has_parameters() {
+            return Some(
+                "its value is not known at plan time; plan with the value, as plan_cache_mode = force_custom_plan does"
+                    .into(),
             );
         }
         let leads_an_index = |expr: Expr| {
@@ -50,27 +57,26 @@ impl Scan {
                 .iter()
                 .any(|index| index.btree_columns().first().is_some_and(|first| first.expr.equals(expr)))
         };
-        match self.variables_of_clauses[clause][..] {
-            [] => None,
-            [only]
+        let remedy = match (&self.variables_of_clauses[clause][..], &self.sample) {
+            ([], _) => return None,
+            (&[only], _)
                 if !self.logic.variables[only].is_opaque
                     && (self.described(only).method == Method::Statistics
                         || leads_an_index(self.logic.variables[only].expr)) =>
             {
-                None
+                return None;
             }
-            _ if equates_known_columns(self.rel.query, self.clauses[clause].expr) => None,
+            _ if equates_known_columns(self.rel.query, expr) => return None,
             _ if is_sampled => {
-                Some("it has too few hits in the sample; raise rowcast.sample_rows and run ANALYZE, or index it")
+                "it has too few hits in the sample; raise rowcast.sample_rows and run ANALYZE, or index it"
             }
-            _ if self.rel.table().is_none() => {
-                Some("it tests a computed value; put the rows in a temporary table and ANALYZE that")
+            (_, Err("")) => "it tests a computed value; put the rows in a temporary table and ANALYZE that",
+            (_, Err(reason)) => return Some(format!("no statistics cover it, and no sample does, as {reason}")),
+            (_, Ok(_)) => {
+                "it cannot be run on the sample; put it in a generated column, or run CREATE STATISTICS on it"
             }
-            _ if self.sample.is_ok() => {
-                Some("it cannot be run on the sample; put it in a generated column, or run CREATE STATISTICS on it")
-            }
-            _ => Some("neither statistics nor a sample cover it; run ANALYZE"),
-        }
+        };
+        Some(remedy.into())
     }
 }
 

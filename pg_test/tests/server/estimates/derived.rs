@@ -129,6 +129,9 @@ fn a_security_barrier_stays_opaque() -> Result<()> {
     assert!(database.q_error(query)? < 1.1);
     database.execute("ALTER VIEW guarded SET (security_barrier)")?;
     assert_eq!(database.estimate(query)?, database.estimate(&query.replace("2020", "1999"))?);
+    database.execute("CREATE VIEW both_guarded WITH (security_barrier) AS TABLE sale UNION ALL TABLE sale")?;
+    let query = query.replace("guarded", "both_guarded");
+    assert_eq!(database.estimate(&query)?, database.estimate(&query.replace("2020", "1999"))?);
     let groups = "SELECT town, country FROM guarded GROUP BY 1, 2";
     assert_eq!(database.estimate(groups)?, database.stock_estimate(groups)?);
     Ok(())

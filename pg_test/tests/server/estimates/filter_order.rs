@@ -69,16 +69,25 @@ fn a_filter_that_can_fail_stays_behind_its_guard() -> Result<()> {
 fn nothing_moves_across_a_volatile_filter() -> Result<()> {
     let setup = "CREATE SEQUENCE calls;
         CREATE FUNCTION counted(int) RETURNS boolean VOLATILE COST 1 LANGUAGE plpgsql
-          AS $$ BEGIN RETURN nextval('calls') > 0; END $$";
+          AS $$ BEGIN RETURN nextval('calls') > 0; END $$;
+        CREATE FUNCTION harmless(int) RETURNS boolean VOLATILE LEAKPROOF COST 1 LANGUAGE plpgsql
+          AS $$ BEGIN RETURN counted($1); END $$";
     let mut database = database(&[READINGS, setup])?;
-    each(["counted(id) AND rare < 1", "common >= 1 AND counted(id) AND divisor >= 0 AND rare < 1"], |filter| {
-        let calls = |session: &mut Session| {
-            session.execute(&format!("SELECT setval('calls', 1); SELECT FROM reading WHERE {filter}"))?;
-            session.number("SELECT last_value FROM calls")
-        };
-        ensure!(calls(&mut database)? == database.stock(calls)?, "{filter}");
-        Ok(())
-    })
+    each(
+        [
+            "counted(id) AND rare < 1",
+            "harmless(id) AND rare < 1",
+            "common >= 1 AND counted(id) AND divisor >= 0 AND rare < 1",
+        ],
+        |filter| {
+            let calls = |session: &mut Session| {
+                session.execute(&format!("SELECT setval('calls', 1); SELECT FROM reading WHERE {filter}"))?;
+                session.number("SELECT last_value FROM calls")
+            };
+            ensure!(calls(&mut database)? == database.stock(calls)?, "{filter}");
+            Ok(())
+        },
+    )
 }
 
 #[test]

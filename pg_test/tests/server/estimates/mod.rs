@@ -3,17 +3,20 @@
 mod correlation;
 mod derived;
 mod dives;
+mod exclusion;
 mod explain;
 mod filter_order;
 mod joins;
+mod locks;
 mod logic;
 mod models;
 mod paths;
 mod safety;
+mod side_effects;
 mod summaries;
 
 use anyhow::{Context, ensure};
-use pg_test::{Database, Result, Session, literal, q_error};
+use pg_test::{Database, Result, Session, literal, q_error, wait_until};
 use serde_json::Value;
 
 const STATISTICS_ONLY: &str = "SET rowcast.enable_samples = off; SET rowcast.enable_dives = off";
@@ -47,6 +50,25 @@ fn check(session: &mut Session, most: f64, start: &str, endings: &[&str]) -> Res
         ensure!(q_error(stock, actual) > most, "stock Postgres meets the bound too: {figures}");
         Ok(())
     })
+}
+
+/// Runs `statement` on a new connection, and `meanwhile` once that waits for a lock. Both must succeed.
+fn while_blocked(
+    database: &mut Database,
+    statement: &str,
+    meanwhile: impl FnOnce(&mut Session) -> Result<()>,
+) -> Result<()> {
+    let mut blocked = database.connect()?;
+    blocked.execute("SET lock_timeout = '60s'")?;
+    let waits = format!("SELECT pg_blocking_pids({}) <> '{{}}'", blocked.backend_pid()?);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| blocked.execute(statement));
+        wait_until(&format!("`{statement}` waits"), || database.boolean(&waits))?;
+        meanwhile(database)?;
+        waiting.join().expect("no panic")
+    })?;
+    assert_eq!(blocked.take_notices(), [""; 0]);
+    Ok(())
 }
 
 /// The outermost scan or join, which is the last that `rowcast.explain_json` reports.

@@ -1,12 +1,12 @@
-//! No estimate shows what its user may not read, and planning runs nothing that it should not.
+//! No estimate shows what its user may not read.
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use pg_test::{Database, Result, Session, literal};
 
-use super::{check, database, each, top};
+use super::{check, database, each};
 
 /// `secret` repeats `a`. The newest rows are known to the index alone.
-const ACCOUNTS: &str = "
+pub const ACCOUNTS: &str = "
     CREATE TABLE account AS SELECT g AS id, g % 10 AS a, g % 10 AS secret FROM generate_series(1, 2000) g;
     CREATE INDEX ON account (id);
     ANALYZE account;
@@ -106,6 +106,40 @@ fn column_privileges_decide_column_by_column() -> Result<()> {
 }
 
 #[test]
+fn a_system_column_in_a_filter_does_not_skip_the_check_of_the_others() -> Result<()> {
+    let mut database = database(&[ACCOUNTS])?;
+    let mut reader = as_new_role(&mut database, "GRANT SELECT (id, a) ON account TO {role}")?;
+    // This prints the plan before the privileges are checked.
+    reader.execute("SET client_min_messages = log; SET debug_print_plan = on")?;
+    let mut planned_rows = |secret: u32| {
+        reader.error(&format!(
+            "SELECT id FROM account WHERE a = 1 AND (secret = {secret} OR ctid IS NULL AND ctid IS NOT NULL)"
+        ))?;
+        let printed = reader.take_notices().concat();
+        printed.lines().find(|line| line.contains(":plan_rows")).map(String::from).context("no plan was printed")
+    };
+    assert_eq!(planned_rows(1)?, planned_rows(2)?);
+    Ok(())
+}
+
+#[test]
+fn a_self_join_does_not_borrow_the_rights_of_a_view() -> Result<()> {
+    let setup = "CREATE TABLE account AS SELECT g AS id, g % 10 AS a, g % 10 AS secret FROM generate_series(1, 2000) g;
+        ALTER TABLE account ADD PRIMARY KEY (id), ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY some_rows ON account USING (id < 0);
+        CREATE VIEW ids AS SELECT id FROM account;
+        ANALYZE account";
+    let mut database = database(&[setup])?;
+    let mut reader = as_new_role(&mut database, "GRANT SELECT ON account, ids TO {role}")?;
+    each(["account JOIN ids", "ids JOIN account"], |join| {
+        let query = literal(&format!("SELECT FROM {join} USING (id) WHERE a = 1 AND secret = 1"));
+        let reasoning = reader.column(&format!("SELECT reasoning FROM rowcast.explain({query})"))?.concat();
+        ensure!(reasoning.contains("row security") && !reasoning.contains("In the sample"), "{reasoning}");
+        Ok(())
+    })
+}
+
+#[test]
 fn the_rows_that_a_summary_holds_of_another_table_obey_that_table() -> Result<()> {
     let setup = "
         CREATE TABLE owner AS SELECT g AS id, g / 1000 AS secret FROM generate_series(0, 3999) g;
@@ -149,59 +183,5 @@ fn only_superusers_read_summaries_and_only_owners_change_them() -> Result<()> {
     assert_eq!(reader.number("SELECT rowcast.forget() + rowcast.analyze()")?, 0.0);
     assert_eq!(reader.actual("TABLE rowcast.summaries")?, 1.0);
     assert_eq!(as_new_role(&mut database, "")?.actual("TABLE rowcast.summaries")?, 0.0);
-    Ok(())
-}
-
-#[test]
-fn planning_calls_no_volatile_or_procedural_function_and_no_subquery() -> Result<()> {
-    let setup = "CREATE SEQUENCE calls;
-        CREATE FUNCTION noisy(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RETURN nextval('calls'); END $$";
-    let mut database = database(&[ACCOUNTS, setup])?;
-    let filters = ["a < nextval('calls')", "a + nextval('calls') > 5", "noisy(a) = 1", "a = (SELECT nextval('calls'))"];
-    each(filters, |filter| {
-        top(&mut database, &format!("SELECT * FROM account WHERE {filter} AND secret = 1"))?;
-        top(&mut database, &format!("SELECT FROM account JOIN (SELECT id FROM account) x USING (id) WHERE {filter}"))?;
-        ensure!(!database.boolean("SELECT is_called FROM calls")?, "{filter} was run");
-        Ok(())
-    })
-}
-
-#[test]
-fn errors_on_sampled_values_stay_silent_even_in_a_parallel_worker() -> Result<()> {
-    let setup = "
-        CREATE TABLE ratio AS SELECT g % 100 AS n, g % 10 AS d, CASE WHEN g % 10 = 0 THEN 'n/a' ELSE '7' END AS raw
-          FROM generate_series(1, 2000) g;
-        ANALYZE ratio;
-        CREATE FUNCTION count_where(filter text) RETURNS bigint PARALLEL SAFE STABLE LANGUAGE plpgsql AS $$
-          DECLARE found bigint; BEGIN EXECUTE 'SELECT count(*) FROM ratio WHERE ' || filter INTO found; RETURN found; END $$;
-        SET max_parallel_workers_per_gather = 1;
-        SELECT set_config(name, 'on', false) FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query');
-    ";
-    let mut database = database(&[setup])?;
-    database.take_notices();
-    for filter in ["d <> 0 AND n / d < 5", "raw <> 'n/a' AND raw::int = 7"] {
-        let in_worker = format!("SELECT count_where({})", literal(filter));
-        assert!(database.plan(&in_worker)?.contains("Gather"));
-        assert_eq!(database.number(&in_worker)?, database.actual(&format!("SELECT FROM ratio WHERE {filter}"))?);
-    }
-    database.plan("SELECT FROM ratio WHERE n / d < 5 OR raw::int = 7")?;
-    assert_eq!(database.take_notices(), [""; 0]);
-    check(&mut database, 1.2, "SELECT FROM ratio WHERE", &["d <> 0 AND n / d < 5"])
-}
-
-#[test]
-fn planning_takes_no_transaction_id() -> Result<()> {
-    let database = database(&[ACCOUNTS, "CREATE TABLE fresh AS TABLE account"])?;
-    let mut session = database.connect()?;
-    session.execute("BEGIN")?;
-    for (source, method) in [
-        ("account WHERE a <> 0 AND secret / a = 1", "sample"),
-        ("account WHERE id = 9999", "index"),
-        ("fresh WHERE a = 1", "sample"),
-        ("account x JOIN account y USING (a) WHERE x.secret = 1", "sample"),
-    ] {
-        assert_eq!(top(&mut session, &format!("SELECT FROM {source}"))?.method, method, "{source}");
-        assert!(session.boolean("SELECT pg_current_xact_id_if_assigned() IS NULL")?, "{source}");
-    }
     Ok(())
 }

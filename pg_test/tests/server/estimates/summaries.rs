@@ -1,19 +1,19 @@
 //! When summaries are built, what they hold, and when they stop counting.
 
 use anyhow::ensure;
-use pg_test::{Result, Session, wait_until};
+use pg_test::{Result, Session};
 
 use super::{check, check_reasoning, database, each, top};
 
-const ROWS: &str = "SELECT g % 10 AS a, g % 10 AS b FROM generate_series(1, 2000) g";
+pub const ROWS: &str = "SELECT g % 10 AS a, g % 10 AS b FROM generate_series(1, 2000) g";
 const CORRELATED: &str = "WHERE a = 1 AND b = 1";
 
-fn summarized(session: &mut Session) -> Result<String> {
+pub fn summarized(session: &mut Session) -> Result<String> {
     let names = "SELECT table_name::text FROM rowcast.summaries WHERE state = 'usable' ORDER BY 1";
     Ok(session.column(names)?.join(" "))
 }
 
-fn check_stored_sample(session: &mut Session, table: &str) -> Result<()> {
+pub fn check_stored_sample(session: &mut Session, table: &str) -> Result<()> {
     let query = format!("SELECT * FROM {table} {CORRELATED}");
     check(session, 1.1, &query, &[""])?;
     check_reasoning(session, &query, "sample", "the sample, taken")
@@ -141,6 +141,16 @@ fn a_type_change_without_a_rewrite_is_not_misread() -> Result<()> {
 }
 
 #[test]
+fn rows_of_a_composite_type_are_not_stored() -> Result<()> {
+    let setup = "CREATE TYPE pair AS (a int, b int); CREATE DOMAIN pairs AS pair[];
+        CREATE TABLE t AS SELECT g, (g, g)::pair AS one, ARRAY[(g, g)::pair]::pairs AS many, ARRAY[g] AS numbers
+          FROM generate_series(1, 100) g;
+        ANALYZE t";
+    assert_eq!(database(&[setup])?.number("SELECT columns FROM rowcast.summaries")?, 2.0);
+    Ok(())
+}
+
+#[test]
 fn a_rollback_brings_back_the_earlier_summary() -> Result<()> {
     let mut database = database(&[&format!("CREATE TABLE t AS {ROWS}; ANALYZE t")])?;
     for change in ["UPDATE t SET b = b + 1; ANALYZE t", "TRUNCATE t", "SELECT rowcast.forget('t')"] {
@@ -171,28 +181,6 @@ fn a_damaged_summary_is_ignored() -> Result<()> {
 }
 
 #[test]
-fn excluded_tables_and_columns_stay_out_of_samples() -> Result<()> {
-    let mut database =
-        database(&[&format!("CREATE TABLE t AS SELECT *, 'secret' || a AS s FROM ({ROWS}) r; ANALYZE t")])?;
-    let holds_secret = "SELECT coalesce(bool_or(position('secret' IN p) > 0), false)
-        FROM unnest(rowcast.export_summary('t')) p";
-    assert!(database.boolean(holds_secret)?);
-    for command in ["SELECT rowcast.exclude('t', 's')", "ANALYZE t"] {
-        database.execute(command)?;
-        assert!(!database.boolean(holds_secret)?, "{command}");
-    }
-    check_stored_sample(&mut database, "t")?;
-
-    database
-        .execute("SELECT rowcast.exclude('t'); ANALYZE t; CREATE TABLE u AS TABLE t; SELECT rowcast.exclude('u')")?;
-    assert_eq!(summarized(&mut database)?, "");
-    assert_eq!(top(&mut database, "SELECT * FROM u WHERE a + b = 2")?.method, "default");
-    database.execute("SELECT rowcast.exclude('t', excluded => false), rowcast.exclude('t', 's', false); ANALYZE t")?;
-    assert!(database.boolean(holds_secret)?);
-    Ok(())
-}
-
-#[test]
 fn wide_values_are_left_out_and_allowed_for() -> Result<()> {
     let setup = "CREATE TABLE t AS SELECT g % 4 AS kind,
           CASE g % 4 WHEN 0 THEN repeat(md5(g::text), 400) WHEN 1 THEN repeat(md5(g::text), 50) ELSE 'note ' || g % 4 END AS body
@@ -212,39 +200,6 @@ fn the_sample_of_a_sorted_table_is_uniform() -> Result<()> {
         FROM generate_series(1, 40000) g; SET rowcast.sample_rows = 2000; SET rowcast.enable_models = off; ANALYZE t";
     let tenths = ["= 0", "= 2", "= 5", "= 9"];
     check(&mut *database(&[setup])?, 1.25, "SELECT * FROM t WHERE id / 4000", &tenths)
-}
-
-#[test]
-fn two_analyzes_neither_deadlock_nor_block_a_planner() -> Result<()> {
-    let mut database = database(&[&format!("CREATE TABLE t AS {ROWS}; CREATE TABLE u AS {ROWS}; ANALYZE t, u")])?;
-    let (mut first, mut second) = (database.connect()?, database.connect()?);
-    database.execute("SET lock_timeout = '20s'")?;
-    first.execute("BEGIN; ANALYZE t")?;
-    second.execute("SET lock_timeout = '20s'; ANALYZE u")?;
-    let waits = format!("SELECT pg_blocking_pids({}) <> '{{}}'", second.backend_pid()?);
-    std::thread::scope(|scope| {
-        let waiting = scope.spawn(|| second.execute("ANALYZE u, t"));
-        wait_until("the second ANALYZE waits", || database.boolean(&waits))?;
-        check_stored_sample(&mut database, "t")?;
-        first.execute("ANALYZE u; COMMIT")?;
-        waiting.join().expect("no panic")
-    })?;
-    assert_eq!([first.take_notices(), second.take_notices()].concat(), [""; 0]);
-    assert_eq!(summarized(&mut database)?, "t u");
-    Ok(())
-}
-
-#[test]
-fn a_summary_that_cannot_be_built_does_not_fail_analyze() -> Result<()> {
-    let mut database = database(&[&format!("CREATE TABLE t AS {ROWS}")])?;
-    let mut other = database.connect()?;
-    other.execute("BEGIN; REINDEX TABLE rowcast.summary_chunks")?;
-    database.take_notices();
-    database.execute("SET lock_timeout = '200ms'; ANALYZE t")?;
-    let notices = database.take_notices();
-    assert!(notices.iter().any(|notice| notice.contains("WARNING: rowcast: could not build")), "{notices:?}");
-    assert_eq!(database.number("SELECT count(*) FROM pg_stats WHERE tablename = 't'")?, 2.0);
-    Ok(())
 }
 
 #[test]

@@ -29,3 +29,19 @@ fn a_publication_of_all_tables_reaches_a_subscriber_without_rowcast() -> Result<
     assert!(!subscriber.log()?.contains("ERROR"), "{}", subscriber.log()?);
     Ok(())
 }
+
+#[test]
+fn no_decoding_plug_in_sees_sampled_values() -> Result<()> {
+    if lacks(&["test_decoding"])? {
+        return Ok(());
+    }
+    let cluster = start(&[PRELOAD, ("wal_level", "logical")])?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute("SELECT pg_create_logical_replication_slot('everything', 'test_decoding')")?;
+    create_summarized_addresses(&mut session, "address")?;
+    let inserts = "SELECT DISTINCT split_part(data, ':', 1) FROM pg_logical_slot_get_changes('everything', NULL, NULL)
+        WHERE data LIKE '%INSERT%'";
+    assert_eq!(session.column(inserts)?, ["table public.address"]);
+    assert!(is_corrected(&mut session, "address")?);
+    Ok(())
+}

@@ -142,18 +142,37 @@ fn goes_on_after_an_error_on_one_table() -> Result<()> {
     session.execute("BEGIN")?;
     create_due_table(&mut session, "earlier")?;
     session.execute(
-        "CREATE FOREIGN DATA WRAPPER without_handler;
-         CREATE SERVER nowhere FOREIGN DATA WRAPPER without_handler;
-         CREATE TABLE broken (LIKE earlier) PARTITION BY RANGE (id);
-         ALTER TABLE broken ATTACH PARTITION earlier FOR VALUES FROM (0) TO (10000);
-         CREATE FOREIGN TABLE unreadable PARTITION OF broken DEFAULT SERVER nowhere",
+        "CREATE FUNCTION refuse(point, point) RETURNS int LANGUAGE plpgsql AS $$ BEGIN RAISE 'refused'; END $$;
+         CREATE OPERATOR CLASS refusing DEFAULT FOR TYPE point USING btree AS FUNCTION 1 refuse(point, point);
+         CREATE TABLE broken AS SELECT point(g, g) FROM generate_series(1, 100) g",
     )?;
+    analyze_without_rowcast(&mut session, "broken")?;
     create_due_table(&mut session, "later")?;
     session.execute("COMMIT")?;
     wait_for_summary(&mut session, "earlier")?;
     wait_for_summary(&mut session, "later")?;
     wait_until("the error is logged", || Ok(cluster.log()?.contains("could not build the summary of \"broken\"")))?;
     assert!(!cluster.log()?.contains("exited with exit code"), "{}", cluster.log()?);
+    Ok(())
+}
+
+#[test]
+fn never_asks_another_server() -> Result<()> {
+    let cluster = start_worker(&[])?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute("BEGIN")?;
+    create_due_table(&mut session, "near")?;
+    session.execute(
+        "CREATE FOREIGN DATA WRAPPER without_handler;
+         CREATE SERVER nowhere FOREIGN DATA WRAPPER without_handler;
+         CREATE TABLE sharded (LIKE near) PARTITION BY RANGE (id);
+         ALTER TABLE sharded ATTACH PARTITION near FOR VALUES FROM (0) TO (10000);
+         CREATE FOREIGN TABLE far PARTITION OF sharded DEFAULT SERVER nowhere;
+         COMMIT",
+    )?;
+    wait_for_a_whole_round(&mut session)?;
+    assert!(has_summary(&mut session, "near")?);
+    assert!(!cluster.log()?.contains("could not build"), "{}", cluster.log()?);
     Ok(())
 }
 
@@ -208,6 +227,28 @@ fn gives_way_to_a_change_of_a_partition_and_to_dropping_the_extension() -> Resul
         session.execute(change)?;
     }
     assert_no_internal_error(&cluster)
+}
+
+#[test]
+fn gives_way_to_a_change_of_a_partitioned_table_that_it_links_to() -> Result<()> {
+    let cluster = start_worker(&CRAWL)?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute(&format!(
+        "{CREATE_WIDE_TABLE};
+         CREATE TABLE parent (LIKE wide, PRIMARY KEY (id)) PARTITION BY RANGE (id);
+         ALTER TABLE wide ALTER id SET NOT NULL, SET (autovacuum_enabled = off);
+         ALTER TABLE parent ATTACH PARTITION wide DEFAULT;
+         CREATE TABLE child (id int REFERENCES parent);
+         INSERT INTO child VALUES (1);
+         SET lock_timeout = '60s'"
+    ))?;
+    analyze_without_rowcast(&mut session, "child")?;
+    let is_linking =
+        "SELECT EXISTS (SELECT FROM pg_stat_progress_analyze WHERE phase = 'computing extended statistics')";
+    wait_until("the worker reads the parent", || session.boolean(is_linking))?;
+    session.execute("ALTER TABLE parent ADD note text")?;
+    assert!(!has_summary(&mut session, "child")?);
+    Ok(())
 }
 
 #[test]
