@@ -80,6 +80,10 @@ impl Column {
         self.codes.matching(&CellSet::from_runs(codes.map(|code| code..code + 1)).runs().collect::<Vec<_>>())
     }
 
+    pub fn in_entry_range(&self, entries: Range<usize>) -> Bitmap {
+        self.in_code_range(entries.start as u32 + FIRST_VALUE_CODE..entries.end as u32 + FIRST_VALUE_CODE)
+    }
+
     pub fn stored_values(&self) -> Bitmap {
         self.in_code_range(FIRST_VALUE_CODE..u32::MAX)
     }
@@ -97,7 +101,7 @@ impl Column {
     }
 
     fn in_code_range(&self, range: Range<u32>) -> Bitmap {
-        self.codes.matching(&[range])
+        self.codes.matching(Some(range).filter(|range| !range.is_empty()).as_slice())
     }
 }
 

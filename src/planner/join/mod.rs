@@ -3,8 +3,8 @@
 mod across;
 mod inner;
 mod key;
-mod key_range;
 mod layout;
+mod one_sample;
 mod padding;
 mod pair;
 mod per_row;

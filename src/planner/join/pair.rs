@@ -2,7 +2,7 @@
 
 use super::Joins;
 use super::key::{KeyColumns, are_hashed_alike};
-use super::key_range::KeyRange;
+use super::one_sample::KeyLookup;
 use crate::pg::planning::{Clause, Rel, RelId};
 use crate::planner::reasoning::{Notes, listed};
 use crate::planner::run::Level;
@@ -19,7 +19,7 @@ pub struct Pair {
     /// What the samples' word is worth.
     pub hits: Option<f64>,
     /// Where only one side has a sample.
-    pub key_ranges: Vec<KeyRange>,
+    pub lookups: Vec<KeyLookup>,
     pub notes: Notes,
 }
 
@@ -46,7 +46,7 @@ impl Pair {
             classes,
             keys: keys(level, joins, ids, &clauses),
             hits: None,
-            key_ranges: Vec::new(),
+            lookups: Vec::new(),
             notes: level.notes(),
         };
         pair.keys.first().inspect(|key| key.record(level));
@@ -67,10 +67,11 @@ impl Pair {
             size.explain(level, all_pairs * pair.selectivity, &pair.notes);
             query.ignore_foreign_keys(ids);
         } else {
-            pair.key_ranges =
-                clauses.iter().filter_map(|&clause| joins.key_range(level, clause, &pair.notes)).collect();
-            let lift = pair.key_ranges.iter().map(|range| range.lift).fold(1.0, f64::max);
-            pair.selectivity = Selectivity::new(pair.selectivity * lift).get();
+            pair.lookups =
+                clauses.iter().filter_map(|&clause| joins.look_up_keys(level, clause, &pair.notes)).collect();
+            // The columns of one key mostly tell the same story.
+            let factor = pair.lookups.iter().map(|lookup| lookup.factor).reduce(f64::max).unwrap_or(1.0);
+            pair.selectivity = Selectivity::new(pair.selectivity * factor).get();
         }
 
         let to_one = pair.keys.last().and_then(|key| (0..2).find(|&side| key.from(ids[1 - side]).is_to_one(level)));

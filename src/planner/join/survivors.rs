@@ -32,8 +32,8 @@ impl Joins {
         let side = &members[0].side;
         let mut root = node(level, &members, 0, &side.rows, &mut Vec::new())?;
         for pair in level.joins().map_or_else(Vec::new, |joins| joins.pairs_of(rel.id())) {
-            for range in pair.key_ranges.iter().filter(|range| range.rel == rel.id()) {
-                let mut rows = range.rows.clone();
+            for lookup in pair.lookups.iter().filter(|lookup| lookup.rel == rel.id()) {
+                let mut rows = lookup.in_range.clone();
                 root.filter.inspect(|passing| rows.and(passing));
                 root.filter = Some(Rc::new(rows));
             }

@@ -113,6 +113,15 @@ fn a_calendar_meets_only_the_days_that_a_subquery_has() -> Result<()> {
 }
 
 #[test]
+fn a_filter_picks_the_common_or_the_rare_keys_of_a_subquery() -> Result<()> {
+    let setup = "CREATE TABLE visit AS SELECT CASE WHEN g % 10 > 0 THEN g % 7 * 10 ELSE g / 10 END AS customer
+          FROM generate_series(0, 9999) g;
+        ANALYZE visit";
+    let start = "WITH w AS MATERIALIZED (TABLE visit) SELECT FROM w JOIN customer c ON c.id = w.customer WHERE";
+    check(&mut *database(&[SALES, setup])?, 1.3, start, &["segment = 0", "segment = 1"])
+}
+
+#[test]
 fn a_stack_of_guesses_does_not_collapse_to_one_row() -> Result<()> {
     let mut database = database(&[SALES])?;
     let query = "WITH w AS MATERIALIZED (SELECT customer, min(town) % 2 AS a, max(town) % 2 AS b, count(*) AS n FROM sale GROUP BY 1)
