@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use rowcast_core::Selectivity;
-use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, inner_join, matching};
+use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys, inner_join, matching};
 use rowcast_core::sample::{Bitmap, Codes};
 
 /// Rows in random order, so that the first ones are a sample.
@@ -30,8 +30,9 @@ impl Table {
     }
 
     fn path_to(&self, sampled: usize, child: &Self, child_sampled: usize) -> KeyedPath {
+        let keys = [&self.keys[..sampled], &child.keys[..child_sampled]].map(|keys| RowKeys::OfRows(keys.into()));
         KeyedPath {
-            map: Rc::new(KeyMap::new(&self.keys[..sampled], &child.keys[..child_sampled])),
+            map: Rc::new(KeyMap::new(&keys[0], &keys[1])),
             coverage: child_sampled as f64 / child.keys.len() as f64,
             counts: None,
             is_unique: false,

@@ -19,6 +19,38 @@ pub fn extend_key_hash(key: u64, part: u64) -> u64 {
     key.rotate_left(23).wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ part
 }
 
+/// The hashed keys of a set of rows.
+pub enum RowKeys<'a> {
+    OfRows(Vec<Option<u64>>),
+    /// A key of one column needs just one look-up for each entry of its dictionary.
+    OfEntries(&'a Column, Vec<u64>),
+}
+
+impl<'a> RowKeys<'a> {
+    /// Each part is a column of all `rows`, with its entries' hashes.
+    pub fn new(parts: Vec<(&'a Column, Vec<u64>)>, rows: usize) -> Self {
+        match <[_; 1]>::try_from(parts) {
+            Ok([(column, hashes)]) => Self::OfEntries(column, hashes),
+            Err(parts) => Self::OfRows(key_hashes(&parts, rows)),
+        }
+    }
+
+    fn most_distinct(&self) -> usize {
+        match self {
+            Self::OfRows(keys) => keys.len(),
+            Self::OfEntries(_, hashes) => hashes.len(),
+        }
+    }
+
+    /// The group of each row.
+    fn groups(&self, mut group_of: impl FnMut(u64) -> u32) -> Vec<u32> {
+        match self {
+            Self::OfRows(keys) => keys.iter().map(|key| key.map_or(KeyMap::NO_KEY, &mut group_of)).collect(),
+            Self::OfEntries(column, hashes) => column.map_entries(KeyMap::NO_KEY, hashes.iter().copied().map(group_of)),
+        }
+    }
+}
+
 /// Groups the child's rows by key, and gives each parent row its group.
 pub struct KeyMap {
     pub(super) parent_groups: Codes,
@@ -33,15 +65,13 @@ impl KeyMap {
     /// The empty group of rows whose key is not in the child's sample.
     const UNMATCHED: u32 = 1;
 
-    pub fn new(parent_keys: &[Option<u64>], child_keys: &[Option<u64>]) -> Self {
-        let mut groups = FxHashMap::with_capacity_and_hasher(child_keys.len(), FxBuildHasher);
-        let mut add = |key: u64| {
+    pub fn new(parent_keys: &RowKeys, child_keys: &RowKeys) -> Self {
+        let mut groups = FxHashMap::with_capacity_and_hasher(child_keys.most_distinct(), FxBuildHasher);
+        let child_groups = child_keys.groups(|key| {
             let next = groups.len() as u32 + Self::UNMATCHED + 1;
             *groups.entry(key).or_insert(next)
-        };
-        let child_groups: Vec<u32> = child_keys.iter().map(|key| key.map_or(Self::NO_KEY, &mut add)).collect();
-        let find = |key: u64| groups.get(&key).copied().unwrap_or(Self::UNMATCHED);
-        let parent_groups: Vec<u32> = parent_keys.iter().map(|key| key.map_or(Self::NO_KEY, find)).collect();
+        });
+        let parent_groups = parent_keys.groups(|key| groups.get(&key).copied().unwrap_or(Self::UNMATCHED));
 
         // A counting sort by group.
         let members = || child_groups.iter().enumerate().filter(|member| *member.1 != Self::NO_KEY);

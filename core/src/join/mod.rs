@@ -7,7 +7,7 @@ mod profiled;
 mod size;
 mod tree;
 
-pub use key_map::{KeyMap, extend_key_hash, key_hashes};
+pub use key_map::{KeyMap, RowKeys, extend_key_hash, key_hashes};
 pub use profiled::{ProfiledKeys, SampledKeys};
 pub use size::{JoinSize, Matching, inner_join, matching, result_pairs, weighted_rows};
 pub use tree::{Branch, JoinNode, KeyedPath, Path};

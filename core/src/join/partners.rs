@@ -43,13 +43,16 @@ impl Walk {
     pub fn weights(&mut self, node: &JoinNode, rows: &[u32]) -> Vec<f32> {
         self.rows_visited += rows.len() / 2;
         let mut alive = Alive::of(rows);
-        alive.retain(|row| node.admits(row));
+        if node.filter.is_some() || rows.iter().any(|&row| row as usize >= node.rows) {
+            alive.retain(|at, _| node.admits(rows[at]));
+        }
         // A branch to at most one row with nothing below is just one more filter.
         let (filters, others): (Vec<&Branch>, Vec<&Branch>) =
             node.branches.iter().partition(|branch| branch.path.is_to_one() && branch.node.branches.is_empty());
         for branch in filters {
             self.rows_visited += alive.rows.len() / 2;
-            alive.retain(|row| branch.node.admits(branch.path.target(row)));
+            let targets = branch.path.targets(&alive.rows);
+            alive.retain(|at, _| branch.node.admits(targets[at]));
         }
         let mut weights = vec![0.0; rows.len()];
         alive.positions.iter().for_each(|&position| weights[position as usize] = 1.0);
@@ -57,7 +60,7 @@ impl Walk {
             for (&position, partners) in alive.positions.iter().zip(self.partners(branch, &alive.rows)) {
                 weights[position as usize] *= partners.expected();
             }
-            alive.retain_positions(|position| weights[position as usize] > 0.0);
+            alive.retain(|_, position| weights[position as usize] > 0.0);
         }
         weights
     }
@@ -65,13 +68,11 @@ impl Walk {
     pub fn partners(&mut self, branch: &Branch, rows: &[u32]) -> Vec<Partners> {
         match &branch.path {
             Path::Keyed(path) if !branch.path.is_to_one() => self.keyed(path, &branch.node, rows),
-            path => {
-                let targets: Vec<u32> = rows.iter().map(|&row| path.target(row)).collect();
-                self.weights(&branch.node, &targets)
-                    .into_iter()
-                    .map(|seen| Partners { seen, ..Partners::default() })
-                    .collect()
-            }
+            path => self
+                .weights(&branch.node, &path.targets(rows))
+                .into_iter()
+                .map(|seen| Partners { seen, ..Partners::default() })
+                .collect(),
         }
     }
 
@@ -213,21 +214,13 @@ impl Alive {
         Self { rows: rows.to_vec(), positions: (0..rows.len() as u32).collect() }
     }
 
-    fn retain(&mut self, keep: impl Fn(u32) -> bool) {
-        self.compact(|row, _| keep(row));
-    }
-
-    fn retain_positions(&mut self, keep: impl Fn(u32) -> bool) {
-        self.compact(|_, position| keep(position));
-    }
-
-    /// Writing always and advancing sometimes has no branch to mispredict.
-    fn compact(&mut self, keep: impl Fn(u32, u32) -> bool) {
+    /// `keep` gets a row's place now, and its position. Writing always and advancing sometimes has no branch to mispredict.
+    fn retain(&mut self, keep: impl Fn(usize, u32) -> bool) {
         let mut kept = 0;
         for at in 0..self.rows.len() {
             let (row, position) = (self.rows[at], self.positions[at]);
             (self.rows[kept], self.positions[kept]) = (row, position);
-            kept += usize::from(keep(row, position));
+            kept += usize::from(keep(at, position));
         }
         self.rows.truncate(kept);
         self.positions.truncate(kept);

@@ -149,7 +149,7 @@ pub fn result_pairs(root: &JoinNode, path: Option<&Path>, child: &JoinNode, most
     };
     let pair = |row: u32| match path {
         Path::Referenced(_) => {
-            Some(path.target(row)).filter(|&other| child.admits(other)).map(|other| ([row, other], 1.0))
+            Some(path.targets(&[row])[0]).filter(|&other| child.admits(other)).map(|other| ([row, other], 1.0))
         }
         Path::Keyed(path) => {
             let members = path.map.members(path.map.parent_groups.get(row as usize));

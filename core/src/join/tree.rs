@@ -57,13 +57,13 @@ impl Path {
         }
     }
 
-    /// That partner, or a row that no set has.
-    #[inline]
-    pub(super) fn target(&self, row: u32) -> u32 {
+    /// That partner for each of `rows`, or a row that no set has.
+    pub(super) fn targets(&self, rows: &[u32]) -> Vec<u32> {
         match self {
-            Self::Referenced(targets) => targets.get(row as usize).wrapping_sub(1),
+            Self::Referenced(targets) => targets.gather(rows).into_iter().map(|code| code.wrapping_sub(1)).collect(),
             Self::Keyed(path) => {
-                path.map.members(path.map.parent_groups.get(row as usize)).first().copied().unwrap_or(u32::MAX)
+                let first = |group| path.map.members(group).first().copied().unwrap_or(u32::MAX);
+                path.map.parent_groups.gather(rows).into_iter().map(first).collect()
             }
         }
     }

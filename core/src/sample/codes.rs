@@ -52,6 +52,11 @@ impl Codes {
         for_each_width!(self, codes => rows.iter().map(|&row| codes[row as usize].widen()).collect())
     }
 
+    /// What `table` has at each row's code.
+    pub(super) fn translate(&self, table: &[u32]) -> Vec<u32> {
+        for_each_width!(self, codes => codes.iter().map(|code| table[code.widen() as usize]).collect())
+    }
+
     /// Among the first rows, which are enough for a rank to about a fiftieth.
     pub fn share_below(&self, code: u32) -> f64 {
         let rows = self.rows().min(1024);

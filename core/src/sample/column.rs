@@ -84,6 +84,11 @@ impl Column {
         self.in_code_range(entries.start as u32 + FIRST_VALUE_CODE..entries.end as u32 + FIRST_VALUE_CODE)
     }
 
+    /// For each row, what `of_entries` has for its entry, or `missing` if it has none.
+    pub fn map_entries(&self, missing: u32, of_entries: impl Iterator<Item = u32>) -> Vec<u32> {
+        self.codes.translate(&[missing; FIRST_VALUE_CODE as usize].into_iter().chain(of_entries).collect::<Vec<_>>())
+    }
+
     pub fn stored_values(&self) -> Bitmap {
         self.in_code_range(FIRST_VALUE_CODE..u32::MAX)
     }

@@ -7,7 +7,7 @@ use crate::pg::planning::RelId;
 use crate::pg::server::guard;
 use crate::planner::run::Level;
 use crate::summary::{Key, Rows, SampledColumn, cached, without_keeping};
-use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, key_hashes};
+use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys};
 use std::rc::Rc;
 
 /// A table in a tree of joins.
@@ -95,29 +95,28 @@ fn branch(
 }
 
 fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> {
-    let hashes = |rows: &Rows, columns: Vec<Column>| {
-        let data: Vec<_> = columns.iter().map(|&column| rows.whole_column(column)).collect::<Option<_>>()?;
-        let part = |(column, sampled): (&Column, &SampledColumn)| {
-            let hasher = KeyHasher::of(column.type_oid, column.collation)?;
-            Some(
-                (0..sampled.data.dictionary.entries())
-                    .map(|entry| hasher.hash(sampled.value(entry)))
-                    .collect::<Vec<u64>>(),
-            )
-        };
-        let parts: Vec<_> =
-            columns.iter().zip(&data).map(|pair| Some((&*pair.1.data, part(pair)?))).collect::<Option<_>>()?;
-        Some(key_hashes(&parts, rows.count()))
+    let read = |rows: &Rows, columns: Vec<Column>| {
+        columns.into_iter().map(|column| Some((column, rows.whole_column(column)?))).collect::<Option<Vec<_>>>()
+    };
+    let make = || {
+        let (parent_columns, child_columns) = key.0.iter().copied().unzip();
+        let (parent_data, child_data) = (read(parent, parent_columns)?, read(child, child_columns)?);
+        Some(KeyMap::new(&hashed(&parent_data, parent.count())?, &hashed(&child_data, child.count())?))
     };
     let builds = [parent, child].map(|rows| rows.summary.stamp.build);
     cached(Key::JoinMap { builds, parent_set: parent.set, key: key.numbers() }, || {
-        let (parent_columns, child_columns) = key.0.iter().copied().unzip();
-        let map = without_keeping(|| {
-            guard::in_scratch_memory(|| {
-                Some(KeyMap::new(&hashes(parent, parent_columns)?, &hashes(child, child_columns)?))
-            })
-        })?;
+        let map = without_keeping(|| guard::in_scratch_memory(make))?;
         let bytes = map.size_in_bytes();
         Some((map, bytes))
     })
+}
+
+fn hashed(key: &[(Column, SampledColumn)], rows: usize) -> Option<RowKeys<'_>> {
+    let mut parts = Vec::new();
+    for (column, sampled) in key {
+        let hasher = KeyHasher::of(column.type_oid, column.collation)?;
+        let hashes = (0..sampled.data.dictionary.entries()).map(|entry| hasher.hash(sampled.value(entry)));
+        parts.push((&*sampled.data, hashes.collect()));
+    }
+    Some(RowKeys::new(parts, rows))
 }

@@ -46,6 +46,8 @@ type Neighbours = Vec<(RelId, Rc<Pair>)>;
 #[derive(Default)]
 pub struct Joins {
     classes: Vec<EquivalenceClass>,
+    /// Then the query is over at once, and a rough look at its other joins will do.
+    is_likely_empty: bool,
     pairs: RefCell<FxHashMap<RelId, Neighbours>>,
     sides: RefCell<FxHashMap<RelId, Option<Rc<Side>>>>,
     shapes: RefCell<FxHashMap<RelSet, Rc<Shape>>>,
@@ -92,7 +94,13 @@ impl Joins {
         if linked.len() > MOST_PAIRS {
             return None;
         }
-        let joins = Self { classes, ..Self::default() };
+        let passes_nothing = |&rel: &Rel| {
+            rel.rows() <= 1.0
+                && !level.sizes.is_unique_lookup(rel.id())
+                && !rel.is_left_alone()
+                && level.scan(rel).is_some_and(|scan| scan.passes_nothing(level))
+        };
+        let joins = Self { classes, is_likely_empty: rels.iter().any(passes_nothing), ..Self::default() };
         let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();
         level.run().join_rows.grant((table_rows / TABLE_ROWS_PER_VISIT).min(MOST_ROWS_FOR_TABLES) as usize);
         for ids in linked {

@@ -103,11 +103,11 @@ impl Joins {
             (to_many.count(), std::cmp::Reverse(members[0].side.table_rows() as u64))
         });
         let mut best: Option<SampledSize> = None;
-        for (members, left_out_share) in trees.into_iter().take(MOST_ROOTS) {
+        for (members, left_out_share) in trees.into_iter().take(if self.is_likely_empty { 1 } else { MOST_ROOTS }) {
             if best.as_ref().is_some_and(|best| best.size.hits >= ENOUGH_HITS) {
                 break;
             }
-            if let Some(mut size) = self.sample(level, &members, true) {
+            if let Some(mut size) = self.sample(level, &members, !self.is_likely_empty) {
                 size.scale *= left_out_share;
                 let merit = |size: &SampledSize| (size.size.hits, size.size.hits_per_row);
                 best = Some(best.filter(|best| merit(best) >= merit(&size)).unwrap_or(size));

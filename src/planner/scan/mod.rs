@@ -109,6 +109,14 @@ impl Scan {
         self.combine(level, &self.groups(clauses), &Notes::none())
     }
 
+    /// Whether the sample held the whole table, and no row of it passes.
+    pub fn passes_nothing(&self, level: &Level) -> bool {
+        self.sample.as_ref().is_ok_and(Sample::is_whole) && {
+            let estimate = self.estimate_without_dives(level, &self.all());
+            estimate.method == Method::Sample && estimate.hits == 0
+        }
+    }
+
     /// One clause by itself, with little work.
     pub fn rough_share(&self, level: &Level, clause: usize) -> Selectivity {
         match self.logic.formulas[clause] {
