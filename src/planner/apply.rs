@@ -82,6 +82,12 @@ pub fn finish_scan(level: &Level, rel: Rel) {
             let estimate = scan.estimate(level, &scan.all(), &Notes::none());
             (estimate.method > Method::Default).then(|| scan.share_of_tuples(estimate))
         });
+        rel.discount_added_loops(|outer| {
+            let rows =
+                outer.into_iter().filter_map(|id| Some([level.sizes.of(id)?.stock_rows, level.query.rel(id)?.rows()]));
+            // Postgres counts as many loops as the smallest has rows.
+            rows.reduce(|a, b| [a[0].min(b[0]), a[1].min(b[1])])
+        });
     }
     for parameterization in rel.parameterizations() {
         let clauses = parameterization.clauses();

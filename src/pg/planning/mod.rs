@@ -9,6 +9,7 @@ mod join;
 mod paths;
 mod query;
 mod rel;
+mod repeated_scans;
 mod statistics;
 mod synthetic;
 

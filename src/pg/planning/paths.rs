@@ -122,7 +122,7 @@ impl Rel {
     }
 }
 
-fn is_parameterized_index_scan(path: &Path) -> bool {
+pub(super) fn is_parameterized_index_scan(path: &Path) -> bool {
     !path.param_info.is_null() && matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath)
 }
 

@@ -1,6 +1,7 @@
 //! The estimate reaches every kind of path, and changes which one is chosen.
 
 use pg_test::{Result, q_error};
+use serde_json::Value;
 
 use super::{STATISTICS_ONLY, check, check_node, check_plan_gains, database, each, find_node};
 
@@ -152,5 +153,23 @@ fn switched_off_or_broken_it_plans_as_a_database_without_the_extension() -> Resu
     let process = format!("[{}]", database.backend_pid()?);
     let log = database.cluster().log()?;
     assert_eq!(log.lines().filter(|line| line.contains(&process) && line.contains("simulated bug")).count(), 1);
+    Ok(())
+}
+
+#[test]
+fn more_loops_than_postgres_thought_keep_the_index_of_a_table_that_fits_in_memory() -> Result<()> {
+    let setup = "CREATE TABLE plane AS SELECT g AS id, g % 5 AS maker, g % 40 AS model FROM generate_series(0, 1999) g;
+        CREATE TABLE trip AS SELECT g % 2000 AS plane_id, repeat('x', 100) AS note FROM generate_series(1, 40000) g;
+        CREATE INDEX ON trip (plane_id);
+        SET rowcast.enable_models = off;
+        ANALYZE plane, trip";
+    let mut database = database(&[setup])?;
+    let query = "SELECT note FROM plane JOIN trip ON plane_id = id WHERE maker = 1 AND model = 1";
+    let cost = |plan: Value| plan["Plan"]["Total Cost"].as_f64();
+    assert!(database.stock_plan(query)?.contains("trip_plane_id_idx"));
+    check_node(&mut database, query, "Nested Loop", 1000.0, 1.2)?;
+    assert!(cost(database.explain("COSTS", query)?) > cost(database.stock(|session| session.explain("COSTS", query))?));
+    // With the right number of loops from the start, Postgres gives the index up.
+    assert!(database.stock_plan(&query.replace("maker = 1 AND", ""))?.contains("Seq Scan on trip"));
     Ok(())
 }
