@@ -1,12 +1,12 @@
 //! Sizes the relations of a query level, and writes the result into their paths.
 
+use super::lookup::is_lookup;
 use super::reasoning::{Account, Method, Notes, counted};
 use super::reorder;
 use super::run::Level;
 use super::scan::Scan;
 use super::scan::verdict::note_fault;
-use crate::pg::nodes::{Expr, ExprKind};
-use crate::pg::planning::{Clause, Index, Query, Rel, RelId};
+use crate::pg::planning::{Query, Rel, RelId};
 use crate::summary::TableState;
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde_json::json;
@@ -230,16 +230,4 @@ fn size_parent(level: &Level, parent: Rel, is_joined: bool, notes: &Notes) -> (M
         parent.set_rows(total());
     }
     (method, accounts.iter().all(|account| account.is_accurate))
-}
-
-/// Whether the filters give each key column of a unique index one value.
-fn is_lookup(index: Index, filters: &[Clause]) -> bool {
-    let is_fixed = |(position, key): (usize, Expr)| {
-        filters.iter().any(|filter| {
-            let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
-            let fixes = |tested: Expr, other: Expr| tested.uncast().equals(key) && other.is_row_independent();
-            (fixes(left, right) || fixes(right, left)) && index.is_equality(position, operator, collation)
-        })
-    };
-    index.is_unique() && index.key_expressions().enumerate().all(is_fixed)
 }

@@ -4,6 +4,7 @@ mod apply;
 mod derived;
 mod index_cost;
 mod join;
+mod lookup;
 mod reasoning;
 mod reorder;
 mod report;
@@ -13,14 +14,16 @@ mod translate;
 
 pub use index_cost::IndexShares;
 pub use report::recording;
-pub use run::{Purpose, abandon_runs, begin_run, end_run};
+pub use run::{Purpose, abandon_runs, begin_run, end_run, has_run};
 
 use crate::pg::ColumnNumber;
 use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
 use run::{estimating, observing};
 
 pub fn relation_opened(rel: Rel) {
-    if run::is_estimating() {
+    if run::current_purpose() == Some(Purpose::Plan) && lookup::is_whole_statement(rel) {
+        run::leave_to_postgres();
+    } else if run::is_estimating() {
         rel.intercept_index_costs();
     }
 }

@@ -13,6 +13,7 @@ use crate::pg::server::guard;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -77,6 +78,9 @@ thread_local! {
     static FRAMES: RefCell<Vec<Frame>> = const { RefCell::new(Vec::new()) };
     static PREPARED_RUN: RefCell<Option<Rc<Run>>> = const { RefCell::new(None) };
 }
+
+/// Whether the innermost frame has a run. Every hook asks, so this is kept where it takes one load.
+static HAS_RUN: AtomicBool = AtomicBool::new(false);
 
 impl Run {
     pub fn new(purpose: Purpose) -> Rc<Self> {
@@ -170,20 +174,42 @@ pub fn memoized<K: Eq + std::hash::Hash, V: Clone>(
 pub fn begin_run(nesting: i32) -> usize {
     let run =
         PREPARED_RUN.take().or_else(|| (settings::ENABLED.get() && Storage::exists()).then(|| Run::new(Purpose::Plan)));
-    FRAMES.with_borrow_mut(|frames| {
+    change_frames(|frames| {
         frames.push(Frame { run, nesting });
         frames.len() - 1
     })
 }
 
 pub fn end_run(depth: usize) {
-    FRAMES.with_borrow_mut(|frames| frames.truncate(depth));
+    change_frames(|frames| frames.truncate(depth));
 }
 
 /// Call when the (sub)transaction at this depth aborts.
 pub fn abandon_runs(nesting: i32) {
     PREPARED_RUN.set(None);
-    FRAMES.with_borrow_mut(|frames| frames.retain(|frame| frame.nesting < nesting));
+    change_frames(|frames| frames.retain(|frame| frame.nesting < nesting));
+}
+
+/// Nothing more is done for this call of the planner.
+pub fn leave_to_postgres() {
+    change_frames(|frames| frames.last_mut().map(|frame| frame.run = None));
+}
+
+fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
+    FRAMES.with_borrow_mut(|frames| {
+        let result = change(frames);
+        HAS_RUN.store(frames.last().is_some_and(|frame| frame.run.is_some()), Ordering::Relaxed);
+        result
+    })
+}
+
+#[inline]
+pub fn has_run() -> bool {
+    HAS_RUN.load(Ordering::Relaxed)
+}
+
+pub fn current_purpose() -> Option<Purpose> {
+    current_run().map(|run| run.purpose)
 }
 
 fn current_run() -> Option<Rc<Run>> {

@@ -33,6 +33,13 @@ pub fn install() {
 // SAFETY of all below: Postgres passes valid nodes of the current planning run, and none of these frames holds anything
 // to drop when it calls a predecessor.
 
+#[inline]
+unsafe fn during_run(work: impl FnOnce()) {
+    if planner::has_run() {
+        unsafe { entry(work) }
+    }
+}
+
 unsafe extern "C-unwind" fn plan(
     query: *mut pg_sys::Query,
     text: *const c_char,
@@ -61,7 +68,7 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
         if let Some(previous) = RELATION_INFO {
             previous(root, table, is_parent, rel);
         }
-        entry(|| planner::relation_opened(Rel { query: Query::new(root), rel }));
+        during_run(|| planner::relation_opened(Rel { query: Query::new(root), rel }));
     }
 }
 
@@ -75,7 +82,7 @@ unsafe extern "C-unwind" fn relation_statistics(
         if RELATION_STATISTICS.is_some_and(|previous| previous(root, table, column, data)) {
             return true;
         }
-        if column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
+        if !planner::has_run() || column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
             return false;
         }
         entry(|| {
@@ -94,7 +101,7 @@ unsafe extern "C-unwind" fn scan_paths(
     table: *mut RangeTblEntry,
 ) {
     unsafe {
-        entry(|| planner::scan_paths_made(Rel { query: Query::new(root), rel }));
+        during_run(|| planner::scan_paths_made(Rel { query: Query::new(root), rel }));
         if let Some(previous) = SCAN_PATHS {
             previous(root, rel, id, table);
         }
@@ -110,7 +117,7 @@ unsafe extern "C-unwind" fn join_paths(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        entry(|| planner::join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
+        during_run(|| planner::join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
         if let Some(previous) = JOIN_PATHS {
             previous(root, join, outer, inner, join_type, extra);
         }
@@ -126,7 +133,7 @@ unsafe extern "C-unwind" fn upper_paths(
 ) {
     unsafe {
         if matches!(stage, UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT) {
-            entry(|| {
+            during_run(|| {
                 let query = Query::new(root);
                 let grouping =
                     if stage == UpperRelationKind::UPPERREL_DISTINCT { query.distinct_on() } else { query.group_by() };
@@ -139,7 +146,7 @@ unsafe extern "C-unwind" fn upper_paths(
             });
         }
         if stage == UpperRelationKind::UPPERREL_FINAL {
-            entry(|| planner::level_planned(Query::new(root)));
+            during_run(|| planner::level_planned(Query::new(root)));
         }
         if let Some(previous) = UPPER_PATHS {
             previous(root, stage, input, output, extra);

@@ -15,11 +15,16 @@ pub fn start_server(installation: &Installation) -> Result<(Cluster, Session)> {
     Ok((cluster, session))
 }
 
-/// The median of each side's measurements. The sides take turns, so that the machine's drift hits them alike.
-pub fn alternate<const SIDES: usize>(
+/// The median of each side's measurements.
+pub fn alternate<const SIDES: usize>(rounds: usize, measure: impl FnMut(usize) -> Result<f64>) -> Result<[f64; SIDES]> {
+    Ok(take_turns(rounds, measure)?.map(|values| median(&values)))
+}
+
+/// Each side's measurements. The sides take turns, so that the machine's drift hits them alike.
+pub fn take_turns<const SIDES: usize>(
     rounds: usize,
     mut measure: impl FnMut(usize) -> Result<f64>,
-) -> Result<[f64; SIDES]> {
+) -> Result<[Vec<f64>; SIDES]> {
     let mut samples = [const { Vec::new() }; SIDES];
     for round in 0..rounds {
         // Going first or last is an advantage too.
@@ -27,7 +32,7 @@ pub fn alternate<const SIDES: usize>(
             samples[side].push(measure(side)?);
         }
     }
-    Ok(samples.map(|values| median(&values)))
+    Ok(samples)
 }
 
 /// Median planning milliseconds with a Boolean setting off and on.
@@ -53,6 +58,12 @@ pub fn elapsed_ms(action: impl FnOnce() -> Result<()>) -> Result<f64> {
 
 pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
+}
+
+/// A 95% interval for the median, from the ranks alone.
+pub fn median_interval(values: &[f64]) -> [f64; 2] {
+    let margin = (0.98 / (values.len() as f64).sqrt()).min(0.5);
+    [0.5 - margin, 0.5 + margin].map(|share| quantile(values, share))
 }
 
 /// The nearest-rank quantile, which is always one of the values. There must be at least one.

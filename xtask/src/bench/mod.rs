@@ -30,11 +30,11 @@ pub struct Options {
     /// accuracy: also measure STATS, from this clone of Nathaniel-Han/End-to-End-CardEst-Benchmark
     #[arg(long, value_name = "DIR")]
     stats: Option<PathBuf>,
-    /// Timed runs on each side [default: 1 for tpcds, 5 for overhead and analyze]
+    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 50 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
     /// overhead: the length of one pgbench run
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..))]
     seconds: u16,
     /// tpcds: the scale factor
     #[arg(long, default_value_t = 0.2)]
@@ -71,7 +71,7 @@ pub fn run(options: &Options) -> Result<()> {
     for suite in suites {
         match suite {
             Suite::Accuracy => accuracy::run(&installation, options.stats.as_deref()),
-            Suite::Overhead => overhead::run(&installation, rounds(5), options.seconds),
+            Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
             Suite::Dives => dives::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),
             Suite::Joins => joins::run(&installation),

@@ -1,6 +1,8 @@
 //! What rowcast costs where it has little to gain, beside the same server without the library.
 
 use anyhow::{Context, Result};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
 use pg_test::{Cluster, CommandExt, Installation, Session};
 
 use super::measure::{self, QUIET, alternate};
@@ -11,6 +13,7 @@ use crate::workspace::progress;
 type Servers = [Cluster; 2];
 
 pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<()> {
+    let _one_core = OneCore::claim()?;
     let servers = [Cluster::start(installation, &QUIET)?, measure::start_server(installation)?.0];
     progress("Loading pgbench's tables");
     for server in &servers {
@@ -22,21 +25,48 @@ pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<(
     growth(&servers)
 }
 
+/// Keeps this process, and those that it starts, on one core. Waking a second one for each message takes longer than a
+/// small query does, which would hide rowcast's share, and varies more.
+struct OneCore(CpuSet);
+
+impl OneCore {
+    fn claim() -> Result<Self> {
+        let (before, mut one) = (sched_getaffinity(Pid::this())?, CpuSet::new());
+        one.set(sched_getcpu()?)?;
+        sched_setaffinity(Pid::this(), &one)?;
+        Ok(Self(before))
+    }
+}
+
+impl Drop for OneCore {
+    fn drop(&mut self) {
+        _ = sched_setaffinity(Pid::this(), &self.0);
+    }
+}
+
 fn throughput(servers: &Servers, rounds: usize, seconds: u16) -> Result<()> {
     let mut rows = Vec::new();
     for script in ["select-only", "tpcb-like"] {
         for protocol in ["simple", "prepared"] {
             progress(format!("pgbench {script}, {protocol}: {rounds} runs of {seconds} s on each server"));
-            let per_second = alternate(rounds, |side| {
+            let runs = measure::take_turns(rounds, |side| {
                 let mut pgbench = servers[side].command("pgbench")?;
                 let output = pgbench.args(["-b", script, "-M", protocol, "-T", &seconds.to_string()]).read()?;
                 let figure = output.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
                 Ok(figure.context("pgbench printed no throughput")?.parse()?)
             })?;
-            rows.push(format!("{script} | {protocol} | {}", comparison(per_second)));
+            let ratios: Vec<f64> = runs[0].iter().zip(&runs[1]).map(|(stock, ours)| ours / stock).collect();
+            let ([stock, ours], [low, high]) =
+                (runs.map(|side| measure::median(&side)), measure::median_interval(&ratios));
+            let ratio = measure::median(&ratios);
+            rows.push(format!("{script} | {protocol} | {stock:.0} | {ours:.0} | {ratio:.3} | {low:.3} to {high:.3}"));
         }
     }
-    report::table("pgbench, scale 10, one client", "Script | Protocol | Stock, tps | rowcast, tps | Ratio", &rows);
+    report::table(
+        "pgbench, scale 10, one client on the server's core",
+        "Script | Protocol | Stock, tps | rowcast, tps | Median ratio of a round | Its 95% interval",
+        &rows,
+    );
     Ok(())
 }
 
