@@ -1,6 +1,5 @@
 //! Sizes the relations of a query level, and writes the result into their paths.
 
-use super::lookup::is_lookup;
 use super::reasoning::{Account, Method, Notes, counted};
 use super::reorder;
 use super::run::Level;
@@ -121,7 +120,7 @@ fn size(level: &Level, rel: Rel, is_joined: bool) {
         (Method::Default, filters.is_empty())
     } else if rel.is_parent() {
         size_parent(level, rel, is_joined, &notes)
-    } else if let Some(index) = rel.indexes().into_iter().find(|&index| is_lookup(index, &filters)) {
+    } else if let Some(index) = rel.indexes().into_iter().find(|index| index.is_looked_up(&filters)) {
         is_unique_lookup = true;
         notes.say("unique", || {
             format!(

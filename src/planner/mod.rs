@@ -4,7 +4,6 @@ mod apply;
 mod derived;
 mod index_cost;
 mod join;
-mod lookup;
 mod reasoning;
 mod reorder;
 mod report;
@@ -21,7 +20,7 @@ use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticSt
 use run::{estimating, observing};
 
 pub fn relation_opened(rel: Rel) {
-    if run::current_purpose() == Some(Purpose::Plan) && lookup::is_whole_statement(rel) {
+    if run::is_waiting() && rel.is_sole_lookup() {
         run::leave_to_postgres();
     } else if run::is_estimating() {
         rel.intercept_index_costs();

@@ -68,8 +68,15 @@ impl Budget {
     }
 }
 
+/// A run starts when a hook first needs it, which a look-up of one key never does.
+enum State {
+    Waiting,
+    Running(Rc<Run>),
+    LeftToPostgres,
+}
+
 struct Frame {
-    run: Option<Rc<Run>>,
+    state: State,
     /// The depth of subtransactions, by which an abort finds the calls that it ended.
     nesting: i32,
 }
@@ -79,7 +86,7 @@ thread_local! {
     static PREPARED_RUN: RefCell<Option<Rc<Run>>> = const { RefCell::new(None) };
 }
 
-/// Whether the innermost frame has a run. Every hook asks, so this is kept where it takes one load.
+/// Whether the innermost frame has a run, or may get one. Every hook asks, so this is kept where it takes one load.
 static HAS_RUN: AtomicBool = AtomicBool::new(false);
 
 impl Run {
@@ -172,10 +179,13 @@ pub fn memoized<K: Eq + std::hash::Hash, V: Clone>(
 
 /// Returns what [`end_run`] needs.
 pub fn begin_run(nesting: i32) -> usize {
-    let run =
-        PREPARED_RUN.take().or_else(|| (settings::ENABLED.get() && Storage::exists()).then(|| Run::new(Purpose::Plan)));
+    let state = match PREPARED_RUN.take() {
+        Some(run) => State::Running(run),
+        None if settings::ENABLED.get() => State::Waiting,
+        None => State::LeftToPostgres,
+    };
     change_frames(|frames| {
-        frames.push(Frame { run, nesting });
+        frames.push(Frame { state, nesting });
         frames.len() - 1
     })
 }
@@ -190,15 +200,25 @@ pub fn abandon_runs(nesting: i32) {
     change_frames(|frames| frames.retain(|frame| frame.nesting < nesting));
 }
 
+/// Whether no hook has done anything yet, and none has to for `rowcast.explain`.
+pub fn is_waiting() -> bool {
+    FRAMES.with_borrow(|frames| matches!(frames.last(), Some(Frame { state: State::Waiting, .. })))
+}
+
 /// Nothing more is done for this call of the planner.
 pub fn leave_to_postgres() {
-    change_frames(|frames| frames.last_mut().map(|frame| frame.run = None));
+    set_state(State::LeftToPostgres);
+}
+
+fn set_state(state: State) {
+    change_frames(|frames| frames.last_mut().map(|frame| frame.state = state));
 }
 
 fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
     FRAMES.with_borrow_mut(|frames| {
         let result = change(frames);
-        HAS_RUN.store(frames.last().is_some_and(|frame| frame.run.is_some()), Ordering::Relaxed);
+        HAS_RUN
+            .store(frames.last().is_some_and(|frame| !matches!(frame.state, State::LeftToPostgres)), Ordering::Relaxed);
         result
     })
 }
@@ -208,12 +228,14 @@ pub fn has_run() -> bool {
     HAS_RUN.load(Ordering::Relaxed)
 }
 
-pub fn current_purpose() -> Option<Purpose> {
-    current_run().map(|run| run.purpose)
-}
-
 fn current_run() -> Option<Rc<Run>> {
-    FRAMES.with_borrow(|frames| frames.last()?.run.clone())
+    if is_waiting() {
+        set_state(if Storage::exists() { State::Running(Run::new(Purpose::Plan)) } else { State::LeftToPostgres });
+    }
+    FRAMES.with_borrow(|frames| match &frames.last()?.state {
+        State::Running(run) => Some(Rc::clone(run)),
+        _ => None,
+    })
 }
 
 pub fn is_estimating() -> bool {

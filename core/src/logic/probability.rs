@@ -57,10 +57,10 @@ pub fn connected_groups(parts: &[impl AsRef<[Variable]>]) -> Vec<Vec<usize>> {
         part
     }
     let mut leaders: Vec<usize> = (0..parts.len()).collect();
-    let mut first_use = FxHashMap::default();
+    let mut first_use = vec![None; parts.iter().flat_map(AsRef::as_ref).max().map_or(0, |last| last + 1)];
     for (part, variables) in parts.iter().enumerate() {
         for variable in variables.as_ref() {
-            let first = *first_use.entry(*variable).or_insert(part);
+            let first = *first_use[*variable].get_or_insert(part);
             let (a, b) = (leader(&mut leaders, first), leader(&mut leaders, part));
             leaders[a.max(b)] = a.min(b);
         }

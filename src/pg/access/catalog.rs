@@ -78,6 +78,22 @@ pub fn has_statistics(table: Oid, column: ColumnNumber, of_family: bool) -> bool
     unsafe { pg_sys::SearchSysCacheExists(cache, table.into(), column.into(), of_family.into(), 0.into()) }
 }
 
+/// Whether an ANALYZE in this transaction or a later one wrote those statistics.
+pub fn has_statistics_since(table: Oid, column: ColumnNumber, of_family: bool, transaction: u32) -> bool {
+    let cache = SysCacheIdentifier::STATRELATTINH as i32;
+    // SAFETY: the row is read while it is pinned.
+    unsafe {
+        let Some(row) = pg_sys::SearchSysCache3(cache, table.into(), column.into(), of_family.into()).as_mut() else {
+            return false;
+        };
+        let (writer, flags) = ((*row.t_data).t_choice.t_heap.t_xmin, u32::from((*row.t_data).t_infomask));
+        pg_sys::ReleaseSysCache(row);
+        flags & pg_sys::HEAP_XMIN_FROZEN != pg_sys::HEAP_XMIN_FROZEN
+            && pg_sys::TransactionIdIsNormal(writer)
+            && writer.into_inner().wrapping_sub(transaction) as i32 >= 0
+    }
+}
+
 /// Whether the table, or this column of it, is marked to stay out of samples, here or on a partitioned table above.
 pub fn is_excluded(table: Oid, column: Option<&TableColumn>) -> bool {
     // SAFETY: catalog look-ups, none of which fails on what does not exist.

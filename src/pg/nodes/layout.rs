@@ -1,5 +1,6 @@
 //! The form of values as bytes in a summary.
 
+use super::built_in::{Answers, remembered};
 use super::value::{base_type, is_toasted};
 use super::{Order, Value, text};
 use crate::pg::Oid;
@@ -22,10 +23,14 @@ impl Layout {
     const HEADER_BYTES: usize = pg_sys::VARHDRSZ;
 
     pub fn of(type_oid: Oid) -> Self {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: a catalog look-up.
-        unsafe { pg_sys::get_typlenbyval(type_oid, &mut length, &mut by_value) };
-        Self { type_oid: base_type(type_oid), length, by_value }
+        thread_local!(static LAYOUTS: Answers<Layout> = Answers::default());
+        let look_up = || {
+            let (mut length, mut by_value) = (0, false);
+            // SAFETY: a catalog look-up.
+            unsafe { pg_sys::get_typlenbyval(type_oid, &mut length, &mut by_value) };
+            Self { type_oid: base_type(type_oid), length, by_value }
+        };
+        remembered(&LAYOUTS, [type_oid; 2], look_up, |_| true)
     }
 
     pub fn is_by_value(self) -> bool {

@@ -1,5 +1,6 @@
 //! Expressions and the values in them.
 
+mod built_in;
 mod deparse;
 mod evaluate;
 mod expr;

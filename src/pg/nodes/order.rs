@@ -1,6 +1,7 @@
 //! B-tree orderings.
 
 use super::Value;
+use super::built_in::{Answers, is_built_in, remembered};
 use super::value::base_type;
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, FmgrInfo};
@@ -26,6 +27,12 @@ pub struct Order {
 impl Order {
     /// `None` for types without an order, and for rows, whose comparison can fail.
     pub fn of(type_oid: Oid, collation: Oid) -> Option<Self> {
+        thread_local!(static ORDERS: Answers<Option<Order>> = Answers::default());
+        let is_lasting = |order: &Option<Self>| order.is_some_and(|order| is_built_in(order.family));
+        remembered(&ORDERS, [type_oid, collation], || Self::look_up(type_oid, collation), is_lasting)
+    }
+
+    fn look_up(type_oid: Oid, collation: Oid) -> Option<Self> {
         let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
         // SAFETY: type cache entries are never freed.
         let entry = unsafe { &*pg_sys::lookup_type_cache(base_type(type_oid), wanted as i32) };
@@ -71,6 +78,11 @@ impl Order {
 
     /// What `operator` tests in this order, and the types that it takes.
     pub fn comparison(self, operator: Oid) -> Option<(Comparison, Oid, Oid)> {
+        thread_local!(static COMPARISONS: Answers<Option<(Comparison, Oid, Oid)>> = Answers::default());
+        remembered(&COMPARISONS, [self.family, operator], || self.look_up_comparison(operator), Option::is_some)
+    }
+
+    fn look_up_comparison(self, operator: Oid) -> Option<(Comparison, Oid, Oid)> {
         // SAFETY: catalog look-ups.
         unsafe {
             let comparison = match pg_sys::get_op_opfamily_strategy(operator, self.family) {
@@ -155,7 +167,7 @@ impl Comparator {
 
 pub(super) fn is_deterministic(collation: Oid) -> bool {
     // SAFETY: a catalog look-up. All built-in collations are deterministic.
-    collation.to_u32() < pg_sys::FirstGenbkiObjectId || unsafe { pg_sys::get_collation_isdeterministic(collation) }
+    is_built_in(collation) || unsafe { pg_sys::get_collation_isdeterministic(collation) }
 }
 
 fn sorts_by_bytes(collation: Oid) -> bool {

@@ -1,5 +1,6 @@
 //! Which expressions may be run at plan time, and which can never raise an error.
 
+use super::built_in::is_built_in;
 use super::{Expr, ExprKind, Order, PatternOperator, text};
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, NodeTag};
@@ -80,7 +81,7 @@ impl Expr {
     /// Whether it is safe to run on rows that the query's other filters keep from it. A password hash is not.
     pub fn is_quick(self) -> bool {
         self.descendants().into_iter().all(|node| {
-            let is_quick = |function: Oid| match function.to_u32() < pg_sys::FirstGenbkiObjectId {
+            let is_quick = |function: Oid| match is_built_in(function) {
                 // SAFETY: a catalog look-up.
                 true => !SLOW_FUNCTIONS.contains(&&*unsafe { text::from_c(pg_sys::get_func_name(function)) }),
                 false => node.tag() != NodeTag::T_FuncExpr,
@@ -154,7 +155,7 @@ fn reads_only_its_arguments(function: Oid) -> bool {
         }
         let procedure = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
         let name = CStr::from_ptr(procedure.proname.data.as_ptr()).to_str().unwrap_or_default();
-        let is_built_in = function.to_u32() < pg_sys::FirstGenbkiObjectId;
+        let is_built_in = is_built_in(function);
         let is_allowed = match procedure.provolatile as u8 {
             pg_sys::PROVOLATILE_IMMUTABLE => {
                 is_built_in || matches!(procedure.prolang.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE)

@@ -1,5 +1,6 @@
 //! Typed values.
 
+use super::built_in::is_built_in;
 use super::{Layout, text};
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, Datum};
@@ -222,7 +223,7 @@ fn scale_bytes(values: [&[u8]; 3]) -> [f64; 3] {
 
 pub(super) fn base_type(type_oid: Oid) -> Oid {
     // SAFETY: a catalog look-up. No built-in type is a domain.
-    if type_oid.to_u32() < pg_sys::FirstGenbkiObjectId { type_oid } else { unsafe { pg_sys::getBaseType(type_oid) } }
+    if is_built_in(type_oid) { type_oid } else { unsafe { pg_sys::getBaseType(type_oid) } }
 }
 
 pub(super) unsafe fn is_toasted(pointer: *const pg_sys::varlena) -> bool {

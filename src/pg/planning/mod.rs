@@ -6,6 +6,7 @@ mod derived;
 mod index;
 mod index_path;
 mod join;
+mod lookup;
 mod paths;
 mod query;
 mod rel;

@@ -55,18 +55,6 @@ impl Query {
         (1..self.raw().simple_rel_array_size as RelId).filter_map(move |id| self.rel(id))
     }
 
-    /// The conjuncts of WHERE, if this is the outermost level and names just one relation.
-    pub fn filters_of_only_relation(self) -> Option<Vec<Clause>> {
-        // SAFETY: a level has its query with a join tree, whose conditions are a list by the time that tables are opened.
-        unsafe {
-            let parse = &*self.raw().parse;
-            let is_alone = self.raw().parent_root.is_null() && items::<()>(parse.rtable).len() == 1;
-            let filters = (*parse.jointree).quals.as_ref().filter(|node| node.type_ == pg_sys::NodeTag::T_List);
-            let list = std::ptr::from_ref(filters.filter(|_| is_alone)?).cast();
-            Some(items(list).map(|filter| Expr(filter).into()).collect())
-        }
-    }
-
     /// The query level that this one is part of.
     pub fn parent(self) -> Option<Self> {
         // SAFETY: a parent outlives its children.

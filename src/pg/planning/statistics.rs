@@ -65,19 +65,6 @@ impl Statistics {
         unsafe { pg_sys::statistic_proc_security_check(&mut data, function) }
     }
 
-    /// Whether an ANALYZE in this transaction or a later one wrote them.
-    pub fn written_since(&self, transaction: u32) -> bool {
-        // SAFETY: the row is pinned.
-        self.exist()
-            && unsafe {
-                let header = (*self.0.statsTuple).t_data;
-                let writer = (*header).t_choice.t_heap.t_xmin;
-                u32::from((*header).t_infomask) & pg_sys::HEAP_XMIN_FROZEN != pg_sys::HEAP_XMIN_FROZEN
-                    && pg_sys::TransactionIdIsNormal(writer)
-                    && !pg_sys::TransactionIdPrecedes(writer, transaction.into())
-            }
-    }
-
     pub fn common_values(&self) -> Slot {
         self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS)
     }

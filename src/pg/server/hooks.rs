@@ -54,9 +54,11 @@ unsafe extern "C-unwind" fn plan(
             _: c_int,
             _: pg_sys::ParamListInfo,
         ) -> *mut pg_sys::PlannedStmt;
+        // This one raises none, so it is spared the wrapper's cost.
+        fn GetCurrentTransactionNestLevel() -> c_int;
     }
     unsafe {
-        let depth = entry(|| planner::begin_run(pg_sys::GetCurrentTransactionNestLevel()));
+        let depth = entry(|| planner::begin_run(GetCurrentTransactionNestLevel()));
         let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
         entry(|| planner::end_run(depth));
         plan

@@ -16,8 +16,9 @@ pub use sample::Sample;
 
 use super::reasoning::{Method, Notes};
 use super::run::{Level, memoized};
-use super::translate::{self, Described, Logic, describe};
-use crate::pg::planning::{Clause, Rel, Statistics};
+use super::translate::{Described, Logic, describe};
+use crate::pg::access::catalog;
+use crate::pg::planning::{Clause, Rel};
 use group::Group;
 use rowcast_core::Selectivity;
 use rowcast_core::logic::{Formula, Variable, connected_groups};
@@ -64,12 +65,11 @@ impl Scan {
         clauses.retain(|clause| !clause.removes_no_share());
         let logic = Logic::of(rel.query, clauses.iter().map(|clause| clause.expr))?;
         let sample = Sample::find(level, rel, &clauses);
-        let built = sample.as_ref().ok().map(|sample| sample.rows.summary.header.next_transaction);
-        let is_newer = |variable: &translate::Variable| {
-            let statistics = || Statistics::of(rel.query, variable.expr, Some(rel));
-            built.is_some_and(|built| variable.expr.as_column().is_some() && statistics().written_since(built))
-        };
-        let has_newer_statistics = logic.variables.iter().any(is_newer);
+        let has_newer_statistics = sample.as_ref().is_ok_and(|Sample { rows, .. }| {
+            let (table, built) = (rows.summary.table, rows.summary.header.next_transaction);
+            let mut columns = logic.variables.iter().filter_map(|variable| variable.expr.as_column());
+            columns.any(|column| catalog::has_statistics_since(table, column.number, rel.is_parent(), built))
+        });
         let mut scan = Self {
             rel,
             table_rows: sample.as_ref().map_or(rel.tuples(), |sample| sample.table_rows).max(1.0),

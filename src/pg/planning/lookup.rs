@@ -1,0 +1,49 @@
+//! Look-ups by a unique key, which need no estimate.
+
+use super::{Clause, Index, Rel};
+use crate::pg::list::items;
+use crate::pg::nodes::{Expr, ExprKind};
+use pgrx::pg_sys::{self, NodeTag};
+
+impl Index {
+    /// Whether it is unique, and the filters give each of its key columns one value.
+    pub fn is_looked_up(self, filters: &[Clause]) -> bool {
+        let is_fixed = |(position, key): (usize, Expr)| {
+            filters.iter().any(|filter| {
+                let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
+                let fixes = |tested: Expr, other: Expr| tested.uncast().equals(key) && other.is_row_independent();
+                (fixes(left, right) || fixes(right, left)) && self.is_equality(position, operator, collation)
+            })
+        };
+        self.is_unique() && self.key_expressions().enumerate().all(is_fixed)
+    }
+}
+
+impl Rel {
+    /// Whether the statement reads only this table, by `column = value` on a column that is unique by itself. Postgres
+    /// estimates that right. It is the commonest statement of all, so this allocates nothing and calls next to nothing.
+    pub fn is_sole_lookup(self) -> bool {
+        // SAFETY: each cast follows a tag. A level has a join tree, whose conditions are a list once tables are opened.
+        unsafe {
+            let (root, rel) = (self.query.raw(), self.raw());
+            let filters = (*(*root.parse).jointree).quals;
+            let is_alone = root.parent_root.is_null() && root.simple_rel_array_size == 2 && !self.is_parent();
+            let is_lookup = |filter: *mut pg_sys::OpExpr| {
+                let mut operands = items((*filter).args).map(Expr);
+                let Some((tested, value)) = operands.next().zip(operands.next()) else { return false };
+                let is_on_it = |&index: &Index| {
+                    index.is_unique()
+                        && index.raw().nkeycolumns == 1
+                        && tested.as_column().is_some_and(|column| i32::from(column.number) == *index.raw().indexkeys)
+                };
+                let mut indexes = items(rel.indexlist).map(|index| Index { rel: self, index }).filter(is_on_it);
+                matches!(value.tag(), NodeTag::T_Const | NodeTag::T_Param)
+                    && indexes.any(|index| index.is_equality(0, (*filter).opno, (*filter).inputcollid))
+            };
+            is_alone
+                && filters.as_ref().is_some_and(|node| node.type_ == NodeTag::T_List)
+                && items(filters.cast())
+                    .any(|filter| Expr(filter).tag() == NodeTag::T_OpExpr && is_lookup(filter.cast()))
+        }
+    }
+}
