@@ -1,7 +1,7 @@
 //! `cargo xtask sqlsmith`: random statements, to find crashes and errors that stock Postgres does not have.
 
 use anyhow::{Result, ensure};
-use pg_test::{Cluster, CommandExt, PRELOAD, ServerError, Session, wait_until};
+use pg_test::{Cluster, CommandExt, PRELOAD, ServerError, Session, literal, wait_until};
 
 use crate::postgres::PostgresChoice;
 use crate::workspace::progress;
@@ -104,7 +104,13 @@ fn with_repeatable_samples(statement: &str) -> String {
 }
 
 fn try_statement(session: &mut Session, statement: &str) -> Result<Outcome> {
-    let Some(error) = run_and_roll_back(session, statement, "on")? else { return Ok(Outcome::Succeeded) };
+    let Some(error) = run_and_roll_back(session, statement, "on")? else {
+        let explained =
+            run_and_roll_back(session, &format!("SELECT rowcast.explain_json({})", literal(statement)), "on")?;
+        return Ok(explained
+            .filter(|error| error.sqlstate != QUERY_CANCELED)
+            .map_or(Outcome::Succeeded, Outcome::FailedOnlyWithRowcast));
+    };
     if error.sqlstate == QUERY_CANCELED || run_and_roll_back(session, statement, "off")?.is_some() {
         return Ok(Outcome::FailedAnyway);
     }

@@ -1,5 +1,6 @@
 //! Sets of the cells into which sorted constants cut a column.
 
+use smallvec::{SmallVec, smallvec};
 use std::ops::Range;
 
 /// Cell 0 is NULL. Then gaps and constants alternate, from the gap below the first constant to the one above the last.
@@ -70,18 +71,18 @@ impl Comparison {
 
 /// Sorted runs of cell indexes that neither overlap nor touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct CellSet(Vec<(u32, u32)>);
+pub struct CellSet(SmallVec<[(u32, u32); 2]>);
 
 impl CellSet {
     /// Ends a run that reaches the last cell, so that a set need not know how many there are.
     pub const OPEN_END: u32 = u32::MAX;
 
     pub fn null() -> Self {
-        Self(vec![(0, 1)])
+        Self(smallvec![(0, 1)])
     }
 
     pub fn not_null() -> Self {
-        Self(vec![(1, Self::OPEN_END)])
+        Self(smallvec![(1, Self::OPEN_END)])
     }
 
     /// Where a yes/no variable has this value. Such a variable's one constant is "true".
@@ -93,17 +94,18 @@ impl CellSet {
     pub fn comparing(comparison: Comparison, rank: u32) -> Self {
         let at = Cell::At(rank).index();
         Self(match comparison {
-            Comparison::Less => vec![(1, at)],
-            Comparison::AtMost => vec![(1, at + 1)],
-            Comparison::Equal => vec![(at, at + 1)],
-            Comparison::NotEqual => vec![(1, at), (at + 1, Self::OPEN_END)],
-            Comparison::AtLeast => vec![(at, Self::OPEN_END)],
-            Comparison::Greater => vec![(at + 1, Self::OPEN_END)],
+            Comparison::Less => smallvec![(1, at)],
+            Comparison::AtMost => smallvec![(1, at + 1)],
+            Comparison::Equal => smallvec![(at, at + 1)],
+            Comparison::NotEqual => smallvec![(1, at), (at + 1, Self::OPEN_END)],
+            Comparison::AtLeast => smallvec![(at, Self::OPEN_END)],
+            Comparison::Greater => smallvec![(at + 1, Self::OPEN_END)],
         })
     }
 
     pub fn from_runs(runs: impl IntoIterator<Item = Range<u32>>) -> Self {
-        let mut runs: Vec<_> = runs.into_iter().filter(|run| !run.is_empty()).map(|run| (run.start, run.end)).collect();
+        let mut runs: SmallVec<[(u32, u32); 2]> =
+            runs.into_iter().filter(|run| !run.is_empty()).map(|run| (run.start, run.end)).collect();
         runs.sort_unstable();
         runs.dedup_by(|next, kept| {
             let touches = next.0 <= kept.1;
@@ -142,7 +144,7 @@ impl CellSet {
     }
 
     pub fn is_everything(&self) -> bool {
-        self.0 == [(0, Self::OPEN_END)]
+        self.0[..] == [(0, Self::OPEN_END)]
     }
 
     /// Whether the set holds nothing but constants and NULL, as an equality or a list does.

@@ -3,6 +3,7 @@
 use super::{Bitmap, Codes, Dictionary};
 use crate::logic::{Cell, CellSet};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use std::ops::Range;
 
 pub(super) const NULL_CODE: u32 = 0;
@@ -54,12 +55,12 @@ impl Column {
 
     /// The rows in `cells`, leaving out those too wide to know. `equal` has the entries equal to each constant.
     pub fn in_cells(&self, cells: &CellSet, equal: &[Range<usize>]) -> Bitmap {
-        let mut ranges = Vec::with_capacity(cells.runs().len() + 1);
+        let mut ranges = SmallVec::<[Range<u32>; 4]>::new();
         if cells.contains(Cell::Null.index()) {
             ranges.push(NULL_CODE..NULL_CODE + 1);
         }
         ranges.extend(cells.runs().map(|run| first_code(run.start, equal)..first_code(run.end, equal)));
-        ranges.retain(|range| !range.is_empty());
+        ranges.retain(|range| range.start < range.end);
         self.codes.matching(&ranges)
     }
 
