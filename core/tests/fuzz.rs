@@ -1,4 +1,4 @@
-//! A stored part whose checksum fits may still hold anything. Whatever decodes must be safe to use.
+//! A stored part whose checksum fits may still hold anything, and so may a pattern. Whatever is read must be safe to use.
 
 use fastrand::Rng;
 use rowcast_core::logic::{CellSet, Comparison};
@@ -8,6 +8,11 @@ use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
 use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Part, RowSet, TableVersion, seal};
 
 const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
+
+/// How many inputs each test tries. `ROWCAST_FUZZ_INPUTS` makes a longer run.
+fn inputs() -> usize {
+    std::env::var("ROWCAST_FUZZ_INPUTS").map_or(1000, |count| count.parse().expect("ROWCAST_FUZZ_INPUTS is a number"))
+}
 
 fn damage(payload: &mut Vec<u8>, random: &mut Rng) {
     // Lengths and totals lie near the ends.
@@ -29,7 +34,7 @@ fn check<P: Part + PartialEq>(part: &P, exercise: impl Fn(&P)) {
     let stored = part.encode();
     assert!(P::decode(&stored).is_ok_and(|decoded| decoded == *part));
     let (mut random, mut decoded) = (Rng::with_seed(1), 0);
-    for _ in 0..1000 {
+    for _ in 0..inputs() {
         let mut payload = stored[seal(&[]).len()..].to_vec();
         (0..random.usize(1..4)).for_each(|_| damage(&mut payload, &mut random));
         if let Ok(damaged) = P::decode(&seal(&payload)) {
@@ -144,4 +149,28 @@ fn string_models() {
             assert_sane(model.predict(&like(pattern), ignore_case));
         }
     });
+}
+
+#[test]
+fn patterns() {
+    let (mut random, mut matched) = (Rng::with_seed(2), 0);
+    let draw = |random: &mut Rng| -> Vec<u8> {
+        let special = b"ab%%_\\^$.*(\xc3\xa9\xf0";
+        let byte =
+            |random: &mut Rng| if random.u8(..8) == 0 { random.u8(..) } else { special[random.usize(..special.len())] };
+        (0..random.usize(..8)).map(|_| byte(random)).collect()
+    };
+    for _ in 0..50 * inputs() {
+        let (source, text) = (draw(&mut random), draw(&mut random));
+        let encoding = if random.bool() { Encoding::Utf8 } else { Encoding::SingleByte };
+        let read = [Pattern::like(&source, encoding), Pattern::literal_regex(&source, encoding)];
+        for pattern in read.iter().flatten().filter(|pattern| pattern.matches(&text)) {
+            let is_as_described = memchr::memmem::find(&text, pattern.longest_literal()).is_some()
+                && pattern.as_prefix().is_none_or(|prefix| text.starts_with(prefix))
+                && pattern.as_exact().is_none_or(|exact| text == exact);
+            assert!(is_as_described, "{source:?} matches {text:?}");
+            matched += 1;
+        }
+    }
+    assert!(matched > inputs(), "only {matched} patterns matched");
 }
