@@ -66,7 +66,7 @@ impl Pair {
                 (Selectivity::new(size.blend(all_pairs * pair.selectivity) / all_pairs).get(), Some(size.size.hits));
             size.explain(level, all_pairs * pair.selectivity, &pair.notes);
             query.ignore_foreign_keys(ids);
-        } else {
+        } else if !ids.iter().any(|&id| level.sizes.is_unique_lookup(id)) {
             pair.lookups =
                 clauses.iter().filter_map(|&clause| joins.look_up_keys(level, clause, &pair.notes)).collect();
             // The columns of one key mostly tell the same story.
