@@ -116,7 +116,7 @@ fn a_system_column_in_a_filter_does_not_skip_the_check_of_the_others() -> Result
             "SELECT id FROM account WHERE a = 1 AND (secret = {secret} OR ctid IS NULL AND ctid IS NOT NULL)"
         ))?;
         let printed = reader.take_notices().concat();
-        printed.lines().find(|line| line.contains(":plan_rows")).map(String::from).context("no plan was printed")
+        printed.lines().find(|line| line.contains("plan_rows")).map(String::from).context("no plan was printed")
     };
     assert_eq!(planned_rows(1)?, planned_rows(2)?);
     Ok(())
