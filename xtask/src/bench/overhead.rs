@@ -13,16 +13,22 @@ use crate::workspace::progress;
 type Servers = [Cluster; 2];
 
 pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<()> {
-    let _one_core = OneCore::claim()?;
+    let one_core = OneCore::claim()?;
+    throughput(&start(installation)?, rounds, seconds)?;
+    drop(one_core);
+    let servers = start(installation)?;
+    first_query(&servers)?;
+    partitions(&servers)?;
+    growth(&servers)
+}
+
+fn start(installation: &Installation) -> Result<Servers> {
     let servers = [Cluster::start(installation, &QUIET)?, measure::start_server(installation)?.0];
     progress("Loading pgbench's tables");
     for server in &servers {
         server.command("pgbench")?.args(["--initialize", "--scale=10", "--quiet"]).read()?;
     }
-    throughput(&servers, rounds, seconds)?;
-    first_query(&servers)?;
-    partitions(&servers)?;
-    growth(&servers)
+    Ok(servers)
 }
 
 /// Keeps this process, and those that it starts, on one core. Waking a second one for each message takes longer than a
