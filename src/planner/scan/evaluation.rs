@@ -10,8 +10,9 @@ use rowcast_core::sample::{Bitmap, Value};
 /// After this many errors, the rows judged so far are the sample.
 const MOST_ERRORS: usize = 16;
 const ENOUGH_HITS: usize = 1000;
-/// Enough once the work has come to a fiftieth of the scan's.
-const TOLERABLE_HITS: usize = 40;
+/// Enough once there has been a call for every `ROWS_PER_CALL` rows of the scan.
+const TOLERABLE_HITS: usize = 50;
+const ROWS_PER_CALL: usize = 120;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -141,7 +142,7 @@ impl Scan {
             Effort::UntilEnoughHits => (scanned / 3).max(1000),
             Effort::Complete => 4096,
         };
-        (scanned / 50 / weight, (most / weight).min(budget).max(32))
+        (scanned / ROWS_PER_CALL / weight, (most / weight).min(budget).max(32))
     }
 }
 
