@@ -23,6 +23,12 @@ pub enum Error {
     CannotSummarize(String),
     #[error("permission denied to analyze \"{0}\"")]
     MayNotAnalyze(String),
+    #[error("must be owner of table \"{0}\"")]
+    NotOwner(String),
+    #[error("column \"{column}\" of relation \"{table}\" does not exist")]
+    NoSuchColumn { table: String, column: String },
+    #[error("cannot change an exclusion in a read-only transaction")]
+    ReadOnly,
     #[error("must be superuser to read or write a stored summary")]
     NotSuperuser,
     #[error("cannot change summaries during recovery")]
@@ -31,7 +37,7 @@ pub enum Error {
     StorageBusy,
     #[error("its access method or foreign-data wrapper offers no sampling")]
     NoSampling,
-    #[error("partition \"{0}\" is locked")]
+    #[error("partition \"{0}\" is locked, or has just been changed")]
     PartitionBusy(String),
     #[error("another connection is waiting for it")]
     GaveWay,
@@ -60,7 +66,11 @@ impl Error {
                 Code::ERRCODE_WRONG_OBJECT_TYPE,
                 Some("Users' tables, foreign tables and materialized views with data can."),
             ),
-            Self::MayNotAnalyze(_) | Self::NotSuperuser => (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None),
+            Self::MayNotAnalyze(_) | Self::NotOwner(_) | Self::NotSuperuser => {
+                (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None)
+            }
+            Self::NoSuchColumn { .. } => (Code::ERRCODE_UNDEFINED_COLUMN, None),
+            Self::ReadOnly => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, None),
             Self::InRecovery => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, Some("Do it on the primary.")),
             Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay | Self::ExcludedMeanwhile => {
                 (Code::ERRCODE_LOCK_NOT_AVAILABLE, None)
@@ -78,4 +88,9 @@ impl Error {
 /// Tells the user of something that went wrong without stopping the statement.
 pub fn warn(message: &str) {
     pgrx::warning!("rowcast: {}", text::for_message(message));
+}
+
+/// For `ANALYZE VERBOSE`.
+pub fn inform(message: &str) {
+    pgrx::info!("rowcast: {}", text::for_message(message));
 }

@@ -14,6 +14,7 @@ pgrx::pg_module_magic!();
 #[pgrx::pg_guard]
 #[allow(unsafe_code)]
 pub extern "C-unwind" fn _PG_init() {
+    pg::server::guard::install_panic_hook();
     api::settings::define();
     api::note_how_loaded();
     pg::server::hooks::install();

@@ -9,21 +9,26 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use crate::log::LINE_PREFIX;
 use crate::scratch::run_as_server_user;
-use crate::{CommandExt, Installation, Scratch, Session, literal, wait_until};
+use crate::{CommandExt, Installation, LogWatch, Scratch, Session, literal, wait_until};
 
 /// The setting that loads rowcast into every backend.
 pub const PRELOAD: (&str, &str) = ("shared_preload_libraries", "rowcast");
 
+const LOG_FILE: &str = "server.log";
 const SUPERUSER: &str = "postgres";
 /// Only names the socket file: each cluster has a directory of its own and listens on no network.
 const PORT: u16 = 5432;
 
 /// A server on a Unix socket, stopped and removed when it is dropped or this process ends.
+///
+/// Dropping it panics if its log has a crash or an internal error that [`Self::watch`] was not told to expect.
 pub struct Cluster {
     // Declared first, so that the server stops before its installation is removed.
     directory: Scratch,
     installation: Installation,
+    watch: LogWatch,
 }
 
 impl Cluster {
@@ -41,7 +46,12 @@ impl Cluster {
         let options = ["--auth=trust", "--encoding=UTF8", "--locale=C.UTF-8", "--data-checksums", "--no-sync"];
         cluster.command("initdb")?.args(options).args(["--username", SUPERUSER]).read()?;
         cluster.listen_on_own_socket()?;
-        cluster.configure(&[("fsync", "off"), ("autovacuum", "off"), ("timezone", "UTC")])?;
+        cluster.configure(&[
+            ("fsync", "off"),
+            ("autovacuum", "off"),
+            ("timezone", "UTC"),
+            ("log_line_prefix", LINE_PREFIX),
+        ])?;
         cluster.configure(settings)?;
         Ok(cluster)
     }
@@ -82,6 +92,7 @@ impl Cluster {
         ensure!(self.connect("postgres")?.boolean(&listed)?, "process {pid} is not a backend of this cluster");
         let starts = || Ok::<_, anyhow::Error>(self.log()?.matches("database system is ready to accept").count());
         let starts_before = starts()?;
+        self.watch.expect(&format!("(PID {pid}) was terminated by signal 9"));
         kill(Pid::from_raw(pid), Signal::SIGKILL)?;
         wait_until("the server has recovered", || Ok(starts()? > starts_before && self.connect("postgres").is_ok()))
     }
@@ -167,6 +178,10 @@ impl Cluster {
         Ok(String::from_utf8_lossy(&fs::read(self.log_file())?).into_owned())
     }
 
+    pub fn watch(&self) -> &LogWatch {
+        &self.watch
+    }
+
     /// Holds the socket, the data and the log. Client programs may write here.
     pub fn directory(&self) -> &Path {
         self.directory.path()
@@ -181,7 +196,9 @@ impl Cluster {
     }
 
     fn empty(installation: &Installation) -> Result<Self> {
-        Ok(Self { directory: Scratch::for_server()?, installation: installation.clone() })
+        let directory = Scratch::for_server()?;
+        let watch = LogWatch::new(directory.path().join(LOG_FILE), None);
+        Ok(Self { directory, installation: installation.clone(), watch })
     }
 
     fn listen_on_own_socket(&self) -> Result<()> {
@@ -192,8 +209,8 @@ impl Cluster {
         ])
     }
 
-    fn log_file(&self) -> PathBuf {
-        self.directory().join("server.log")
+    pub(crate) fn log_file(&self) -> PathBuf {
+        self.directory().join(LOG_FILE)
     }
 
     fn pg_ctl(&self, arguments: &[&str]) -> Result<()> {
@@ -205,15 +222,7 @@ impl Cluster {
 }
 
 impl Drop for Cluster {
-    /// A client sees a crash only as a lost connection, and the log goes with the cluster.
     fn drop(&mut self) {
-        let log = self.log().unwrap_or_default();
-        let lines: Vec<_> = log.lines().collect();
-        if let Some(crash) = lines.iter().position(|line| line.contains("was terminated by signal")) {
-            eprintln!(
-                "The server crashed:\n{}",
-                lines[crash.saturating_sub(10)..lines.len().min(crash + 2)].join("\n")
-            );
-        }
+        self.watch.check();
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Result, anyhow};
 
-use crate::{Cluster, Installation, PRELOAD, Session};
+use crate::{Cluster, Installation, LogWatch, PRELOAD, Session};
 
 /// Never dropped: its directory's janitor stops it when the process ends.
 static SHARED_CLUSTER: LazyLock<Result<Cluster>> = LazyLock::new(|| {
@@ -18,10 +18,12 @@ static SHARED_CLUSTER: LazyLock<Result<Cluster>> = LazyLock::new(|| {
 /// A new database with rowcast preloaded and created, and a superuser's [`Session`] in it.
 ///
 /// Roles and server settings are shared with other tests. To restart or crash a server, start a [`Cluster`].
+/// Dropping it panics if the server has crashed meanwhile, or has logged an internal error in this database.
 pub struct Database {
     cluster: &'static Cluster,
     name: String,
     session: Session,
+    watch: LogWatch,
 }
 
 impl Database {
@@ -35,7 +37,8 @@ impl Database {
         let cluster = SHARED_CLUSTER.as_ref().map_err(|error| anyhow!("{error:#}"))?;
         let name = format!("test_{}", CREATED.fetch_add(1, Ordering::Relaxed));
         cluster.connect("postgres")?.execute(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"))?;
-        Ok(Self { cluster, session: cluster.connect_with_rowcast(&name)?, name })
+        let watch = LogWatch::new(cluster.log_file(), Some(&name));
+        Ok(Self { cluster, session: cluster.connect_with_rowcast(&name)?, name, watch })
     }
 
     /// Opens another connection as the superuser.
@@ -53,6 +56,16 @@ impl Database {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub fn watch(&self) -> &LogWatch {
+        &self.watch
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        self.watch.check();
     }
 }
 

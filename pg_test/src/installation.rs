@@ -110,9 +110,22 @@ impl Installation {
         self.config.major
     }
 
-    /// Whether a module such as `auto_explain` or `citext` is installed. Some builds of Postgres have no contrib.
-    pub fn has_module(&self, name: &str) -> bool {
-        self.config.library_dir.join(format!("{name}.so")).exists()
+    /// The environment variable that tells the tests' build what the installation under test [`Self::lacks`].
+    pub const LACKS: &str = "ROWCAST_TEST_LACKS";
+
+    /// What some tests need, and this Postgres was built or installed without.
+    pub fn lacks(&self) -> Result<Vec<&'static str>> {
+        const CONTRIB: [&str; 7] =
+            ["auto_explain", "citext", "file_fdw", "hstore", "pg_stat_statements", "postgres_fdw", "test_decoding"];
+        let has_module = |name: &str| self.config.library_dir.join(format!("{name}.so")).exists();
+        let has_icu = fs::read_to_string(self.config.header_dir.join("pg_config.h"))?.contains("#define USE_ICU 1");
+        let features = [
+            ("contrib", CONTRIB.into_iter().all(has_module)),
+            ("hypopg", has_module("hypopg")),
+            ("icu", has_icu),
+            ("pgcrypto", has_module("pgcrypto")),
+        ];
+        Ok(features.into_iter().filter(|(_, is_there)| !is_there).map(|(name, _)| name).collect())
     }
 
     fn from_environment(variable: &str) -> Result<Option<Self>> {

@@ -6,6 +6,7 @@
 mod cluster;
 mod database;
 mod installation;
+mod log;
 mod process;
 mod scratch;
 mod session;
@@ -14,6 +15,7 @@ pub use anyhow::Result;
 pub use cluster::{Cluster, PRELOAD};
 pub use database::Database;
 pub use installation::{Installation, PgConfig};
+pub use log::LogWatch;
 pub use process::{CommandExt, wait_until};
 pub use scratch::Scratch;
 pub use session::{ServerError, Session, literal, q_error};

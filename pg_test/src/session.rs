@@ -184,9 +184,18 @@ impl Session {
 
     /// The memory that the backend shares with no other process (`RssAnon`), in kilobytes.
     pub fn backend_memory_kb(&mut self) -> Result<f64> {
+        self.process_figure("RssAnon")
+    }
+
+    /// The most memory that the backend has had so far (`VmHWM`), in kilobytes.
+    pub fn backend_peak_memory_kb(&mut self) -> Result<f64> {
+        self.process_figure("VmHWM")
+    }
+
+    fn process_figure(&mut self, name: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.backend_pid()?))?;
-        let figure = status.lines().find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next());
-        Ok(figure.context("the kernel reports no RssAnon")?.parse()?)
+        let figure = status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1));
+        Ok(figure.with_context(|| format!("the kernel reports no {name}"))?.parse()?)
     }
 
     /// The driver's connection, for prepared statements and cancel tokens.

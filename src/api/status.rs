@@ -2,11 +2,11 @@
 
 use super::settings;
 use crate::error::Error;
-use crate::pg::access::{Lock, Storage, Table, catalog};
+use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::process;
 use crate::summary::edges::Edges;
-use crate::summary::{cached_bytes, refresh};
+use crate::summary::{Store, cached_bytes, refresh};
 use serde_json::json;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -78,8 +78,7 @@ fn worker() -> Finding {
 
 fn summaries(edges: &Edges) -> Finding {
     let readable = |oid| Table::open(oid, Lock::TryRead).filter(|table| table.may_read() || table.may_analyze());
-    let stored =
-        Storage::open().map_or_else(Vec::new, |storage| storage.tables()).into_iter().filter_map(readable).count();
+    let stored = Store::open().map_or_else(Vec::new, |store| store.tables()).into_iter().filter_map(readable).count();
     let stale = catalog::user_tables(true)
         .into_iter()
         .filter_map(readable)

@@ -2,16 +2,20 @@
 
 use crate::error::{Error, warn};
 use crate::pg::Oid;
-use crate::pg::access::{Lock, Storage, StoredPart, Table, catalog};
+use crate::pg::access::{Lock, StoredPart, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
-use crate::pg::server::{guard, process};
+use crate::pg::server::process;
 use crate::summary::edges::Edges;
-use crate::summary::{self, read_header};
+use crate::summary::{self, Outcome, Pace, Scope, Store};
 use serde_json::json;
 
 pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
     let edges = Edges::default();
-    let rebuild = |table: &Table| summary::rebuild(table, &edges, &|_| guard::check_for_interrupts()).is_some();
+    let rebuild = |table: &Table| {
+        let outcome = summary::rebuild(table, &Scope::full(), &edges, &Pace::requested());
+        outcome.warn_unless_well(table);
+        matches!(outcome, Outcome::Built(_))
+    };
     let tables = match arguments.table(0) {
         Some(oid) => open_for_change(oid)?.partition_tree(),
         None => catalog::user_tables(false),
@@ -22,12 +26,15 @@ pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
 pub fn forget(arguments: &Arguments) -> Result<Reply, Error> {
     refuse_on_standby()?;
     let table = arguments.table(0).map(open_for_change).transpose()?;
-    let storage = Storage::open_for_writing().ok_or(Error::StorageBusy)?;
+    let store = Store::open().ok_or(Error::StorageBusy)?;
+    if table.as_ref().is_none_or(|table| !table.is_temporary()) {
+        store.prepare_to_write()?;
+    }
     match table {
         Some(table) => Ok(Reply::Count(summary::discard_family(table.oid()))),
         None => {
             // Removing a partition's summary removes its parents' too, so all are counted as they were at the start.
-            let stored = storage.tables();
+            let stored = store.tables();
             for_each_permitted(stored, |table| {
                 summary::discard(table.oid());
                 true
@@ -38,10 +45,10 @@ pub fn forget(arguments: &Arguments) -> Result<Reply, Error> {
 
 pub fn summaries(_: &Arguments) -> Result<Reply, Error> {
     const SECONDS_FROM_1970_TO_2000: f64 = 946_684_800.0;
-    let storage = Storage::open().ok_or(Error::StorageBusy)?;
+    let store = Store::open().ok_or(Error::StorageBusy)?;
     let describe = |oid: Oid| {
         let table = Table::open(oid, Lock::TryRead).filter(Table::may_read)?;
-        Some(match read_header(&storage, &table)?.1 {
+        Some(match store.header(&table)?.1 {
             Ok(header) => json!({
                 "table_oid": oid.to_u32(),
                 "table_rows": header.table_rows.round(),
@@ -56,21 +63,22 @@ pub fn summaries(_: &Arguments) -> Result<Reply, Error> {
             Err(error) => json!({ "table_oid": oid.to_u32(), "state": format!("ignored because {error}") }),
         })
     };
-    Ok(Reply::Json(storage.tables().into_iter().filter_map(describe).collect()))
+    Ok(Reply::Json(store.tables().into_iter().filter_map(describe).collect()))
 }
 
 pub fn export_summary(arguments: &Arguments) -> Result<Reply, Error> {
-    let (oid, storage) = (superusers_table(arguments)?, Storage::open().ok_or(Error::StorageBusy)?);
-    let parts: Vec<_> = (0..).map_while(|part| storage.read(oid, part)).map(|(_, bytes)| bytes).collect();
-    Ok(if parts.is_empty() { Reply::Nothing } else { Reply::ByteStrings(parts) })
+    let (oid, store) = (superusers_table(arguments)?, Store::open().ok_or(Error::StorageBusy)?);
+    let parts: Vec<_> = (0..).map_while(|part| store.read(oid, part)).map(|(_, bytes)| bytes).collect();
+    Ok(if parts.is_empty() { Reply::Null } else { Reply::ByteStrings(parts) })
 }
 
 pub fn import_summary(arguments: &Arguments) -> Result<Reply, Error> {
     let table = open_for_change(superusers_table(arguments)?)?;
     let parts = arguments.byte_strings(1).ok_or(Error::NullArgument("a part"))?;
     let parts: Vec<_> = parts.into_iter().map(|bytes| StoredPart { source: table.oid(), bytes }).collect();
-    Storage::open_for_writing().ok_or(Error::StorageBusy)?.write(&table, &parts);
-    Ok(Reply::Count(parts.len()))
+    let count = parts.len();
+    Store::open().ok_or(Error::StorageBusy)?.write(&table, parts)?;
+    Ok(Reply::Count(count))
 }
 
 fn superusers_table(arguments: &Arguments) -> Result<Oid, Error> {

@@ -1,7 +1,7 @@
 //! Exported Postgres functions that pgrx's bindings lack. Their signatures are the same in all supported versions.
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{Datum, LOCKMODE, List, Oid, Relation};
+use pgrx::pg_sys::{Datum, List, Oid, Relation};
 use std::ffi::{c_char, c_int};
 
 macro_rules! guarded {
@@ -18,7 +18,6 @@ macro_rules! guarded {
 
 guarded! {
     fn datumCopy(value: Datum, by_value: bool, length: c_int) -> Datum;
-    fn find_all_inheritors(parent: Oid, lock: LOCKMODE, parent_counts: *mut *mut List) -> *mut List;
     fn get_partition_ancestors(partition: Oid) -> *mut List;
     fn SetMatViewPopulatedState(view: Relation, is_populated: bool);
     fn str_tolower(text: *const c_char, length: usize, collation: Oid) -> *mut c_char;

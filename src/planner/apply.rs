@@ -55,7 +55,9 @@ impl Sizes {
 
 /// Sizes all relations when the first one's paths are made, as the cost of each depends on the size of the others.
 pub fn size_level(level: &Level, current: Rel) {
-    if level.sizes.is_done.replace(true) {
+    // A wrapper costs the LIMIT that it would send by its own row count. With a higher count of ours, fetching all rows
+    // and stopping early would look cheaper than that.
+    if level.sizes.is_done.replace(true) || level.query.may_send_limit_abroad() {
         return;
     }
     let rels = level.query.base_rels();

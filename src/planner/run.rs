@@ -155,11 +155,13 @@ impl Level {
         memoized(&self.scans, rel.id(), || Scan::new(self, rel, rel.filters()).map(Rc::new))
     }
 
-    /// A scan with other clauses than the relation's own, such as one arm of an OR. `None` once there were many.
+    /// A scan with other clauses than the relation's own, such as one arm of an OR. `None` once there were many,
+    /// and if estimating the clauses again could run a costly stable function again.
     pub fn extra_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Scan> {
         let budget = &self.run().extra_scans;
         budget.spend(1);
-        (!budget.is_spent()).then(|| Scan::new(self, rel, clauses))?
+        let is_affordable = !budget.is_spent() && clauses.iter().all(|clause| clause.expr.calls_only_cheap_functions());
+        is_affordable.then(|| Scan::new(self, rel, clauses))?
     }
 }
 

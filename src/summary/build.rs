@@ -1,10 +1,13 @@
 //! Builds one table's summary.
 
 use super::collector::{Collector, row_numbers};
-use super::edges::Edges;
+use super::draw::{Draw, DrawSize};
+use super::edges::{Edge, Edges};
 use super::links::{self, BuiltSet};
 use super::models;
-use super::source::{Pace, Source};
+use super::pace::Pace;
+use super::scope::Scope;
+use super::source::Source;
 use crate::api::settings;
 use crate::error::Error;
 use crate::pg::Oid;
@@ -64,38 +67,46 @@ pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
     }
 }
 
-/// `None` if the table is excluded from sampling.
-pub fn build(table: &Table, edges: &Edges, snapshot: Snapshot, pace: Pace) -> Result<Option<Draft>, Error> {
+/// `None` if the table is excluded from sampling. It writes nothing, and may be abandoned by `pace`.
+pub fn build(
+    table: &Table,
+    scope: &Scope,
+    edges: &Edges,
+    snapshot: Snapshot,
+    pace: &Pace,
+) -> Result<Option<Draft>, Error> {
     progress::enter(Phase::Sampling);
-    let Some(source) = Source::open(table)? else { return Ok(None) };
+    let Some(source) = Source::open(table, |column| scope.includes(column))? else { return Ok(None) };
     let mut random = fastrand::Rng::with_seed(SEED);
     // Each value takes four bytes while the sample is coded, and that may use half the memory.
     let affordable = |columns: usize| process::maintenance_memory_bytes() / 8 / columns.max(1);
-    let most_stored = settings::sample_rows().min(affordable(source.columns.len()).max(1000));
-    let trained = models::training_columns(&source);
+    let most_stored = scope.sample_rows.min(affordable(source.columns.len()).max(1000));
+    let trained = if scope.has_models_and_links { models::training_columns(&source) } else { Vec::new() };
     let most_drawn =
         if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * most_stored) };
 
-    let draw = source.draw(most_drawn.max(most_stored), most_stored, snapshot, &mut random, pace)?;
-    let stored = draw.rows.min(most_stored);
-    let numbers = row_numbers(draw.rows, stored, &mut random);
+    let size = DrawSize { rows: most_drawn.max(most_stored), pages: most_stored, foreign_rows: scope.stock_rows };
+    let draw = Draw::new(&source, size, snapshot, &mut random, pace)?;
+    let (drawn, stored) = (draw.rows, draw.rows.min(most_stored));
+    let numbers = row_numbers(drawn, stored, &mut random);
     let mut collector =
-        Collector::new(
-            &source.columns,
-            |column| if trained.contains(&column.column.number) { draw.rows } else { stored },
-        );
-    source.read(&draw, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns));
-
+        Collector::new(&source.columns, |column| if trained.contains(&column.column.number) { drawn } else { stored });
+    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns))?;
     let header = empty_header(draw.table_rows, draw.table_pages);
+    drop(draw);
+
     let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
     let own_rows = draft.add_rows(table.oid(), &collector, stored);
     progress::enter(Phase::Training);
-    models::train(&mut draft, table.oid(), collector, draw.rows, stored, &|| pace(&source.tables));
-    drop(draw);
-    drop(source);
-    if settings::ENABLE_JOINS.get() {
+    models::train(&mut draft, table.oid(), collector, drawn, stored, &|| pace.step());
+    if !scope.has_models_and_links {
+        // Otherwise the worker would take these joins for new, and build again in every round.
+        draft.header.edges_considered = edges.from(table.oid()).iter().map(Edge::fingerprint).collect();
+    } else if settings::ENABLE_JOINS.get() {
         progress::enter(Phase::Linking);
         links::add_links(&mut draft, own_rows, edges, snapshot, pace);
+        // Where the pace has given up the whole build, and not just one link, it ends here.
+        pace.step();
     }
     Ok(Some(draft))
 }

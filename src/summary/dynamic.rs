@@ -3,10 +3,13 @@
 use super::build::{SEED, empty_header};
 use super::cache::{Key, cached, evict};
 use super::collector::{Collector, row_numbers};
+use super::draw::{Draw, DrawSize};
+use super::pace::Pace;
 use super::reader::Summary;
 use super::source::Source;
 use crate::pg::Oid;
 use crate::pg::access::{Heap, Lock, Snapshot, Stamp, Table};
+use crate::pg::server::shield::{self, Failure};
 use crate::pg::server::{guard, process};
 use rowcast_core::summary::RowSet;
 use rustc_hash::FxHasher;
@@ -36,10 +39,14 @@ pub fn dynamic_sample(oid: Oid) -> Option<Rc<Summary>> {
         evict(&key);
     }
     let sample = cached(key, || {
-        let take = || guard::in_scratch_memory(|| take(&table, snapshot));
-        let taken = guard::can_catch_errors().then(|| guard::attempt(take))?;
         let none = || DynamicSample { summary: None, pages: Vec::new(), recent_writers: Vec::new(), fingerprint: 0 };
-        let (mut sample, bytes) = taken.ok().flatten().unwrap_or_else(|| (none(), 0));
+        let taken = match guard::in_scratch_memory(|| shield::attempt(|| take(&table, snapshot))) {
+            Ok(taken) => taken,
+            Err(Failure::Error { .. }) => None,
+            // These say nothing of the table, so the next statement tries again.
+            Err(Failure::Abandoned | Failure::Unshielded) => return None,
+        };
+        let (mut sample, bytes) = taken.unwrap_or_else(|| (none(), 0));
         sample.fingerprint = sample.current_fingerprint(&heap);
         Some((sample, bytes))
     })?;
@@ -47,14 +54,14 @@ pub fn dynamic_sample(oid: Oid) -> Option<Rc<Summary>> {
 }
 
 fn take(table: &Table, snapshot: Snapshot) -> Option<(DynamicSample, usize)> {
-    let source = Source::open(table).ok()??;
-    let mut random = fastrand::Rng::with_seed(SEED);
-    let pace = &|_: &[_]| guard::check_for_interrupts();
-    let wanted = (MOST_VALUES / source.columns.len().max(1)).max(300);
-    let draw = source.draw(wanted, MOST_PAGES, snapshot, &mut random, pace).ok()?;
+    let source = Source::open(table, |_| true).ok()??;
+    let (mut random, pace) = (fastrand::Rng::with_seed(SEED), &Pace::planning());
+    let rows = (MOST_VALUES / source.columns.len().max(1)).max(300);
+    let draw =
+        Draw::new(&source, DrawSize { rows, pages: MOST_PAGES, foreign_rows: 0 }, snapshot, &mut random, pace).ok()?;
     let numbers = row_numbers(draw.rows, 0, &mut random);
     let mut collector = Collector::new(&source.columns, |_| draw.rows);
-    source.read(&draw, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns));
+    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns)).ok()?;
 
     let columns: Vec<_> = collector.columns.iter().map(|column| Rc::new(column.finish(draw.rows))).collect();
     let entries = (0..).zip(&collector.columns).map(|(part, column)| column.entry(part)).collect();

@@ -3,13 +3,12 @@
 //! Planning may not write to tables, so seen joins are lines in a file of the data directory. They are only hints: a
 //! line that is lost, torn or about a dropped table does no harm.
 
+use super::files::File;
 use crate::pg::access::{Lock, Table, catalog};
-use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid};
 use rustc_hash::FxHashSet;
 use std::cell::{OnceCell, RefCell};
-use std::io::{self, Write};
-use std::{fmt, fs};
+use std::{fmt, io};
 
 /// For each database. When the file is full, the next ANALYZE keeps the newer half.
 const MOST_SEEN_EDGES: usize = 4096;
@@ -71,18 +70,12 @@ impl fmt::Display for Edge {
     }
 }
 
-fn read_file() -> String {
-    String::from_utf8_lossy(&fs::read(process::database_file("joins")).unwrap_or_default()).into_owned()
-}
-
 fn append_line(line: &str) -> io::Result<()> {
-    let (path, known) = (process::database_file("joins"), read_file());
+    let known = File::SeenJoins.read();
     if known.lines().count() >= MOST_SEEN_EDGES || known.lines().any(|known| known == line) {
         return Ok(());
     }
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    // One write in append mode, so the lines of several connections do not mix.
-    fs::OpenOptions::new().create(true).append(true).open(path)?.write_all(format!("{line}\n").as_bytes())
+    File::SeenJoins.append(line)
 }
 
 /// The edges of one database, read once for a whole command.
@@ -121,15 +114,12 @@ impl Edges {
 
     pub fn seen(&self) -> &[Edge] {
         self.seen.get_or_init(|| {
-            let file = read_file();
+            let file = File::SeenJoins.read();
             let mut edges: Vec<_> = file.lines().filter_map(Edge::parse).collect();
             edges.retain(|edge| catalog::is_table(edge.from) && catalog::is_table(edge.to));
             if file.lines().count() >= MOST_SEEN_EDGES {
                 edges.drain(..edges.len().saturating_sub(MOST_SEEN_EDGES / 2));
-                _ = fs::write(
-                    process::database_file("joins"),
-                    edges.iter().map(|edge| format!("{edge}\n")).collect::<String>(),
-                );
+                _ = File::SeenJoins.replace(&edges.iter().map(|edge| format!("{edge}\n")).collect::<String>());
             }
             edges
         })

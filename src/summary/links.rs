@@ -3,11 +3,13 @@
 use super::build::Draft;
 use super::collector::{Collector, row_numbers};
 use super::edges::{Edge, Edges};
+use super::pace::Pace;
 use super::partners::{Partners, find_partners};
-use super::source::{Pace, Source, SourceColumn};
+use super::source::{Source, SourceColumn};
 use crate::api::settings;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Snapshot, Table};
+use crate::pg::server::guard;
 use rowcast_core::sample::{Codes, Column};
 use rowcast_core::summary::Link;
 use std::collections::VecDeque;
@@ -28,18 +30,20 @@ pub struct BuiltSet {
 }
 
 /// Runs as the table's owner, and links only to tables that this role may read whole.
-pub fn add_links(draft: &mut Draft, own_rows: BuiltSet, edges: &Edges, snapshot: Snapshot, pace: Pace) {
+pub fn add_links(draft: &mut Draft, own_rows: BuiltSet, edges: &Edges, snapshot: Snapshot, pace: &Pace) {
     let mut pending = VecDeque::from([(own_rows, 0, None)]);
     let mut links = 0;
     while let Some((set, references, way_back)) = pending.pop_front() {
         for edge in edges.from(set.table).into_iter().filter(|edge| Some(edge) != way_back.as_ref()) {
+            let has_room = links < MOST_LINKS && draft.header.bytes < MOST_SUMMARY_BYTES;
+            let may_reference = references < MOST_REFERENCES;
+            let add = || has_room.then(|| add_link(draft, &set, &edge, may_reference, snapshot, pace))?;
+            // A link that gave way to another connection does not count as considered, so the worker makes up for it.
+            let Some(added) = guard::unless_abandoned(add) else { continue };
             if references == 0 {
                 draft.header.edges_considered.push(edge.fingerprint());
             }
-            if links < MOST_LINKS
-                && draft.header.bytes < MOST_SUMMARY_BYTES
-                && let Some(referenced) = add_link(draft, &set, &edge, references < MOST_REFERENCES, snapshot, pace)
-            {
+            if let Some(referenced) = added {
                 links += 1;
                 pending.extend(referenced.map(|rows| (rows, references + 1, Some(edge.reversed()))));
             }
@@ -54,7 +58,7 @@ fn add_link(
     edge: &Edge,
     may_reference: bool,
     snapshot: Snapshot,
-    pace: Pace,
+    pace: &Pace,
 ) -> Option<Option<BuiltSet>> {
     let table = Table::open(edge.to, Lock::TryRead).filter(|table| table.may_have_summary() && table.may_read())?;
     // The table's own sample will hold all its rows, which says more.
@@ -62,7 +66,7 @@ fn add_link(
     if set.rows == 0 || table.recorded_size().is_some_and(is_small) {
         return None;
     }
-    let source = Source::open(&table).ok()??;
+    let source = Source::open(&table, |_| true).ok()??;
     let partners = find_partners(set, edge, &source, snapshot, pace)?;
 
     let is_to_itself = *edge == edge.reversed();
@@ -89,20 +93,20 @@ fn add_referenced_rows(
     table: Oid,
     source: &Source,
     partners: &Partners,
-    pace: Pace,
+    pace: &Pace,
 ) -> Option<(Vec<u32>, BuiltSet)> {
     let mut places: Vec<_> = partners.places.iter().flatten().copied().collect();
     places.sort_unstable();
     places.dedup();
     let numbers = row_numbers(places.len(), 0, &mut fastrand::Rng::with_seed(super::build::SEED));
     let mut collector = Collector::new(&source.columns, |_| places.len());
-    let (heaps, mut first) = (source.heaps()?, 0);
+    let mut first = 0;
     for of_member in places.chunk_by(|a, b| a.0 == b.0) {
-        let (member, positions) = (of_member[0].0, of_member.iter().map(|place| place.1).collect::<Vec<_>>());
-        let columns = &source.members[member].numbers;
-        source.read_positions(&heaps[member], &positions, pace, |at, row| {
-            collector.add(numbers[first + at] as usize, row, columns)
-        });
+        let member = source.open_member(&source.members[of_member[0].0]).ok()?;
+        let positions: Vec<_> = of_member.iter().map(|place| place.1).collect();
+        member
+            .read(&positions, pace, |at, row| collector.add(numbers[first + at] as usize, row, &member.numbers))
+            .ok()?;
         first += positions.len();
     }
     // A column that lost rows is of no use here, where any row may be asked for.

@@ -2,8 +2,9 @@
 
 use super::edges::Edge;
 use super::links::BuiltSet;
-use super::source::{Member, Pace, Source, SourceColumn};
-use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot};
+use super::pace::Pace;
+use super::source::{OpenMember, Source, SourceColumn};
+use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot, TableKind};
 use crate::pg::nodes::{Bound, KeyHasher};
 use crate::pg::server::{guard, progress};
 use rowcast_core::join::{extend_key_hash, key_hashes};
@@ -40,7 +41,13 @@ struct Found {
     place: Option<Place>,
 }
 
-pub fn find_partners(set: &BuiltSet, edge: &Edge, source: &Source, snapshot: Snapshot, pace: Pace) -> Option<Partners> {
+pub fn find_partners(
+    set: &BuiltSet,
+    edge: &Edge,
+    source: &Source,
+    snapshot: Snapshot,
+    pace: &Pace,
+) -> Option<Partners> {
     let (mut key, mut hashed) = (Vec::new(), Vec::new());
     for &(from, to) in &edge.key {
         let (own, own_data) =
@@ -59,14 +66,21 @@ pub fn find_partners(set: &BuiltSet, edge: &Edge, source: &Source, snapshot: Sna
     let unfound = |(row, hash): (usize, &Option<u64>)| Some(((*hash)?, Found { row, count: 0, place: None }));
     let mut found: FxHashMap<u64, Found> = hashes.iter().enumerate().filter_map(unfound).collect();
 
-    let heaps = source.heaps()?;
+    let members = &source.members;
     let search = Search { source, key: &key, snapshot, pace };
-    let is_scanned = heaps.iter().map(|heap| heap.pages as usize).sum::<usize>() <= MOST_SCANNED_PAGES;
-    if !is_scanned && heaps.len() * found.len() > MOST_PROBES {
+    let is_scanned = members.iter().map(|member| member.pages as usize).sum::<usize>() <= MOST_SCANNED_PAGES;
+    let has_too_many_probes = !is_scanned && members.len() * found.len() > MOST_PROBES;
+    if has_too_many_probes || members.iter().any(|member| member.kind != TableKind::Heap) {
         return None;
     }
-    for (member, heap) in heaps.iter().enumerate() {
-        if is_scanned { search.scan(member, heap, &mut found) } else { search.probe(member, heap, &mut found)? }
+    for (position, member) in members.iter().enumerate() {
+        let member = source.open_member(member).ok()?;
+        let heap = member.heap().ok()?;
+        if is_scanned {
+            search.scan(position, &member, &heap, &mut found);
+        } else {
+            search.probe(position, &member, &heap, &mut found)?;
+        }
     }
     let of_row = |hash: &Option<u64>| hash.map_or((0, None), |hash| (found[&hash].count, found[&hash].place));
     let (counts, places) = hashes.iter().map(of_row).unzip();
@@ -74,17 +88,22 @@ pub fn find_partners(set: &BuiltSet, edge: &Edge, source: &Source, snapshot: Sna
 }
 
 struct Search<'a> {
-    source: &'a Source,
+    source: &'a Source<'a>,
     key: &'a [KeyPart<'a>],
     snapshot: Snapshot,
-    pace: Pace<'a>,
+    pace: &'a Pace<'a>,
 }
 
 impl Search<'_> {
-    fn scan(&self, member: usize, heap: &Heap, found: &mut FxHashMap<u64, Found>) {
-        let numbers = &self.source.members[member].numbers;
+    fn scan(
+        &self,
+        member: usize,
+        OpenMember { numbers, .. }: &OpenMember,
+        heap: &Heap,
+        found: &mut FxHashMap<u64, Found>,
+    ) {
         for page in 0..heap.pages {
-            (self.pace)(&self.source.tables);
+            self.pace.step();
             progress::pages(page as usize, heap.pages as usize);
             let slots = heap.visible_slots(page, self.snapshot);
             guard::in_scratch_memory(|| {
@@ -103,21 +122,21 @@ impl Search<'_> {
     }
 
     /// A key with many entries gets an estimated count, which includes dead rows.
-    fn probe(&self, member: usize, heap: &Heap, found: &mut FxHashMap<u64, Found>) -> Option<()> {
+    fn probe(&self, member: usize, open: &OpenMember, heap: &Heap, found: &mut FxHashMap<u64, Found>) -> Option<()> {
         const MOST_CHECKED_ENTRIES: usize = 4;
-        let Member { table, numbers } = &self.source.members[member];
+        let OpenMember { table, numbers, .. } = open;
         let (index, columns) = table.indexes().into_iter().find_map(|oid| {
             let index = BTree::open(oid, Lock::TryRead)?;
             let leading = index.leading_columns().into_iter().take(self.key.len()).map(|(number, order, test)| {
                 let part = self.key.iter().find(|part| numbers[part.other] == number)?;
                 let own_order = part.own.order.filter(|own| own.has_same_equality(order))?;
-                Some((part, order.comparator(order.input_type, own_order.input_type)?, test))
+                Some((part, order.comparator(order.input_type, own_order.input_type)?.inside_shield(), test))
             });
             let columns = leading.collect::<Option<Vec<_>>>().filter(|columns| columns.len() == self.key.len())?;
             Some((index, columns))
         })?;
         for found in found.values_mut() {
-            (self.pace)(&self.source.tables);
+            self.pace.step();
             let tests = columns.iter().map(|(part, comparator, test)| {
                 let Value::Entry(entry) = part.own_data.value(found.row) else { return None };
                 let bound =

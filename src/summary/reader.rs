@@ -1,8 +1,9 @@
 //! A summary as the planner sees it. Parts are read when first needed, and checked before they are trusted.
 
 use super::cache::{Key, cached};
+use super::store::Store;
 use crate::error::warn;
-use crate::pg::access::{Lock, Stamp, Storage, Table, catalog};
+use crate::pg::access::{Lock, Stamp, Table, catalog};
 use crate::pg::nodes::{Column, Comparator, Layout, Value};
 use crate::pg::server::guard;
 use crate::pg::{ColumnNumber, Oid};
@@ -26,8 +27,8 @@ impl TableState {
     /// The caller holds a lock on the table.
     pub fn of(oid: Oid) -> Option<Rc<Self>> {
         cached(Key::Table(oid), || {
-            let (table, storage) = (Table::open(oid, Lock::Held)?, Storage::open()?);
-            let summary = read_header(&storage, &table).and_then(|(stamp, header)| {
+            let (table, store) = (Table::open(oid, Lock::Held)?, Store::open()?);
+            let summary = store.header(&table).and_then(|(stamp, header)| {
                 let header = header.map_err(|error| warn_once(oid, stamp.build, error)).ok()?;
                 Some(Rc::new(Summary { table: oid, stamp, header, resident_columns: None }))
             });
@@ -47,12 +48,6 @@ impl TableState {
     }
 }
 
-/// `None` if there is none for the table as it now is.
-pub fn read_header(storage: &Storage, table: &Table) -> Option<(Stamp, Result<Header, FormatError>)> {
-    let (stamp, bytes) = storage.read(table.oid(), 0).filter(|(stamp, _)| stamp.version == table.version())?;
-    Some((stamp, Header::decode(&bytes)))
-}
-
 pub struct Summary {
     pub table: Oid,
     pub stamp: Stamp,
@@ -67,7 +62,7 @@ impl Summary {
     }
 
     pub fn own_rows(self: &Rc<Self>) -> Rows {
-        Rows { summary: Rc::clone(self), set: 0 }
+        Rows { summary: Rc::clone(self), set: 0, of_table: Rc::clone(self) }
     }
 
     /// The share of the table's rows that the sample held.
@@ -83,10 +78,14 @@ impl Summary {
         self.part(self.header.string_models.iter().find(|model| model.0 == column)?.1, |_| true)
     }
 
+    fn has_column(&self, number: ColumnNumber) -> bool {
+        self.header.row_sets[0].columns.iter().any(|entry| entry.number == number)
+    }
+
     fn part<T: Part>(&self, part: PartNumber, fits: impl FnOnce(&T) -> bool) -> Option<Rc<T>> {
         let entry = cached(Key::Part { build: self.stamp.build, part }, || {
             // It is gone if a newer build has just replaced it, or if the table whose rows it showed was forgotten.
-            let stored = Storage::open()?.read(self.table, part).filter(|stored| stored.0 == self.stamp);
+            let stored = Store::open()?.read(self.table, part).filter(|stored| stored.0 == self.stamp);
             let value = stored.and_then(|(_, bytes)| {
                 let decoded =
                     T::decode(&bytes).and_then(|value| fits(&value).then_some(value).ok_or(FormatError::Malformed));
@@ -104,6 +103,9 @@ impl Summary {
 pub struct Rows {
     pub summary: Rc<Summary>,
     pub set: usize,
+    /// The current summary of the table that these are rows of. Another table's summary may still hold, or have in a
+    /// cache, a column that has been excluded since, so only the columns that this one has may be used.
+    of_table: Rc<Summary>,
 }
 
 #[derive(Clone)]
@@ -150,7 +152,8 @@ impl Rows {
             .contents()
             .columns
             .iter()
-            .find(|entry| (entry.number, entry.type_oid, entry.collation) == wanted)?
+            .find(|entry| (entry.number, entry.type_oid, entry.collation) == wanted)
+            .filter(|_| self.of_table.has_column(column.number))?
             .part;
         let layout = Layout::of(column.type_oid);
         let fits = |data: &sample::Column| {
@@ -169,13 +172,16 @@ impl Rows {
     }
 
     /// Each row's number of partners in the table that `other` describes; or each row's partner, with those rows.
-    pub fn link(&self, other: &Summary, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
+    pub fn link(&self, other: &Rc<Summary>, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
         let is_it = |link: &&Link| {
             link.table == other.table.to_u32() && link.table_version == other.stamp.version && link.key == key
         };
-        let link = self.contents().links.iter().find(is_it)?;
+        let is_permitted = || key.iter().all(|&(from, to)| self.of_table.has_column(from) && other.has_column(to));
+        let link = self.contents().links.iter().find(is_it).filter(|_| is_permitted())?;
         let codes = self.summary.part(link.part, |codes: &Codes| codes.rows() == self.count())?;
-        Some((codes, link.referenced.map(|set| Self { summary: Rc::clone(&self.summary), set: set as usize })))
+        let referenced =
+            |set| Self { summary: Rc::clone(&self.summary), set: set as usize, of_table: Rc::clone(other) };
+        Some((codes, link.referenced.map(referenced)))
     }
 
     fn contents(&self) -> &RowSet {

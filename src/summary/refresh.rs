@@ -1,19 +1,19 @@
 //! Keeps summaries as fresh as autovacuum keeps the statistics.
 
+use super::discard::remove_orphans;
 use super::edges::{Edge, Edges};
-use super::maintain::{rebuild, remove_orphans};
-use super::reader::read_header;
+use super::files::remove_files_of_dropped_databases;
+use super::pace::Pace;
+use super::rebuild::{Outcome, rebuild};
+use super::retries::Retries;
+use super::scope::Scope;
+use super::store::Store;
 use crate::api::settings;
-use crate::error::Error;
+use crate::error::warn;
 use crate::pg::Oid;
-use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};
-use crate::pg::server::{guard, process, worker};
-use std::cell::Cell;
-use std::ffi::CStr;
+use crate::pg::access::{Lock, Storage, Table, TableKind, catalog, waiters};
+use crate::pg::server::{process, worker};
 use std::time::{Duration, Instant};
-
-/// How soon the worker notices that it is in someone's way.
-const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn is_autovacuum_on() -> bool {
     process::setting(c"autovacuum") == "on"
@@ -21,18 +21,21 @@ pub fn is_autovacuum_on() -> bool {
 
 /// The launcher's whole life.
 pub fn launch_workers() {
+    let databases_in_use = || {
+        let databases = worker::in_transaction("listing databases", catalog::databases).unwrap_or_default();
+        databases.into_iter().filter(|database| database.is_in_use).map(|database| database.oid)
+    };
     loop {
-        // Signals end a sleep early, and one of them may have changed the setting.
-        let started = Instant::now();
-        while let Some(left) = Duration::from_secs_f64(number(c"autovacuum_naptime")).checked_sub(started.elapsed()) {
-            worker::sleep(left + Duration::from_millis(1));
+        nap();
+        _ = worker::in_transaction("removing files", remove_files_of_dropped_databases);
+        if !is_autovacuum_on() {
+            continue;
         }
-        if is_autovacuum_on() {
-            for database in worker::in_transaction("listing databases", catalog::databases) {
-                if !worker::run_worker(database) {
-                    pgrx::log!("rowcast: no free background worker slot; raise max_worker_processes");
-                    break;
-                }
+        // A round can be long, so each database is looked for again when its turn comes.
+        for database in databases_in_use().filter(|&database| databases_in_use().any(|other| other == database)) {
+            if !worker::run_worker(database) {
+                pgrx::log!("rowcast: no free background worker slot; raise max_worker_processes");
+                break;
             }
         }
     }
@@ -40,38 +43,66 @@ pub fn launch_workers() {
 
 /// A worker's whole life.
 pub fn refresh_database() {
-    let tables = worker::in_transaction("looking for stale summaries", || {
+    let list_tables = || {
         (settings::ENABLED.get() && settings::ENABLE_SAMPLES.get() && Storage::exists()).then(|| {
             remove_orphans();
             catalog::user_tables(false)
         })
-    });
-    let edges = Edges::default();
-    for oid in tables.unwrap_or_default() {
-        let goes_on = worker::in_transaction("refreshing summaries", || {
-            let is_due = Table::open(oid, Lock::TryRead)
-                .is_some_and(|table| !table.has_autovacuum_off() && is_stale(&table, &edges) && is_local(&table));
-            if let Some(table) = is_due.then(|| Table::open(oid, Lock::TryMaintain)).flatten() {
-                let throttle = Throttle::new();
-                rebuild(&table, &edges, &|being_read| throttle.pace(&table, being_read));
-            }
-            !worker::database_is_wanted()
-        });
-        if !goes_on {
-            return;
+    };
+    let tables = match worker::in_transaction("looking for stale summaries", list_tables) {
+        Ok(Some(tables)) => tables,
+        Ok(None) => return,
+        Err(failure) => return warn(&format!("could not look for stale summaries: {failure}")),
+    };
+    let (edges, mut retries) = (Edges::default(), Retries::load(&tables));
+    for table in tables {
+        if retries.skips(table) {
+            continue;
         }
+        let refresh = || {
+            refresh_table(table, &edges, &mut retries);
+            waiters::is_database_awaited()
+        };
+        match worker::in_transaction("refreshing summaries", refresh) {
+            Ok(false) => {}
+            Ok(true) => break,
+            Err(failure) => warn(&format!("could not refresh the table with OID {}: {failure}", table.to_u32())),
+        }
+    }
+    retries.save();
+}
+
+fn nap() {
+    let started = Instant::now();
+    // Signals end a sleep early, and one of them may have changed the setting.
+    let naptime = || Duration::from_secs_f64(process::numeric_setting(c"autovacuum_naptime"));
+    while let Some(left) = naptime().checked_sub(started.elapsed()) {
+        worker::sleep(left + Duration::from_millis(1));
+    }
+}
+
+fn refresh_table(oid: Oid, edges: &Edges, retries: &mut Retries) {
+    let is_due = |table: Table| !table.has_autovacuum_off() && is_stale(&table, edges) && is_local(&table);
+    if !Table::open(oid, Lock::TryRead).is_some_and(is_due) {
+        return retries.clear(oid);
+    }
+    let Some(table) = Table::open(oid, Lock::TryMaintain).filter(Table::may_have_summary) else { return };
+    retries.expect_failure(oid);
+    match rebuild(&table, &Scope::of_analyze(&table, None), edges, &Pace::background(&table)) {
+        outcome @ Outcome::Failed(_) => outcome.warn_unless_well(&table),
+        Outcome::Unsupported => {}
+        Outcome::Built(_) | Outcome::Excluded | Outcome::Hindered(_) => retries.clear(oid),
     }
 }
 
 /// Waiting for another server, the worker could give way to nobody.
 fn is_local(table: &Table) -> bool {
-    let is_local = |&oid: &Oid| Table::open(oid, Lock::TryRead).is_some_and(|table| table.kind() != TableKind::Foreign);
-    table.partition_tree().iter().all(is_local)
+    table.partition_tree().into_iter().all(|member| catalog::kind(member) != TableKind::Foreign)
 }
 
 /// Whether the table or one that it links to was analysed, or it was first joined in some way, since its summary was built.
 pub fn is_stale(table: &Table, edges: &Edges) -> bool {
-    let Some(storage) = Storage::open().filter(|_| table.may_have_summary() && !table.is_temporary()) else {
+    let Some(store) = Store::open().filter(|_| table.may_have_summary() && !table.is_temporary()) else {
         return false;
     };
     let tree = table.partition_tree();
@@ -79,7 +110,7 @@ pub fn is_stale(table: &Table, edges: &Edges) -> bool {
         return false;
     }
     let analyzed = tree.iter().filter_map(|&member| catalog::last_analyzed(member)).max();
-    match read_header(&storage, table) {
+    match store.header(table) {
         Some((_, Ok(header))) => {
             let is_new = |edge: &Edge| !header.edges_considered.contains(&edge.fingerprint());
             let linked = header.row_sets[0].links.iter().filter_map(|link| catalog::last_analyzed(link.table.into()));
@@ -89,46 +120,4 @@ pub fn is_stale(table: &Table, edges: &Edges) -> bool {
         // The times are lost in a crash and in a restore, so a known size counts too.
         _ => analyzed.is_some() || table.recorded_size().is_some_and(|size| size.0 > 0.0),
     }
-}
-
-/// Sleeps as autovacuum does, and gives up when a lock is in someone's way.
-struct Throttle {
-    delay: Duration,
-    cost_limit: i64,
-    cost_at_last_sleep: Cell<i64>,
-    last_look: Cell<Instant>,
-}
-
-impl Throttle {
-    fn new() -> Self {
-        let with_fallback =
-            |own, general| Some(number(own)).filter(|&value| value >= 0.0).unwrap_or_else(|| number(general));
-        Self {
-            delay: Duration::from_secs_f64(
-                with_fallback(c"autovacuum_vacuum_cost_delay", c"vacuum_cost_delay") / 1000.0,
-            ),
-            cost_limit: with_fallback(c"autovacuum_vacuum_cost_limit", c"vacuum_cost_limit") as i64,
-            cost_at_last_sleep: Cell::new(process::page_cost()),
-            last_look: Cell::new(Instant::now()),
-        }
-    }
-
-    fn pace(&self, table: &Table, being_read: &[Oid]) {
-        guard::check_for_interrupts();
-        if !self.delay.is_zero() && process::page_cost() - self.cost_at_last_sleep.get() >= self.cost_limit {
-            worker::sleep(self.delay);
-            self.cost_at_last_sleep.set(process::page_cost());
-        }
-        let is_awaited = |&other: &Oid| other != table.oid() && Table::is_awaited_exclusively(other);
-        if self.last_look.get().elapsed() >= GIVE_WAY_INTERVAL {
-            if table.blocks_someone() || being_read.iter().any(is_awaited) || worker::database_is_wanted() {
-                Error::GaveWay.raise();
-            }
-            self.last_look.set(Instant::now());
-        }
-    }
-}
-
-fn number(setting: &CStr) -> f64 {
-    process::setting(setting).parse().unwrap_or(0.0)
 }

@@ -52,6 +52,13 @@ pub fn private_installation(postgres: &PgConfig) -> Result<Installation> {
     Ok(installation)
 }
 
+/// Builds the stand-in for other extensions that the tests load, and puts it into `installation`.
+pub fn add_neighbour(postgres: &PgConfig, installation: &Installation) -> Result<()> {
+    cargo_for(postgres, "build --example neighbour").run()?;
+    let library = target_dir_for(postgres).join("release/examples/libneighbour.so");
+    replace_file(&library, &installation.config().library_dir.join("neighbour.so"), 0o755)
+}
+
 /// A Cargo command on the extension. Always in release mode, so that lints and builds share their build scripts.
 pub fn cargo_for(postgres: &PgConfig, command: &str) -> Command {
     let features = format!("--no-default-features --features pg{}", postgres.major);

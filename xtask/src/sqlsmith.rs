@@ -63,9 +63,11 @@ pub fn run(options: &Options) -> Result<()> {
         progress(format!("{done} statements, {succeeded} ran to the end, {findings} findings"));
     }
 
-    for line in cluster.log()?.lines().filter(|line| is_alarming(line)) {
+    for alarm in cluster.watch().alarms() {
         findings += 1;
-        println!("-- logged: {line}");
+        println!("-- logged: {alarm}");
+        // It is reported now, so dropping the cluster need not panic over it.
+        cluster.watch().expect(alarm.lines().next().unwrap_or_default());
     }
     ensure!(findings == 0, "{findings} findings in {done} statements");
     println!("No crash, internal error or new error in {done} statements, of which {succeeded} ran to the end.");
@@ -124,8 +126,4 @@ fn run_and_roll_back(session: &mut Session, statement: &str, enabled: &str) -> R
     // A timeout that fires as the statement ends cancels the next one instead.
     while session.attempt("ROLLBACK")?.is_some() {}
     Ok(error)
-}
-
-fn is_alarming(log_line: &str) -> bool {
-    ["internal error", "terminated by signal", "PANIC:", "TRAP:"].iter().any(|sign| log_line.contains(sign))
 }

@@ -62,6 +62,7 @@ fn check_sources(versions: &[PgConfig]) -> Result<()> {
 fn test_on_server(postgres: &PgConfig, filter: Option<&str>) -> Result<()> {
     install_hypopg_if_offered(postgres)?;
     let installation = extension::private_installation(postgres)?;
+    extension::add_neighbour(postgres, &installation)?;
     let older = match postgres.major {
         18 => installation_to_upgrade_from()?,
         _ => None,
@@ -69,6 +70,7 @@ fn test_on_server(postgres: &PgConfig, filter: Option<&str>) -> Result<()> {
     progress(format!("Testing on Postgres {}.{}", postgres.major, postgres.minor));
     let mut tests = cargo("test --package pg_test");
     tests.args(filter).env(Installation::UNDER_TEST, &installation.config().program).env_remove(Installation::OLDER);
+    tests.env(Installation::LACKS, installation.lacks()?.join(" "));
     // An error names its statement, which a backtrace would only bury. Panics keep theirs.
     tests.env("RUST_LIB_BACKTRACE", "0");
     if let Some(older) = &older {

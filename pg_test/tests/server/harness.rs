@@ -1,5 +1,7 @@
 //! The throw-away servers themselves, on which every other test leans.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use pg_test::{Cluster, Database, Installation, Result};
 
 #[test]
@@ -44,5 +46,25 @@ fn a_session_reports_notices_and_errors() -> Result<()> {
     database.execute("DO $$ BEGIN RAISE WARNING 'look' USING HINT = 'here'; END $$")?;
     assert_eq!(database.take_notices(), ["WARNING: look\nHINT: here"]);
     assert_eq!(database.error("SELECT 1 / 0")?.sqlstate, "22012");
+    Ok(())
+}
+
+#[test]
+fn an_internal_error_fails_the_test_that_caused_it_and_no_other() -> Result<()> {
+    let (mut culprit, bystander) = (Database::new()?, Database::new()?);
+    culprit.execute("CREATE TABLE t (a int); SET rowcast.simulate_bug = on; EXPLAIN SELECT * FROM t WHERE a < 1")?;
+    assert_eq!(bystander.watch().alarms(), [""; 0]);
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(culprit))).is_err());
+    Ok(())
+}
+
+#[test]
+fn a_crash_fails_the_test_whose_server_it_was() -> Result<()> {
+    let cluster = Cluster::start(&Installation::under_test()?, &[])?;
+    let mut session = cluster.connect("postgres")?;
+    let pid = session.backend_pid()?;
+    assert!(session.execute(&format!("COPY (SELECT) TO PROGRAM 'kill -KILL {pid}'")).is_err());
+    pg_test::wait_until("the crash is logged", || Ok(!cluster.watch().alarms().is_empty()))?;
+    assert!(catch_unwind(AssertUnwindSafe(|| drop(cluster))).is_err());
     Ok(())
 }

@@ -4,12 +4,16 @@
 use super::btree_page::Page;
 use super::{Heap, Lock, RowPosition, Table};
 use crate::pg::nodes::{Bound, Comparator, Order, Value};
+use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys;
 use rowcast_core::dive::{self, Stretch, Tree};
-use std::cell::{Cell, OnceCell};
+use std::cell::Cell;
 use std::cmp::Ordering;
 use std::ops::Range;
+
+/// With fewer, a dive cannot tell a range of live rows from one of mostly dead entries.
+const LEAST_HEAP_CHECKS: usize = 4;
 
 /// What one key column must hold. Each bound comes with the comparator from the column's type to its own.
 pub struct KeyTest<'a> {
@@ -50,8 +54,10 @@ impl Precision {
 
 pub struct BTree {
     index: Table,
-    root: OnceCell<Option<u32>>,
+    root: Cell<Option<u32>>,
     pages_read: Cell<usize>,
+    /// No page is read once `pages_read` has reached this.
+    page_limit: Cell<usize>,
 }
 
 impl BTree {
@@ -61,8 +67,13 @@ impl BTree {
             index.class().relkind as u8 == pg_sys::RELKIND_INDEX && index.class().relam == pg_sys::BTREE_AM_OID;
         // SAFETY: an index has its catalog row.
         let is_usable = is_btree
-            && unsafe { (*(*index.relation).rd_index).indisvalid && !pg_sys::ReindexIsProcessingIndex(index.oid()) };
-        is_usable.then_some(Self { index, root: OnceCell::new(), pages_read: Cell::new(0) })
+            && unsafe { (*(*index.raw()).rd_index).indisvalid && !pg_sys::ReindexIsProcessingIndex(index.oid()) };
+        is_usable.then(|| Self {
+            index,
+            root: Cell::new(None),
+            pages_read: Cell::new(0),
+            page_limit: Cell::new(usize::MAX),
+        })
     }
 
     /// The leading table columns with their order and direction, if the index holds all rows.
@@ -71,8 +82,10 @@ impl BTree {
         const NULLS_FIRST: i16 = 2;
         // SAFETY: an open index has these arrays, with an element for each key column.
         unsafe {
-            let index = &*self.index.relation;
-            let is_partial = !pg_sys::RelationGetIndexPredicate(self.index.relation).is_null();
+            let index = &*self.index.raw();
+            // Only the catalog row is read. Loading the predicate would fold it, which runs the index owner's functions.
+            let predicate = pg_sys::Anum_pg_index_indpred as i32;
+            let is_partial = !pg_sys::heap_attisnull(index.rd_indextuple, predicate, std::ptr::null_mut());
             let count = if is_partial { 0 } else { (*index.rd_index).indnkeyatts as usize };
             let numbers = (*index.rd_index).indkey.values.as_slice(count).iter().take_while(|&&number| number > 0);
             let describe = |(at, &number)| {
@@ -97,14 +110,35 @@ impl BTree {
     }
 
     /// Estimates the live rows whose leading key columns pass `tests`. All but the last test for one value.
-    pub fn count(&self, tests: &[KeyTest], heap: &Heap, precision: Precision) -> EntryCount {
-        let pages_before = self.pages_read.get();
+    ///
+    /// It uses at most `most_buffers`, in the index and the heap together. `None` if those are too few for an estimate.
+    pub fn count(
+        &self,
+        tests: &[KeyTest],
+        heap: &Heap,
+        precision: Precision,
+        most_buffers: usize,
+    ) -> Option<EntryCount> {
+        let (pages_before, buffers_before) = (self.pages_read.get(), process::buffers_used());
+        self.page_limit.set(pages_before + most_buffers);
         let leaves = self.leaves(tests, precision);
+        if self.pages_read.get() >= self.page_limit.replace(usize::MAX) {
+            return None;
+        }
         let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
         let entries: f64 = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
 
         let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
-        for &checks in precision.heap_checks() {
+        for &wanted in precision.heap_checks() {
+            let checks =
+                wanted.min(heap.checks_within(most_buffers.saturating_sub(process::buffers_used() - buffers_before)));
+            // Each round replaces the one before, so a smaller one would add nothing.
+            if checks < wanted && checks <= heap_checks.max(LEAST_HEAP_CHECKS - 1) {
+                if heap_checks == 0 {
+                    return None;
+                }
+                break;
+            }
             let picks = dive::spread_evenly(&sizes, checks);
             let rows = picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
                 let leaf = &leaves[of_leaf[0].0];
@@ -121,13 +155,13 @@ impl BTree {
         }
         let dead_entries = (entries - live).max(0.0).round();
         let is_exact = leaves.iter().all(|leaf| leaf.weight == 1.0) && (checked_all || dead_entries == 0.0);
-        EntryCount {
+        Some(EntryCount {
             rows: live,
             dead_entries,
             is_exact,
             index_pages: self.pages_read.get() - pages_before,
             heap_checks,
-        }
+        })
     }
 
     /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
@@ -141,17 +175,22 @@ impl BTree {
     }
 
     fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Page>> {
-        let Some(root) = *self.root.get_or_init(|| self.page(0).root()) else { return Vec::new() };
         let range = KeyRange { tree: self, tests };
-        range
-            .first_useful(self.page(root), true)
-            .map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_edges()))
+        let root = || {
+            let block = self.root.get().or_else(|| self.page(0)?.root())?;
+            self.root.set(Some(block));
+            range.first_useful(self.page(block)?, true)
+        };
+        root().map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_edges()))
     }
 
-    fn page(&self, block: u32) -> Page {
+    fn page(&self, block: u32) -> Option<Page> {
+        if self.pages_read.get() >= self.page_limit.get() {
+            return None;
+        }
         self.pages_read.update(|pages| pages + 1);
         // SAFETY: the block number comes from the index itself, which never shrinks.
-        unsafe { Page::copy(self.index.relation, block) }
+        Some(unsafe { Page::copy(self.index.raw(), block) })
     }
 }
 
@@ -185,7 +224,7 @@ impl KeyRange<'_> {
         // SAFETY: the entry lies in an aligned copy of this index's page, and has this column, which is not NULL.
         let fetch = || unsafe {
             let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();
-            pg_sys::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.relation).rd_att)
+            pg_sys::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.raw()).rd_att)
         };
         (!page.is_null(entry, column)).then(|| Value { datum: fetch(), type_oid: Oid::INVALID })
     }
@@ -201,7 +240,7 @@ impl KeyRange<'_> {
             if !(page.is_removed() || at_low && is_before(&page)) {
                 return Some(page);
             }
-            page = self.tree.page(page.right());
+            page = self.tree.page(page.right())?;
         }
         None
     }
@@ -244,7 +283,7 @@ impl Tree for KeyRange<'_> {
     }
 
     fn child(&self, page: &Page, slot: usize, at_low: bool) -> Option<Page> {
-        let child = self.tree.page(page.position(page.item(slot).0).page);
+        let child = self.tree.page(page.position(page.item(slot).0).page)?;
         self.first_useful(child, at_low).filter(|child| child.level() + 1 == page.level())
     }
 }

@@ -1,6 +1,6 @@
 //! Catalog look-ups that need no open table.
 
-use super::TableColumn;
+use super::{TableColumn, TableKind};
 use crate::pg::list::oids;
 use crate::pg::nodes::text;
 use crate::pg::{ColumnNumber, Oid, missing};
@@ -23,11 +23,18 @@ pub fn user_tables(with_foreign: bool) -> Vec<Oid> {
     tables
 }
 
-/// Those that take connections and are no template.
-pub fn databases() -> Vec<Oid> {
+pub struct Database {
+    pub oid: Oid,
+    /// It takes connections, and is no template.
+    pub is_in_use: bool,
+}
+
+/// Works also in a process that is connected to none of them.
+pub fn databases() -> Vec<Database> {
     const DROPPED: i32 = -2;
     scan(pg_sys::DatabaseRelationId, |database: &pg_sys::FormData_pg_database| {
-        (database.datallowconn && !database.datistemplate && database.datconnlimit != DROPPED).then_some(database.oid)
+        let is_in_use = database.datallowconn && !database.datistemplate && database.datconnlimit != DROPPED;
+        Some(Database { oid: database.oid, is_in_use })
     })
 }
 
@@ -58,9 +65,62 @@ pub fn is_table(oid: Oid) -> bool {
     is_table_kind(unsafe { pg_sys::get_rel_relkind(oid) } as u8)
 }
 
+/// Takes no lock, so it does not tell heaps from tables with another access method.
+pub fn kind(oid: Oid) -> TableKind {
+    // SAFETY: a catalog look-up, which gives 0 for what does not exist.
+    match unsafe { pg_sys::get_rel_relkind(oid) } as u8 {
+        pg_sys::RELKIND_RELATION | pg_sys::RELKIND_MATVIEW => TableKind::Heap,
+        pg_sys::RELKIND_PARTITIONED_TABLE => TableKind::Partitioned,
+        pg_sys::RELKIND_FOREIGN_TABLE => TableKind::Foreign,
+        _ => TableKind::NoTable,
+    }
+}
+
 pub fn table_name(oid: Oid) -> String {
     // SAFETY: a catalog look-up, which gives null for what does not exist.
     unsafe { text::from_c(pg_sys::get_rel_name(oid)) }
+}
+
+/// A table, and after it all its partitions or inheritance children, but for those that are being detached.
+///
+/// Postgres's own `find_all_inheritors` either locks each of them, or fails when one is dropped under it.
+pub fn family(table: Oid) -> Vec<Oid> {
+    const INHERITS_CATALOG: u32 = 2611;
+    const BY_PARENT: CatalogIndex = CatalogIndex { oid: 2187, column: 2 };
+    /// A row of `pg_inherits`, which the bindings lack.
+    #[repr(C)]
+    struct Inherits {
+        child: Oid,
+        parent: Oid,
+        position: i32,
+        is_being_detached: bool,
+    }
+    let (mut family, mut known, mut next) = (vec![table], FxHashSet::default(), 0);
+    while let Some(&parent) = family.get(next) {
+        let child = |row: &Inherits| (!row.is_being_detached).then_some(row.child);
+        let mut children = scan_where(INHERITS_CATALOG.into(), Some((BY_PARENT, parent)), child);
+        children.sort_by_key(|oid| oid.to_u32());
+        family.extend(children.into_iter().filter(|&child| known.insert(child)));
+        next += 1;
+    }
+    family
+}
+
+/// Makes all connections forget what they cached of a relation, and the plans made with it, if it still exists.
+pub fn invalidate(relation: Oid) {
+    // SAFETY: the row is used while it is pinned.
+    unsafe {
+        if let Some(row) = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into()).as_mut() {
+            pg_sys::CacheInvalidateRelcacheByTuple(row);
+            pg_sys::ReleaseSysCache(row);
+        }
+    }
+}
+
+/// Makes this transaction's changes, and the invalidations that they caused, take effect in this connection.
+pub fn show_own_changes() {
+    // SAFETY: inside a transaction.
+    unsafe { pg_sys::CommandCounterIncrement() }
 }
 
 /// The partitioned tables above a partition.
@@ -102,8 +162,23 @@ pub fn is_excluded(table: Oid, column: Option<&TableColumn>) -> bool {
         let address =
             pg_sys::ObjectAddress { classId: pg_sys::RelationRelationId, objectId: owner, objectSubId: number.into() };
         !pg_sys::GetSecurityLabel(&address, LABEL_PROVIDER.as_ptr()).is_null()
-            || number > 0 && has_no_statistics_target(owner, number)
+            || number > 0 && own_statistics_target(owner, number) == Some(0)
     })
+}
+
+/// Sets or removes the label of a table, or of one of its columns. The caller holds ANALYZE's lock on the table.
+pub fn set_excluded(table: Oid, column: Option<ColumnNumber>, is_excluded: bool) {
+    let part = column.unwrap_or(0).into();
+    let address = pg_sys::ObjectAddress { classId: pg_sys::RelationRelationId, objectId: table, objectSubId: part };
+    let label = if is_excluded { EXCLUDE_LABEL.as_ptr() } else { std::ptr::null() };
+    // SAFETY: the object exists, and a null label removes the row.
+    unsafe { pg_sys::SetSecurityLabel(&address, LABEL_PROVIDER.as_ptr(), label) }
+}
+
+/// `None` for a name that no user column of the table has.
+pub fn column_number(table: Oid, name: &CStr) -> Option<ColumnNumber> {
+    // SAFETY: a catalog look-up, which gives 0 for what does not exist.
+    Some(unsafe { pg_sys::get_attnum(table, name.as_ptr()) }).filter(|&number| number > 0)
 }
 
 /// Each object with a security label of any provider: its OID, its catalog and its column.
@@ -120,16 +195,20 @@ pub fn last_analyzed(table: Oid) -> Option<i64> {
     times.into_iter().flatten().map(|time| time.value() as i64).max()
 }
 
-unsafe fn has_no_statistics_target(table: Oid, column: ColumnNumber) -> bool {
+/// The column's own, or else `default_statistics_target`.
+pub fn statistics_target(table: Oid, column: ColumnNumber) -> usize {
+    // SAFETY: reads a setting.
+    own_statistics_target(table, column).unwrap_or(unsafe { pg_sys::default_statistics_target } as usize)
+}
+
+fn own_statistics_target(table: Oid, column: ColumnNumber) -> Option<usize> {
+    // SAFETY: the row is read while it is pinned. No target is -1 in older versions, and NULL in newer ones.
     unsafe {
-        let row = pg_sys::SearchSysCacheAttNum(table, column);
-        if row.is_null() {
-            return false;
-        }
+        let row = pg_sys::SearchSysCacheAttNum(table, column).as_mut()?;
         let (cache, mut is_null) = (SysCacheIdentifier::ATTNUM as i32, false);
         let target = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_attribute_attstattarget as i16, &mut is_null);
         pg_sys::ReleaseSysCache(row);
-        !is_null && target.value() as i16 == 0
+        usize::try_from(target.value() as i16).ok().filter(|_| !is_null)
     }
 }
 
@@ -143,15 +222,31 @@ fn is_table_kind(kind: u8) -> bool {
     .contains(&kind)
 }
 
-/// `Form` is the catalog's row type.
+/// An index of a catalog, whose first key is this column of the catalog, an OID.
+struct CatalogIndex {
+    oid: u32,
+    column: ColumnNumber,
+}
+
 fn scan<Form, Picked>(catalog: Oid, pick: impl Fn(&Form) -> Option<Picked>) -> Vec<Picked> {
+    scan_where(catalog, None, pick)
+}
+
+/// Picks from the rows that have this key in this index, or from all rows. `Form` is the catalog's row type.
+fn scan_where<Form, Picked>(
+    catalog: Oid,
+    key: Option<(CatalogIndex, Oid)>,
+    pick: impl Fn(&Form) -> Option<Picked>,
+) -> Vec<Picked> {
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+    let index = key.as_ref().map_or(Oid::INVALID, |(index, _)| index.oid.into());
+    let mut keys = Vec::from_iter(key.map(|(index, value)| equality_key(index.column, pg_sys::F_OIDEQ, value.into())));
     let mut picked = Vec::new();
     // SAFETY: each row is read before the scan moves on.
     unsafe {
-        let relation = pg_sys::table_open(catalog, lock);
+        let (relation, count) = (pg_sys::table_open(catalog, lock), keys.len() as i32);
         let scan =
-            pg_sys::systable_beginscan(relation, Oid::INVALID, false, std::ptr::null_mut(), 0, std::ptr::null_mut());
+            pg_sys::systable_beginscan(relation, index, count > 0, std::ptr::null_mut(), count, keys.as_mut_ptr());
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             picked.extend(pick(&*pg_sys::heap_tuple_get_struct::<Form>(row)));
         }
@@ -159,4 +254,13 @@ fn scan<Form, Picked>(catalog: Oid, pick: impl Fn(&Form) -> Option<Picked>) -> V
         pg_sys::table_close(relation, lock);
     }
     picked
+}
+
+/// `function` is the equality of the column's type, which has four bytes.
+pub(super) fn equality_key(column: ColumnNumber, function: u32, value: u32) -> pg_sys::ScanKeyData {
+    const EQUAL: u16 = 3;
+    let mut key = pg_sys::ScanKeyData::default();
+    // SAFETY: fills the struct.
+    unsafe { pg_sys::ScanKeyInit(&mut key, column, EQUAL, function.into(), value.into()) };
+    key
 }

@@ -5,7 +5,7 @@ use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RowPosition {
@@ -46,7 +46,7 @@ pub struct Row {
 impl Row {
     pub(super) fn new(table: &Table) -> Self {
         // SAFETY: the table is open.
-        let (descriptor, width) = unsafe { ((*table.relation).rd_att, (*(*table.relation).rd_att).natts as usize) };
+        let (descriptor, width) = unsafe { ((*table.raw()).rd_att, (*(*table.raw()).rd_att).natts as usize) };
         Self { values: vec![Datum::null(); width], nulls: vec![true; width], descriptor }
     }
 
@@ -64,12 +64,24 @@ impl Row {
     }
 }
 
+/// A few buffers that bulk reading reuses, so as not to push other data out of the cache. It lives as long as the
+/// memory context in which it was made.
+#[derive(Clone, Copy)]
+pub struct BufferRing(pg_sys::BufferAccessStrategy);
+
+impl BufferRing {
+    pub fn new() -> Self {
+        // SAFETY: only allocates.
+        Self(unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) })
+    }
+}
+
 pub struct Heap<'a> {
     table: &'a Table,
     pub pages: u32,
     strategy: pg_sys::BufferAccessStrategy,
     row: RefCell<Row>,
-    visibility_map: RefCell<Buffer>,
+    visibility_map: Cell<Option<Buffer>>,
     recent_writers: RefCell<Vec<u32>>,
 }
 
@@ -80,15 +92,13 @@ impl<'a> Heap<'a> {
             pages: table.pages(),
             strategy: std::ptr::null_mut(),
             row: RefCell::new(Row::new(table)),
-            visibility_map: RefCell::new(Buffer(0)),
+            visibility_map: Cell::new(None),
             recent_writers: RefCell::default(),
         })
     }
 
-    /// Reads through a small ring of buffers, so as not to push other data out of the cache.
-    pub fn for_bulk_reading(self) -> Self {
-        // SAFETY: allocates in the current context, which outlasts the reader.
-        Self { strategy: unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) }, ..self }
+    pub fn through(self, ring: BufferRing) -> Self {
+        Self { strategy: ring.0, ..self }
     }
 
     /// The slots of the rows on `page` that `snapshot` sees.
@@ -106,7 +116,7 @@ impl<'a> Heap<'a> {
                         let is_multiple = u32::from((*tuple.t_data).t_infomask) & pg_sys::HEAP_XMAX_IS_MULTI != 0;
                         self.note_writer(writers.t_xmin, snapshot);
                         self.note_writer(if is_multiple { writers.t_xmin } else { writers.t_xmax }, snapshot);
-                        pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.0)
+                        pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.0, buffer.raw())
                     }
                 })
             };
@@ -153,7 +163,7 @@ impl<'a> Heap<'a> {
         let mut visible = 0;
         if self.pages <= MOST_PAGES {
             // SAFETY: the table is open, and the count of frozen pages is optional.
-            unsafe { pg_sys::visibilitymap_count(self.table.relation, &mut visible, std::ptr::null_mut()) };
+            unsafe { pg_sys::visibilitymap_count(self.table.raw(), &mut visible, std::ptr::null_mut()) };
         }
         visible == self.pages
     }
@@ -172,17 +182,20 @@ impl<'a> Heap<'a> {
         )
     }
 
+    /// How many calls of [`Self::is_live`] are sure to get by with this many buffers.
+    pub fn checks_within(&self, buffers: usize) -> usize {
+        // Each heap page has two bits in the visibility map. A call reads a heap page, and may move on in the map.
+        const HEAP_PAGES_PER_MAP_PAGE: u32 = (pg_sys::BLCKSZ - 24) * 4;
+        if self.pages <= HEAP_PAGES_PER_MAP_PAGE { buffers.saturating_sub(1) } else { buffers / 2 }
+    }
+
     /// Whether an index entry that points here stands for a row that is committed, or this transaction's own.
     pub fn is_live(&self, position: RowPosition) -> bool {
         let is_all_visible = || {
-            // SAFETY: the function keeps one page of the map pinned in the buffer that it is given.
-            let status = unsafe {
-                pg_sys::visibilitymap_get_status(
-                    self.table.relation,
-                    position.page,
-                    &mut self.visibility_map.borrow_mut().0,
-                )
-            };
+            let mut pinned = self.visibility_map.take().map_or(pg_sys::InvalidBuffer as _, Buffer::into_raw);
+            // SAFETY: the function keeps one page of the map pinned in the variable that it is given.
+            let status = unsafe { pg_sys::visibilitymap_get_status(self.table.raw(), position.page, &mut pinned) };
+            self.visibility_map.set(unsafe { Buffer::from_raw(pinned) });
             u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
         };
         is_all_visible() || self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).is_some()
@@ -201,8 +214,8 @@ impl<'a> Heap<'a> {
         let is_found = buffer.read(|_| unsafe {
             pg_sys::heap_hot_search_buffer(
                 &mut pointer,
-                self.table.relation,
-                buffer.0,
+                self.table.raw(),
+                buffer.raw(),
                 snapshot,
                 &mut tuple,
                 std::ptr::null_mut(),
@@ -215,7 +228,7 @@ impl<'a> Heap<'a> {
     fn pin(&self, page: u32) -> Buffer {
         assert!(page < self.pages);
         // SAFETY: the table's lock keeps it from shrinking.
-        unsafe { Buffer::pin(self.table.relation, page, self.strategy) }
+        unsafe { Buffer::pin(self.table.raw(), page, self.strategy) }
     }
 
     unsafe fn tuple(&self, contents: pg_sys::Page, position: RowPosition) -> Option<HeapTupleData> {

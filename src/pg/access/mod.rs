@@ -8,9 +8,10 @@ mod foreign;
 mod heap;
 mod storage;
 mod table;
+pub mod waiters;
 
 pub use btree::{BTree, EntryCount, KeyTest, Precision};
-pub use foreign::ForeignRows;
-pub use heap::{Heap, Row, RowPosition, Snapshot};
+pub use foreign::{ForeignRows, ForeignSampler};
+pub use heap::{BufferRing, Heap, Row, RowPosition, Snapshot};
 pub use storage::{Stamp, Storage, StoredPart};
 pub use table::{Lock, Table, TableColumn, TableKind};

@@ -4,8 +4,8 @@
 //! table, yet no SQL can read or write it, and no publication includes it.
 
 use super::{Lock, Table, catalog};
-use crate::error::Error;
 use crate::pg::nodes::{Value, text};
+use crate::pg::server::process;
 use crate::pg::{Oid, missing};
 use pgrx::pg_sys::{self, Datum, HeapTuple, ScanKeyData};
 use rowcast_core::summary::{PartNumber, TableVersion};
@@ -35,6 +35,14 @@ pub struct Stamp {
     pub version: TableVersion,
 }
 
+impl Stamp {
+    /// For a build of the table as it now is.
+    pub fn new(table: &Table) -> Self {
+        Self { build: process::unique_number(), version: table.version() }
+    }
+}
+
+#[derive(Clone)]
 pub struct StoredPart {
     /// The table whose rows the part shows.
     pub source: Oid,
@@ -78,9 +86,23 @@ impl Storage {
         (table.columns().len() == column::COUNT).then_some(Self { table, location })
     }
 
-    /// The same, with a lock that lasts until the transaction ends.
-    pub fn open_for_writing() -> Option<Self> {
-        Self::open().filter(Self::lock_for_writing)
+    /// Takes the locks that [`Self::write`] needs, until the transaction ends. False if that would mean waiting.
+    pub fn prepare_to_write(&self) -> bool {
+        // SAFETY: any OID may be locked, and the relation is open.
+        unsafe {
+            let lock_index = |index| pg_sys::ConditionalLockRelationOid(index, pg_sys::RowExclusiveLock as _);
+            if !self.lock_for_writing() || !self.table.indexes().into_iter().all(lock_index) {
+                return false;
+            }
+            // Someone has refreshed it, which empties it and makes it readable. Who has it open would go on reading.
+            if self.table.class().relispopulated {
+                if !pg_sys::ConditionalLockRelation(self.table.raw(), pg_sys::AccessExclusiveLock as _) {
+                    return false;
+                }
+                missing::SetMatViewPopulatedState(self.table.raw(), false);
+            }
+        }
+        true
     }
 
     /// Waits until no other transaction has changed a summary, and keeps them from doing so until this one ends.
@@ -119,24 +141,17 @@ impl Storage {
         tables
     }
 
-    /// Replaces the summary of `table`, on which the caller holds ANALYZE's lock.
+    /// Replaces the summary of `table`, on which the caller holds ANALYZE's lock, after [`Self::prepare_to_write`].
     pub fn write(&self, table: &Table, parts: &[StoredPart]) {
         self.delete(self.location.by_table, column::TABLE, table.oid());
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
         unsafe {
-            // Someone has refreshed it, which empties it and makes it readable. Who has it open would go on reading.
-            if self.table.class().relispopulated {
-                if !pg_sys::ConditionalLockRelation(self.table.relation, pg_sys::AccessExclusiveLock as _) {
-                    Error::StorageBusy.raise();
-                }
-                missing::SetMatViewPopulatedState(self.table.relation, false);
-            }
-            let mut row = [Datum::null(); column::COUNT];
+            let (mut row, stamp) = ([Datum::null(); column::COUNT], Stamp::new(table));
             row[column::TABLE] = table.oid().into();
-            row[column::BUILD] = crate::pg::server::process::unique_number().into();
-            row[column::FILE] = table.version().file.into();
-            row[column::ROW_TYPE] = table.version().row_type.into();
-            let indexes = pg_sys::CatalogOpenIndexes(self.table.relation);
+            row[column::BUILD] = stamp.build.into();
+            row[column::FILE] = stamp.version.file.into();
+            row[column::ROW_TYPE] = stamp.version.row_type.into();
+            let indexes = pg_sys::CatalogOpenIndexes(self.table.raw());
             let mut varlena = Vec::new();
             for (number, part) in parts.iter().enumerate() {
                 for (chunk, bytes) in part.bytes.chunks(CHUNK_BYTES).enumerate() {
@@ -152,26 +167,26 @@ impl Storage {
             }
             pg_sys::CatalogCloseIndexes(indexes);
         }
-        announce(table.oid());
     }
 
-    /// Removes the summary of `table`, and its rows from all other summaries. Says whether it had one.
-    pub fn remove(&self, table: Oid) -> bool {
-        let had_one = self.delete(self.location.by_table, column::TABLE, table);
-        if self.delete(self.location.by_source, column::SOURCE, table) | had_one {
-            announce(table);
-        }
-        had_one
+    /// Removes the summary of `table`. Says whether it had one.
+    pub fn remove_summary(&self, table: Oid) -> bool {
+        self.delete(self.location.by_table, column::TABLE, table)
+    }
+
+    /// Removes the parts of all summaries that show rows of `table`. Says whether there were any.
+    pub fn remove_copies(&self, table: Oid) -> bool {
+        self.delete(self.location.by_source, column::SOURCE, table)
     }
 
     fn lock_for_writing(&self) -> bool {
         // SAFETY: locks an open relation.
-        unsafe { pg_sys::ConditionalLockRelation(self.table.relation, pg_sys::RowExclusiveLock as _) }
+        unsafe { pg_sys::ConditionalLockRelation(self.table.raw(), pg_sys::RowExclusiveLock as _) }
     }
 
     /// Keeps the row from logical decoding, whose plug-ins may pass on what no publication would.
     unsafe fn insert(&self, mut row: [Datum; column::COUNT], indexes: &pg_sys::ResultRelInfo) {
-        let (relation, mut nulls) = (self.table.relation, [false; column::COUNT]);
+        let (relation, mut nulls) = (self.table.raw(), [false; column::COUNT]);
         unsafe {
             let tuple = pg_sys::heap_form_tuple((*relation).rd_att, row.as_mut_ptr(), nulls.as_mut_ptr());
             let (command, options) = (pg_sys::GetCurrentCommandId(true), pg_sys::HEAP_INSERT_NO_LOGICAL as i32);
@@ -211,7 +226,7 @@ impl Storage {
             unsafe {
                 let (command, mut failure) = (pg_sys::GetCurrentCommandId(true), Default::default());
                 pg_sys::heap_delete(
-                    self.table.relation,
+                    self.table.raw(),
                     pointer,
                     command,
                     std::ptr::null_mut(),
@@ -230,10 +245,10 @@ impl Storage {
         let Some(index) = Table::open(index, Lock::TryRead) else { return };
         // SAFETY: the relation has as many columns as the arrays. Each row is read before the scan moves on.
         unsafe {
-            let (relation, snapshot) = (self.table.relation, &raw mut pg_sys::SnapshotSelfData);
+            let (relation, snapshot) = (self.table.raw(), &raw mut pg_sys::SnapshotSelfData);
             let scan = pg_sys::systable_beginscan_ordered(
                 relation,
-                index.relation,
+                index.raw(),
                 snapshot,
                 keys.len() as i32,
                 keys.as_mut_ptr(),
@@ -252,23 +267,8 @@ impl Storage {
 }
 
 fn key(column: usize, value: u32) -> ScanKeyData {
-    const EQUAL: u16 = 3;
     let function = if column == column::PART { pg_sys::F_INT4EQ } else { pg_sys::F_OIDEQ };
-    let mut key = ScanKeyData::default();
-    // SAFETY: fills the struct.
-    unsafe { pg_sys::ScanKeyInit(&mut key, column as i16 + 1, EQUAL, function.into(), value.into()) };
-    key
-}
-
-/// Makes all connections forget what they cached of the table's summary, and the plans made with it.
-fn announce(table: Oid) {
-    // SAFETY: the table is in the catalog.
-    unsafe {
-        if catalog::is_table(table) {
-            pg_sys::CacheInvalidateRelcacheByRelid(table);
-        }
-        pg_sys::CommandCounterIncrement();
-    }
+    catalog::equality_key(column as i16 + 1, function, value)
 }
 
 fn location() -> Option<Location> {

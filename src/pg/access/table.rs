@@ -1,11 +1,15 @@
 //! An open table.
 
+use super::catalog;
 use crate::pg::list::{items, oids};
 use crate::pg::nodes::text;
-use crate::pg::{ColumnNumber, Oid, missing};
-use pgrx::pg_sys::{self, AclResult, LOCKMODE, Relation};
+use crate::pg::server::guard;
+use crate::pg::{ColumnNumber, Oid};
+use pgrx::pg_sys::{self, AclResult, LOCKMODE, Relation, RelationData};
 use rowcast_core::summary::TableVersion;
+use std::cell::RefCell;
 use std::ffi::{CStr, CString};
+use std::ptr::NonNull;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lock {
@@ -39,34 +43,69 @@ pub struct TableColumn {
 }
 
 pub struct Table {
-    pub(super) relation: Relation,
-    released_on_close: LOCKMODE,
+    relation: NonNull<RelationData>,
+    oid: Oid,
+    lock: Lock,
 }
 
 const READ: LOCKMODE = pg_sys::AccessShareLock as LOCKMODE;
-const MAINTAIN: LOCKMODE = pg_sys::ShareUpdateExclusiveLock as LOCKMODE;
+pub(super) const MAINTAIN: LOCKMODE = pg_sys::ShareUpdateExclusiveLock as LOCKMODE;
 const NO_LOCK: LOCKMODE = pg_sys::NoLock as LOCKMODE;
 
-impl Table {
-    /// `None` if it is gone, or if the lock was not to be had at once.
-    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
-        // SAFETY: any OID may be locked, and opening checks that it names a relation.
-        unsafe {
-            match lock {
-                Lock::Held => {}
-                Lock::Read => pg_sys::LockRelationOid(oid, READ),
-                Lock::Maintain => pg_sys::LockRelationOid(oid, MAINTAIN),
-                Lock::TryRead => pg_sys::ConditionalLockRelationOid(oid, READ).then_some(())?,
-                Lock::TryMaintain => pg_sys::ConditionalLockRelationOid(oid, MAINTAIN).then_some(())?,
-            }
-            let released_on_close = if matches!(lock, Lock::Read | Lock::TryRead) { READ } else { NO_LOCK };
-            let relation = pg_sys::try_relation_open(oid, NO_LOCK);
-            (!relation.is_null()).then_some(Self { relation, released_on_close })
+thread_local! {
+    /// The relations that are open with a reader's lock of their own.
+    static BEING_READ: RefCell<Vec<Oid>> = const { RefCell::new(Vec::new()) };
+}
+
+pub(super) fn being_read() -> Vec<Oid> {
+    BEING_READ.with_borrow(Vec::clone)
+}
+
+impl Lock {
+    fn mode(self) -> LOCKMODE {
+        match self {
+            Self::Held => NO_LOCK,
+            Self::Read | Self::TryRead => READ,
+            Self::Maintain | Self::TryMaintain => MAINTAIN,
         }
     }
 
+    /// False if it would have to wait, and may not.
+    fn take(self, oid: Oid) -> bool {
+        // SAFETY: any OID may be locked.
+        unsafe {
+            match self {
+                Self::Held => {}
+                Self::Read | Self::Maintain => pg_sys::LockRelationOid(oid, self.mode()),
+                Self::TryRead | Self::TryMaintain => return pg_sys::ConditionalLockRelationOid(oid, self.mode()),
+            }
+        }
+        true
+    }
+}
+
+impl Table {
+    /// Takes any OID. `None` if it names no relation, or if the lock was not to be had at once.
+    pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
+        if !lock.take(oid) {
+            return None;
+        }
+        // SAFETY: this gives null for a relation that does not exist, and the lock keeps one that does from going.
+        let Some(relation) = NonNull::new(unsafe { pg_sys::try_relation_open(oid, NO_LOCK) }) else {
+            if lock != Lock::Held {
+                // SAFETY: the lock was taken above.
+                unsafe { pg_sys::UnlockRelationOid(oid, lock.mode()) };
+            }
+            return None;
+        };
+        if lock.mode() == READ {
+            BEING_READ.with_borrow_mut(|open| open.push(oid));
+        }
+        Some(Self { relation, oid, lock })
+    }
+
     pub fn oid(&self) -> Oid {
-        self.class().oid
+        self.oid
     }
 
     pub fn name(&self) -> String {
@@ -93,7 +132,7 @@ impl Table {
     /// False for system catalogs, other sessions' temporary tables, and materialised views without data.
     pub fn may_have_summary(&self) -> bool {
         // SAFETY: the relation is open.
-        let is_foreign_temp = self.is_temporary() && !unsafe { (*self.relation).rd_islocaltemp };
+        let is_foreign_temp = self.is_temporary() && !unsafe { (*self.raw()).rd_islocaltemp };
         self.oid().to_u32() >= pg_sys::FirstNormalObjectId
             && self.kind() != TableKind::NoTable
             && self.class().relispopulated
@@ -107,8 +146,7 @@ impl Table {
     /// As it is now; 0 without storage of its own.
     pub fn pages(&self) -> u32 {
         // SAFETY: a heap has a main fork.
-        let count =
-            || unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.relation, pg_sys::ForkNumber::MAIN_FORKNUM) };
+        let count = || unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw(), pg_sys::ForkNumber::MAIN_FORKNUM) };
         if self.kind() == TableKind::Heap { count() } else { 0 }
     }
 
@@ -120,7 +158,7 @@ impl Table {
     /// Those that hold data.
     pub fn columns(&self) -> Vec<TableColumn> {
         // SAFETY: the descriptor lives while the relation is open.
-        let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.relation).rd_att) };
+        let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.raw()).rd_att) };
         let stored = descriptor.iter().filter(|column| !column.attisdropped && column.attgenerated as u8 != b'v');
         let describe = |column: &pg_sys::FormData_pg_attribute| TableColumn {
             number: column.attnum,
@@ -131,6 +169,17 @@ impl Table {
         stored.map(describe).collect()
     }
 
+    /// By the statistics. `None` if they lack a column of variable width.
+    pub fn average_row_bytes(&self) -> Option<usize> {
+        const HEADER_BYTES: usize = 48;
+        // SAFETY: catalog look-ups. The first gives a negative length for a variable width, the second 0 if it is not known.
+        let width = |column: &TableColumn| match unsafe { pg_sys::get_typlen(column.type_oid) } {
+            fixed @ 1.. => Some(fixed as usize),
+            _ => Some(unsafe { pg_sys::get_attavgwidth(self.oid, column.number) } as usize).filter(|&bytes| bytes > 0),
+        };
+        Some(HEADER_BYTES + self.columns().iter().map(width).sum::<Option<usize>>()?)
+    }
+
     /// The referenced table, and the pairs of own and referenced columns, of each foreign key.
     pub fn foreign_keys(&self) -> Vec<(Oid, Vec<(ColumnNumber, ColumnNumber)>)> {
         let describe = |key: &pg_sys::ForeignKeyCacheInfo| {
@@ -138,7 +187,7 @@ impl Table {
         };
         // SAFETY: the list is read before anything can invalidate it.
         unsafe {
-            items::<pg_sys::ForeignKeyCacheInfo>(pg_sys::RelationGetFKeyList(self.relation))
+            items::<pg_sys::ForeignKeyCacheInfo>(pg_sys::RelationGetFKeyList(self.raw()))
                 .map(|key| describe(&*key))
                 .collect()
         }
@@ -146,18 +195,18 @@ impl Table {
 
     pub fn indexes(&self) -> Vec<Oid> {
         // SAFETY: a fresh list of OIDs.
-        unsafe { oids(pg_sys::RelationGetIndexList(self.relation)) }
+        unsafe { oids(pg_sys::RelationGetIndexList(self.raw())) }
     }
 
-    /// This table and all its partitions or inheritance children, none of them locked.
-    pub fn family(&self) -> Vec<Oid> {
-        // SAFETY: a fresh list of OIDs.
-        unsafe { oids(missing::find_all_inheritors(self.oid(), NO_LOCK, std::ptr::null_mut())) }
-    }
-
-    /// This table, and after it all its partitions.
+    /// This table, and after it all its partitions. Those are not locked, so any may be gone by the time it is opened.
     pub fn partition_tree(&self) -> Vec<Oid> {
-        if self.kind() == TableKind::Partitioned { self.family() } else { vec![self.oid()] }
+        if self.kind() == TableKind::Partitioned { catalog::family(self.oid) } else { vec![self.oid()] }
+    }
+
+    /// Whether the current user has the privileges of its owner.
+    pub fn is_owned(&self) -> bool {
+        // SAFETY: a catalog look-up.
+        unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), self.class().relowner) }
     }
 
     pub fn may_analyze(&self) -> bool {
@@ -168,8 +217,7 @@ impl Table {
             if pg_sys::pg_class_aclcheck(self.oid(), user, pg_sys::ACL_MAINTAIN.into()) == AclResult::ACLCHECK_OK {
                 return true;
             }
-            pg_sys::has_privs_of_role(user, self.class().relowner)
-                || pg_sys::has_privs_of_role(user, pg_sys::ROLE_PG_DATABASE_OWNER.into())
+            self.is_owned() || pg_sys::has_privs_of_role(user, pg_sys::ROLE_PG_DATABASE_OWNER.into())
         }
     }
 
@@ -184,7 +232,7 @@ impl Table {
         }
     }
 
-    /// Runs `work` as ANALYZE runs user code. If it fails, the abort restores the user.
+    /// Runs `work` as ANALYZE runs user code. Call it inside a shield, whose abort restores the user if `work` unwinds.
     pub fn as_owner<R>(&self, work: impl FnOnce() -> R) -> R {
         let (mut user, mut context) = (Oid::INVALID, 0);
         // SAFETY: everything that is changed is put back.
@@ -207,51 +255,29 @@ impl Table {
     pub fn has_autovacuum_off(&self) -> bool {
         // SAFETY: a heap's options are null or of this type.
         self.kind() == TableKind::Heap
-            && unsafe { (*self.relation).rd_options.cast::<pg_sys::StdRdOptions>().as_ref() }
+            && unsafe { (*self.raw()).rd_options.cast::<pg_sys::StdRdOptions>().as_ref() }
                 .is_some_and(|options| !options.autovacuum.enabled)
     }
 
-    /// Whether another connection waits for a lock that this one's ANALYZE lock stands in the way of.
-    pub fn blocks_someone(&self) -> bool {
-        // SAFETY: this mode is never taken by the fast path, which the function cannot handle.
-        unsafe { pg_sys::LockHasWaitersRelation(self.relation, MAINTAIN) }
-    }
-
-    /// Whether another connection waits for the one lock that a reader stands in the way of.
-    pub fn is_awaited_exclusively(table: Oid) -> bool {
-        // SAFETY: the tag is a relation's, and the list of locks is a private copy.
-        crate::pg::server::guard::in_scratch_memory(|| unsafe {
-            let tag = pg_sys::LOCKTAG {
-                locktag_field1: pg_sys::MyDatabaseId.to_u32(),
-                locktag_field2: table.to_u32(),
-                locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-                ..Default::default()
-            };
-            let is_it = |lock: &pg_sys::LockInstanceData| {
-                let awaited = (lock.locktag.locktag_type, lock.locktag.locktag_field1, lock.locktag.locktag_field2);
-                awaited == (tag.locktag_type, tag.locktag_field1, tag.locktag_field2)
-                    && lock.waitLockMode == pg_sys::AccessExclusiveLock as LOCKMODE
-            };
-            // The count is cheap, but includes holders.
-            pg_sys::LockWaiterCount(&tag) > 1 && {
-                let locks = &*pg_sys::GetLockStatusData();
-                std::slice::from_raw_parts(locks.locks, locks.nelements as usize).iter().any(is_it)
-            }
-        })
+    pub(super) fn raw(&self) -> Relation {
+        self.relation.as_ptr()
     }
 
     pub(super) fn class(&self) -> &pg_sys::FormData_pg_class {
         // SAFETY: the relation is open.
-        unsafe { &*(*self.relation).rd_rel }
+        unsafe { &*(*self.raw()).rd_rel }
     }
 }
 
 impl Drop for Table {
     fn drop(&mut self) {
-        // An abort closes it anyway.
-        if !std::thread::panicking() {
+        let is_read = self.lock.mode() == READ;
+        if is_read {
+            BEING_READ.with_borrow_mut(|open| open.iter().rposition(|&oid| oid == self.oid).map(|at| open.remove(at)));
+        }
+        if !guard::is_aborting() {
             // SAFETY: opened once, closed once.
-            unsafe { pg_sys::relation_close(self.relation, self.released_on_close) };
+            unsafe { pg_sys::relation_close(self.raw(), if is_read { READ } else { NO_LOCK }) };
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::{Expr, text};
 use crate::pg::list::{make_list, make_node};
 use crate::pg::planning::Query;
-use crate::pg::server::guard;
+use crate::pg::server::shield;
 use pgrx::pg_sys::{self, NodeTag};
 
 const MOST_CHARACTERS: usize = 160;
@@ -11,8 +11,7 @@ const MOST_CHARACTERS: usize = 160;
 impl Expr {
     /// Cut short if long. Columns carry their relation's name where the expression has several relations.
     pub fn to_sql(self, query: Query) -> String {
-        let deparsed = guard::can_catch_errors().then(|| guard::attempt(|| self.deparse(query)).ok()).flatten();
-        let mut sql = deparsed.unwrap_or_else(|| "an expression".into());
+        let mut sql = shield::attempt(|| self.deparse(query)).unwrap_or_else(|_| "an expression".into());
         if matches!(self.tag(), NodeTag::T_OpExpr | NodeTag::T_ScalarArrayOpExpr | NodeTag::T_NullTest) {
             sql = sql.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).map_or(sql.clone(), String::from);
         }

@@ -2,7 +2,13 @@
 
 use super::{Column, Expr, Layout, Value};
 use crate::pg::server::guard;
+use crate::pg::server::shield::{self, Failure};
 use pgrx::pg_sys::{self, Datum, ffi::pg_guard_ffi_boundary};
+
+/// No ordinary expression over sampled values, which have 1 kB at most, needs this much for one row.
+const MOST_BYTES_PER_CALL: usize = 1 << 20;
+/// Memory is freed after a call that leaves more than this. Less is not worth the reset.
+const MOST_GARBAGE_BYTES: usize = 64 << 10;
 
 /// One expression, ready to run. Use it only inside [`Evaluator::shielded`].
 pub struct Evaluator {
@@ -13,10 +19,10 @@ pub struct Evaluator {
 }
 
 impl Evaluator {
-    /// Runs `work` so that an error on a sampled value ends it without reaching the user. Says whether it finished.
-    /// `None` where errors cannot be caught, as in a parallel worker.
-    pub fn shielded(work: impl FnOnce()) -> Option<bool> {
-        guard::can_catch_errors().then(|| guard::in_scratch_memory(|| guard::attempt(work).is_ok()))
+    /// Runs `work` so that neither an error nor a notice about a sampled value reaches the user. It is abandoned if a
+    /// call turns out to be costly.
+    pub fn shielded<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
+        guard::in_scratch_memory(|| shield::attempt(|| shield::without_notices(work)))
     }
 
     /// `clause` can run at plan time, and reads only `columns`.
@@ -61,20 +67,24 @@ impl Evaluator {
     }
 
     fn run(&mut self) -> Option<Datum> {
-        const CALLS_PER_RESET: usize = 32;
+        const CALLS_PER_LOOK_AT_RECOVERY: usize = 32;
+        guard::check_for_interrupts();
         self.calls += 1;
+        if self.calls.is_multiple_of(CALLS_PER_LOOK_AT_RECOVERY) {
+            shield::give_way_to_recovery();
+        }
         // SAFETY: this is ExecEvalExprSwitchContext.
         unsafe {
-            let (state, context) = (self.state, self.context);
-            if self.calls.is_multiple_of(CALLS_PER_RESET) {
-                guard::check_for_interrupts();
-                pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+            let (state, context, memory) = (self.state, self.context, (*self.context).ecxt_per_tuple_memory);
+            if (*memory).mem_allocated > MOST_GARBAGE_BYTES {
+                pg_sys::MemoryContextReset(memory);
             }
             let run = (*state).evalfunc.expect("a compiled expression has an entry point");
             let mut is_null = false;
-            let outer = pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory);
-            let result = pg_guard_ffi_boundary(|| run(state, context, &mut is_null));
-            pg_sys::MemoryContextSwitchTo(outer);
+            let result = guard::in_memory(memory, || pg_guard_ffi_boundary(|| run(state, context, &mut is_null)));
+            if (*memory).mem_allocated > MOST_BYTES_PER_CALL {
+                guard::abandon();
+            }
             (!is_null).then_some(result)
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Value;
 use super::order::is_deterministic;
+use super::support::Support;
 use super::value::base_type;
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, Datum};
@@ -12,20 +13,24 @@ const TIMESTAMP_HASH_FAMILY: u32 = 2040;
 pub struct KeyHasher {
     family: Oid,
     function: *mut pg_sys::FmgrInfo,
+    /// The function is another extension's, and may raise an error.
+    pub needs_shield: bool,
 }
 
 impl KeyHasher {
-    /// `None` if the type has no 64-bit hash, or if its collation makes different bytes equal.
+    /// `None` if the type has no 64-bit hash that rowcast may run, or if its collation makes different bytes equal.
     pub fn of(type_oid: Oid, collation: Oid) -> Option<Self> {
+        let support = Some(Support::of_type(type_oid)).filter(|&support| support != Support::Refused)?;
         let wanted = pg_sys::TYPECACHE_HASH_OPFAMILY | pg_sys::TYPECACHE_HASH_EXTENDED_PROC_FINFO;
         // SAFETY: type cache entries are never freed.
         let entry = unsafe { &mut *pg_sys::lookup_type_cache(base_type(type_oid), wanted as i32) };
         let is_usable = entry.hash_extended_proc != Oid::INVALID
-            && !matches!(entry.hash_opintype, pg_sys::RECORDOID | pg_sys::ANYARRAYOID)
+            && entry.hash_opintype != pg_sys::ANYARRAYOID
             && is_deterministic(collation);
         // A date is hashed as the timestamp of its midnight.
         let family = if entry.type_id == pg_sys::DATEOID { TIMESTAMP_HASH_FAMILY.into() } else { entry.hash_opf };
-        is_usable.then_some(Self { family, function: &raw mut entry.hash_extended_proc_finfo })
+        let needs_shield = support == Support::NeedsShield;
+        is_usable.then_some(Self { family, function: &raw mut entry.hash_extended_proc_finfo, needs_shield })
     }
 
     /// Whether values that are equal across the two types get equal hashes.

@@ -1,7 +1,7 @@
 //! The form of values as bytes in a summary.
 
 use super::built_in::{Answers, remembered};
-use super::value::{base_type, is_toasted};
+use super::value::{base_type, inner_type, is_toasted};
 use super::{Order, Value, text};
 use crate::pg::Oid;
 use crate::pg::server::guard;
@@ -37,6 +37,10 @@ impl Layout {
         self.by_value
     }
 
+    pub(super) fn is_varlena(self) -> bool {
+        self.length == Self::VARLENA
+    }
+
     pub fn is_text(self) -> bool {
         matches!(self.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID)
     }
@@ -49,12 +53,9 @@ impl Layout {
 
     /// False if it holds rows of a composite type, whose fields can change while the type keeps its OID.
     pub fn is_lasting(self) -> bool {
-        // SAFETY: catalog look-ups, each of which gives no OID for another kind of type.
-        let inner = |&type_oid: &Oid| unsafe {
-            let found = [pg_sys::get_element_type, pg_sys::get_range_subtype, pg_sys::get_multirange_range];
-            found.into_iter().map(|find| find(type_oid)).find(|&inner| inner != Oid::INVALID).map(base_type)
-        };
-        !std::iter::successors(Some(self.type_oid), inner).any(|type_oid| unsafe { pg_sys::type_is_rowtype(type_oid) })
+        let mut nested = std::iter::successors(Some(self.type_oid), |&type_oid| inner_type(type_oid));
+        // SAFETY: a catalog look-up.
+        !nested.any(|type_oid| unsafe { pg_sys::type_is_rowtype(type_oid) })
     }
 
     /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
@@ -67,7 +68,9 @@ impl Layout {
                 _ if self.by_value => bytes.extend((value.datum.value() as u64).to_ne_bytes()),
                 Self::VARLENA => {
                     let pointer = value.datum.cast_mut_ptr();
-                    if is_toasted(pointer) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES {
+                    let is_too_long =
+                        is_toasted(pointer) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES;
+                    if is_too_long || value.has_more_digits_than(MAX_VALUE_BYTES) {
                         return false;
                     }
                     text::write_varlena(value.payload(), bytes);
@@ -100,9 +103,10 @@ impl Layout {
         Value { datum, type_oid: self.type_oid }
     }
 
-    /// Compares dictionary entries. Without an order, all are equal.
+    /// Compares dictionary entries. Without an order, all are equal. Use it only inside a shield.
     pub fn comparison(self, order: Option<Order>) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<> {
-        let comparator = order.and_then(|order| order.comparator(order.input_type, order.input_type));
+        let comparator =
+            order.and_then(|order| Some(order.comparator(order.input_type, order.input_type)?.inside_shield()));
         move |a, b| {
             guard::check_for_interrupts();
             comparator.as_ref().map_or(Ordering::Equal, |comparator| comparator.compare(self.load(a), self.load(b)))

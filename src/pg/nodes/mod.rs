@@ -1,13 +1,16 @@
 //! Expressions and the values in them.
 
 mod built_in;
+mod cheap;
 mod deparse;
 mod evaluate;
 mod expr;
+mod function;
 mod hash;
 mod layout;
 mod order;
 mod safety;
+mod support;
 pub mod text;
 mod value;
 

@@ -2,8 +2,10 @@
 
 use super::Value;
 use super::built_in::{Answers, is_built_in, remembered};
+use super::support::Support;
 use super::value::base_type;
 use crate::pg::Oid;
+use crate::pg::server::{guard, shield};
 use pgrx::pg_sys::{self, FmgrInfo};
 use rowcast_core::logic::Comparison;
 use std::cell::{Cell, UnsafeCell};
@@ -25,7 +27,7 @@ pub struct Order {
 }
 
 impl Order {
-    /// `None` for types without an order, and for rows, whose comparison can fail.
+    /// `None` for types without an order, and for those whose comparison rowcast must not run.
     pub fn of(type_oid: Oid, collation: Oid) -> Option<Self> {
         thread_local!(static ORDERS: Answers<Option<Order>> = Answers::default());
         let is_lasting = |order: &Option<Self>| order.is_some_and(|order| is_built_in(order.family));
@@ -36,7 +38,7 @@ impl Order {
         let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC;
         // SAFETY: type cache entries are never freed.
         let entry = unsafe { &*pg_sys::lookup_type_cache(base_type(type_oid), wanted as i32) };
-        let is_ordered = entry.cmp_proc != Oid::INVALID && entry.btree_opintype != pg_sys::RECORDOID;
+        let is_ordered = entry.cmp_proc != Oid::INVALID && Support::of_type(type_oid) != Support::Refused;
         let lacks_collation = entry.typcollation != Oid::INVALID && collation == Oid::INVALID;
         (is_ordered && !lacks_collation).then(|| Self::in_family(entry.btree_opf, entry.btree_opintype, collation))
     }
@@ -109,19 +111,24 @@ impl Order {
             pg_sys::INT4OID | pg_sys::DATEOID => 32,
             _ => 0,
         };
+        // An extension can add its own types to a built-in family.
+        let are_built_in = is_built_in(left) && is_built_in(right);
         let method = match self.family.to_u32() {
-            INTEGER_FAMILY => Method::Integers(integer_shift(left), integer_shift(right)),
-            DATETIME_FAMILY if left == right => Method::Integers(integer_shift(left), integer_shift(right)),
+            INTEGER_FAMILY if are_built_in => Method::Integers(integer_shift(left), integer_shift(right)),
+            DATETIME_FAMILY if are_built_in && left == right => {
+                Method::Integers(integer_shift(left), integer_shift(right))
+            }
             TEXT_FAMILY if [left, right] == [pg_sys::TEXTOID; 2] && self == self.bytewise() => Method::Bytes,
             // SAFETY: catalog look-ups.
             _ => unsafe {
                 let function = pg_sys::get_opfamily_proc(self.family, left, right, COMPARISON_FUNCTION);
-                if function == Oid::INVALID {
+                let support = Support::of_function(function);
+                if function == Oid::INVALID || support == Support::Refused {
                     return None;
                 }
                 let info = Box::<UnsafeCell<FmgrInfo>>::default();
                 pg_sys::fmgr_info(function, info.get());
-                Method::Function(info, self.collation)
+                Method::Function { info, collation: self.collation, needs_shield: support == Support::NeedsShield }
             },
         };
         Some(Comparator(method))
@@ -135,10 +142,23 @@ enum Method {
     /// How far to shift each side to extend its sign.
     Integers(u32, u32),
     Bytes,
-    Function(Box<UnsafeCell<FmgrInfo>>, Oid),
+    Function {
+        info: Box<UnsafeCell<FmgrInfo>>,
+        collation: Oid,
+        needs_shield: bool,
+    },
 }
 
 impl Comparator {
+    /// For a caller whose work is shielded as a whole, which is far cheaper than a shield around each comparison.
+    pub fn inside_shield(mut self) -> Self {
+        if let Method::Function { needs_shield, .. } = &mut self.0 {
+            *needs_shield = false;
+        }
+        self
+    }
+
+    /// If another extension's function raises an error, the estimate is abandoned.
     #[inline]
     pub fn compare(&self, left: Value, right: Value) -> Ordering {
         // SAFETY: callers pass values of the types that they asked the order for.
@@ -148,8 +168,10 @@ impl Comparator {
                 extend(left, left_shift).cmp(&extend(right, right_shift))
             }
             Method::Bytes => unsafe { left.payload().cmp(right.payload()) },
-            Method::Function(info, collation) => {
-                let result = unsafe { pg_sys::FunctionCall2Coll(info.get(), *collation, left.datum, right.datum) };
+            Method::Function { info, collation, needs_shield } => {
+                let call = || unsafe { pg_sys::FunctionCall2Coll(info.get(), *collation, left.datum, right.datum) };
+                let result =
+                    if *needs_shield { shield::attempt(call).unwrap_or_else(|_| guard::abandon()) } else { call() };
                 (result.value() as i32).cmp(&0)
             }
         }
@@ -159,7 +181,7 @@ impl Comparator {
     pub(in crate::pg) fn function(&self) -> Option<Oid> {
         match &self.0 {
             // SAFETY: nothing else uses the struct now.
-            Method::Function(info, _) => Some(unsafe { (*info.get()).fn_oid }),
+            Method::Function { info, .. } => Some(unsafe { (*info.get()).fn_oid }),
             _ => None,
         }
     }

@@ -1,93 +1,40 @@
 //! Which expressions may be run at plan time, and which can never raise an error.
 
 use super::built_in::is_built_in;
-use super::{Expr, ExprKind, Order, PatternOperator, text};
+use super::cheap::is_cheap_call;
+use super::support::Support;
+use super::{Expr, ExprKind, Layout, Order, PatternOperator};
 use crate::pg::Oid;
+use crate::pg::list::{items, oids};
 use pgrx::pg_sys::{self, NodeTag};
-use std::ffi::{CStr, c_void};
+use rowcast_core::sample::MAX_VALUE_BYTES;
+use std::ffi::c_void;
 
-/// Built-in functions that are stable only because they read a setting or the clock.
-const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
-    "age",
-    "anytextcat",
-    "array_to_string",
-    "concat",
-    "concat_ws",
-    "current_database",
-    "current_setting",
-    "current_user",
-    "date",
-    "date_part",
-    "date_trunc",
-    "extract",
-    "format",
-    "length",
-    "now",
-    "overlaps",
-    "phraseto_tsquery",
-    "plainto_tsquery",
-    "session_user",
-    "statement_timestamp",
-    "textanycat",
-    "time",
-    "timestamp",
-    "timestamptz",
-    "timetz",
-    "timezone",
-    "to_char",
-    "to_date",
-    "to_number",
-    "to_timestamp",
-    "to_tsquery",
-    "to_tsvector",
-    "transaction_timestamp",
-    "ts_match_tq",
-    "ts_match_tt",
-    "websearch_to_tsquery",
-];
-/// The same, for the families of comparisons, arithmetic, input and output.
-const HARMLESS_STABLE_PREFIXES: &[&str] = &["date_", "enum_in", "enum_out", "interval_", "timestamp_", "timestamptz_"];
-
-/// Built-in functions whose work grows with the value of an argument, not with its size.
-const SLOW_FUNCTIONS: &[&str] = &[
-    "array_fill",
-    "exp",
-    "factorial",
-    "format",
-    "lpad",
-    "numeric_exp",
-    "numeric_power",
-    "pow",
-    "power",
-    "repeat",
-    "rpad",
-];
+/// The work of a call grows with its constants too.
+const MOST_CONSTANT_BYTES: usize = 16 * MAX_VALUE_BYTES;
 
 impl Expr {
-    /// Whether running it reads nothing but its columns: no volatile function, subplan, parameter, table or user code.
+    /// Whether it is cheap to run, and reads nothing but its columns: no subplan, parameter, table or user code.
     pub fn can_run_at_plan_time(self) -> bool {
         use NodeTag::*;
-        self.descendants().into_iter().all(|node| match node.tag() {
+        let nodes = self.descendants();
+        let is_hashed_list = |node: Self| nodes.iter().any(|parent| parent.hashed_list() == Some(node));
+        let is_fit = |node: Self| match node.tag() {
             T_Var => node.as_column().is_some(),
+            T_Const => node.is_small_constant() || is_hashed_list(node),
             T_OpExpr | T_FuncExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_CoerceViaIO
-            | T_RowCompareExpr => node.functions().into_iter().all(reads_only_its_arguments),
-            T_Const | T_List | T_BoolExpr | T_RelabelType | T_NullTest | T_BooleanTest | T_CaseExpr
-            | T_CaseTestExpr | T_CoalesceExpr | T_MinMaxExpr | T_ArrayExpr | T_ArrayCoerceExpr | T_SubscriptingRef
-            | T_FieldSelect | T_SQLValueFunction => true,
+            | T_RowCompareExpr => node.is_cheap_call() && node.has_trusted_helpers(),
+            T_BoolExpr | T_RelabelType | T_NullTest | T_BooleanTest | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr
+            | T_MinMaxExpr | T_ArrayExpr | T_ArrayCoerceExpr | T_SubscriptingRef | T_SQLValueFunction => true,
             _ => false,
-        })
+        };
+        let mut values = nodes.iter().filter(|node| node.tag() != T_List);
+        values.all(|&node| is_fit(node) && Support::of_type(node.type_oid()) != Support::Refused)
     }
 
-    /// Whether it is safe to run on rows that the query's other filters keep from it. A password hash is not.
-    pub fn is_quick(self) -> bool {
-        self.descendants().into_iter().all(|node| {
-            let is_quick = |function: Oid| match is_built_in(function) {
-                // SAFETY: a catalog look-up.
-                true => !SLOW_FUNCTIONS.contains(&&*unsafe { text::from_c(pg_sys::get_func_name(function)) }),
-                false => node.tag() != NodeTag::T_FuncExpr,
-            };
-            !matches!(node.tag(), NodeTag::T_FuncExpr | NodeTag::T_OpExpr) || node.functions().into_iter().all(is_quick)
-        })
+    /// Whether all functions in it are cheap. Postgres's estimators fold the stable ones each time they are asked.
+    pub fn calls_only_cheap_functions(self) -> bool {
+        self.descendants().into_iter().all(Self::is_cheap_call)
     }
 
     /// Whether no row and no parameter can make it raise an error.
@@ -130,6 +77,57 @@ impl Expr {
         types == Some((pg_sys::NUMERICOID, pg_sys::NUMERICOID))
     }
 
+    /// True also for a node that calls nothing.
+    fn is_cheap_call(self) -> bool {
+        // SAFETY: each cast follows the tag.
+        let arguments: Vec<Self> = unsafe {
+            let list = match self.tag() {
+                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param => return true,
+                NodeTag::T_FuncExpr => self.cast::<pg_sys::FuncExpr>().args,
+                NodeTag::T_OpExpr => self.cast::<pg_sys::OpExpr>().args,
+                NodeTag::T_ScalarArrayOpExpr => self.cast::<pg_sys::ScalarArrayOpExpr>().args,
+                _ => std::ptr::null_mut(),
+            };
+            items(list).map(Expr).collect()
+        };
+        self.functions().into_iter().all(|function| is_cheap_call(function, &arguments))
+    }
+
+    /// Some nodes run other functions than their operators': a long IN list hashes, and rows are compared as in a B-tree.
+    fn has_trusted_helpers(self) -> bool {
+        // SAFETY: each cast follows the tag.
+        unsafe {
+            match self.tag() {
+                NodeTag::T_ScalarArrayOpExpr => {
+                    let node = self.cast::<pg_sys::ScalarArrayOpExpr>();
+                    [node.hashfuncid, node.negfuncid]
+                        .into_iter()
+                        .all(|helper| Support::of_function(helper) != Support::Refused)
+                }
+                NodeTag::T_RowCompareExpr => {
+                    let node = self.cast::<pg_sys::RowCompareExpr>();
+                    oids(node.opfamilies).into_iter().chain(oids(node.opnos)).all(is_built_in)
+                }
+                _ => true,
+            }
+        }
+    }
+
+    /// The constant array of an IN list that the executor looks values up in, at a cost that does not grow with it.
+    fn hashed_list(self) -> Option<Self> {
+        let ExprKind::Quantified { array, .. } = self.kind() else { return None };
+        // SAFETY: only this kind of node is quantified.
+        (unsafe { self.cast::<pg_sys::ScalarArrayOpExpr>() }.hashfuncid != Oid::INVALID).then_some(array)
+    }
+
+    fn is_small_constant(self) -> bool {
+        let ExprKind::Constant(Some(value)) = self.kind() else { return true };
+        // SAFETY: asked only of a varlena.
+        let bytes = || unsafe { pg_sys::toast_raw_datum_size(value.datum) };
+        !Layout::of(value.type_oid).is_varlena()
+            || bytes() <= MOST_CONSTANT_BYTES && !value.without_domain().has_more_digits_than(MAX_VALUE_BYTES)
+    }
+
     /// The functions that this node itself calls.
     fn functions(self) -> Vec<Oid> {
         unsafe extern "C-unwind" fn collect(function: Oid, found: *mut c_void) -> bool {
@@ -141,33 +139,5 @@ impl Expr {
         // SAFETY: reads one valid node.
         unsafe { pg_sys::check_functions_in_node(self.0, Some(collect), (&raw mut found).cast()) };
         found
-    }
-}
-
-fn reads_only_its_arguments(function: Oid) -> bool {
-    const INTERNAL_LANGUAGE: u32 = 12;
-    const C_LANGUAGE: u32 = 13;
-    // SAFETY: the row is read while it is pinned.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into());
-        if row.is_null() {
-            return false;
-        }
-        let procedure = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
-        let name = CStr::from_ptr(procedure.proname.data.as_ptr()).to_str().unwrap_or_default();
-        let is_built_in = is_built_in(function);
-        let is_allowed = match procedure.provolatile as u8 {
-            pg_sys::PROVOLATILE_IMMUTABLE => {
-                is_built_in || matches!(procedure.prolang.to_u32(), INTERNAL_LANGUAGE | C_LANGUAGE)
-            }
-            pg_sys::PROVOLATILE_STABLE if is_built_in => {
-                HARMLESS_STABLE_FUNCTIONS.contains(&name)
-                    || HARMLESS_STABLE_PREFIXES.iter().any(|start| name.starts_with(start))
-            }
-            _ => false,
-        };
-        let is_allowed = is_allowed && !procedure.proretset && !procedure.prosecdef;
-        pg_sys::ReleaseSysCache(row);
-        is_allowed
     }
 }

@@ -196,6 +196,21 @@ impl Value {
         })
     }
 
+    /// Whether it is a `numeric` of more digits than this. `1e100000` is stored in a few bytes, but arithmetic on it
+    /// works through all of its digits.
+    pub(super) fn has_more_digits_than(self, most: usize) -> bool {
+        const SHORT_OR_SPECIAL_FORM: u16 = 0x8000;
+        const SCALE_MASK: u16 = 0x3FFF;
+        const DIGITS_PER_WEIGHT: usize = 4;
+        // SAFETY: a numeric is a varlena.
+        let payload = (self.type_oid == pg_sys::NUMERICOID).then(|| unsafe { self.payload() });
+        let Some(&[a, b, c, d]) = payload.and_then(<[u8]>::first_chunk) else { return false };
+        let (header, weight) = (u16::from_ne_bytes([a, b]), i16::from_ne_bytes([c, d]));
+        // The short form has room for no more than 320 digits.
+        header & SHORT_OR_SPECIAL_FORM == 0
+            && DIGITS_PER_WEIGHT * usize::from(weight.unsigned_abs()) + usize::from(header & SCALE_MASK) > most
+    }
+
     fn sortable_bytes<'a>(self) -> Option<&'a [u8]> {
         // SAFETY: the types say so.
         match self.type_oid {
@@ -224,6 +239,13 @@ fn scale_bytes(values: [&[u8]; 3]) -> [f64; 3] {
 pub(super) fn base_type(type_oid: Oid) -> Oid {
     // SAFETY: a catalog look-up. No built-in type is a domain.
     if is_built_in(type_oid) { type_oid } else { unsafe { pg_sys::getBaseType(type_oid) } }
+}
+
+/// The type of an array's elements, of a range's bounds or of a multirange's ranges. It is never a domain.
+pub(super) fn inner_type(type_oid: Oid) -> Option<Oid> {
+    let look_ups = [pg_sys::get_element_type, pg_sys::get_range_subtype, pg_sys::get_multirange_range];
+    // SAFETY: catalog look-ups, each of which gives no OID for another kind of type.
+    look_ups.into_iter().map(|find| unsafe { find(type_oid) }).find(|&inner| inner != Oid::INVALID).map(base_type)
 }
 
 pub(super) unsafe fn is_toasted(pointer: *const pg_sys::varlena) -> bool {

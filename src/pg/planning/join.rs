@@ -113,6 +113,7 @@ pub struct JoinStep {
     pub right: Rel,
     pub kind: JoinKind,
     clauses: *mut pg_sys::List,
+    special: *mut pg_sys::SpecialJoinInfo,
 }
 
 impl JoinStep {
@@ -134,7 +135,16 @@ impl JoinStep {
         };
         let is_turned = unsafe { pg_sys::bms_overlap(outer.raw().relids, special.min_righthand) };
         let (left, right) = if is_turned { (inner, outer) } else { (outer, inner) };
-        Self { join, left, right, kind, clauses: extra.restrictlist }
+        Self { join, left, right, kind, clauses: extra.restrictlist, special: extra.sjinfo }
+    }
+
+    /// The size that Postgres's own formula gives the join, from the present sizes of these two sides.
+    pub fn rows_by_formula(self) -> f64 {
+        let mut copy = *self.join.raw();
+        let (root, left, right) = (self.join.query.root, self.left.rel, self.right.rel);
+        // SAFETY: these are the arguments with which the planner sized the join. Only the copy is written to.
+        unsafe { pg_sys::set_joinrel_size_estimates(root, &mut copy, left, right, self.special, self.clauses) };
+        copy.rows
     }
 
     pub fn clause_count(self) -> usize {

@@ -44,6 +44,11 @@ impl Rel {
         }
     }
 
+    /// Whether it has the size that [`Self::set_rows`] would give it.
+    pub fn has_rows(self, rows: f64) -> bool {
+        self.rows() == whole_rows(rows)
+    }
+
     pub fn parameterizations(self) -> Vec<Parameterization> {
         // SAFETY: a list of these.
         unsafe { items(self.raw().ppilist) }.map(|info| Parameterization { rel: self, info }).collect()

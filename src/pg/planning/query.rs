@@ -3,7 +3,7 @@
 use super::{Clause, Rel, RelId};
 use crate::pg::list::{items, make_list};
 use crate::pg::nodes::Expr;
-use crate::pg::server::guard;
+use crate::pg::server::{guard, shield};
 use pgrx::pg_sys::{self, JoinType, PlannerInfo};
 use rowcast_core::Selectivity;
 
@@ -74,6 +74,21 @@ impl Query {
         })
     }
 
+    /// Whether the level has a LIMIT or OFFSET, and reads only foreign tables of one server whose wrapper can send it there.
+    pub fn may_send_limit_abroad(self) -> bool {
+        // SAFETY: a level has its query, and a foreign relation has its wrapper's routines.
+        unsafe {
+            let parse = &*self.raw().parse;
+            if parse.limitCount.is_null() && parse.limitOffset.is_null() {
+                return false;
+            }
+            let rels = self.base_rels();
+            let can_send =
+                |rel: &Rel| rel.raw().fdwroutine.as_ref().is_some_and(|wrapper| wrapper.GetForeignUpperPaths.is_some());
+            !rels.is_empty() && rels.iter().all(|rel| can_send(rel) && rel.raw().serverid == rels[0].raw().serverid)
+        }
+    }
+
     /// Postgres's estimate for `clauses` together as filters of `rel`, with any `CREATE STATISTICS` objects.
     pub fn stock_selectivity(self, rel: Rel, clauses: impl IntoIterator<Item = Clause>) -> Selectivity {
         let list = make_list(clauses.into_iter().map(Clause::node));
@@ -124,7 +139,7 @@ impl Query {
     pub fn fold_safely(self, expression: Expr) -> Option<Expr> {
         // SAFETY: the expression belongs to this query.
         let fold = || Expr(unsafe { pg_sys::estimate_expression_value(self.root, expression.0) });
-        (expression.can_run_at_plan_time() && guard::can_catch_errors()).then(|| guard::attempt(fold).ok())?
+        expression.can_run_at_plan_time().then(|| shield::attempt(fold).ok())?
     }
 
     /// Runs `work` in memory that lasts as long as the planning run, which GEQO's does not.

@@ -3,10 +3,20 @@
 use super::{Query, Rel, SyntheticStatistics};
 use crate::pg::Oid;
 use crate::pg::nodes::{Comparator, Expr, Value};
+use crate::pg::server::guard;
 use pgrx::pg_sys::{self, VariableStatData, ffi::pg_guard_ffi_boundary};
+use std::ptr::NonNull;
 
 /// Pins a catalog row, so it must not outlive the hook call that made it.
-pub struct Statistics(pub(in crate::pg) VariableStatData);
+pub struct Statistics {
+    data: VariableStatData,
+    _pin: Option<Pin>,
+}
+
+struct Pin {
+    row: NonNull<pg_sys::HeapTupleData>,
+    release: unsafe extern "C-unwind" fn(pg_sys::HeapTuple),
+}
 
 /// Values from the statistics, with a share of rows for each if they are the most common ones.
 #[derive(Default)]
@@ -23,35 +33,42 @@ impl Statistics {
         // SAFETY: the expression belongs to the query.
         unsafe { pg_sys::examine_variable(query.root, expression.0, rel.map_or(0, Rel::id) as i32, &mut data) };
         SyntheticStatistics::restore_access(&mut data);
-        Self(data)
+        // SAFETY: Postgres has just filled it.
+        unsafe { Self::from_raw(data) }
+    }
+
+    /// # Safety
+    /// `examine_variable` has filled `data`, and the caller hands over the pin on its row.
+    pub(in crate::pg) unsafe fn from_raw(data: VariableStatData) -> Self {
+        Self { data, _pin: NonNull::new(data.statsTuple).zip(data.freefunc).map(|(row, release)| Pin { row, release }) }
     }
 
     pub fn exist(&self) -> bool {
-        !self.0.statsTuple.is_null()
+        !self.data.statsTuple.is_null()
     }
 
     pub fn null_share(&self) -> f64 {
         // SAFETY: the row is pinned.
         let share = || unsafe {
-            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.0.statsTuple)).stanullfrac
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.data.statsTuple)).stanullfrac
         };
         if self.exist() { share().into() } else { 0.0 }
     }
 
     /// The number of distinct values, and whether it is more than Postgres's fixed guess.
     pub fn distinct(&self) -> (f64, bool) {
-        let (mut data, mut is_default) = (self.0, false);
+        let (mut data, mut is_default) = (self.data, false);
         // SAFETY: reads the struct that `examine_variable` filled.
         (unsafe { pg_sys::get_variable_numdistinct(&mut data, &mut is_default) }, !is_default)
     }
 
     pub fn is_unique(&self) -> bool {
-        self.0.isunique
+        self.data.isunique
     }
 
     /// Whether the user could read all the values anyway.
     pub fn are_readable(&self) -> bool {
-        self.0.acl_ok
+        self.data.acl_ok
     }
 
     /// Whether `comparator` may see the stored values.
@@ -60,7 +77,7 @@ impl Statistics {
     }
 
     pub(in crate::pg) fn admit_function(&self, function: Oid) -> bool {
-        let mut data = self.0;
+        let mut data = self.data;
         // SAFETY: reads the struct that `examine_variable` filled.
         unsafe { pg_sys::statistic_proc_security_check(&mut data, function) }
     }
@@ -79,7 +96,7 @@ impl Statistics {
         // SAFETY: the row is pinned, and the slot's arrays have the stated lengths.
         unsafe {
             let is_found = self.exist()
-                && pg_sys::get_attstatsslot(&mut slot, self.0.statsTuple, kind as i32, Oid::INVALID, wanted as i32);
+                && pg_sys::get_attstatsslot(&mut slot, self.data.statsTuple, kind as i32, Oid::INVALID, wanted as i32);
             if !is_found || slot.nvalues == 0 {
                 return Slot::default();
             }
@@ -93,12 +110,11 @@ impl Statistics {
     }
 }
 
-impl Drop for Statistics {
+impl Drop for Pin {
     fn drop(&mut self) {
-        let row = self.0.statsTuple;
-        if let Some(release) = self.0.freefunc.filter(|_| !row.is_null()) {
-            // SAFETY: this is ReleaseVariableStats. An error unwinds to here before Postgres releases anything.
-            unsafe { pg_guard_ffi_boundary(|| release(row)) };
+        if !guard::is_aborting() {
+            // SAFETY: this is ReleaseVariableStats.
+            unsafe { pg_guard_ffi_boundary(|| (self.release)(self.row.as_ptr())) };
         }
     }
 }

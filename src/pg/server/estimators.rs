@@ -1,9 +1,9 @@
 //! `rowcast.restrictsel` and `rowcast.joinsel`: they run an operator over the values in its columns' statistics.
 
 use super::function::Arguments;
-use super::guard;
+use super::{guard, shield};
 use crate::pg::Oid;
-use crate::pg::nodes::{Evaluator, Expr, ExprKind, Value};
+use crate::pg::nodes::{Expr, ExprKind, Value};
 use crate::pg::planning::Statistics;
 use pgrx::pg_sys::{self, Datum, JoinType};
 use rowcast_core::Selectivity;
@@ -28,7 +28,7 @@ pub(super) unsafe fn restriction(arguments: &Arguments, collation: Oid) -> Datum
             &mut is_left,
         )
         .then_some(())?;
-        let statistics = Statistics(data);
+        let statistics = Statistics::from_raw(data);
         let operator = Operator::new(operator, collation)?;
         let (values, witnesses) = operator.witnesses(&statistics, usize::from(!is_left))?;
         let constant = match Expr(other).kind() {
@@ -59,7 +59,7 @@ pub(super) unsafe fn join(arguments: &Arguments, collation: Oid) -> Datum {
         (!join.is_null() && operands.as_ref()?.length == 2).then_some(())?;
         let (mut left, mut right, mut is_reversed) = (Default::default(), Default::default(), false);
         pg_sys::get_join_variables(root.cast_mut_ptr(), operands, join, &mut left, &mut right, &mut is_reversed);
-        let (left, right) = (Statistics(left), Statistics(right));
+        let (left, right) = (Statistics::from_raw(left), Statistics::from_raw(right));
         let operator = Operator::new(operator, collation)?;
         let ((left_values, left), (right_values, right)) =
             (operator.witnesses(&left, 0)?, operator.witnesses(&right, 1)?);
@@ -123,7 +123,7 @@ impl Operator {
     fn run(&self, estimate: impl FnOnce(&dyn Fn(Value, Value) -> bool) -> Option<Selectivity>) -> Option<Selectivity> {
         let mut result = None;
         // SAFETY: the call has room for its two arguments, whose types were checked.
-        Evaluator::shielded(|| unsafe {
+        let run = || unsafe {
             let mut function = pg_sys::FmgrInfo::default();
             pg_sys::fmgr_info(self.function, &mut function);
             let size = size_of::<pg_sys::FunctionCallInfoBaseData>() + 2 * size_of::<pg_sys::NullableDatum>();
@@ -131,6 +131,7 @@ impl Operator {
             ((*call).flinfo, (*call).fncollation, (*call).nargs) = (&mut function, self.collation, 2);
             result = estimate(&|left, right| {
                 guard::check_for_interrupts();
+                shield::give_way_to_recovery();
                 (*call).isnull = false;
                 (*call).args.as_mut_slice(2).copy_from_slice(
                     &[left, right].map(|value| pg_sys::NullableDatum { value: value.datum, isnull: false }),
@@ -139,7 +140,8 @@ impl Operator {
                     pg_sys::ffi::pg_guard_ffi_boundary(|| address(call)).value() != 0 && !(*call).isnull
                 })
             });
-        });
+        };
+        guard::in_scratch_memory(|| shield::attempt(run)).ok()?;
         result
     }
 }

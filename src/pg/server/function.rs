@@ -6,12 +6,14 @@ use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::nodes::{Value, text};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
+use std::ffi::CStr;
 
 /// A call's arguments. Each getter is for the type that the function's SQL declares, and gives `None` for NULL.
 pub struct Arguments(FunctionCallInfo);
 
 pub enum Reply {
-    Nothing,
+    Null,
+    Void,
     Count(usize),
     Json(serde_json::Value),
     ByteStrings(Vec<Vec<u8>>),
@@ -21,6 +23,11 @@ impl Arguments {
     /// In the server's encoding.
     pub fn text(&self, position: usize) -> Option<&[u8]> {
         Value { datum: self.datum(position)?, type_oid: pg_sys::TEXTOID }.as_text()
+    }
+
+    pub fn name(&self, position: usize) -> Option<&CStr> {
+        // SAFETY: a name is a C string, and lasts as long as the call.
+        self.datum(position).map(|datum| unsafe { CStr::from_ptr(datum.cast_mut_ptr()) })
     }
 
     pub fn flag(&self, position: usize) -> Option<bool> {
@@ -49,7 +56,8 @@ impl Arguments {
 unsafe fn reply(call: FunctionCallInfo, function: fn(&Arguments) -> Result<Reply, Error>) -> Datum {
     unsafe {
         match function(&Arguments(call)).unwrap_or_else(|error| error.raise()) {
-            Reply::Nothing => {
+            Reply::Void => Datum::null(),
+            Reply::Null => {
                 (*call).isnull = true;
                 Datum::null()
             }
@@ -95,6 +103,7 @@ export! {
     rowcast_status, pg_finfo_rowcast_status: |call| reply(call, api::status);
     rowcast_analyze, pg_finfo_rowcast_analyze: |call| reply(call, api::analyze);
     rowcast_forget, pg_finfo_rowcast_forget: |call| reply(call, api::forget);
+    rowcast_exclude, pg_finfo_rowcast_exclude: |call| reply(call, api::exclude);
     rowcast_summaries, pg_finfo_rowcast_summaries: |call| reply(call, api::summaries);
     rowcast_export_summary, pg_finfo_rowcast_export_summary: |call| reply(call, api::export_summary);
     rowcast_import_summary, pg_finfo_rowcast_import_summary: |call| reply(call, api::import_summary);

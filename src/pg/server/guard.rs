@@ -1,9 +1,43 @@
 //! Errors, bugs and memory at the border between Rust and Postgres.
 
-use pgrx::pg_sys::{self, MemoryContext, panic::CaughtError, panic::ErrorReportWithLevel};
+use pgrx::pg_sys::{self, MemoryContext};
 use std::any::Any;
 use std::cell::Cell;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{self, AssertUnwindSafe, catch_unwind, resume_unwind};
+
+pub(super) type Payload = Box<dyn Any + Send>;
+
+/// What [`abandon`] unwinds with.
+pub(super) struct Abandoned;
+
+thread_local! {
+    /// Whether the latest panic was a Postgres error, and no bug or [`abandon`].
+    static IS_ERROR: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Call once, when the library is loaded. The hook is this library's own, as each has its copy of Rust's runtime.
+pub fn install_panic_hook() {
+    let note_location = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| {
+        let is_bug = bug_message(panic.payload()).is_some();
+        IS_ERROR.set(!is_bug && !panic.payload().is::<Abandoned>());
+        // pgrx's hook takes a backtrace, which it would add to the DETAIL of an ordinary error.
+        if is_bug {
+            note_location(panic);
+        }
+    }));
+}
+
+/// Whether a Postgres error is unwinding the stack. The abort that follows releases all of Postgres's resources, and a
+/// destructor must not, as they may belong to another resource owner than the current one by now.
+pub fn is_aborting() -> bool {
+    std::thread::panicking() && IS_ERROR.get()
+}
+
+/// Gives up the work inside the nearest [`unless_abandoned`], [`survive_bugs`] or `shield::attempt`, without an error or a line in the log.
+pub fn abandon() -> ! {
+    panic::panic_any(Abandoned)
+}
 
 /// Wraps the body of each function that Postgres calls. It turns a panic into a Postgres error.
 ///
@@ -16,7 +50,8 @@ pub unsafe fn entry<R>(work: impl FnOnce() -> R) -> R {
     unsafe { pg_sys::panic::pgrx_extern_c_guard(work) }
 }
 
-/// `None` if `work` hit a bug in rowcast, which is logged once for each connection. Postgres's errors pass.
+/// `None` if `work` was abandoned, or hit a bug in rowcast, which is logged once for each connection. Postgres's errors
+/// pass.
 pub fn survive_bugs<R>(work: impl FnOnce() -> R) -> Option<R> {
     // SAFETY: only reads and restores the current context.
     let memory = unsafe { pg_sys::CurrentMemoryContext };
@@ -24,75 +59,43 @@ pub fn survive_bugs<R>(work: impl FnOnce() -> R) -> Option<R> {
         Ok(result) => return Some(result),
         Err(payload) => payload,
     };
-    let Some(message) = bug_message(&*payload) else { resume_unwind(payload) };
+    match bug_message(&*payload) {
+        Some(message) => log_bug(&message),
+        None if payload.is::<Abandoned>() => {}
+        None => resume_error(payload),
+    }
     unsafe { pg_sys::CurrentMemoryContext = memory };
-    log_bug(&message);
     None
 }
 
-/// Postgres 15 and 16 have no subtransactions during parallel work.
-pub fn can_catch_errors() -> bool {
-    // SAFETY: reads the transaction's state.
-    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
-}
-
-/// Runs `work` in a subtransaction, and returns the message of an error that ends it. Cancels, shutdowns, deadlocks and
-/// conflicts with recovery still reach the user. Takes no transaction ID unless `work` writes.
-pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, String> {
-    let payload = match in_subtransaction(true, work) {
-        Ok(result) => return Ok(result),
-        Err(payload) => payload,
-    };
-    if let Some(message) = bug_message(&*payload) {
-        log_bug(&message);
-        return Err(message);
-    }
-    let report = match payload.downcast_ref::<CaughtError>() {
-        Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) => Some(report),
-        _ => payload.downcast_ref::<ErrorReportWithLevel>(),
-    };
-    match report {
-        Some(report) if !must_reach_user(report.sql_error_code() as i32) => Err(report.message().into()),
-        _ => resume_unwind(payload),
-    }
-}
-
-/// Runs `work` in a subtransaction that is always rolled back.
-pub fn undoing<R>(work: impl FnOnce() -> R) -> R {
-    in_subtransaction(false, work).unwrap_or_else(|payload| resume_unwind(payload))
-}
-
-fn in_subtransaction<R>(keep: bool, work: impl FnOnce() -> R) -> std::thread::Result<R> {
-    // SAFETY: the steps that PL/pgSQL takes around a block with an exception handler.
-    unsafe {
-        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        pg_sys::CurrentMemoryContext = memory;
-        let outcome = catch_unwind(AssertUnwindSafe(work));
-        if keep && outcome.is_ok() {
-            pg_sys::ReleaseCurrentSubTransaction();
-        } else {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+/// `None` if `work` was abandoned. Bugs and Postgres's errors pass.
+pub fn unless_abandoned<R>(work: impl FnOnce() -> R) -> Option<R> {
+    // SAFETY: only reads and restores the current context.
+    let memory = unsafe { pg_sys::CurrentMemoryContext };
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(result) => Some(result),
+        Err(payload) if payload.is::<Abandoned>() => {
+            unsafe { pg_sys::CurrentMemoryContext = memory };
+            None
         }
-        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
-        outcome
+        Err(payload) => resume_unwind(payload),
     }
 }
 
-fn must_reach_user(code: i32) -> bool {
-    // An SQLSTATE is packed six bits to a character, and its first two name the class.
-    let class = [code & 0x3F, code >> 6 & 0x3F].map(|bits| b'0' + bits as u8);
-    matches!(&class, b"40" | b"57")
+/// Goes on unwinding with a Postgres error that was caught.
+pub(super) fn resume_error(payload: Payload) -> ! {
+    IS_ERROR.set(true);
+    resume_unwind(payload)
 }
 
-fn bug_message(payload: &(dyn Any + Send)) -> Option<String> {
+pub(super) fn bug_message(payload: &(dyn Any + Send)) -> Option<String> {
     payload
         .downcast_ref::<String>()
         .cloned()
         .or_else(|| payload.downcast_ref::<&str>().map(|message| (*message).into()))
 }
 
-fn log_bug(message: &str) {
+pub(super) fn log_bug(message: &str) {
     thread_local!(static WAS_LOGGED: Cell<bool> = const { Cell::new(false) });
     if !WAS_LOGGED.replace(true) {
         pgrx::log!("rowcast: internal error, keeping Postgres's estimate: {message}");

@@ -1,6 +1,7 @@
 //! The planner's hooks. Each calls its predecessor, and does so outside [`entry`].
 
 use super::guard::entry;
+use super::process;
 use crate::pg::access::Storage;
 use crate::pg::planning::{JoinStep, Query, Rel};
 use crate::{planner, summary};
@@ -30,14 +31,32 @@ pub fn install() {
     }
 }
 
+/// Whether another extension takes part in the join search, and so may set a join's size.
+pub fn is_join_search_shared() -> bool {
+    // SAFETY: reads the hooks.
+    unsafe {
+        let (search, paths, earlier) = (pg_sys::join_search_hook, pg_sys::set_join_pathlist_hook, JOIN_PATHS);
+        search.is_some()
+            || earlier.is_some()
+            || paths.map(|hook| hook as usize) != Some(join_paths as *const () as usize)
+    }
+}
+
 // SAFETY of all below: Postgres passes valid nodes of the current planning run, and none of these frames holds anything
 // to drop when it calls a predecessor.
 
 #[inline]
-unsafe fn during_run(work: impl FnOnce()) {
-    if planner::has_run() {
+unsafe fn during_run(root: *mut PlannerInfo, work: impl FnOnce()) {
+    if unsafe { is_of_run(root) } {
         unsafe { entry(work) }
     }
+}
+
+/// `CREATE INDEX` and `CLUSTER` borrow parts of the planner for a stand-in query that has no join tree. A function that
+/// is folded during planning can run them, so an open call of the planner does not show that `root` is part of it.
+#[inline]
+unsafe fn is_of_run(root: *mut PlannerInfo) -> bool {
+    planner::has_run() && unsafe { root.as_ref().and_then(|root| root.parse.as_ref()?.jointree.as_ref()).is_some() }
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -70,7 +89,7 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
         if let Some(previous) = RELATION_INFO {
             previous(root, table, is_parent, rel);
         }
-        during_run(|| planner::relation_opened(Rel { query: Query::new(root), rel }));
+        during_run(root, || planner::relation_opened(Rel { query: Query::new(root), rel }));
     }
 }
 
@@ -84,7 +103,7 @@ unsafe extern "C-unwind" fn relation_statistics(
         if RELATION_STATISTICS.is_some_and(|previous| previous(root, table, column, data)) {
             return true;
         }
-        if !planner::has_run() || column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
+        if !is_of_run(root) || column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
             return false;
         }
         entry(|| {
@@ -103,7 +122,7 @@ unsafe extern "C-unwind" fn scan_paths(
     table: *mut RangeTblEntry,
 ) {
     unsafe {
-        during_run(|| planner::scan_paths_made(Rel { query: Query::new(root), rel }));
+        during_run(root, || planner::scan_paths_made(Rel { query: Query::new(root), rel }));
         if let Some(previous) = SCAN_PATHS {
             previous(root, rel, id, table);
         }
@@ -119,7 +138,7 @@ unsafe extern "C-unwind" fn join_paths(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        during_run(|| planner::join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
+        during_run(root, || planner::join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
         if let Some(previous) = JOIN_PATHS {
             previous(root, join, outer, inner, join_type, extra);
         }
@@ -135,7 +154,7 @@ unsafe extern "C-unwind" fn upper_paths(
 ) {
     unsafe {
         if matches!(stage, UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT) {
-            during_run(|| {
+            during_run(root, || {
                 let query = Query::new(root);
                 let grouping =
                     if stage == UpperRelationKind::UPPERREL_DISTINCT { query.distinct_on() } else { query.group_by() };
@@ -148,7 +167,7 @@ unsafe extern "C-unwind" fn upper_paths(
             });
         }
         if stage == UpperRelationKind::UPPERREL_FINAL {
-            during_run(|| planner::level_planned(Query::new(root)));
+            during_run(root, || planner::level_planned(Query::new(root)));
         }
         if let Some(previous) = UPPER_PATHS {
             previous(root, stage, input, output, extra);
@@ -167,13 +186,25 @@ unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
-    if matches!(event, pg_sys::XactEvent::XACT_EVENT_ABORT | pg_sys::XactEvent::XACT_EVENT_PARALLEL_ABORT) {
-        unsafe { entry(|| planner::abandon_runs(0)) };
+    use pg_sys::XactEvent::{XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PREPARE};
+    match event {
+        XACT_EVENT_ABORT | XACT_EVENT_PARALLEL_ABORT => unsafe { entry(|| aborted(0)) },
+        XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe { entry(|| summary::temporary::commit(0)) },
+        _ => {}
     }
 }
 
 unsafe extern "C-unwind" fn subtransaction_event(event: pg_sys::SubXactEvent::Type, _: u32, _: u32, _: *mut c_void) {
-    if event == pg_sys::SubXactEvent::SUBXACT_EVENT_ABORT_SUB {
-        unsafe { entry(|| planner::abandon_runs(pg_sys::GetCurrentTransactionNestLevel())) };
+    use pg_sys::SubXactEvent::{SUBXACT_EVENT_ABORT_SUB, SUBXACT_EVENT_COMMIT_SUB};
+    match event {
+        SUBXACT_EVENT_ABORT_SUB => unsafe { entry(|| aborted(process::transaction_depth())) },
+        SUBXACT_EVENT_COMMIT_SUB => unsafe { entry(|| summary::temporary::commit(process::transaction_depth())) },
+        _ => {}
     }
+}
+
+/// `depth` is that of the subtransaction, or 0 for the whole transaction.
+fn aborted(depth: i32) {
+    planner::abandon_runs(depth);
+    summary::temporary::roll_back(depth);
 }

@@ -1,9 +1,9 @@
 //! The state of this backend and its server.
 
+use crate::pg::Oid;
 use crate::pg::nodes::text;
 use pgrx::pg_sys;
 use std::ffi::CStr;
-use std::path::PathBuf;
 
 /// Only while the library is being loaded.
 pub fn is_being_preloaded() -> bool {
@@ -20,6 +20,11 @@ pub fn setting(name: &CStr) -> String {
     unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
+/// In the setting's own unit.
+pub fn numeric_setting(name: &CStr) -> f64 {
+    setting(name).parse().unwrap_or(0.0)
+}
+
 pub fn maintenance_memory_bytes() -> usize {
     1024 * unsafe { pg_sys::maintenance_work_mem } as usize
 }
@@ -30,6 +35,15 @@ pub fn is_superuser() -> bool {
 
 pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
+}
+
+pub fn is_read_only() -> bool {
+    unsafe { pg_sys::XactReadOnly }
+}
+
+/// 1 in a transaction, and one more in each subtransaction.
+pub fn transaction_depth() -> i32 {
+    unsafe { pg_sys::GetCurrentTransactionNestLevel() }
 }
 
 /// Microseconds since 2000.
@@ -57,9 +71,14 @@ pub fn database_name() -> String {
     unsafe { text::from_c(pg_sys::quote_identifier(pg_sys::get_database_name(pg_sys::MyDatabaseId))) }
 }
 
-/// A file of this database's own, in the data directory, which is a backend's working directory.
-pub fn database_file(kind: &str) -> PathBuf {
-    PathBuf::from(format!("rowcast/{}.{kind}", unsafe { pg_sys::MyDatabaseId }.to_u32()))
+pub fn database() -> Oid {
+    unsafe { pg_sys::MyDatabaseId }
+}
+
+/// The buffers that this backend has asked for so far, as `EXPLAIN (BUFFERS)` counts them.
+pub fn buffers_used() -> usize {
+    let usage = unsafe { pg_sys::pgBufferUsage };
+    (usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read) as usize
 }
 
 /// The cost of the pages that this backend has read so far, as vacuum counts it.

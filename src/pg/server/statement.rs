@@ -1,7 +1,7 @@
 //! Parses, plans and runs the query that `rowcast.explain` is given.
 
-use super::guard;
 use super::plan_tree::{Counts, Plan};
+use super::shield;
 use crate::error::Error;
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag};
@@ -77,7 +77,7 @@ impl Statement {
     /// Runs the plan to its end, drops its result, and rolls back whatever it wrote.
     pub fn run(&self, plan: &Plan) -> Counts {
         // SAFETY: the steps of EXPLAIN ANALYZE. After an error the abort cleans up.
-        guard::undoing(|| unsafe {
+        shield::undoing(|| unsafe {
             pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
             pg_sys::UpdateActiveSnapshotCommandId();
             let (snapshot, rows) = (pg_sys::GetActiveSnapshot(), pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32);

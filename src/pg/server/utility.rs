@@ -1,27 +1,33 @@
 //! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries.
 
 use super::guard::entry;
-use crate::error::Error;
+use super::label;
 use crate::pg::Oid;
-use crate::pg::access::catalog::{self, EXCLUDE_LABEL, LABEL_PROVIDER};
+use crate::pg::access::{TableKind, catalog};
 use crate::pg::list::items;
 use crate::summary;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, ProcessUtilityContext};
-use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 
 static mut UTILITY: pg_sys::ProcessUtility_hook_type = None;
 static mut OBJECT_ACCESS: pg_sys::object_access_hook_type = None;
 
 /// An ANALYZE that has just finished.
 pub struct Analyzed {
-    /// Each with whether inheritance children are meant too. `None` is the whole database.
-    pub tables: Option<Vec<(Oid, bool)>>,
+    /// `None` is the whole database.
+    pub tables: Option<Vec<NamedTable>>,
     pub is_verbose: bool,
-    pub skips_locked: bool,
     /// No other statement shares its transaction.
     pub is_whole_transaction: bool,
     /// It committed after each table, so what follows it may too.
     pub has_own_transactions: bool,
+}
+
+pub struct NamedTable {
+    /// It may be gone by now.
+    pub oid: Oid,
+    pub includes_children: bool,
+    pub columns: Option<Vec<CString>>,
 }
 
 /// Call once, when the library is loaded.
@@ -30,7 +36,6 @@ pub fn install() {
     unsafe {
         UTILITY = (&raw mut pg_sys::ProcessUtility_hook).replace(Some(utility));
         OBJECT_ACCESS = (&raw mut pg_sys::object_access_hook).replace(Some(object_access));
-        pg_sys::register_label_provider(LABEL_PROVIDER.as_ptr(), Some(relabel));
     }
 }
 
@@ -72,6 +77,9 @@ unsafe extern "C-unwind" fn utility(
     unsafe {
         let node = (*statement).utilityStmt;
         let tag = (*node).type_;
+        if tag == NodeTag::T_SecLabelStmt {
+            entry(|| label::prepare_for(&*node.cast()));
+        }
         UTILITY.unwrap_or(standard_ProcessUtility)(
             statement,
             text,
@@ -84,6 +92,11 @@ unsafe extern "C-unwind" fn utility(
         );
         if tag == NodeTag::T_AlterTableStmt && !pg_sys::IsBinaryUpgrade {
             entry(|| follow_alter_table(&*node.cast()));
+        } else if tag == NodeTag::T_DropdbStmt {
+            entry(|| {
+                catalog::show_own_changes();
+                summary::remove_files_of_dropped_databases();
+            });
         } else if tag == NodeTag::T_VacuumStmt {
             entry(|| {
                 if let Some(analyzed) =
@@ -104,16 +117,21 @@ unsafe fn describe(statement: &pg_sys::VacuumStmt, is_top_level: bool) -> Option
             given.last().is_some_and(|option| pg_sys::defGetBoolean(option))
         };
         let named = items::<pg_sys::VacuumRelation>(statement.rels).map(|named| {
-            let Some(name) = (*named).relation.as_ref() else { return ((*named).oid, false) };
-            let oid = look_up(name);
-            let is_partitioned = pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_PARTITIONED_TABLE;
-            (oid, name.inh && (is_partitioned || cfg!(feature = "pg18")))
+            let name = (*named).relation.as_ref();
+            let oid = name.map_or((*named).oid, |name| look_up(name));
+            // Before version 18, ANALYZE goes on to partitions, but not to inheritance children.
+            let recurses = cfg!(feature = "pg18") || catalog::kind(oid) == TableKind::Partitioned;
+            let columns = items::<pg_sys::String>((*named).va_cols).map(|column| CStr::from_ptr((*column).sval).into());
+            NamedTable {
+                oid,
+                includes_children: recurses && name.is_some_and(|name| name.inh || cfg!(not(feature = "pg18"))),
+                columns: (!(*named).va_cols.is_null()).then(|| columns.collect()),
+            }
         });
         let is_whole_transaction = is_top_level && !pg_sys::IsInTransactionBlock(true);
         (!statement.is_vacuumcmd || option(c"analyze")).then(|| Analyzed {
             tables: (!statement.rels.is_null()).then(|| named.collect()),
             is_verbose: option(c"verbose"),
-            skips_locked: option(c"skip_locked"),
             is_whole_transaction,
             has_own_transactions: is_whole_transaction && !pg_sys::ActiveSnapshotSet(),
         })
@@ -164,21 +182,5 @@ unsafe extern "C-unwind" fn object_access(
                 }
             });
         }
-    }
-}
-
-unsafe extern "C-unwind" fn relabel(object: *const pg_sys::ObjectAddress, label: *const c_char) {
-    // SAFETY: the address is valid, and the label null or a C string.
-    unsafe {
-        entry(|| {
-            let table = (*object).objectId;
-            let is_valid = label.is_null() || CStr::from_ptr(label) == EXCLUDE_LABEL;
-            if !is_valid || (*object).classId != pg_sys::RelationRelationId || !catalog::is_table(table) {
-                Error::BadLabel.raise();
-            }
-            if !label.is_null() && !pg_sys::IsBinaryUpgrade {
-                summary::follow_exclusion(table);
-            }
-        });
     }
 }

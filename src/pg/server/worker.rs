@@ -1,12 +1,14 @@
 //! Background processes: one launcher, which starts a worker in each database in turn.
 
 use super::guard::{check_for_interrupts, entry};
+use super::shield::{self, Failure};
 use crate::pg::Oid;
 use crate::pg::nodes::text;
 use crate::summary::refresh;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys::{self, Datum};
 use std::ffi::c_int;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 /// Only while the library is being preloaded.
@@ -51,38 +53,44 @@ pub fn sleep(duration: Duration) {
     }
 }
 
-/// An error in `work` ends the process.
-pub fn in_transaction<R>(activity: &str, work: impl FnOnce() -> R) -> R {
-    // SAFETY: a background process outside any transaction.
+/// An error in `work` aborts the transaction, and the process goes on.
+pub fn in_transaction<R>(activity: &str, work: impl FnOnce() -> R) -> Result<R, Failure> {
+    // SAFETY: a background process outside any transaction, which recovers from an error as autovacuum does.
     unsafe {
-        pg_sys::SetCurrentStatementStartTimestamp();
-        pg_sys::StartTransactionCommand();
-        pg_sys::GetTransactionSnapshot();
-        pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, text::from_utf8(activity).as_ptr());
-        let result = work();
-        pg_sys::CommitTransactionCommand();
+        let memory = pg_sys::CurrentMemoryContext;
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            pg_sys::SetCurrentStatementStartTimestamp();
+            pg_sys::StartTransactionCommand();
+            let_index_builds_pass();
+            pg_sys::GetTransactionSnapshot();
+            pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, text::from_utf8(activity).as_ptr());
+            let result = work();
+            pg_sys::CommitTransactionCommand();
+            result
+        }));
+        if outcome.is_err() {
+            pg_sys::AbortOutOfAnyTransaction();
+            pg_sys::FlushErrorState();
+        }
+        pg_sys::CurrentMemoryContext = memory;
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
-        result
+        outcome.map_err(|payload| shield::failure(&payload))
     }
 }
 
-/// Whether a DROP, RENAME or copy of this database is waiting for its connections to go.
-pub fn database_is_wanted() -> bool {
-    // SAFETY: this is the tag of the lock that those commands take, and it is released at once.
+/// `CREATE INDEX CONCURRENTLY` waits for every older snapshot in its database, unless its holder has this flag. The
+/// flag promises that no result depends on the new index being complete for that snapshot, and a summary is only an
+/// estimate. Vacuum still respects the snapshot, and the end of the transaction clears the flag.
+unsafe fn let_index_builds_pass() {
+    /// The position of `ProcArrayLock` among the built-in locks, which is the same in all supported versions.
+    const PROCESS_ARRAY_LOCK: usize = 4;
+    // SAFETY: the flags and their copy in the shared array are changed together, under the lock that guards both.
     unsafe {
-        let tag = pg_sys::LOCKTAG {
-            locktag_field2: pg_sys::DatabaseRelationId.to_u32(),
-            locktag_field3: pg_sys::MyDatabaseId.to_u32(),
-            locktag_type: pg_sys::LockTagType::LOCKTAG_OBJECT as u8,
-            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-            ..Default::default()
-        };
-        let mode = pg_sys::RowExclusiveLock as pg_sys::LOCKMODE;
-        let is_taken = pg_sys::LockAcquire(&tag, mode, false, true) == pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL;
-        if !is_taken {
-            pg_sys::LockRelease(&tag, mode, false);
-        }
-        is_taken
+        let (lock, process) = (&raw mut (*pg_sys::MainLWLockArray.add(PROCESS_ARRAY_LOCK)).lock, pg_sys::MyProc);
+        pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
+        (*process).statusFlags |= pg_sys::PROC_IN_SAFE_IC as u8;
+        *(*pg_sys::ProcGlobal).statusFlags.add((*process).pgxactoff as usize) = (*process).statusFlags;
+        pg_sys::LWLockRelease(lock);
     }
 }
 
@@ -120,6 +128,9 @@ unsafe fn run(database: Oid, work: fn()) {
                 (c"default_transaction_isolation", c"read committed"),
                 (c"synchronous_commit", c"local"),
                 (c"zero_damaged_pages", c"off"),
+                (c"default_transaction_read_only", c"off"),
+                (c"lock_timeout", c"0"),
+                (c"statement_timeout", c"0"),
                 #[cfg(any(feature = "pg17", feature = "pg18"))]
                 (c"transaction_timeout", c"0"),
             ] {

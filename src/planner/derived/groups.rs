@@ -11,8 +11,8 @@ const LEAST_ROWS: usize = 100;
 
 pub fn correct_groups(level: &Level, grouping: &Grouping, input: Rel, output: Rel) -> Option<()> {
     let input_rows = input.path_rows().filter(|&rows| rows >= LEAST_ROWS as f64 && !grouping.has_sets)?;
-    // DISTINCT after GROUP BY sees groups, not rows.
-    if input.members().is_empty() && level.query.aggregates() {
+    // DISTINCT after GROUP BY sees groups, not rows. A level that may go abroad whole keeps all of its estimates.
+    if input.members().is_empty() && level.query.aggregates() || level.query.may_send_limit_abroad() {
         return None;
     }
     let groups = count_groups(level, &grouping.keys, input_rows)?;

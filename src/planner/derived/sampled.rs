@@ -27,7 +27,7 @@ impl SampledValues {
     /// Only once the level's joins are planned. `None` with fewer than `least_rows`, unless those are all there are.
     pub fn of(level: &Level, rel: Rel, exprs: &[Expr], least_rows: usize) -> Option<Self> {
         let read = exprs.iter().map(|expr| expr.columns()).collect::<Option<Vec<_>>>()?;
-        let may_run = |expr: &Expr| expr.as_column().is_some() || expr.can_run_at_plan_time() && expr.is_quick();
+        let may_run = |expr: &Expr| expr.as_column().is_some() || expr.can_run_at_plan_time();
         (exprs.iter().all(may_run) && rel.may_read(read.concat())).then_some(())?;
         let find = || Joins::survivors(level, rel, MOST_SURVIVORS).map(Rc::new);
         let survivors = memoized(&level.derived.survivors, rel.id(), find)?;
@@ -78,7 +78,6 @@ impl SampledValues {
 fn compute(level: &Level, expr: Expr, read: &[Column], survivors: &Survivors, count: usize) -> Option<sample::Column> {
     let layout = Some(Layout::of(expr.type_oid())).filter(|layout| layout.has_array_form())?;
     let data: Vec<_> = read.iter().map(|&column| survivors.rows.whole_column(column)).collect::<Option<_>>()?;
-    let mut column = None;
     level.run().evaluations.spend(count);
     Evaluator::shielded(|| {
         let (mut evaluator, mut bytes) = (Evaluator::new(expr, read), Vec::new());
@@ -91,7 +90,7 @@ fn compute(level: &Level, expr: Expr, read: &[Column], survivors: &Survivors, co
             }
         }
         let order = Order::of(expr.type_oid(), expr.collation());
-        column = Some(builder.finish(0..survivors.rows.count(), usize::MAX, layout.comparison(order)));
-    })?;
-    column
+        builder.finish(0..survivors.rows.count(), usize::MAX, layout.comparison(order))
+    })
+    .ok()
 }

@@ -24,10 +24,7 @@ impl Joins {
     pub(super) fn on_sampled_pairs(&self, level: &Level, clause: Clause) -> Option<Residual> {
         let [a, b] = clause.relations(level.query)[..] else { return None };
         let budget = &level.run().evaluations;
-        let columns = clause
-            .expr
-            .columns()
-            .filter(|_| !budget.is_spent() && clause.expr.can_run_at_plan_time() && clause.expr.is_quick())?;
+        let columns = clause.expr.columns().filter(|_| !budget.is_spent() && clause.expr.can_run_at_plan_time())?;
         let mut sides = [self.side(level, a)?, self.side(level, b)?];
         sides.sort_by(|a, b| b.table_rows().total_cmp(&a.table_rows()));
         let ids = sides.each_ref().map(|side| side.rel.id());
@@ -71,8 +68,8 @@ impl Joins {
                     passing += if verdict == Verdict::Passes { weight } else { 0.0 };
                 }
             }
-        })?
-        .then_some(())
+        })
+        .ok()
         .filter(|()| total > 0.0)?;
         let trials = total * total / squares;
         let hits = trials * passing / total;

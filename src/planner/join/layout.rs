@@ -4,7 +4,7 @@ use super::key::KeyColumns;
 use super::side::Side;
 use crate::pg::nodes::{Column, KeyHasher};
 use crate::pg::planning::RelId;
-use crate::pg::server::guard;
+use crate::pg::server::{guard, shield};
 use crate::planner::run::Level;
 use crate::summary::{Key, Rows, SampledColumn, cached, without_keeping};
 use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys};
@@ -115,8 +115,9 @@ fn hashed(key: &[(Column, SampledColumn)], rows: usize) -> Option<RowKeys<'_>> {
     let mut parts = Vec::new();
     for (column, sampled) in key {
         let hasher = KeyHasher::of(column.type_oid, column.collation)?;
-        let hashes = (0..sampled.data.dictionary.entries()).map(|entry| hasher.hash(sampled.value(entry)));
-        parts.push((&*sampled.data, hashes.collect()));
+        let hash_all =
+            || (0..sampled.data.dictionary.entries()).map(|entry| hasher.hash(sampled.value(entry))).collect();
+        parts.push((&*sampled.data, if hasher.needs_shield { shield::attempt(hash_all).ok()? } else { hash_all() }));
     }
     Some(RowKeys::new(parts, rows))
 }

@@ -1,6 +1,7 @@
 //! Estimates joins. Each set of relations gets one estimate, whichever pair of its parts the planner tries first.
 
 mod across;
+mod imposed;
 mod inner;
 mod key;
 mod layout;
@@ -58,6 +59,8 @@ pub struct Joins {
     /// For joins outside the classes and for parts of keys, with whether the second relation is filtered.
     keyed_shares: RefCell<FxHashMap<(KeyColumns, bool), Option<Selectivity>>>,
     padded_shares: RefCell<FxHashMap<RelId, Selectivity>>,
+    /// The joins whose size another extension has set.
+    imposed: RefCell<Vec<RelSet>>,
 }
 
 /// A join as the inner join of its core, times what outer, semi and anti joins make of each row.
@@ -254,6 +257,9 @@ impl Joins {
 pub fn finish_step(level: &Level, step: JoinStep) {
     let Some(joins) = level.joins() else { return };
     level.run().join_rows.grant(ROWS_PER_STEP);
+    if joins.keep_imposed_size(level, step) {
+        return reorder::order_join_filters(step, &Notes::none());
+    }
     let members = step.join.members();
     let known = joins.shapes.borrow().get(&members).cloned();
     let is_first = known.is_none();

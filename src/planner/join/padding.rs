@@ -5,6 +5,9 @@ use crate::pg::nodes::{Evaluator, Expr, ExprKind};
 use crate::pg::planning::{Query, RelId};
 use rowcast_core::Selectivity;
 
+/// Postgres's guess for an inequality or a Boolean function.
+const DEFAULT_SHARE: f64 = 1.0 / 3.0;
+
 impl Joins {
     /// The share of the result in which an outer join has set the relation's columns to NULL, if samples tell.
     pub fn padded_share(&self, rel: RelId) -> Option<Selectivity> {
@@ -26,16 +29,13 @@ pub fn share_passing(query: Query, clause: Expr, absent: &[RelId]) -> Selectivit
         (Some(passes), _) => Selectivity::new(f64::from(u8::from(passes))),
         (_, ExprKind::And(parts)) => of_parts(parts).product(),
         (_, ExprKind::Or(parts)) => of_parts(parts).map(Selectivity::complement).product::<Selectivity>().complement(),
-        _ => query.stock_join_selectivity(clause),
+        _ if clause.calls_only_cheap_functions() => query.stock_join_selectivity(clause),
+        _ => Selectivity::new(DEFAULT_SHARE),
     }
 }
 
 /// `None` unless the clause reads only `absent`, and can be run.
 fn passes_on_nulls(clause: Expr, absent: &[RelId]) -> Option<bool> {
     let columns = clause.columns().filter(|columns| columns.iter().all(|column| absent.contains(&column.relation)))?;
-    let mut passes = None;
-    clause
-        .can_run_at_plan_time()
-        .then(|| Evaluator::shielded(|| passes = Some(Evaluator::new(clause, &columns).passes())));
-    passes
+    clause.can_run_at_plan_time().then(|| Evaluator::shielded(|| Evaluator::new(clause, &columns).passes()).ok())?
 }

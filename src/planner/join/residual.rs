@@ -43,7 +43,7 @@ impl Joins {
         rels.sort_by(|a, b| b.rows().total_cmp(&a.rows()));
         let (host, moved) = rels.iter().find_map(|&host| Some((host, self.moved_to(host.id(), clause.expr)?)))?;
         // Postgres computes the stable parts of a filter, unshielded, where it would not those of a join clause.
-        let moved = level.query.fold_safely(moved).filter(|moved| moved.is_quick())?;
+        let moved = level.query.fold_safely(moved)?;
         let given: Vec<Expr> = rels.iter().flat_map(|&rel| self.filters_moved(rel, host)).collect();
         let scan = level.extra_scan(host, given.iter().copied().chain([moved]).map(Clause::from).collect())?;
         let (share, estimate) = conditional(level, &scan, given.len());

@@ -170,7 +170,6 @@ impl Scan {
             let undecided = coded.yes_or_undecided.as_ref().map_or(0, |possible| possible.count() - hits);
             return Some(Tally { hits, undecided, trials: coded.yes.rows() }).filter(|tally| tally.trials > 0);
         }
-        self.may_run_apart(groups).then_some(())?;
         let mut outcome =
             self.evaluate(level, &evaluated, &sample.rows, coded.as_ref().map(Matches::possible), effort)?;
         let possible = outcome.passing.count() + outcome.undecided;

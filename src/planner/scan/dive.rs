@@ -5,7 +5,7 @@ use super::key_ranges::{KeyRange, Plan, key_test};
 use super::{Estimate, Scan};
 use crate::pg::Oid;
 use crate::pg::access::{BTree, EntryCount, Heap, Lock, Precision, Table};
-use crate::pg::server::guard;
+use crate::pg::server::{guard, process};
 use crate::planner::reasoning::{Method, Notes, counted, listed};
 use crate::planner::run::Level;
 use crate::summary::TableState;
@@ -73,12 +73,7 @@ impl Scan {
             let rough = (older.hits >= ROUGH_DIVE_HITS).then(|| self.dive(level, plan, Precision::Rough)).flatten();
             let rough = rough.filter(|found| found.is_exact || confirms(found));
             let Some(found) = rough.or_else(|| self.dive(level, plan, Precision::Full)) else {
-                let is_spent = level.run().dive_pages.is_spent();
-                refusal(if is_spent {
-                    "the query has used up its budget of index pages"
-                } else {
-                    "it cannot be read now"
-                });
+                refusal("the query has too little left of its budget of pages, or the index cannot be read now");
                 break;
             };
             notes.add("dive", || self.describe_dive(plan, found));
@@ -123,7 +118,7 @@ impl Scan {
             let table = Table::open(self.rel.table()?, Lock::Held)
                 .filter(|table| !budget.is_spent() && table.may_have_summary())?;
             let (tree, heap) = (BTree::open(plan.index.oid(), Lock::Held)?, Heap::new(&table)?);
-            for range in missing {
+            for (done, &range) in missing.iter().enumerate() {
                 guard::check_for_interrupts();
                 let tests: Vec<_> = plan
                     .columns
@@ -131,9 +126,12 @@ impl Scan {
                     .zip(range)
                     .map(|(&(column, variable), run)| key_test(column, variable, run))
                     .collect();
-                let found = guard::in_scratch_memory(|| tree.count(&tests, &heap, precision));
-                budget.spend(found.index_pages + found.heap_checks / 8);
-                self.dives.counts.borrow_mut().insert(key(range), found);
+                // Each range gets an equal part of what is left, and the last part is kept for the query's other dives.
+                let allowance = budget.left() / (missing.len() - done + 1);
+                let before = process::buffers_used();
+                let found = guard::in_scratch_memory(|| tree.count(&tests, &heap, precision, allowance));
+                budget.spend(process::buffers_used() - before);
+                self.dives.counts.borrow_mut().insert(key(range), found?);
             }
         }
         let nothing = EntryCount { is_exact: true, ..EntryCount::default() };

@@ -3,6 +3,7 @@
 use super::Scan;
 use super::group::Group;
 use crate::pg::nodes::{Column, Evaluator, Expr};
+use crate::pg::server::shield::Failure;
 use crate::planner::run::Level;
 use crate::summary::{Rows, SampledColumn};
 use rowcast_core::sample::{Bitmap, Value};
@@ -57,12 +58,6 @@ impl Scan {
         self.tests(&[group], rows).is_some()
     }
 
-    /// Whether it is safe to run these groups' expressions without the scan's other filters before them.
-    pub(super) fn may_run_apart(&self, groups: &[&Group]) -> bool {
-        let clauses = || groups.iter().flat_map(|group| &group.clauses);
-        clauses().count() == self.clauses.len() || clauses().all(|&clause| self.clauses[clause].expr.is_quick())
-    }
-
     /// Judges the `candidates`, or all rows, by the clauses of `groups`. A row on which one raises an error fails.
     pub(super) fn evaluate(
         &self,
@@ -94,7 +89,7 @@ impl Scan {
         };
         for _ in 0..MOST_ERRORS {
             let mut has_started = false;
-            let is_finished = Evaluator::shielded(|| {
+            let ending = Evaluator::shielded(|| {
                 let mut evaluators: Vec<_> =
                     tests.iter().map(|test| Evaluator::new(test.clause, &test.columns)).collect();
                 has_started = true;
@@ -102,9 +97,14 @@ impl Scan {
                     progress.next_row += 1;
                     progress.judge(row, &mut tests, &mut evaluators);
                 }
-            })?;
-            if is_finished || !has_started {
-                break;
+            });
+            match ending {
+                Err(Failure::Error { .. }) if has_started => {}
+                Ok(()) | Err(Failure::Error { .. }) => break,
+                Err(Failure::Abandoned | Failure::Unshielded) => {
+                    self.has_stopped_evaluating.set(true);
+                    return None;
+                }
             }
         }
         budget.spend(progress.calls);
@@ -115,6 +115,9 @@ impl Scan {
 
     /// In the order in which they were written, so that guards come first.
     fn tests(&self, groups: &[&Group], rows: &Rows) -> Option<Vec<Test>> {
+        if self.has_stopped_evaluating.get() {
+            return None;
+        }
         let mut clauses: Vec<usize> = groups.iter().flat_map(|group| group.clauses.iter().copied()).collect();
         clauses.sort_unstable();
         let test = |clause: usize| {

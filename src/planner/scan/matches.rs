@@ -65,7 +65,6 @@ impl Scan {
         let passing = match if is_own { group.matches.clone() } else { self.matches(group, rows) } {
             Some(Matches { yes, yes_or_undecided: None }) => yes,
             Some(_) => return None,
-            None if !self.may_run_apart(&[group]) => return None,
             None => {
                 self.evaluate(level, &[group], rows, None, Effort::Complete)
                     .filter(|outcome| outcome.undecided == 0)?

@@ -24,7 +24,7 @@ use rowcast_core::Selectivity;
 use rowcast_core::logic::{Formula, Variable, connected_groups};
 use rowcast_core::sample::Bitmap;
 use rustc_hash::FxHashMap;
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 /// Guesses about derived tables never take an estimate below this. One row would invite a nested loop, and an
@@ -43,6 +43,8 @@ pub struct Scan {
     pub table_rows: f64,
     groups: RefCell<FxHashMap<Vec<usize>, Rc<Group>>>,
     dives: dive::Dives,
+    /// An expression has turned out to be costly, or errors cannot be caught now.
+    has_stopped_evaluating: Cell<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -80,6 +82,7 @@ impl Scan {
             sample,
             groups: RefCell::default(),
             dives: dive::Dives::default(),
+            has_stopped_evaluating: Cell::new(false),
         };
         if has_newer_statistics && scan.groups(&scan.all()).iter().any(|group| group.contradicts_statistics(&scan)) {
             scan.sample = Err("newer statistics disagree with it, so the table needs ANALYZE");

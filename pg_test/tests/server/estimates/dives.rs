@@ -237,3 +237,22 @@ fn a_range_is_counted_once_however_many_paths_ask() -> Result<()> {
     assert!(pages > 0.0 && one_dive.is_some_and(|one| pages < 2.0 * one), "{pages} pages, and {one_dive:?} for a dive");
     Ok(())
 }
+
+#[test]
+fn the_dives_of_a_query_use_at_most_600_buffers_in_heap_and_index_together() -> Result<()> {
+    let setup =
+        "CREATE TABLE queue AS SELECT g AS id, g % 10 * 2 AS kind, ''::char(200) FROM generate_series(1, 30000) g;
+        CREATE INDEX ON queue (kind); ANALYZE queue;
+        DELETE FROM queue WHERE id % 101 > 0";
+    let mut database = database(&[setup])?;
+    let scan = "SELECT * FROM queue WHERE kind IN (0, 2, 4, 6, 8, 10, 12, 14, 16, 18)";
+    for query in [scan.to_owned(), [scan; 5].join(" UNION ALL ")] {
+        // The first plan also reads the catalogs and the summary.
+        database.plan(&query)?;
+        let planning = database.explain("BUFFERS", &query)?["Planning"].take();
+        let buffers: f64 =
+            ["Shared Hit Blocks", "Shared Read Blocks"].iter().filter_map(|kind| planning[kind].as_f64()).sum();
+        assert!((1.0..=600.0).contains(&buffers), "{buffers} buffers for {query}");
+    }
+    check(&mut database, 3.0, scan, &[""])
+}

@@ -34,6 +34,65 @@ fn excluded_tables_and_columns_stay_out_of_samples() -> Result<()> {
 }
 
 #[test]
+fn an_exclusion_ends_the_use_of_samples_that_connections_took_at_plan_time() -> Result<()> {
+    let setup =
+        "CREATE TABLE whole (id int, s text) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF whole DEFAULT;
+        INSERT INTO part SELECT g, 'secret' || g % 7 FROM generate_series(1, 700) g";
+    let mut database = database(&[setup])?;
+    let mut other = database.connect()?;
+    let changes = [
+        ["SELECT rowcast.exclude('part')", "SELECT rowcast.exclude('part', NULL, false)"],
+        ["SELECT rowcast.exclude('whole', 's')", "SELECT rowcast.exclude('whole', 's', false)"],
+        ["SECURITY LABEL FOR rowcast ON TABLE whole IS 'exclude'", "SECURITY LABEL ON TABLE whole IS NULL"],
+    ];
+    each(changes, |[exclude, readmit]| {
+        for (change, expected) in [("SELECT", "sample"), (exclude, "default"), (readmit, "sample")] {
+            database.execute(change)?;
+            for session in [&mut *database, &mut other] {
+                let method = top(session, "SELECT * FROM part WHERE s = 'secret1'")?.method;
+                ensure!(method == expected, "the method is {method} after {change}");
+            }
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn an_exclusion_ends_the_use_of_rows_that_connections_cached_from_other_summaries() -> Result<()> {
+    let mut database =
+        database(&[PETS, "ALTER TABLE owner ADD kind int; UPDATE owner SET kind = id / 1000; ANALYZE owner, pet"])?;
+    let mut other = database.connect()?;
+    let mut tells_apart = || {
+        let mut estimate =
+            |kind| other.estimate(&format!("SELECT FROM pet JOIN owner ON id = owner_id WHERE kind = {kind}"));
+        Ok::<_, anyhow::Error>(estimate(0)? != estimate(1)?)
+    };
+    assert!(tells_apart()?);
+    database.execute("SELECT rowcast.exclude('owner', 'kind'); ANALYZE owner")?;
+    assert!(!tells_apart()?);
+    Ok(())
+}
+
+#[test]
+fn a_bad_exclusion_gets_a_clear_error() -> Result<()> {
+    let mut database = database(&["CREATE TABLE t (a int); CREATE VIEW v AS TABLE t"])?;
+    let cases = [
+        ("SELECT rowcast.exclude(NULL)", "22004"),
+        ("SELECT rowcast.exclude('t', 'a', NULL)", "22004"),
+        ("SELECT rowcast.exclude('t', 'b')", "42703"),
+        ("SELECT rowcast.exclude('t', 'ctid')", "42703"),
+        ("SELECT rowcast.exclude('v')", "42809"),
+        ("SET TRANSACTION READ ONLY; SELECT rowcast.exclude('t')", "25006"),
+        ("SECURITY LABEL FOR rowcast ON TABLE t IS 'hide'", "42602"),
+    ];
+    each(cases, |(statement, sqlstate)| {
+        let error = database.error(statement)?;
+        ensure!(error.sqlstate == sqlstate, "{statement}: {error:?}");
+        Ok(())
+    })
+}
+
+#[test]
 fn changes_of_partitions_leave_no_copy_behind() -> Result<()> {
     let setup = "CREATE TABLE parent (id int, s text) PARTITION BY LIST (id); CREATE TABLE closed (LIKE parent) PARTITION BY LIST (id);
         CREATE TABLE part PARTITION OF parent DEFAULT; INSERT INTO part SELECT g, 'secret' FROM generate_series(1, 200) g;
@@ -75,10 +134,10 @@ fn an_exclusion_waits_for_a_summary_that_is_not_yet_committed() -> Result<()> {
 #[test]
 fn a_build_that_an_exclusion_overtook_stores_nothing() -> Result<()> {
     // Sorting this column stops the build of `pet` for as long as the test holds a lock.
-    let gate = "CREATE FUNCTION gate(point, point) RETURNS int LANGUAGE sql AS 'SELECT 0 FROM pg_advisory_xact_lock_shared(1)';
-        CREATE OPERATOR CLASS gated DEFAULT FOR TYPE point USING btree AS FUNCTION 1 gate(point, point);
-        ALTER TABLE owner ADD home point; UPDATE owner SET home = point(id % 2, 0);
-        SELECT pg_advisory_lock(1)";
+    let gate = "CREATE FUNCTION gate(cid, cid) RETURNS int LANGUAGE internal AS 'pg_advisory_xact_lock_shared_int4';
+        CREATE OPERATOR CLASS gated DEFAULT FOR TYPE cid USING btree AS FUNCTION 1 gate(cid, cid);
+        ALTER TABLE owner ADD home cid; UPDATE owner SET home = (id % 2)::text::cid;
+        SELECT pg_advisory_lock(0, 1), pg_advisory_lock(1, 0)";
     let mut database = database(&[PETS, gate])?;
     let mut builder = database.connect()?;
     builder.execute("SET rowcast.sample_rows = 500")?;
@@ -86,7 +145,7 @@ fn a_build_that_an_exclusion_overtook_stores_nothing() -> Result<()> {
     std::thread::scope(|scope| {
         let building = scope.spawn(|| builder.number("SELECT rowcast.analyze('pet')"));
         wait_until("the build has read the owners", || database.boolean(&waits))?;
-        database.execute_script("SELECT rowcast.exclude('owner', 's');\nSELECT pg_advisory_unlock(1)")?;
+        database.execute_script("SELECT rowcast.exclude('owner', 's');\nSELECT pg_advisory_unlock_all()")?;
         ensure!(building.join().expect("no panic")? == 0.0);
         Ok(())
     })?;

@@ -221,10 +221,8 @@ fn a_join_to_a_unique_key_pays_for_its_filter_on_each_row_that_matches() -> Resu
 }
 
 #[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
 fn joins_are_still_pushed_to_a_foreign_server() -> Result<()> {
-    if crate::lacks(&["postgres_fdw"])? {
-        return Ok(());
-    }
     let mut database = database(&[SHOP])?;
     let (directory, name) = (database.cluster().directory().display(), database.name().to_owned());
     let port = database.text("SHOW port")?;

@@ -111,10 +111,8 @@ fn every_ordered_type_is_merged() -> Result<()> {
 }
 
 #[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
 fn the_type_of_another_extension_is_merged() -> Result<()> {
-    if crate::lacks(&["citext"])? {
-        return Ok(());
-    }
     let setup = "CREATE EXTENSION citext;
         CREATE TABLE typed AS SELECT substr('aBcDeFgHiJ', 1 + g % 10, 1)::citext AS letter FROM generate_series(0, 1999) g;
         ANALYZE typed";
@@ -123,11 +121,10 @@ fn the_type_of_another_extension_is_merged() -> Result<()> {
 }
 
 #[test]
+#[cfg_attr(lacks = "icu", ignore = "needs ICU")]
 fn each_collation_is_an_order_of_its_own() -> Result<()> {
     let mut database = database(&[STATISTICS_ONLY])?;
-    if database.attempt("CREATE COLLATION english (provider = icu, locale = 'en')")?.is_some() {
-        return Ok(());
-    }
+    database.execute("CREATE COLLATION english (provider = icu, locale = 'en')")?;
     database.execute(
         "CREATE TABLE words AS SELECT (ARRAY['a', 'B', 'c', 'D'])[1 + g % 4] COLLATE english AS word
            FROM generate_series(1, 1000) g; ANALYZE words",

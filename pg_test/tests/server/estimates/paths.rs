@@ -143,6 +143,7 @@ fn switched_off_or_broken_it_plans_as_a_database_without_the_extension() -> Resu
     let plans =
         |session: &mut pg_test::Session| queries.iter().map(|query| session.plan(query)).collect::<Result<Vec<_>>>();
     let (on, off) = (plans(&mut database)?, database.stock(plans)?);
+    database.watch().expect("simulated bug");
     let broken = database.with_setting("rowcast.simulate_bug", "on", plans)?;
     database.execute("DROP EXTENSION rowcast")?;
     let stock = plans(&mut database)?;

@@ -26,7 +26,7 @@ fn every_form_of_analyze_builds_summaries() -> Result<()> {
         ("ANALYZE one", "one"),
         ("ANALYZE one, two", "one two"),
         ("ANALYZE one, one", "one"),
-        ("ANALYZE one (a)", "one"),
+        ("ANALYZE one (a, b)", "one"),
         ("ANALYZE (VERBOSE, SKIP_LOCKED) one", "one"),
         ("ANALYZE", "one two"),
         ("VACUUM ANALYZE one", "one"),
@@ -69,10 +69,8 @@ fn every_kind_of_table_gets_a_summary() -> Result<()> {
 }
 
 #[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
 fn a_foreign_table_is_sampled_through_its_wrapper() -> Result<()> {
-    if crate::lacks(&["file_fdw"])? {
-        return Ok(());
-    }
     let mut database = database(&["CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw"])?;
     let file = database.cluster().directory().join(format!("{}.rows", database.name()));
     database.execute(&format!(

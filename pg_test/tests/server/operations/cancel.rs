@@ -136,8 +136,9 @@ fn a_timeout_anywhere_in_a_long_list_is_only_a_timeout() -> Result<()> {
 fn a_cancel_or_a_timeout_ends_the_evaluation_of_a_slow_filter() -> Result<()> {
     let mut database = Database::new()?;
     create_summarized_addresses(&mut database, "address")?;
-    // Errors on sampled values are swallowed, and these two must not be. Unhindered, planning takes minutes.
-    let slow = "EXPLAIN SELECT * FROM address WHERE md5(repeat(id::text, 5000000)) = 'x'";
+    // Errors on sampled values are swallowed, and these two must not be. Each call is one that counts as cheap, but
+    // together they keep the planner busy for seconds.
+    let slow = "EXPLAIN SELECT * FROM address WHERE lpad(id::text, 4096, 'a') LIKE '%' || repeat('a', 2048) || 'b%'";
     database.execute("SET statement_timeout = '200ms'")?;
     assert_eq!(database.error(slow)?.sqlstate, QUERY_CANCELED);
     while database.attempt("RESET statement_timeout")?.is_some() {}

@@ -38,16 +38,28 @@ fn differences_after_update(from: &str, to: &str) -> Result<Vec<String>> {
 
 #[test]
 fn every_version_updates_to_what_a_fresh_install_has() -> Result<()> {
-    let mut versions = Vec::new();
-    for entry in fs::read_dir(in_checkout("sql"))? {
-        let name = entry?.file_name().to_string_lossy().into_owned();
-        let version = name.strip_prefix("rowcast--").and_then(|name| name.strip_suffix(".sql"));
-        versions.extend(version.filter(|version| !version.contains("--")).map(str::to_owned));
-    }
+    let versions =
+        Database::new()?.column("SELECT version FROM pg_available_extension_versions WHERE name = 'rowcast'")?;
+    let versions: Vec<_> = versions.into_iter().filter(|version| version != "scratch").collect();
     assert!(versions.iter().any(|version| version == env!("CARGO_PKG_VERSION")), "{versions:?}");
     for version in versions {
         assert_eq!(differences_after_update(&version, "")?, [""; 0], "from {version}");
     }
+    Ok(())
+}
+
+#[test]
+fn the_library_serves_the_first_version_before_it_is_updated() -> Result<()> {
+    let mut database = Database::new()?;
+    database.execute("DROP EXTENSION rowcast; CREATE EXTENSION rowcast VERSION '0.1.0'")?;
+    create_summarized_addresses(&mut database, "address")?;
+    assert!(is_corrected(&mut database, "address")?);
+    database.connect()?.execute("SELECT rowcast.exclude('address')")?;
+    assert!(!has_summary(&mut database, "address")?);
+    database.execute("ALTER EXTENSION rowcast UPDATE; ANALYZE address")?;
+    assert!(!has_summary(&mut database, "address")?);
+    database.execute("SELECT rowcast.exclude('address', excluded => false); ANALYZE address")?;
+    assert!(has_summary(&mut database, "address")?);
     Ok(())
 }
 

@@ -55,5 +55,5 @@ fn the_examples_of_each_page_run() -> Result<()> {
         failures.extend(psql.arg(name).read().err().map(|error| format!("{error:#}")));
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    assert_no_internal_error(&cluster)
+    Ok(())
 }

@@ -1,9 +1,11 @@
 //! rowcast in production: staying fresh, spanning servers, surviving faults and being upgraded.
 
+mod analyze;
 mod backup;
 mod cancel;
 mod damage;
 mod extension_update;
+mod foreign_code;
 mod loading;
 mod manual;
 mod memory;
@@ -14,14 +16,15 @@ mod random_queries;
 mod replica;
 mod shards;
 mod stored_format;
+mod stress;
+mod temporary;
 mod transactions;
+mod vanishing;
 mod worker;
 
 use std::path::{Path, PathBuf};
 
-use pg_test::{Cluster, Installation, Result, Session, literal};
-
-use crate::lacks;
+use pg_test::{Cluster, Installation, Result, ServerError, Session, literal, wait_until};
 
 /// A server of the test's own, whose plans show whole row counts.
 fn start(settings: &[(&str, &str)]) -> Result<Cluster> {
@@ -77,6 +80,32 @@ fn summary_field(session: &mut Session, table: &str, field: &str) -> Result<Stri
     session.text(&format!("SELECT (SELECT {field} FROM rowcast.summaries WHERE table_name = '{table}'::regclass)"))
 }
 
+/// Runs `statement` on `session`, and `meanwhile` once that waits for a lock.
+fn while_waiting(
+    session: &mut Session,
+    statement: &str,
+    other: &mut Session,
+    meanwhile: &str,
+) -> Result<Option<ServerError>> {
+    let waits = format!("SELECT pg_blocking_pids({}) <> '{{}}'", session.backend_pid()?);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| session.attempt(statement));
+        wait_until(&format!("`{statement}` waits"), || other.boolean(&waits))?;
+        other.execute(meanwhile)?;
+        waiting.join().expect("no panic")
+    })
+}
+
+/// Makes this database's own tables reachable through `postgres_fdw`, on the server `loopback`.
+fn create_loopback_server(session: &mut Session) -> Result<()> {
+    let create = session.text(
+        "SELECT format('CREATE SERVER loopback FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host %L, port %L, dbname %L)',
+                       current_setting('unix_socket_directories'), current_setting('port'), current_database())",
+    )?;
+    session
+        .execute(&format!("CREATE EXTENSION postgres_fdw; {create}; CREATE USER MAPPING FOR postgres SERVER loopback"))
+}
+
 /// The method behind the estimate of a query's only scan.
 fn method(session: &mut Session, query: &str) -> Result<String> {
     session.text(&format!("SELECT method FROM rowcast.explain({})", literal(query)))
@@ -86,11 +115,4 @@ fn method(session: &mut Session, query: &str) -> Result<String> {
 fn status(session: &mut Session, item: &str) -> Result<(String, String)> {
     let mut field = |name| session.text(&format!("SELECT {name} FROM rowcast.status() WHERE item = '{item}'"));
     Ok((field("status")?, field("advice")?))
-}
-
-fn assert_no_internal_error(cluster: &Cluster) -> Result<()> {
-    let log = cluster.log()?;
-    let is_alarming = |line: &&str| line.contains("internal error") || line.contains("terminated by signal");
-    assert_eq!(log.lines().filter(is_alarming).collect::<Vec<_>>(), [""; 0]);
-    Ok(())
 }

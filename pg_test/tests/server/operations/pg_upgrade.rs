@@ -33,5 +33,5 @@ fn summaries_and_exclusions_outlive_pg_upgrade() -> Result<()> {
     assert_ne!(summary_field(&mut session, "address", "built_at")?, built_at);
     assert!(is_corrected(&mut session, "address")? && !has_summary(&mut session, "secret")?);
     assert_eq!(session.take_notices(), [""; 0]);
-    assert_no_internal_error(&new)
+    Ok(())
 }

@@ -31,10 +31,8 @@ fn a_publication_of_all_tables_reaches_a_subscriber_without_rowcast() -> Result<
 }
 
 #[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
 fn no_decoding_plug_in_sees_sampled_values() -> Result<()> {
-    if lacks(&["test_decoding"])? {
-        return Ok(());
-    }
     let cluster = start(&[PRELOAD, ("wal_level", "logical")])?;
     let mut session = cluster.connect_with_rowcast("postgres")?;
     session.execute("SELECT pg_create_logical_replication_slot('everything', 'test_decoding')")?;

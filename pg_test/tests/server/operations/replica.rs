@@ -47,5 +47,29 @@ fn a_replica_plans_like_its_primary_and_takes_over() -> Result<()> {
     analyze_without_rowcast(&mut reader, "never_analyzed")?;
     wait_until("the promoted server's worker builds", || has_summary(&mut reader, "never_analyzed"))?;
     assert_eq!(reader.take_notices(), [""; 0]);
-    assert_no_internal_error(&replica)
+    Ok(())
+}
+
+#[test]
+fn a_conflict_with_recovery_during_planning_ends_only_the_statement() -> Result<()> {
+    let primary = start(&[PRELOAD, ("max_standby_streaming_delay", "0")])?;
+    let mut writer = primary.connect_with_rowcast("postgres")?;
+    create_summarized_addresses(&mut writer, "address")?;
+    // The estimator runs this operator under the same shield as an expression on a sample, for minutes.
+    writer.execute(
+        "CREATE FUNCTION dawdle(int, int) RETURNS boolean STABLE LANGUAGE sql AS 'SELECT true FROM pg_sleep(1)';
+         CREATE OPERATOR ## (FUNCTION = dawdle, LEFTARG = int, RIGHTARG = int, RESTRICT = rowcast.restrictsel)",
+    )?;
+    let replica = primary.standby()?;
+    let (mut reader, mut observer) = (replica.connect("postgres")?, replica.connect("postgres")?);
+    let is_planning = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
+    let error = std::thread::scope(|scope| {
+        let planning = scope.spawn(|| reader.error("EXPLAIN SELECT * FROM address WHERE town ## 1"));
+        wait_until("the replica is planning", || observer.boolean(is_planning))?;
+        writer.execute("ALTER TABLE address ADD note text")?;
+        planning.join().expect("no panic")
+    })?;
+    assert_eq!(error.sqlstate, "40001");
+    assert!(is_corrected(&mut reader, "address")?);
+    Ok(())
 }

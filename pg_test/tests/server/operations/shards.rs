@@ -1,14 +1,12 @@
 //! A table spread over servers by partitions and `postgres_fdw`.
 
-use pg_test::{PRELOAD, Result};
+use pg_test::{Database, PRELOAD, Result};
 
 use super::*;
 
 #[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
 fn a_sharded_table_is_estimated_without_asking_its_shards() -> Result<()> {
-    if lacks(&["postgres_fdw"])? {
-        return Ok(());
-    }
     let (coordinator, shards) = (start(&[PRELOAD])?, [start(&[])?, start(&[])?]);
     let mut session = coordinator.connect_with_rowcast("postgres")?;
     session.execute(
@@ -54,5 +52,28 @@ fn a_sharded_table_is_estimated_without_asking_its_shards() -> Result<()> {
     session.plan(&one_town("never_analyzed_0"))?;
     assert_eq!(session.take_notices(), [""; 0]);
     assert_eq!(session.error(&one_town("address"))?.sqlstate, "08001");
-    assert_no_internal_error(&coordinator)
+    Ok(())
+}
+
+#[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
+fn a_limit_is_sent_to_the_other_server_as_without_rowcast() -> Result<()> {
+    let mut database = Database::new()?;
+    create_loopback_server(&mut database)?;
+    create_addresses(&mut database, "near")?;
+    database.execute(
+        "CREATE FOREIGN TABLE far (id int, town int, county int) SERVER loopback OPTIONS (table_name 'near')",
+    )?;
+    database.execute("ANALYZE far")?;
+    assert!(is_corrected(&mut database, "far")?);
+    let rows = "SELECT * FROM far WHERE town < 50 AND county < 5";
+    for query in [
+        format!("{rows} ORDER BY id LIMIT 10"),
+        format!("{rows} ORDER BY id LIMIT 10 OFFSET 20"),
+        format!("SELECT * FROM ({rows} ORDER BY id LIMIT 10) first JOIN near USING (id)"),
+    ] {
+        let plan = database.plan(&format!("VERBOSE {query}"))?;
+        assert!(plan.lines().any(|line| line.contains("Remote SQL") && line.contains("LIMIT")), "{plan}");
+    }
+    Ok(())
 }

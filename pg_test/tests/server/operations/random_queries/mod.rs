@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use fastrand::Rng;
 use pg_test::{PRELOAD, Result, Session, literal};
 
-use super::{assert_no_internal_error, create_database, start};
+use super::{create_database, start};
 
 const QUERIES_PER_SCHEMA: usize = 100;
 
@@ -74,5 +74,5 @@ fn results_are_equal_with_rowcast_on_and_off() -> Result<()> {
         }
         assert!(compared * 10 >= QUERIES_PER_SCHEMA * 9, "only {compared} queries are valid:\n{}", cluster.log()?);
     }
-    assert_no_internal_error(&cluster)
+    Ok(())
 }

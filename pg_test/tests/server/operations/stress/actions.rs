@@ -1,0 +1,122 @@
+//! The statements of the stress test. Each `{...}` is filled in at random, once for the whole statement.
+
+use fastrand::Rng;
+
+/// Few enough that connections keep meeting on them.
+const TABLES: u32 = 6;
+const PARENTS: u32 = 2;
+
+const COLUMNS: &str = "(id int, town int, county int, name text)";
+
+pub struct Action {
+    pub template: &'static str,
+    /// How often it is chosen, against the others of its list.
+    weight: u32,
+}
+
+const fn action(weight: u32, template: &'static str) -> Action {
+    Action { template, weight }
+}
+
+pub const CHANGES: &[Action] = &[
+    action(8, "CREATE TABLE {table} {columns}; INSERT INTO {table} {rows}"),
+    action(1, "CREATE UNLOGGED TABLE {table} {columns}"),
+    action(3, "CREATE TABLE {parent} {columns} PARTITION BY RANGE (id)"),
+    action(2, "CREATE TABLE {table} PARTITION OF {parent} FOR VALUES FROM ({low}) TO ({high})"),
+    action(2, "CREATE TEMPORARY TABLE stage ON COMMIT DROP AS {rows}; ANALYZE stage; SELECT FROM stage WHERE town = 1"),
+    action(4, "DROP TABLE {table} CASCADE"),
+    action(1, "DROP TABLE {parent} CASCADE"),
+    action(6, "INSERT INTO {table} {rows}"),
+    action(2, "INSERT INTO {parent} {rows}"),
+    action(2, "UPDATE {any} SET town = {number} WHERE id % 7 = {number}"),
+    action(3, "DELETE FROM {any} WHERE id % 3 = {number} % 3"),
+    action(1, "TRUNCATE {any} CASCADE"),
+    action(2, "CREATE INDEX {table}_by_town ON {table} (town, county)"),
+    action(1, "CREATE INDEX {parent}_by_id ON {parent} (id)"),
+    action(1, "CREATE INDEX CONCURRENTLY {table}_by_name ON {table} (lower(name)) WHERE county < 5"),
+    action(1, "DROP INDEX {table}_by_town"),
+    action(1, "DROP INDEX CONCURRENTLY {table}_by_name"),
+    action(1, "REINDEX TABLE {table}"),
+    action(1, "DELETE FROM {table}; INSERT INTO {table} {rows}; ALTER TABLE {table} ADD PRIMARY KEY (id)"),
+    action(1, "ALTER TABLE {table} ADD FOREIGN KEY (id) REFERENCES {other} NOT VALID"),
+    action(1, "ALTER TABLE {any} DROP name, ADD name text"),
+    action(1, "ALTER TABLE {any} ALTER county TYPE bigint; ALTER TABLE {any} ALTER county TYPE int"),
+    action(1, "ALTER TABLE {any} ALTER town SET STATISTICS {number}"),
+    action(1, "ALTER TABLE {table} RENAME TO {other}"),
+    action(1, "CREATE ROLE {role}; ALTER TABLE {any} OWNER TO {role}"),
+    action(1, "DROP OWNED BY {role} CASCADE; DROP ROLE {role}"),
+    action(2, "ALTER TABLE {parent} ATTACH PARTITION {table} FOR VALUES FROM ({low}) TO ({high})"),
+    action(1, "ALTER TABLE {parent} DETACH PARTITION {table}"),
+    action(1, "ALTER TABLE {parent} DETACH PARTITION {table} CONCURRENTLY"),
+    action(1, "VACUUM FULL {any}"),
+    action(1, "CLUSTER {table} USING {table}_by_town"),
+    action(2, "VACUUM ANALYZE {any}"),
+    action(4, "ANALYZE {any}"),
+    action(1, "ANALYZE {any} (town, county)"),
+    action(2, "ANALYZE {table}, {other}"),
+    action(1, "SAVEPOINT s; ANALYZE {any}; ROLLBACK TO s"),
+    // This leaves the summary to the worker, as autovacuum does.
+    action(4, "SET LOCAL rowcast.enabled = off; ANALYZE {any}"),
+];
+
+pub const QUERIES: &[Action] = &[
+    action(4, "SELECT count(*) FROM {any} WHERE town = {number} AND county = 1"),
+    action(2, "EXPLAIN SELECT * FROM {any} WHERE town IN (1, 2, {number}) AND id > {low}"),
+    action(2, "EXPLAIN SELECT * FROM {any} WHERE county <> 0 AND town / county = {number} AND name LIKE '%1%'"),
+    action(1, "EXPLAIN SELECT * FROM {any} WHERE lower(name) = 'n{number}' AND county < 5"),
+    action(3, "EXPLAIN SELECT * FROM {any} a JOIN {other} b ON b.id = a.id WHERE a.county = 1"),
+    action(1, "EXPLAIN SELECT * FROM {any} a WHERE NOT EXISTS (SELECT FROM {other} b WHERE b.town = a.town)"),
+    action(1, "EXPLAIN SELECT * FROM (SELECT town, count(*) FROM {any} GROUP BY 1) g LEFT JOIN {other} USING (town)"),
+];
+
+pub const CALLS: &[Action] = &[
+    action(3, "SELECT rowcast.explain('SELECT * FROM {any} a JOIN {other} b USING (id) WHERE a.town = {number}')"),
+    action(1, "SELECT rowcast.explain_json('SELECT * FROM {any} WHERE town < {number}', run => true)"),
+    action(1, "SELECT rowcast.is_accurate('SELECT * FROM {any} WHERE town + county = {number}')"),
+    action(2, "SELECT rowcast.analyze('{any}')"),
+    action(1, "SELECT rowcast.analyze()"),
+    action(1, "SELECT rowcast.forget('{any}')"),
+    action(1, "SELECT rowcast.forget() WHERE {number} = 0"),
+    action(1, "SELECT rowcast.exclude('{any}', 'name', {number} < 3)"),
+    action(1, "SELECT rowcast.exclude('{any}', NULL, {number} < 1)"),
+    action(1, "SELECT rowcast.import_summary('{any}', rowcast.export_summary('{any}'))"),
+    action(1, "SELECT * FROM rowcast.summaries"),
+    action(1, "SELECT * FROM rowcast.status()"),
+];
+
+pub fn choose<'a>(actions: &'a [Action], random: &mut Rng) -> &'a Action {
+    let mut ticket = random.u32(..actions.iter().map(|action| action.weight).sum::<u32>());
+    let holds_ticket = |action: &&Action| {
+        let holds = ticket < action.weight;
+        ticket = ticket.saturating_sub(action.weight);
+        holds
+    };
+    actions.iter().find(holds_ticket).expect("the ticket is below the sum of the weights")
+}
+
+impl Action {
+    pub fn statement(&self, random: &mut Rng) -> String {
+        let (number, parent) = (random.u32(..TABLES), format!("p{}", random.u32(..PARENTS)));
+        // Each table has a range of its own, so that it can become a partition.
+        let (table, low) = (format!("t{number}"), 1000 * number);
+        let rows = format!(
+            "SELECT g AS id, g % 100 AS town, g % 100 / 10 AS county, 'n' || g AS name FROM generate_series({low}, {}) g",
+            low + random.u32(..1000)
+        );
+        let fillings = [
+            ("{any}", if random.u32(..4) == 0 { parent.clone() } else { table.clone() }),
+            ("{table}", table),
+            ("{other}", format!("t{}", random.u32(..TABLES))),
+            ("{parent}", parent),
+            ("{role}", format!("r{}", random.u32(..2))),
+            ("{columns}", COLUMNS.into()),
+            ("{rows}", rows),
+            ("{low}", low.to_string()),
+            ("{high}", (low + 1000).to_string()),
+            ("{number}", random.u32(..10).to_string()),
+        ];
+        let statement =
+            fillings.iter().fold(self.template.to_owned(), |text, (blank, filling)| text.replace(blank, filling));
+        if statement.starts_with("SAVEPOINT") { format!("BEGIN; {statement}; COMMIT") } else { statement }
+    }
+}

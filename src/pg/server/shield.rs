@@ -1,0 +1,181 @@
+//! Catches Postgres's errors, so that work which the user did not ask for cannot fail the user's statement.
+
+use super::guard::{self, Abandoned, Payload};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, panic::CaughtError, panic::ErrorReportWithLevel};
+use std::cell::Cell;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+/// Why shielded work did not finish.
+pub enum Failure {
+    Error {
+        message: String,
+        code: PgSqlErrorCode,
+    },
+    /// It called [`guard::abandon`].
+    Abandoned,
+    /// It was not started, as there can be no subtransaction now.
+    Unshielded,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Error { message, .. } => message,
+            Self::Abandoned => "it was given up",
+            Self::Unshielded => "errors cannot be caught during a parallel operation",
+        })
+    }
+}
+
+thread_local!(static HOLDS_CONFLICTS: Cell<bool> = const { Cell::new(false) });
+
+/// Postgres 15 and 16 have no subtransactions during parallel work.
+pub fn is_available() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
+}
+
+/// Runs `work` in a subtransaction. Cancels, shutdowns, deadlocks and conflicts with recovery still reach the user.
+///
+/// `work` must write nothing: each subtransaction that does takes a transaction ID, and more than 64 of those in one
+/// transaction slow down the snapshots of the whole server.
+pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
+    if !is_available() {
+        return Err(Failure::Unshielded);
+    }
+    let outcome = holding_back_conflicts(|| in_subtransaction(Ending::Commit, work));
+    outcome.map_err(|payload| match error_in(&payload) {
+        Some(error) if must_reach_user(error) => guard::resume_error(payload),
+        _ => failure(&payload),
+    })
+}
+
+/// Runs `work` without sending its notices and warnings to the client.
+pub fn without_notices<R>(work: impl FnOnce() -> R) -> R {
+    struct Restore(i32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: puts back the value of a setting.
+            unsafe { pg_sys::client_min_messages = self.0 };
+        }
+    }
+    // SAFETY: a backend has one thread.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) });
+    work()
+}
+
+/// Runs `work` so that nothing that it does lasts.
+pub fn undoing<R>(work: impl FnOnce() -> R) -> R {
+    // SAFETY: the level of settings is left again, here or by the abort.
+    unsafe {
+        // A standby can write nothing but settings, and would end the connection on a conflict in a subtransaction.
+        if pg_sys::RecoveryInProgress() {
+            let settings = pg_sys::NewGUCNestLevel();
+            let result = work();
+            pg_sys::AtEOXact_GUC(false, settings);
+            return result;
+        }
+    }
+    in_subtransaction(Ending::Rollback, work).unwrap_or_else(|payload| guard::resume_error(payload))
+}
+
+/// Describes what ended some work, and logs it if it was a bug.
+pub(super) fn failure(payload: &Payload) -> Failure {
+    if payload.is::<Abandoned>() {
+        return Failure::Abandoned;
+    }
+    let bug = guard::bug_message(&**payload).inspect(|message| guard::log_bug(message));
+    match error_in(payload) {
+        Some(error) => Failure::Error { message: error.message().into(), code: error.sql_error_code() },
+        None => Failure::Error { message: bug.unwrap_or_default(), code: PgSqlErrorCode::ERRCODE_INTERNAL_ERROR },
+    }
+}
+
+/// Abandons the shielded work if a standby's recovery may be waiting for it. Call this often in work that can be long.
+pub fn give_way_to_recovery() {
+    // SAFETY: fills a set of signals, and reads it.
+    let is_signalled = || unsafe {
+        let mut pending = std::mem::zeroed();
+        libc::sigpending(&mut pending) == 0 && libc::sigismember(&pending, libc::SIGUSR1) == 1
+    };
+    if HOLDS_CONFLICTS.get() && is_signalled() {
+        guard::abandon();
+    }
+}
+
+/// A conflict with recovery cancels the statement, but ends the connection if it arrives in a subtransaction. So on a
+/// standby its signal is blocked while `work` runs, and takes effect right after.
+fn holding_back_conflicts<R>(work: impl FnOnce() -> std::thread::Result<R>) -> std::thread::Result<R> {
+    /// With the signal blocked, recovery could not break a deadlock with this backend, so no wait may last.
+    const LOCK_TIMEOUT_MILLISECONDS: i32 = 500;
+    unsafe extern "C" {
+        /// The mask that Postgres restores in the middle of a subtransaction's abort.
+        static mut UnBlockSig: libc::sigset_t;
+    }
+    // SAFETY: a backend has one thread, and all that is changed is put back whether or not `work` fails.
+    unsafe {
+        if !pg_sys::RecoveryInProgress() || pg_sys::IsSubTransaction() {
+            return work();
+        }
+        let (mut signal, lock_timeout) = (std::mem::zeroed(), pg_sys::LockTimeout);
+        libc::sigemptyset(&mut signal);
+        libc::sigaddset(&mut signal, libc::SIGUSR1);
+        libc::sigaddset(&raw mut UnBlockSig, libc::SIGUSR1);
+        libc::sigprocmask(libc::SIG_BLOCK, &signal, std::ptr::null_mut());
+        pg_sys::LockTimeout = LOCK_TIMEOUT_MILLISECONDS;
+        HOLDS_CONFLICTS.set(true);
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            // From version 17 on, a conflict that has already arrived is judged at the next check.
+            guard::check_for_interrupts();
+            work()
+        }));
+        HOLDS_CONFLICTS.set(false);
+        pg_sys::LockTimeout = lock_timeout;
+        libc::sigdelset(&raw mut UnBlockSig, libc::SIGUSR1);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &signal, std::ptr::null_mut());
+        let outcome = outcome.unwrap_or_else(|payload| guard::resume_error(payload));
+        guard::check_for_interrupts();
+        outcome
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Ending {
+    Commit,
+    Rollback,
+}
+
+/// A failure rolls back in any case.
+fn in_subtransaction<R>(ending: Ending, work: impl FnOnce() -> R) -> std::thread::Result<R> {
+    // SAFETY: the steps that PL/pgSQL takes around a block with an exception handler.
+    unsafe {
+        let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = memory;
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        if ending == Ending::Commit && outcome.is_ok() {
+            pg_sys::ReleaseCurrentSubTransaction();
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction();
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = (memory, owner);
+        outcome
+    }
+}
+
+fn error_in(payload: &Payload) -> Option<&ErrorReportWithLevel> {
+    match payload.downcast_ref::<CaughtError>() {
+        Some(CaughtError::PostgresError(report) | CaughtError::ErrorReport(report)) => Some(report),
+        _ => payload.downcast_ref(),
+    }
+}
+
+/// Class 40 has deadlocks and conflicts with recovery, and class 57 has cancels, timeouts and shutdowns.
+fn must_reach_user(error: &ErrorReportWithLevel) -> bool {
+    // An SQLSTATE is packed six bits to a character, and its first two name the class.
+    let code = error.sql_error_code() as i32;
+    let class = [code & 0x3F, code >> 6 & 0x3F].map(|bits| b'0' + bits as u8);
+    matches!(&class, b"40" | b"57")
+}

@@ -1,0 +1,109 @@
+//! Builds the summaries of the tables that an ANALYZE has just seen. It waits for no lock.
+
+use super::discard::remove_orphans;
+use super::edges::Edges;
+use super::pace::Pace;
+use super::rebuild::{Outcome, rebuild};
+use super::scope::Scope;
+use super::store::Store;
+use crate::api::settings;
+use crate::error::{Error, inform};
+use crate::pg::Oid;
+use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};
+use crate::pg::server::utility::{self, Analyzed, NamedTable};
+use rustc_hash::FxHashSet;
+use std::ffi::CString;
+
+/// A table to build a summary of.
+struct Job<'a> {
+    table: Oid,
+    columns: Option<&'a [CString]>,
+    /// ANALYZE itself has worked on it.
+    is_requested: bool,
+}
+
+pub fn follow_analyze(analyzed: &Analyzed) {
+    if !settings::ENABLED.get() || !settings::ENABLE_SAMPLES.get() || !Storage::exists() {
+        return;
+    }
+    let mut jobs: Vec<Job> = match &analyzed.tables {
+        Some(named) => named.iter().flat_map(requested_jobs).collect(),
+        None => {
+            remove_orphans();
+            let job = |table| Job { table, columns: None, is_requested: true };
+            catalog::user_tables(false).into_iter().map(job).collect()
+        }
+    };
+    // A lock on a parent, which ANALYZE itself does not take, must not be kept for later statements.
+    if analyzed.is_whole_transaction && analyzed.tables.is_some() {
+        jobs.extend(covered_parents(&jobs).into_iter().map(|table| Job { table, columns: None, is_requested: false }));
+    }
+    let edges = Edges::default();
+    for job in jobs {
+        if analyzed.has_own_transactions {
+            utility::start_next_transaction();
+        }
+        run(&job, &edges, analyzed);
+    }
+}
+
+fn requested_jobs(named: &NamedTable) -> Vec<Job<'_>> {
+    let tables = if named.includes_children { catalog::family(named.oid) } else { vec![named.oid] };
+    tables.into_iter().map(|table| Job { table, columns: named.columns.as_deref(), is_requested: true }).collect()
+}
+
+/// The partitioned tables that were not named, though all their partitions were. Joins need a sample of the whole, and
+/// taking it touches no table or server that the user did not ask for.
+fn covered_parents(jobs: &[Job]) -> Vec<Oid> {
+    let named: FxHashSet<Oid> = jobs.iter().filter(|job| job.columns.is_none()).map(|job| job.table).collect();
+    let mut parents: Vec<Oid> = named.iter().flat_map(|&table| catalog::ancestors(table)).collect();
+    parents.sort_by_key(|oid| oid.to_u32());
+    parents.dedup();
+    let is_covered = |member: Oid| match catalog::kind(member) {
+        TableKind::Partitioned => true,
+        TableKind::Foreign => false,
+        _ => named.contains(&member),
+    };
+    parents.retain(|&parent| {
+        jobs.iter().all(|job| job.table != parent) && catalog::family(parent).into_iter().all(is_covered)
+    });
+    parents
+}
+
+fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) {
+    let tell = |message: &str| {
+        if analyzed.is_verbose {
+            inform(message);
+        }
+    };
+    // The privilege is checked under the weaker lock first, so that nobody can block a table that is not theirs.
+    let is_allowed = |table: &Table| table.may_have_summary() && table.may_analyze();
+    if Table::open(job.table, Lock::TryRead).is_some_and(|table| !is_allowed(&table)) {
+        return;
+    }
+    let Some(table) = Table::open(job.table, Lock::TryMaintain).filter(is_allowed) else {
+        if job.is_requested && catalog::is_table(job.table) {
+            tell(&format!("skipping \"{}\", which is locked", catalog::table_name(job.table)));
+        }
+        return;
+    };
+    let scope = Scope::of_analyze(&table, job.columns);
+    if job.columns.is_some() && would_lose_columns(&table, &scope) {
+        return tell(&format!("keeping the summary of \"{}\", which has more columns", table.name()));
+    }
+    let pace = if job.is_requested { Pace::requested() } else { Pace::unrequested(&table) };
+    match rebuild(&table, &scope, edges, &pace) {
+        Outcome::Built(report) => tell(&report),
+        outcome @ (Outcome::Failed(_) | Outcome::Hindered(Error::StorageBusy)) if job.is_requested => {
+            outcome.warn_unless_well(&table);
+        }
+        outcome => _ = outcome.complaint(&table).inspect(|complaint| tell(complaint)),
+    }
+}
+
+/// All columns of a summary show the same rows, so some cannot be replaced without the others.
+fn would_lose_columns(table: &Table, scope: &Scope) -> bool {
+    let Some((_, Ok(header))) = Store::open().and_then(|store| store.header(table)) else { return false };
+    let is_stored = |number| header.row_sets[0].columns.iter().any(|entry| entry.number == number);
+    table.columns().iter().any(|column| is_stored(column.number) && !scope.includes(column))
+}

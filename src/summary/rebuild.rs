@@ -1,0 +1,87 @@
+//! Builds and stores one table's summary, so that a failure does not fail the statement or the worker.
+
+use super::build::{Draft, build};
+use super::discard::discard;
+use super::edges::Edges;
+use super::pace::Pace;
+use super::scope::Scope;
+use super::store::Store;
+use crate::error::{Error, warn};
+use crate::pg::access::{Snapshot, Table, catalog};
+use crate::pg::server::guard;
+use crate::pg::server::progress::{self, Phase};
+use crate::pg::server::shield::{self, Failure};
+
+pub enum Outcome {
+    /// With a line for `ANALYZE VERBOSE`.
+    Built(String),
+    Excluded,
+    /// Its access method, or a foreign-data wrapper, offers no sampling.
+    Unsupported,
+    /// Another connection holds or wants a lock. This says nothing of the table, so a later attempt may succeed.
+    Hindered(Error),
+    /// With the error's message.
+    Failed(String),
+}
+
+/// The caller holds ANALYZE's lock on the table. Only a cancel, or an error while writing, is raised.
+pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outcome {
+    let run = || {
+        let labels = catalog::labelled_objects();
+        // Storing is outside the shield, since each subtransaction that writes would take a transaction ID.
+        let read = |snapshot| table.as_owner(|| build(table, scope, edges, snapshot, pace));
+        let draft = match shield::attempt(|| Snapshot::with_fresh(read)) {
+            Ok(built) => built?,
+            Err(Failure::Abandoned) => return Err(Error::GaveWay),
+            Err(failure) => return Ok(Outcome::Failed(failure.to_string())),
+        };
+        let Some(draft) = draft else {
+            discard(table.oid());
+            return Ok(Outcome::Excluded);
+        };
+        progress::enter(Phase::Storing);
+        let store = Store::open().ok_or(Error::StorageBusy)?;
+        if !table.is_temporary() {
+            // From here on, an exclusion waits for this transaction.
+            store.prepare_to_write()?;
+            if !catalog::labelled_objects().is_subset(&labels) {
+                return Err(Error::ExcludedMeanwhile);
+            }
+        }
+        let report = describe(table, &draft);
+        store.write(table, draft.into_parts())?;
+        Ok(Outcome::Built(report))
+    };
+    match guard::in_scratch_memory(|| progress::report(table.oid(), run)) {
+        Ok(outcome) => outcome,
+        Err(Error::NoSampling) => Outcome::Unsupported,
+        Err(error) => Outcome::Hindered(error),
+    }
+}
+
+impl Outcome {
+    /// `None` if nothing went wrong.
+    pub fn complaint(&self, table: &Table) -> Option<String> {
+        let reason = match self {
+            Self::Built(_) | Self::Excluded => return None,
+            Self::Unsupported => &Error::NoSampling.to_string(),
+            Self::Hindered(error) => &error.to_string(),
+            Self::Failed(message) => message,
+        };
+        Some(format!("could not build the summary of \"{}\": {reason}", table.name()))
+    }
+
+    pub fn warn_unless_well(&self, table: &Table) {
+        self.complaint(table).inspect(|complaint| warn(complaint));
+    }
+}
+
+fn describe(table: &Table, Draft { header, .. }: &Draft) -> String {
+    format!(
+        "\"{}\": sampled {} of {:.0} rows into {} kB",
+        table.name(),
+        header.row_sets[0].rows,
+        header.table_rows,
+        header.bytes.div_ceil(1024)
+    )
+}
