@@ -24,6 +24,11 @@ impl Snapshot {
         unsafe { pg_sys::ActiveSnapshotSet().then(|| Self(pg_sys::GetActiveSnapshot())) }
     }
 
+    /// Postgres asserts that there is a snapshot whenever a relation that has a TOAST table is written to.
+    pub fn with_any<R>(work: impl FnOnce() -> R) -> R {
+        if Self::active().is_some() { work() } else { Self::with_fresh(|_| work()) }
+    }
+
     /// If `work` fails, the abort drops the snapshot.
     pub fn with_fresh<R>(work: impl FnOnce(Self) -> R) -> R {
         // SAFETY: pushed and popped in pairs.

@@ -3,7 +3,7 @@
 //! It is a materialised view that is marked as having no data. So it is logged, vacuumed and sent to replicas like a
 //! table, yet no SQL can read or write it, and no publication includes it.
 
-use super::{Lock, Table, catalog};
+use super::{Lock, Snapshot, Table, catalog};
 use crate::pg::nodes::{Value, text};
 use crate::pg::server::process;
 use crate::pg::{Oid, missing};
@@ -145,7 +145,7 @@ impl Storage {
     pub fn write(&self, table: &Table, parts: &[StoredPart]) {
         self.delete(self.location.by_table, column::TABLE, table.oid());
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
-        unsafe {
+        Snapshot::with_any(|| unsafe {
             let (mut row, stamp) = ([Datum::null(); column::COUNT], Stamp::new(table));
             row[column::TABLE] = table.oid().into();
             row[column::BUILD] = stamp.build.into();
@@ -166,7 +166,7 @@ impl Storage {
                 }
             }
             pg_sys::CatalogCloseIndexes(indexes);
-        }
+        });
     }
 
     /// Removes the summary of `table`. Says whether it had one.
@@ -223,7 +223,7 @@ impl Storage {
             return false;
         }
         for pointer in &mut doomed {
-            unsafe {
+            Snapshot::with_any(|| unsafe {
                 let (command, mut failure) = (pg_sys::GetCurrentCommandId(true), Default::default());
                 pg_sys::heap_delete(
                     self.table.raw(),
@@ -234,7 +234,7 @@ impl Storage {
                     &mut failure,
                     false,
                 );
-            }
+            });
         }
         true
     }
