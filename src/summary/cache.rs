@@ -77,6 +77,19 @@ pub(super) fn evict(key: &Key) {
     CACHE.with_borrow_mut(|cache| cache.remove(key));
 }
 
+/// Frees at once what was read or derived from a summary that is gone.
+pub(super) fn evict_build(gone: u64) {
+    let is_of_build = |key: &&Key| match key {
+        Key::Part { build, .. } | Key::LowerCase { build, .. } => *build == gone,
+        Key::JoinMap { builds, .. } => builds.contains(&gone),
+        Key::Table(_) | Key::DynamicSample(_) => false,
+    };
+    CACHE.with_borrow_mut(|cache| {
+        let keys: Vec<Key> = cache.entries.iter().map(|(key, _)| key).filter(is_of_build).cloned().collect();
+        keys.iter().for_each(|key| cache.remove(key));
+    });
+}
+
 pub fn cached_bytes() -> usize {
     CACHE.with_borrow_mut(|cache| {
         cache.catch_up();

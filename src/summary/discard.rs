@@ -23,10 +23,7 @@ pub fn discard_family(table: Oid) -> usize {
 /// Removes the copies of what has just been excluded: those that are stored, those that other transactions are storing
 /// now, and those that connections have cached.
 pub fn follow_exclusion(table: Oid) {
-    // No other transaction can have read a temporary table.
-    if Table::open(table, Lock::Held).is_some_and(|table| !table.is_temporary()) {
-        Storage::wait_for_writers();
-    }
+    Storage::wait_for_writers(table);
     discard_family(table);
     invalidate_relatives(table);
 }
@@ -37,8 +34,8 @@ pub fn follow_readmission(table: Oid) {
 }
 
 /// A new partition takes on the exclusions of its parents.
-pub fn follow_attach(partition: Oid) {
-    let Some(table) = Table::open(partition, Lock::TryRead) else { return };
+pub fn follow_attach(table: &Table) {
+    let partition = table.oid();
     let is_excluded = |column| catalog::is_excluded(partition, column);
     if is_excluded(None) || table.columns().iter().map(Some).any(is_excluded) {
         discard_family(partition);

@@ -14,6 +14,8 @@ use rustc_hash::FxHashMap;
 /// A larger table is probed through an index, and gets no link without one. This is 256 MB.
 const MOST_SCANNED_PAGES: usize = 32_768;
 const MOST_PROBES: usize = 200_000;
+/// A probe reads about four pages, but only estimates the count of a common key. So it must be clearly cheaper.
+const PAGES_PER_PROBE: usize = 16;
 
 /// A member of the source, and a row in it.
 pub type Place = (usize, RowPosition);
@@ -76,10 +78,12 @@ pub fn find_partners(
     for (position, member) in members.iter().enumerate() {
         let member = source.open_member(member).ok()?;
         let heap = member.heap().ok()?;
-        if is_scanned {
+        let prefers_probes = !is_scanned || PAGES_PER_PROBE * found.len() < heap.pages as usize;
+        if !prefers_probes || search.probe(position, &member, &heap, &mut found).is_none() {
+            if !is_scanned {
+                return None;
+            }
             search.scan(position, &member, &heap, &mut found);
-        } else {
-            search.probe(position, &member, &heap, &mut found)?;
         }
     }
     let of_row = |hash: &Option<u64>| hash.map_or((0, None), |hash| (found[&hash].count, found[&hash].place));
@@ -121,7 +125,7 @@ impl Search<'_> {
         }
     }
 
-    /// A key with many entries gets an estimated count, which includes dead rows.
+    /// A key with many entries gets an estimated count, which includes dead rows. `None` without a fitting index.
     fn probe(&self, member: usize, open: &OpenMember, heap: &Heap, found: &mut FxHashMap<u64, Found>) -> Option<()> {
         const MOST_CHECKED_ENTRIES: usize = 4;
         let OpenMember { table, numbers, .. } = open;

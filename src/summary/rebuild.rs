@@ -7,7 +7,8 @@ use super::pace::Pace;
 use super::scope::Scope;
 use super::store::Store;
 use crate::error::{Error, warn};
-use crate::pg::access::{Snapshot, Table, catalog};
+use crate::pg::Oid;
+use crate::pg::access::{Snapshot, Storage, Table, TableKind, catalog};
 use crate::pg::server::guard;
 use crate::pg::server::progress::{self, Phase};
 use crate::pg::server::shield::{self, Failure};
@@ -41,15 +42,13 @@ pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outc
         };
         progress::enter(Phase::Storing);
         let store = Store::open().ok_or(Error::StorageBusy)?;
-        if !table.is_temporary() {
-            // From here on, an exclusion waits for this transaction.
-            store.prepare_to_write()?;
-            if !catalog::labelled_objects().is_subset(&labels) {
-                return Err(Error::ExcludedMeanwhile);
-            }
+        let (report, parts) = (describe(table, &draft), draft.into_parts());
+        // From here on, an exclusion of any table that the summary shows waits for this transaction.
+        let mut sources = parts.iter().map(|part| part.source).filter(|&source| needs_writers_lock(table, source));
+        if !sources.all(Storage::join_writers) || !catalog::labelled_objects().is_subset(&labels) {
+            return Err(Error::ExcludedMeanwhile);
         }
-        let report = describe(table, &draft);
-        store.write(table, draft.into_parts())?;
+        store.write(table, parts)?;
         Ok(Outcome::Built(report))
     };
     match guard::in_scratch_memory(|| progress::report(table.oid(), run)) {
@@ -74,6 +73,13 @@ impl Outcome {
     pub fn warn_unless_well(&self, table: &Table) {
         self.complaint(table).inspect(|complaint| warn(complaint));
     }
+}
+
+/// An exclusion takes ANALYZE's lock on the table that it names, so a table by itself needs no second one. That keeps an
+/// ANALYZE of many tables in one transaction from needing twice as much of the lock table.
+fn needs_writers_lock(table: &Table, source: Oid) -> bool {
+    let stands_alone = || table.kind() != TableKind::Partitioned && catalog::ancestors(source).is_empty();
+    source != table.oid() || !stands_alone()
 }
 
 fn describe(table: &Table, Draft { header, .. }: &Draft) -> String {

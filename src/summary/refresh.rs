@@ -86,7 +86,11 @@ fn refresh_table(oid: Oid, edges: &Edges, retries: &mut Retries) {
     if !Table::open(oid, Lock::TryRead).is_some_and(is_due) {
         return retries.clear(oid);
     }
-    let Some(table) = Table::open(oid, Lock::TryMaintain).filter(Table::may_have_summary) else { return };
+    // A foreign partition may have been attached before this lock was taken.
+    let Some(table) = Table::open(oid, Lock::TryMaintain).filter(|table| table.may_have_summary() && is_local(table))
+    else {
+        return;
+    };
     retries.expect_failure(oid);
     match rebuild(&table, &Scope::of_analyze(&table, None), edges, &Pace::background(&table)) {
         outcome @ Outcome::Failed(_) => outcome.warn_unless_well(&table),

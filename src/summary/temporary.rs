@@ -2,7 +2,7 @@
 //!
 //! They follow transactions as stored summaries do: a rollback brings back the earlier one.
 
-use super::cache::note_change;
+use super::cache::{evict_build, note_change};
 use crate::api::settings;
 use crate::pg::Oid;
 use crate::pg::access::{Stamp, StoredPart, Table};
@@ -123,10 +123,11 @@ impl Memory {
     /// Returns what the table had before.
     fn set(&mut self, table: Oid, kept: Option<Rc<Kept>>) -> Option<Rc<Kept>> {
         note_change(Some(table));
-        match kept {
+        let earlier = match kept {
             Some(kept) => self.summaries.insert(table, kept),
             None => self.summaries.remove(&table),
-        }
+        };
+        earlier.inspect(|earlier| evict_build(earlier.stamp.build))
     }
 
     fn undo_log(&mut self, depth: i32) -> &mut FxHashMap<Oid, Option<Rc<Kept>>> {

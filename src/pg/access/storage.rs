@@ -3,7 +3,7 @@
 //! It is a materialised view that is marked as having no data. So it is logged, vacuumed and sent to replicas like a
 //! table, yet no SQL can read or write it, and no publication includes it.
 
-use super::{Lock, Snapshot, Table, catalog};
+use super::{Lock, Snapshot, Table, catalog, waiters};
 use crate::pg::nodes::{Value, text};
 use crate::pg::server::process;
 use crate::pg::{Oid, missing};
@@ -105,12 +105,19 @@ impl Storage {
         true
     }
 
-    /// Waits until no other transaction has changed a summary, and keeps them from doing so until this one ends.
-    pub fn wait_for_writers() {
-        if let Some(location) = location() {
-            // SAFETY: any OID may be locked.
-            unsafe { pg_sys::LockRelationOid(location.relation, pg_sys::ShareRowExclusiveLock as _) };
-        }
+    /// Makes [`Self::wait_for_writers`] of `source` wait for this transaction, which stores or removes rows of it. False
+    /// if another transaction has called that already.
+    pub fn join_writers(source: Oid) -> bool {
+        // SAFETY: any tag may be locked.
+        let result = unsafe { pg_sys::LockAcquire(&writers_lock(source), pg_sys::RowExclusiveLock as _, false, true) };
+        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+
+    /// Waits until no other transaction has changed the copies of this table's rows, and keeps them from storing any
+    /// until this one ends.
+    pub fn wait_for_writers(source: Oid) {
+        // SAFETY: any tag may be locked.
+        unsafe { pg_sys::LockAcquire(&writers_lock(source), pg_sys::ShareRowExclusiveLock as _, false, false) };
     }
 
     /// `None` unless the part is there, whole and from one build.
@@ -218,11 +225,17 @@ impl Storage {
     fn delete(&self, index: Oid, column: usize, table: Oid) -> bool {
         let mut doomed = Vec::new();
         // SAFETY: the scan lends valid rows, and deleting checks each again.
-        self.scan(index, &[key(column, table.to_u32())], |tuple, _| doomed.push(unsafe { (*tuple).t_self }));
+        self.scan(index, &[key(column, table.to_u32())], |tuple, row| {
+            doomed.push((unsafe { (*tuple).t_self }, Oid::from(row[column::SOURCE].value() as u32)))
+        });
         if doomed.is_empty() || !self.lock_for_writing() {
             return false;
         }
-        for pointer in &mut doomed {
+        for (pointer, source) in &mut doomed {
+            // A rollback would bring this row back, so an exclusion should wait. One that is under way stops no removal.
+            if *source != table {
+                Self::join_writers(*source);
+            }
             Snapshot::with_any(|| unsafe {
                 let (command, mut failure) = (pg_sys::GetCurrentCommandId(true), Default::default());
                 pg_sys::heap_delete(
@@ -264,6 +277,14 @@ impl Storage {
             pg_sys::systable_endscan_ordered(scan);
         }
     }
+}
+
+/// Postgres itself never locks a relation as an object, so this conflicts with nothing else. The partitions of one table
+/// share the lock, as they share their exclusions.
+fn writers_lock(source: Oid) -> pg_sys::LOCKTAG {
+    let root = catalog::ancestors(source).pop().unwrap_or(source);
+    let object = [process::database(), pg_sys::RelationRelationId, root].map(Oid::to_u32);
+    waiters::tag(pg_sys::LockTagType::LOCKTAG_OBJECT, object)
 }
 
 fn key(column: usize, value: u32) -> ScanKeyData {

@@ -65,7 +65,7 @@ fn is_awaited_exclusively(relation: Oid) -> bool {
     })
 }
 
-fn tag(kind: LockTagType::Type, [locktag_field1, locktag_field2, locktag_field3]: [u32; 3]) -> LOCKTAG {
+pub(super) fn tag(kind: LockTagType::Type, [locktag_field1, locktag_field2, locktag_field3]: [u32; 3]) -> LOCKTAG {
     LOCKTAG {
         locktag_field1,
         locktag_field2,

@@ -9,6 +9,7 @@ use super::function::{Function, Origin};
 use super::{Expr, ExprKind, Value};
 use crate::pg::Oid;
 use pgrx::pg_sys;
+use rowcast_core::sample::MAX_VALUE_BYTES;
 
 /// Built-in functions that are stable only because they read a setting or the clock.
 const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
@@ -60,17 +61,25 @@ const MOST_FACTOR: f64 = 64.0;
 enum Rule {
     Always,
     Never,
-    /// This argument is a constant number of at most this size.
-    SmallNumber(usize, f64),
-    /// This argument is a constant, so that it is compiled once.
-    Constant(usize),
+    /// Argument 1 is a constant whole number of at most this size.
+    SmallNumber(f64),
+    /// The same, and the result is that many times as long as argument 0.
+    Repeats,
+    /// Each character or element of argument 0 may turn into this argument.
+    Inserts(usize),
+    /// Argument 1 is a constant JSON path, with no back reference in a `like_regex`.
+    PlainPath,
     /// Argument 1 is a constant regular expression without a back reference, which can take exponential time.
     PlainRegex,
+    /// The same, and each match turns into argument 2.
+    ReplacesRegex,
     /// Argument 0 is a constant format without a large or variable width.
     PlainFormat,
 }
 
-pub(super) fn is_cheap_call(function: Oid, arguments: &[Expr]) -> bool {
+/// How many times longer than its argument the call's result can be, which matters where such calls nest. `None` if the
+/// call is not known to be cheap.
+pub(super) fn growth_of_cheap_call(function: Oid, arguments: &[Expr]) -> Option<f64> {
     thread_local!(static RULES: Answers<Rule> = Answers::default());
     let constant = |position: usize| match arguments.get(position)?.uncast().kind() {
         ExprKind::Constant(value) => value.map(Value::without_domain),
@@ -79,17 +88,21 @@ pub(super) fn is_cheap_call(function: Oid, arguments: &[Expr]) -> bool {
     let is_text_without = |position: usize, is_costly: fn(&[u8]) -> bool| {
         constant(position).is_some_and(|value| texts(value).is_some_and(|texts| !texts.into_iter().any(is_costly)))
     };
+    let small_number =
+        |most: f64| constant(1)?.as_number().filter(|number| number.abs() <= most && number.fract() == 0.0);
+    let length = |position: usize| {
+        constant(position).and_then(Value::as_text).map_or(MAX_VALUE_BYTES, <[u8]>::len).max(1) as f64
+    };
     match remembered(&RULES, [function; 2], || rule(function), |_| true) {
-        Rule::Always => true,
-        Rule::Never => false,
-        Rule::SmallNumber(position, most) => {
-            constant(position).and_then(Value::as_number).is_some_and(|number| number.abs() <= most)
-        }
-        Rule::Constant(position) => constant(position).is_some(),
-        Rule::PlainRegex => {
-            is_text_without(1, |pattern| pattern.windows(2).any(|pair| matches!(pair, [b'\\', b'1'..=b'9'])))
-        }
-        Rule::PlainFormat => is_text_without(0, has_costly_width),
+        Rule::Always => Some(1.0),
+        Rule::Never => None,
+        Rule::SmallNumber(most) => small_number(most).map(|_| 1.0),
+        Rule::Repeats => small_number(MOST_FACTOR).map(|count| count.max(1.0)),
+        Rule::Inserts(position) => Some(length(position)),
+        Rule::PlainPath => (!has_back_reference(constant(1)?.as_json_path()?)).then_some(1.0),
+        Rule::PlainRegex => is_text_without(1, has_back_reference).then_some(1.0),
+        Rule::ReplacesRegex => is_text_without(1, has_back_reference).then(|| length(2)),
+        Rule::PlainFormat => is_text_without(0, has_costly_width).then_some(1.0),
     }
 }
 
@@ -115,20 +128,24 @@ fn rule_of_built_in(oid: Oid, name: &str) -> Rule {
     // SAFETY: catalog look-ups of a function that exists.
     let (result_type, argument_count) = unsafe { (pg_sys::get_func_rettype(oid), pg_sys::get_func_nargs(oid)) };
     match name {
-        "exp" | "pow" | "power" if result_type != pg_sys::NUMERICOID => Rule::Always,
-        "numeric_power" | "pow" | "power" | "repeat" => Rule::SmallNumber(1, MOST_FACTOR),
-        "lpad" | "rpad" => Rule::SmallNumber(1, MOST_LENGTH),
-        "bit" | "bpchar" if argument_count > 1 => Rule::SmallNumber(1, MOST_LENGTH),
+        "exp" | "ln" | "log" | "log10" | "pow" | "power" if result_type != pg_sys::NUMERICOID => Rule::Always,
+        "numeric_power" | "pow" | "power" | "repeat" => Rule::Repeats,
+        "lpad" | "rpad" => Rule::SmallNumber(MOST_LENGTH),
+        "bit" | "bpchar" if argument_count > 1 => Rule::SmallNumber(MOST_LENGTH),
+        "array_to_string" => Rule::Inserts(1),
+        "replace" => Rule::Inserts(2),
+        "regexp_replace" => Rule::ReplacesRegex,
         "format" => Rule::PlainFormat,
         // With integers for its other arguments, it takes a position and no pattern.
         "substring" if !takes_text_second(oid) => Rule::Always,
         "substring" => Rule::PlainRegex,
-        "array_fill" | "exp" | "factorial" | "numeric_exp" | "polygon" | "ts_headline" | "ts_rewrite" => Rule::Never,
+        "exp" | "ln" | "log" | "log10" | "numeric_exp" | "numeric_ln" | "numeric_log" => Rule::Never,
+        "array_fill" | "factorial" | "polygon" | "ts_headline" | "ts_rewrite" => Rule::Never,
         // These are declared immutable, but open tables, send messages or call a table's own functions.
         "pg_partition_root" | "postgresql_fdw_validator" | "satisfies_hash_partition" => Rule::Never,
         _ if name.starts_with("xml") || name.starts_with("xpath") => Rule::Never,
         _ if name.contains("regex") => Rule::PlainRegex,
-        _ if name.starts_with("jsonb_path_") => Rule::Constant(1),
+        _ if name.starts_with("jsonb_path_") => Rule::PlainPath,
         _ => Rule::Always,
     }
 }
@@ -148,6 +165,10 @@ fn texts<'a>(value: Value) -> Option<Vec<&'a [u8]>> {
         Some(text) => Some(vec![text]),
         None => value.array_elements()?.into_iter().flatten().map(Value::as_text).collect(),
     }
+}
+
+fn has_back_reference(pattern: &[u8]) -> bool {
+    pattern.windows(2).any(|pair| matches!(pair, [b'\\', b'1'..=b'9']))
 }
 
 /// Whether a specifier takes its width from an argument, as `%*s` does, or has one of four digits or more.

@@ -6,8 +6,8 @@ use crate::pg::Oid;
 use pgrx::pg_sys::{self, SysCacheIdentifier::PROCOID};
 use std::ffi::CString;
 
-/// Contrib modules whose immutable functions take time in proportion to the size of their arguments.
-const CHEAP_LIBRARIES: [&str; 13] = [
+/// Contrib modules whose immutable functions all take time in proportion to the size of their arguments.
+const CHEAP_LIBRARIES: [&str; 11] = [
     "_int",
     "btree_gin",
     "btree_gist",
@@ -16,14 +16,10 @@ const CHEAP_LIBRARIES: [&str; 13] = [
     "earthdistance",
     "fuzzystrmatch",
     "hstore",
-    "isn",
-    "ltree",
     "pg_trgm",
     "seg",
     "uuid-ossp",
 ];
-/// The rest of pgcrypto is slow on purpose.
-const CHEAP_PGCRYPTO_SYMBOLS: [&str; 2] = ["pg_digest", "pg_hmac"];
 
 pub(super) struct Function {
     pub origin: Origin,
@@ -94,10 +90,15 @@ unsafe fn origin_of_added(row: pg_sys::HeapTuple, form: &pg_sys::FormData_pg_pro
         }
         let path = text(pg_sys::Anum_pg_proc_probin);
         let library = path.strip_prefix("$libdir/").unwrap_or(&path);
-        if CHEAP_LIBRARIES.contains(&library) || library == "pgcrypto" && CHEAP_PGCRYPTO_SYMBOLS.contains(&&*symbol) {
-            Origin::CheapContrib
-        } else {
-            Origin::OtherCompiled
-        }
+        let is_cheap = match library {
+            // The rest of it is slow on purpose.
+            "pgcrypto" => matches!(&*symbol, "pg_digest" | "pg_hmac"),
+            // These two set and read a flag of the connection, though they are declared immutable.
+            "isn" => !matches!(&*symbol, "accept_weak_input" | "weak_input_status"),
+            // Matching an `lquery` backtracks at each `*`.
+            "ltree" => !symbol.contains("regex"),
+            _ => CHEAP_LIBRARIES.contains(&library),
+        };
+        if is_cheap { Origin::CheapContrib } else { Origin::OtherCompiled }
     }
 }

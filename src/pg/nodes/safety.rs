@@ -1,7 +1,7 @@
 //! Which expressions may be run at plan time, and which can never raise an error.
 
 use super::built_in::is_built_in;
-use super::cheap::is_cheap_call;
+use super::cheap::growth_of_cheap_call;
 use super::support::Support;
 use super::{Expr, ExprKind, Layout, Order, PatternOperator};
 use crate::pg::Oid;
@@ -12,6 +12,8 @@ use std::ffi::c_void;
 
 /// The work of a call grows with its constants too.
 const MOST_CONSTANT_BYTES: usize = 16 * MAX_VALUE_BYTES;
+/// Nested calls such as `repeat` multiply a value's length. This lets the widest sampled value reach 1 MB.
+const MOST_GROWTH: f64 = 1024.0;
 
 impl Expr {
     /// Whether it is cheap to run, and reads nothing but its columns: no subplan, parameter, table or user code.
@@ -23,18 +25,19 @@ impl Expr {
             T_Var => node.as_column().is_some(),
             T_Const => node.is_small_constant() || is_hashed_list(node),
             T_OpExpr | T_FuncExpr | T_DistinctExpr | T_NullIfExpr | T_ScalarArrayOpExpr | T_CoerceViaIO
-            | T_RowCompareExpr => node.is_cheap_call() && node.has_trusted_helpers(),
+            | T_RowCompareExpr => node.has_trusted_helpers(),
             T_BoolExpr | T_RelabelType | T_NullTest | T_BooleanTest | T_CaseExpr | T_CaseTestExpr | T_CoalesceExpr
             | T_MinMaxExpr | T_ArrayExpr | T_ArrayCoerceExpr | T_SubscriptingRef | T_SQLValueFunction => true,
             _ => false,
         };
         let mut values = nodes.iter().filter(|node| node.tag() != T_List);
-        values.all(|&node| is_fit(node) && Support::of_type(node.type_oid()) != Support::Refused)
+        values.all(|&node| is_fit(node) && Support::of_type(node.type_oid()) == Support::Infallible)
+            && are_calls_cheap(&nodes)
     }
 
     /// Whether all functions in it are cheap. Postgres's estimators fold the stable ones each time they are asked.
     pub fn calls_only_cheap_functions(self) -> bool {
-        self.descendants().into_iter().all(Self::is_cheap_call)
+        are_calls_cheap(&self.descendants())
     }
 
     /// Whether no row and no parameter can make it raise an error.
@@ -77,12 +80,12 @@ impl Expr {
         types == Some((pg_sys::NUMERICOID, pg_sys::NUMERICOID))
     }
 
-    /// True also for a node that calls nothing.
-    fn is_cheap_call(self) -> bool {
+    /// Of the calls that this node itself makes. `None` if one is not known to be cheap.
+    fn growth(self) -> Option<f64> {
         // SAFETY: each cast follows the tag.
         let arguments: Vec<Self> = unsafe {
             let list = match self.tag() {
-                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param => return true,
+                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param => return Some(1.0),
                 NodeTag::T_FuncExpr => self.cast::<pg_sys::FuncExpr>().args,
                 NodeTag::T_OpExpr => self.cast::<pg_sys::OpExpr>().args,
                 NodeTag::T_ScalarArrayOpExpr => self.cast::<pg_sys::ScalarArrayOpExpr>().args,
@@ -90,7 +93,7 @@ impl Expr {
             };
             items(list).map(Expr).collect()
         };
-        self.functions().into_iter().all(|function| is_cheap_call(function, &arguments))
+        self.functions().into_iter().map(|function| growth_of_cheap_call(function, &arguments)).product()
     }
 
     /// Some nodes run other functions than their operators': a long IN list hashes, and rows are compared as in a B-tree.
@@ -140,4 +143,8 @@ impl Expr {
         unsafe { pg_sys::check_functions_in_node(self.0, Some(collect), (&raw mut found).cast()) };
         found
     }
+}
+
+fn are_calls_cheap(nodes: &[Expr]) -> bool {
+    nodes.iter().map(|node| node.growth()).product::<Option<f64>>().is_some_and(|growth| growth <= MOST_GROWTH)
 }

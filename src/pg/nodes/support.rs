@@ -1,4 +1,4 @@
-//! How far the functions that compare and hash a type's values can be trusted.
+//! How far the functions that compare, hash and print a type's values can be trusted.
 //!
 //! Built-in code calls them too: `=` on arrays calls the elements' equality, which may be written in PL/pgSQL.
 
@@ -68,8 +68,15 @@ fn look_up(type_oid: Oid) -> Finding {
             | pg_sys::TYPECACHE_HASH_EXTENDED_PROC;
         let entry = *pg_sys::lookup_type_cache(type_oid, wanted as i32);
         let functions = [pg_sys::get_opcode(entry.eq_opr), entry.cmp_proc, entry.hash_proc, entry.hash_extended_proc];
+        // `concat` and its kin print values of any type.
+        let (mut output, mut is_varlena) = (Oid::INVALID, false);
+        pg_sys::getTypeOutputInfo(type_oid, &mut output, &mut is_varlena);
         Finding {
-            support: functions.into_iter().map(Support::of_function).fold(Support::Infallible, Support::max),
+            support: functions
+                .into_iter()
+                .chain([output])
+                .map(Support::of_function)
+                .fold(Support::Infallible, Support::max),
             is_final: functions.into_iter().all(|function| function != Oid::INVALID && is_built_in(function)),
         }
     }

@@ -45,6 +45,12 @@ impl Value {
             .then(|| unsafe { self.payload() })
     }
 
+    /// Its compiled form, in which patterns stand as they were written.
+    pub(super) fn as_json_path<'a>(self) -> Option<&'a [u8]> {
+        // SAFETY: the type is a varlena.
+        (self.type_oid == pg_sys::JSONPATHOID).then(|| unsafe { self.payload() })
+    }
+
     /// For types whose values follow one another in steps of 1.
     pub fn as_discrete(self) -> Option<i64> {
         let bits = self.datum.value();

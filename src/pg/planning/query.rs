@@ -139,7 +139,7 @@ impl Query {
     pub fn fold_safely(self, expression: Expr) -> Option<Expr> {
         // SAFETY: the expression belongs to this query.
         let fold = || Expr(unsafe { pg_sys::estimate_expression_value(self.root, expression.0) });
-        expression.can_run_at_plan_time().then(|| shield::attempt(fold).ok())?
+        expression.can_run_at_plan_time().then(|| shield::attempt(|| shield::without_notices(fold)).ok())?
     }
 
     /// Runs `work` in memory that lasts as long as the planning run, which GEQO's does not.

@@ -6,6 +6,7 @@ use pgrx::pg_sys::{self, panic::CaughtError, panic::ErrorReportWithLevel};
 use std::cell::Cell;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::NonNull;
 
 /// Why shielded work did not finish.
 pub enum Failure {
@@ -45,7 +46,13 @@ pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
     if !is_available() {
         return Err(Failure::Unshielded);
     }
-    let outcome = holding_back_conflicts(|| in_subtransaction(Ending::Commit, work));
+    let survive_errors = || {
+        // With `exit_on_error`, Postgres would end the connection before any handler saw the error.
+        // SAFETY: the setting is a static variable of this backend.
+        let _setting = unsafe { Override::new(&raw mut pg_sys::ExitOnAnyError, false) };
+        work()
+    };
+    let outcome = holding_back_conflicts(|| in_subtransaction(Ending::Commit, survive_errors));
     outcome.map_err(|payload| match error_in(&payload) {
         Some(error) if must_reach_user(error) => guard::resume_error(payload),
         _ => failure(&payload),
@@ -54,15 +61,8 @@ pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
 
 /// Runs `work` without sending its notices and warnings to the client.
 pub fn without_notices<R>(work: impl FnOnce() -> R) -> R {
-    struct Restore(i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: puts back the value of a setting.
-            unsafe { pg_sys::client_min_messages = self.0 };
-        }
-    }
-    // SAFETY: a backend has one thread.
-    let _restore = Restore(unsafe { (&raw mut pg_sys::client_min_messages).replace(pg_sys::PGERROR as i32) });
+    // SAFETY: the setting is a static variable of this backend.
+    let _setting = unsafe { Override::new(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32) };
     work()
 }
 
@@ -138,6 +138,27 @@ fn holding_back_conflicts<R>(work: impl FnOnce() -> std::thread::Result<R>) -> s
         let outcome = outcome.unwrap_or_else(|payload| guard::resume_error(payload));
         guard::check_for_interrupts();
         outcome
+    }
+}
+
+/// Gives a setting another value until it is dropped.
+struct Override<T: Copy> {
+    setting: NonNull<T>,
+    before: T,
+}
+
+impl<T: Copy> Override<T> {
+    /// # Safety
+    /// `setting` points to a static variable that only this thread uses.
+    unsafe fn new(setting: *mut T, value: T) -> Self {
+        unsafe { Self { setting: NonNull::new_unchecked(setting), before: setting.replace(value) } }
+    }
+}
+
+impl<T: Copy> Drop for Override<T> {
+    fn drop(&mut self) {
+        // SAFETY: see `new`.
+        unsafe { self.setting.write(self.before) };
     }
 }
 

@@ -3,7 +3,7 @@
 use super::guard::entry;
 use super::label;
 use crate::pg::Oid;
-use crate::pg::access::{TableKind, catalog};
+use crate::pg::access::{Lock, Table, TableKind, catalog};
 use crate::pg::list::items;
 use crate::summary;
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, ProcessUtilityContext};
@@ -142,18 +142,25 @@ unsafe fn describe(statement: &pg_sys::VacuumStmt, is_top_level: bool) -> Option
 unsafe fn follow_alter_table(statement: &pg_sys::AlterTableStmt) {
     use pg_sys::AlterTableType as Change;
     unsafe {
-        let table = || Some(look_up(statement.relation)).filter(|&table| catalog::is_table(table));
+        let table = || owned_table(statement.relation);
         for command in items::<pg_sys::AlterTableCmd>(statement.cmds).map(|command| &*command) {
             match command.subtype {
-                Change::AT_AlterColumnType => _ = table().map(summary::discard_family),
-                Change::AT_DetachPartition | Change::AT_DetachPartitionFinalize => _ = table().map(summary::discard),
+                Change::AT_AlterColumnType => _ = table().map(|table| summary::discard_family(table.oid())),
+                Change::AT_DetachPartition | Change::AT_DetachPartitionFinalize => {
+                    _ = table().map(|table| summary::discard(table.oid()))
+                }
                 Change::AT_AttachPartition if table().is_some() => {
-                    summary::follow_attach(look_up((*command.def.cast::<pg_sys::PartitionCmd>()).name));
+                    owned_table((*command.def.cast::<pg_sys::PartitionCmd>()).name).inspect(summary::follow_attach);
                 }
                 _ => {}
             }
         }
     }
+}
+
+/// A statement can change `search_path` while it runs, so its names may mean someone else's tables by now.
+unsafe fn owned_table(name: *const pg_sys::RangeVar) -> Option<Table> {
+    Table::open(unsafe { look_up(name) }, Lock::TryRead).filter(|table| table.may_have_summary() && table.is_owned())
 }
 
 /// Takes no lock, and gives no OID for what does not exist.

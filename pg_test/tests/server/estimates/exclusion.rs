@@ -65,10 +65,10 @@ fn an_exclusion_ends_the_use_of_rows_that_connections_cached_from_other_summarie
     let mut tells_apart = || {
         let mut estimate =
             |kind| other.estimate(&format!("SELECT FROM pet JOIN owner ON id = owner_id WHERE kind = {kind}"));
-        Ok::<_, anyhow::Error>(estimate(0)? != estimate(1)?)
+        Ok::<_, anyhow::Error>(estimate(0)? > 2.0 * estimate(1)?)
     };
     assert!(tells_apart()?);
-    database.execute("SELECT rowcast.exclude('owner', 'kind'); ANALYZE owner")?;
+    database.execute("SELECT rowcast.exclude('owner', 'id'); ANALYZE owner")?;
     assert!(!tells_apart()?);
     Ok(())
 }
@@ -128,6 +128,21 @@ fn an_exclusion_waits_for_a_summary_that_is_not_yet_committed() -> Result<()> {
     assert!(stores_secret(&mut database)?);
     while_blocked(&mut database, "SELECT rowcast.exclude('owner', 's')", |builder| builder.execute("COMMIT"))?;
     assert!(!stores_secret(&mut database)?);
+    Ok(())
+}
+
+#[test]
+fn an_exclusion_neither_waits_for_nor_hinders_the_summaries_of_other_tables() -> Result<()> {
+    let mut database = database(&[PETS, "CREATE TABLE other (id int); ANALYZE owner, pet"])?;
+    let mut excluder = database.connect()?;
+    database.execute("BEGIN; ANALYZE pet")?;
+    excluder.execute("BEGIN; SET LOCAL lock_timeout = '20s'; SELECT rowcast.exclude('other')")?;
+    database.execute("COMMIT")?;
+    assert_eq!(database.number("SELECT rowcast.analyze('owner')")?, 1.0);
+    database.execute("TRUNCATE owner CASCADE")?;
+    assert!(
+        database.boolean("SELECT rowcast.export_summary('owner') IS NULL AND rowcast.export_summary('pet') IS NULL")?
+    );
     Ok(())
 }
 

@@ -185,3 +185,15 @@ fn only_superusers_read_summaries_and_only_owners_change_them() -> Result<()> {
     assert_eq!(as_new_role(&mut database, "")?.actual("TABLE rowcast.summaries")?, 0.0);
     Ok(())
 }
+
+#[test]
+fn a_change_of_the_search_path_during_alter_table_removes_no_summary_of_another_owner() -> Result<()> {
+    let mut database = database(&[ACCOUNTS])?;
+    let mut tenant = as_new_role(&mut database, "CREATE SCHEMA AUTHORIZATION {role}")?;
+    tenant.execute(
+        "CREATE TABLE account AS SELECT 1 AS id;
+         ALTER TABLE account ALTER id TYPE bigint USING length(set_config('search_path', 'public', false))",
+    )?;
+    assert_eq!(database.column("SELECT table_name FROM rowcast.summaries")?, ["account"]);
+    Ok(())
+}

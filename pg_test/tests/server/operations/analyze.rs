@@ -88,8 +88,8 @@ fn a_link_gives_way_to_a_change_of_the_other_table() -> Result<()> {
     database.execute(
         "CREATE TABLE target WITH (fillfactor = 10) AS SELECT g AS id, ''::char(500) FROM generate_series(1, 2000) g;
          ALTER TABLE target ADD PRIMARY KEY (id);
-         CREATE TABLE own (id int REFERENCES target); INSERT INTO own VALUES (1);
-         SET rowcast.sample_rows = 100; SET vacuum_cost_delay = 100; SET vacuum_cost_limit = 1",
+         CREATE TABLE own (id int REFERENCES target); INSERT INTO own SELECT generate_series(1, 200);
+         SET rowcast.sample_rows = 200; SET vacuum_cost_delay = 100; SET vacuum_cost_limit = 1",
     )?;
     let mut other = database.connect()?;
     let is_linking = format!(
@@ -169,5 +169,24 @@ fn a_low_statistics_target_and_a_column_list_make_a_smaller_summary() -> Result<
         let found = summary_field(&mut database, "t", "concat_ws(' ', sample_rows, columns, models > 0)")?;
         assert_eq!(found, expected, "{statement}");
     }
+    Ok(())
+}
+
+#[test]
+fn a_tiny_table_is_linked_without_a_scan_of_the_large_one() -> Result<()> {
+    let mut database = Database::new()?;
+    database.execute(
+        "CREATE TABLE large WITH (fillfactor = 10) AS SELECT g AS id, ''::char(500) FROM generate_series(1, 2000) g;
+         ALTER TABLE large ADD PRIMARY KEY (id);
+         CREATE TABLE tiny (id int REFERENCES large); INSERT INTO tiny SELECT generate_series(1, 20);
+         SET rowcast.sample_rows = 100",
+    )?;
+    let fetched = "SELECT pg_stat_get_xact_blocks_fetched('large'::regclass)";
+    database.execute("BEGIN")?;
+    let before = database.number(fetched)?;
+    database.execute("ANALYZE tiny")?;
+    let pages = database.number(fetched)? - before;
+    assert!(pages <= 100.0, "{pages} pages");
+    assert_eq!(summary_field(&mut database, "tiny", "join_edges")?, "1");
     Ok(())
 }

@@ -111,12 +111,16 @@ fn planning_a_login_hashes_no_password() -> Result<()> {
 #[test]
 fn a_built_in_function_runs_only_with_arguments_that_keep_it_cheap() -> Result<()> {
     let mut database = Database::new()?;
-    database.execute("CREATE TABLE t AS SELECT g AS n, g::text AS s FROM generate_series(1, 40) g; ANALYZE t")?;
+    database.execute("CREATE TABLE t AS SELECT g AS n, g::text AS s, to_jsonb(g::text) AS j FROM generate_series(1, 40) g; ANALYZE t")?;
     let cheap_and_not = [
         ["length(repeat(s, 3)) = 3", "length(repeat(s, n)) = 3"],
         ["lpad(s, 8, '0') < '1'", "lpad(s, n, '0') < '1'"],
         ["n::numeric ^ 2 < 9", "2::numeric ^ n < 9"],
         ["sqrt(n * 1e100) < 9", "sqrt(n * 1e100000) < 9"],
+        ["ln(n::float8) < 1", "ln(round(n, 900)) < 1"],
+        ["length(repeat(repeat(s, 8), 8)) < 99", "length(repeat(repeat(s, 64), 64)) < 9999"],
+        ["replace(replace(s, '1', ''), '2', 'two') = ''", "replace(replace(s, '1', s), '2', s) = ''"],
+        [r#"j @? '$ ? (@ like_regex "1+")'"#, r#"j @? '$ ? (@ like_regex "(1)\\1")'"#],
         ["exp(n::float8) < 9", "exp(n::numeric) < 9"],
         ["format('%3s', s) < '2'", "format('%*s', n, s) < '2'"],
         ["s ~ '^(1|2)+$'", r"s ~ '^(1|2)\1$'"],
@@ -135,11 +139,13 @@ fn a_built_in_function_runs_only_with_arguments_that_keep_it_cheap() -> Result<(
 #[test]
 fn an_expression_that_turns_out_to_need_much_memory_is_given_up() -> Result<()> {
     let mut database = Database::new()?;
-    database.execute("CREATE TABLE t AS SELECT repeat('x', 20 + g) AS s FROM generate_series(1, 40) g; ANALYZE t")?;
+    database.execute("CREATE TABLE t AS SELECT repeat('x', 950 + g) AS s FROM generate_series(1, 40) g; ANALYZE t")?;
     let before = database.backend_peak_memory_kb()?;
-    // Each value is a few megabytes long.
-    let query = "SELECT FROM t WHERE length(repeat(repeat(repeat(s, 64), 64), 32)) > 5";
-    assert_eq!(database.estimate(query)?, database.stock_estimate(query)?);
+    // The first needs 2 MB for each row, which shows only when it runs. The second would need 500 MB.
+    for value in ["upper(repeat(repeat(s, 64), 16))", "repeat(repeat(repeat(repeat(s, 64), 64), 64), 2)"] {
+        let query = format!("SELECT FROM t WHERE length({value}) > 5");
+        assert_eq!(database.estimate(&query)?, database.stock_estimate(&query)?);
+    }
     let growth = database.backend_peak_memory_kb()? - before;
     assert!(growth < 30_000.0, "{growth} kB");
     Ok(())
@@ -152,5 +158,15 @@ fn notices_about_sampled_values_stay_silent() -> Result<()> {
     database.take_notices();
     assert_eq!(database.estimate("SELECT FROM t WHERE numnode(plainto_tsquery('english', word)) = 0")?, 9.0);
     assert_eq!(database.take_notices(), [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn an_error_on_a_sampled_value_is_caught_even_with_exit_on_error() -> Result<()> {
+    let mut database = Database::new()?;
+    create_summarized_addresses(&mut database, "address")?;
+    database.execute("SET exit_on_error = on")?;
+    assert_eq!(method(&mut database, "SELECT FROM address WHERE town / county > 10")?, "sample");
+    assert_eq!(database.text("SHOW exit_on_error")?, "on");
     Ok(())
 }

@@ -19,6 +19,7 @@ fn nothing_is_written_to_the_storage() -> Result<()> {
     assert_eq!(database.connect()?.actual("TABLE rowcast.summaries")?, 0.0);
     database.execute("DISCARD TEMP")?;
     assert_eq!(database.text("SELECT rowcast.summaries_json()")?, "[]");
+    assert!(status(&mut database, "cache bytes")?.0.parse::<u32>()? < 1000);
     Ok(())
 }
 

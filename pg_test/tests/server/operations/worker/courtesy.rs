@@ -85,7 +85,7 @@ fn gives_way_to_a_change_of_a_partitioned_table_that_it_links_to() -> Result<()>
          ALTER TABLE wide ALTER id SET NOT NULL, SET (autovacuum_enabled = off);
          ALTER TABLE parent ATTACH PARTITION wide DEFAULT;
          CREATE TABLE child (id int REFERENCES parent);
-         INSERT INTO child VALUES (1);
+         INSERT INTO child SELECT generate_series(1, 200);
          SET lock_timeout = '60s'"
     ))?;
     analyze_without_rowcast(&mut session, "child")?;
