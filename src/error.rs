@@ -1,6 +1,5 @@
 //! Everything that rowcast refuses, and how it says so.
 
-use crate::pg::nodes::text;
 use pgrx::PgSqlErrorCode as Code;
 
 #[derive(Debug, thiserror::Error)]
@@ -48,8 +47,8 @@ pub enum Error {
 }
 
 impl Error {
-    pub fn raise(self) -> ! {
-        let (code, hint) = match self {
+    pub fn code_and_hint(&self) -> (Code, Option<&'static str>) {
+        match self {
             Self::EmptyQuery | Self::SeveralStatements(_) => {
                 (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Pass exactly one statement."))
             }
@@ -78,19 +77,6 @@ impl Error {
             Self::BadLabel => {
                 (Code::ERRCODE_INVALID_NAME, Some("The only label is 'exclude', on a table or a column."))
             }
-        };
-        let report = pgrx::pg_sys::panic::ErrorReport::new(code, text::for_message(&self.to_string()), "rowcast");
-        hint.into_iter().fold(report, |report, hint| report.set_hint(hint)).report(pgrx::PgLogLevel::ERROR);
-        unreachable!("reporting an error does not return")
+        }
     }
-}
-
-/// Tells the user of something that went wrong without stopping the statement.
-pub fn warn(message: &str) {
-    pgrx::warning!("rowcast: {}", text::for_message(message));
-}
-
-/// For `ANALYZE VERBOSE`.
-pub fn inform(message: &str) {
-    pgrx::info!("rowcast: {}", text::for_message(message));
 }

@@ -22,8 +22,15 @@ pub fn combinations(columns: &[&Column], rows: impl ExactSizeIterator<Item = u32
     seen + once * once / (2.0 * twice + once * sampled / (1.0 - sampled))
 }
 
+/// The groups among `rows` rows, if the keys from each table have these numbers of combinations, and the tables are
+/// independent. There are at least as many as any one table has.
+pub fn groups(combinations: &[f64], rows: f64) -> f64 {
+    let largest = combinations.iter().copied().fold(1.0, f64::max);
+    occupied(combinations.iter().product(), rows).max(largest).min(rows)
+}
+
 /// How many of `possible` equally likely groups are met by `rows` rows.
-pub fn occupied(possible: f64, rows: f64) -> f64 {
+fn occupied(possible: f64, rows: f64) -> f64 {
     (-possible * (-rows / possible).exp_m1()).max(1.0)
 }
 
@@ -31,6 +38,13 @@ pub fn occupied(possible: f64, rows: f64) -> f64 {
 mod tests {
     use super::*;
     use crate::sample::{ColumnBuilder, stratified};
+
+    #[test]
+    fn groups_lie_between_the_largest_key_and_the_rows() {
+        assert_eq!(groups(&[10.0, 20.0], 1e6).round(), 200.0);
+        assert_eq!(groups(&[1000.0, 1000.0], 2000.0).round(), 1998.0);
+        assert_eq!(groups(&[900.0], 1000.0), 900.0);
+    }
 
     #[test]
     fn correlated_columns_count_as_one() {

@@ -1,7 +1,7 @@
-//! Counts the entries of a key range in a B-tree from a bounded number of pages, and weighs that count against the
-//! older evidence.
+//! Counts the entries of a key range in a B-tree from a bounded number of pages.
+//!
+//! The two ends of the range are read exactly. Between them, a few evenly spaced pages of each level stand for the others.
 
-use crate::Selectivity;
 use std::ops::Range;
 
 /// A B-tree and one key range in it. A page that cannot be read counts as empty.
@@ -80,41 +80,6 @@ pub fn spread_evenly(parts: &[(usize, f64)], most: usize) -> Vec<(usize, usize, 
     picks
 }
 
-/// One index's count of some of a scan's filters, beside what the older evidence makes of the same filters.
-#[derive(Clone, Copy, Debug)]
-pub struct Count {
-    pub counted: f64,
-    pub expected: f64,
-    /// The share of those rows that the older evidence expects to pass the scan's other filters too.
-    pub others_given: Selectivity,
-}
-
-/// The rows that pass all filters, in a table that had `old_rows` and has `rows`. `undived` is the share that passes
-/// the filters that no index counted.
-///
-/// Rows that the older evidence expects keep the correlations that it knows. A surplus is taken to be new rows, so the
-/// surpluses of several indexes overlap.
-pub fn reconcile(counts: &[Count], undived: Selectivity, old_rows: f64, rows: f64) -> f64 {
-    /// A sample's count is uncertain too, so a surplus this small is still the old rows.
-    const NOISE: f64 = 1.15;
-    let Some((narrowest, count)) = counts.iter().enumerate().min_by(|a, b| a.1.counted.total_cmp(&b.1.counted)) else {
-        return undived.get() * rows;
-    };
-    let others = || counts.iter().enumerate().filter(|other| other.0 != narrowest).map(|other| other.1);
-    let surplus = |count: &Count| (count.counted - count.expected).max(0.0);
-    let new = if count.counted > NOISE * count.expected { surplus(count) } else { 0.0 };
-
-    let still_there: f64 = others().map(|other| (NOISE * other.counted / other.expected.max(1.0)).min(1.0)).product();
-    let old_passing = (count.counted - new) * count.others_given.get() * still_there;
-
-    // New rows that no growth explains were updated in place, and keep the values of their other columns.
-    let new_rows = counts.iter().map(surplus).fold(rows - old_rows, f64::max).max(1.0);
-    let updated = (1.0 - (rows - old_rows).max(0.0) / new.max(1.0)).max(0.0);
-    let share_of_new =
-        |other: &Count| (surplus(other) / new_rows).max(updated.max(0.1) * other.counted / rows).min(1.0);
-    old_passing + new * undived.get() * others().map(share_of_new).product::<f64>()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -159,17 +124,5 @@ mod tests {
             assert!((counted / size as f64 - 1.0).abs() < 1e-9, "{counted} is not {size}");
             assert!(tree.reads.get() <= 3 * (8 + 2));
         }
-    }
-
-    #[test]
-    fn values_new_to_two_indexes_share_their_rows() {
-        let new = |counted| Count { counted, expected: 0.0, others_given: Selectivity::new(0.0) };
-        assert_eq!(reconcile(&[new(500.0), new(1000.0)], Selectivity::new(0.5), 9000.0, 10_000.0).round(), 250.0);
-    }
-
-    #[test]
-    fn an_expected_count_keeps_the_known_correlation() {
-        let count = Count { counted: 1050.0, expected: 1000.0, others_given: Selectivity::new(0.8) };
-        assert_eq!(reconcile(&[count], Selectivity::new(0.1), 1e4, 1e4).round(), 840.0);
     }
 }

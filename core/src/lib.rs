@@ -1,10 +1,13 @@
-//! The estimators behind rowcast. Nothing here knows Postgres or does I/O: values arrive as ranks or as opaque bytes.
+//! The arithmetic and the policy behind rowcast's estimates. Nothing here knows Postgres or does I/O: values arrive as
+//! ranks or as opaque bytes, and relations as numbers.
+//!
+//! Start at [`Estimate`], which every source of evidence produces, and at [`weigh`], where sources meet.
 
 #![forbid(unsafe_code)]
 
-pub mod blend;
 pub mod distinct;
 pub mod dive;
+mod estimate;
 pub mod join;
 pub mod logic;
 pub mod maxent;
@@ -12,9 +15,15 @@ pub mod model;
 pub mod operator;
 pub mod order;
 pub mod pattern;
+pub mod profile;
 pub mod sample;
+pub mod scan;
 mod selectivity;
-pub mod spread;
 pub mod summary;
+mod uncertainty;
+mod weighing;
 
+pub use estimate::{Estimate, Interval, Method, Quantity, RowEstimate, whole_rows};
 pub use selectivity::Selectivity;
+pub use uncertainty::Uncertainty;
+pub use weighing::{Observation, weigh};

@@ -1,7 +1,6 @@
 //! Selectivities of an operator of which nothing is known but its answers on a column's statistics.
 
-use crate::Selectivity;
-use crate::blend::Prior;
+use crate::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
 
 /// The values of each side that a join estimate tries, so at most its square in calls.
 const MOST_VALUES: usize = 128;
@@ -37,9 +36,13 @@ impl Witnesses {
 pub fn restriction(column: &Witnesses, passes: impl Fn(usize) -> bool) -> Selectivity {
     let of_common: f64 = column.common.iter().enumerate().filter(|value| passes(value.0)).map(|value| value.1).sum();
     let hits = (0..column.others).filter(|other| passes(column.common.len() + other)).count();
-    let one_value = Selectivity::new(1.0 / column.other_distinct());
+    let one_value =
+        Estimate::new(Selectivity::new(1.0 / column.other_distinct()), Uncertainty::COLUMN, Method::Uniform);
     let of_others = match hits {
-        0 | 1 => Prior::of_column(one_value).update(0.0, column.others as f64).get(),
+        // One bound that passes may be the one value that does, so it says no more than none.
+        0 | 1 => weigh(one_value, Observation::Hits { hits: 0.0, exposure: column.others as f64 }, Method::Statistics)
+            .value
+            .get(),
         _ => hits as f64 / column.others as f64,
     };
     Selectivity::new(of_common + of_others * column.other_share())

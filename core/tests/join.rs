@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 use rowcast_core::Selectivity;
-use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys, inner_join, matching};
+use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys, Thoroughness, inner_join, matching};
 use rowcast_core::sample::{Bitmap, Codes};
 
 /// Rows in random order, so that the first ones are a sample.
@@ -80,9 +80,9 @@ fn whole_tables_give_exact_chains_and_stars() {
         let star = vec![a.whole_branch_to(&b, vec![]), a.whole_branch_to(&c, vec![])];
         let chain = vec![a.whole_branch_to(&b, vec![b.whole_branch_to(&c, vec![])])];
         for branches in [star, chain] {
-            let size = inner_join(&a.node(a.keys.len(), branches), a.keys.len() as f64, true);
+            let size = inner_join(&a.node(a.keys.len(), branches), a.keys.len() as f64, Thoroughness::UntilPrecise);
             assert_within(1.0001, size.rows, a.join_size(&[&b, &c]));
-            assert_eq!(size.blend(1e6), size.rows, "a prior moved an exact count");
+            assert_eq!(size.hits, f64::INFINITY, "an exact count must outweigh any prior");
         }
     }
 }
@@ -112,7 +112,7 @@ fn samples_of_a_tenth_come_close_with_and_without_partner_counts() {
         for (counts, factor) in [(None, 1.6), (Some(Rc::new(counts)), 1.4)] {
             let path = Path::Keyed(KeyedPath { counts, ..a.path_to(SAMPLED, &b, SAMPLED) });
             let root = a.node(SAMPLED, vec![Branch { path, node: b.node(SAMPLED, vec![]) }]);
-            assert_within(factor, inner_join(&root, ROWS as f64, true).rows, a.join_size(&[&b]));
+            assert_within(factor, inner_join(&root, ROWS as f64, Thoroughness::UntilPrecise).rows, a.join_size(&[&b]));
         }
     }
 }
@@ -125,7 +125,7 @@ fn a_sample_that_meets_itself_does_not_inflate_a_self_join() {
         Rng::with_seed(seed).shuffle(&mut table.keys);
         let path = Path::Keyed(KeyedPath { meets_itself: true, ..table.path_to(2000, &table, 2000) });
         let root = table.node(2000, vec![Branch { path, node: table.node(2000, vec![]) }]);
-        assert_within(1.3, inner_join(&root, 20_000.0, true).rows, table.join_size(&[&table]));
+        assert_within(1.3, inner_join(&root, 20_000.0, Thoroughness::UntilPrecise).rows, table.join_size(&[&table]));
     }
 }
 
@@ -136,5 +136,8 @@ fn referenced_rows_give_exact_counts() {
     let lookup = Table { keys: (0..100).map(Some).collect(), passes: (0..100).map(|key| key < 10).collect() };
     let targets: Vec<u32> = facts.keys.iter().map(|key| key.map_or(0, |key| key as u32 + 1)).collect();
     let branch = Branch { path: Path::Referenced(Rc::new(Codes::new(&targets))), node: lookup.node(100, vec![]) };
-    assert_eq!(inner_join(&facts.node(500, vec![branch]), 500.0, true).rows, facts.join_size(&[&lookup]));
+    assert_eq!(
+        inner_join(&facts.node(500, vec![branch]), 500.0, Thoroughness::UntilPrecise).rows,
+        facts.join_size(&[&lookup])
+    );
 }

@@ -1,15 +1,15 @@
 //! Fresh databases on one cluster that the tests of a process share.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Result, anyhow};
+use once_cell::sync::Lazy;
 
 use crate::{Cluster, Installation, LogWatch, PRELOAD, Session};
 
 /// Never dropped: its directory's janitor stops it when the process ends.
-static SHARED_CLUSTER: LazyLock<Result<Cluster>> = LazyLock::new(|| {
+static SHARED_CLUSTER: Lazy<Result<Cluster>> = Lazy::new(|| {
     // Parallel plans print per-worker row counts, which would hide the estimate under test.
     let settings = [PRELOAD, ("max_parallel_workers_per_gather", "0"), ("jit", "off")];
     Cluster::start(&Installation::under_test()?, &settings)

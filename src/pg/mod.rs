@@ -1,14 +1,15 @@
-//! Safe wrappers over Postgres. All unsafe code and all differences between versions live here.
+//! Safe wrappers over Postgres, with no policy. Unsafe code and differences between versions live here and in `entry`.
 //!
 //! Handles to planner nodes are plain copies of pointers. They are valid until the planning run that produced them
 //! ends, and nothing may keep one longer.
 
 pub mod access;
-mod list;
+pub mod list;
 mod missing;
 pub mod nodes;
 pub mod planning;
 pub mod server;
+pub mod writing;
 
 pub use pgrx::pg_sys::Oid;
 

@@ -8,12 +8,12 @@ use super::models;
 use super::pace::Pace;
 use super::scope::Scope;
 use super::source::Source;
-use crate::api::settings;
 use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Snapshot, StoredPart, Table};
 use crate::pg::server::process;
 use crate::pg::server::progress::{self, Phase};
+use crate::settings;
 use rowcast_core::summary::{Header, Part, PartNumber, RowSet};
 
 /// Fixed, so that the same data gives the same plans.

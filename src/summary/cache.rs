@@ -1,7 +1,7 @@
 //! This backend's cache of what it has read or derived, within `rowcast.cache_size`.
 
-use crate::api::settings;
 use crate::pg::{ColumnNumber, Oid};
+use crate::settings;
 use lru::LruCache;
 use rowcast_core::summary::PartNumber;
 use rustc_hash::FxBuildHasher;

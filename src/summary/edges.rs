@@ -6,8 +6,9 @@
 use super::files::File;
 use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::{ColumnNumber, Oid};
+use once_cell::unsync::OnceCell;
 use rustc_hash::FxHashSet;
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::{fmt, io};
 
 /// For each database. When the file is full, the next ANALYZE keeps the newer half.

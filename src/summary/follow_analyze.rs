@@ -6,13 +6,32 @@ use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
 use super::scope::Scope;
 use super::store::Store;
-use crate::api::settings;
-use crate::error::{Error, inform};
+use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};
-use crate::pg::server::utility::{self, Analyzed, NamedTable};
+use crate::pg::server::message::inform;
+use crate::pg::server::process;
+use crate::settings;
 use rustc_hash::FxHashSet;
 use std::ffi::CString;
+
+/// An ANALYZE that has just finished.
+pub struct Analyzed {
+    /// `None` is the whole database.
+    pub tables: Option<Vec<NamedTable>>,
+    pub is_verbose: bool,
+    /// No other statement shares its transaction.
+    pub is_whole_transaction: bool,
+    /// It committed after each table, so what follows it may too.
+    pub has_own_transactions: bool,
+}
+
+pub struct NamedTable {
+    /// It may be gone by now.
+    pub oid: Oid,
+    pub includes_children: bool,
+    pub columns: Option<Vec<CString>>,
+}
 
 /// A table to build a summary of.
 struct Job<'a> {
@@ -41,7 +60,7 @@ pub fn follow_analyze(analyzed: &Analyzed) {
     let edges = Edges::default();
     for job in jobs {
         if analyzed.has_own_transactions {
-            utility::start_next_transaction();
+            process::start_next_transaction();
         }
         run(&job, &edges, analyzed);
     }

@@ -6,10 +6,10 @@ use super::edges::{Edge, Edges};
 use super::pace::Pace;
 use super::partners::{Partners, find_partners};
 use super::source::{Source, SourceColumn};
-use crate::api::settings;
 use crate::pg::Oid;
-use crate::pg::access::{Lock, Snapshot, Table};
+use crate::pg::access::{Lock, Snapshot, Table, TableSize, catalog};
 use crate::pg::server::guard;
+use crate::settings;
 use rowcast_core::sample::{Codes, Column};
 use rowcast_core::summary::Link;
 use std::collections::VecDeque;
@@ -62,8 +62,9 @@ fn add_link(
 ) -> Option<Option<BuiltSet>> {
     let table = Table::open(edge.to, Lock::TryRead).filter(|table| table.may_have_summary() && table.may_read())?;
     // The table's own sample will hold all its rows, which says more.
-    let is_small = |(rows, pages)| rows <= settings::sample_rows() as f64 && pages == table.pages() && pages > 0;
-    if set.rows == 0 || table.recorded_size().is_some_and(is_small) {
+    let is_small =
+        |TableSize { rows, pages }| rows <= settings::sample_rows() as f64 && pages == table.pages() && pages > 0;
+    if set.rows == 0 || catalog::recorded_size(edge.to).is_some_and(is_small) {
         return None;
     }
     let source = Source::open(&table, |_| true).ok()??;

@@ -2,6 +2,7 @@
 
 mod build;
 mod cache;
+mod change;
 mod collector;
 mod discard;
 mod draw;
@@ -23,10 +24,11 @@ mod store;
 pub mod temporary;
 
 pub use cache::{Key, cached, cached_bytes, note_change, without_keeping};
+pub use change::{Change, is_stale};
 pub use discard::{discard, discard_family, follow_attach, follow_exclusion, follow_readmission, remove_orphans};
 pub use dynamic::dynamic_sample;
 pub use files::remove_files_of_dropped_databases;
-pub use follow_analyze::follow_analyze;
+pub use follow_analyze::{Analyzed, NamedTable, follow_analyze};
 pub use pace::Pace;
 pub use reader::{Rows, SampledColumn, TableState};
 pub use rebuild::{Outcome, rebuild};

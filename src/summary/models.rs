@@ -3,10 +3,10 @@
 use super::build::{Draft, SEED};
 use super::collector::Collector;
 use super::source::{Source, SourceColumn};
-use crate::api::settings;
 use crate::pg::nodes::text;
 use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid};
+use crate::settings;
 use rowcast_core::model::{RangeModel, StringModel, Training, TrainingColumn};
 
 /// How many times larger the training sample is.

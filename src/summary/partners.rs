@@ -58,10 +58,7 @@ pub fn find_partners(
         let [own_hasher, other_hasher] =
             [own, &source.columns[other]].map(|side| KeyHasher::of(side.column.type_oid, side.column.collation));
         let (own_hasher, other_hasher) = own_hasher.zip(other_hasher).filter(|(own, other)| own.agrees_with(*other))?;
-        hashed.push((
-            own_data,
-            own_data.dictionary.iter().map(|entry| own_hasher.hash(own.layout.load(entry))).collect(),
-        ));
+        hashed.push((own_data, own_hasher.hash_entries(&own_data.dictionary, own.layout)));
         key.push(KeyPart { own, own_data, other, other_hasher });
     }
     let hashes = key_hashes(&hashed, set.rows);

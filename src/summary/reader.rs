@@ -2,10 +2,10 @@
 
 use super::cache::{Key, cached};
 use super::store::Store;
-use crate::error::warn;
 use crate::pg::access::{Lock, Stamp, Table, catalog};
 use crate::pg::nodes::{Column, Comparator, Layout, Value};
 use crate::pg::server::guard;
+use crate::pg::server::message::warn;
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::model::{RangeModel, StringModel};
 use rowcast_core::sample::{self, Codes};
@@ -17,8 +17,6 @@ use std::rc::Rc;
 /// What is known of a table until it next changes in the catalog.
 pub struct TableState {
     pub summary: Option<Rc<Summary>>,
-    /// The rows and pages that the last VACUUM or ANALYZE found.
-    pub recorded_size: Option<(f64, u32)>,
     pub has_statistics: bool,
     pub is_temporary: bool,
 }
@@ -35,15 +33,7 @@ impl TableState {
             let bytes = summary.as_ref().map_or(0, |summary| summary.header.size_in_bytes());
             let has_statistics =
                 table.columns().iter().any(|column| catalog::has_statistics(oid, column.number, false));
-            Some((
-                Self {
-                    summary,
-                    recorded_size: table.recorded_size(),
-                    has_statistics,
-                    is_temporary: table.is_temporary(),
-                },
-                bytes,
-            ))
+            Some((Self { summary, has_statistics, is_temporary: table.is_temporary() }, bytes))
         })
     }
 }

@@ -6,10 +6,11 @@ use super::edges::Edges;
 use super::pace::Pace;
 use super::scope::Scope;
 use super::store::Store;
-use crate::error::{Error, warn};
+use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Snapshot, Storage, Table, TableKind, catalog};
 use crate::pg::server::guard;
+use crate::pg::server::message::warn;
 use crate::pg::server::progress::{self, Phase};
 use crate::pg::server::shield::{self, Failure};
 

@@ -1,18 +1,18 @@
 //! Keeps summaries as fresh as autovacuum keeps the statistics.
 
+use super::change::is_stale;
 use super::discard::remove_orphans;
-use super::edges::{Edge, Edges};
+use super::edges::Edges;
 use super::files::remove_files_of_dropped_databases;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
 use super::retries::Retries;
 use super::scope::Scope;
-use super::store::Store;
-use crate::api::settings;
-use crate::error::warn;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Storage, Table, TableKind, catalog, waiters};
+use crate::pg::server::message::warn;
 use crate::pg::server::{process, worker};
+use crate::settings;
 use std::time::{Duration, Instant};
 
 pub fn is_autovacuum_on() -> bool {
@@ -102,26 +102,4 @@ fn refresh_table(oid: Oid, edges: &Edges, retries: &mut Retries) {
 /// Waiting for another server, the worker could give way to nobody.
 fn is_local(table: &Table) -> bool {
     table.partition_tree().into_iter().all(|member| catalog::kind(member) != TableKind::Foreign)
-}
-
-/// Whether the table or one that it links to was analysed, or it was first joined in some way, since its summary was built.
-pub fn is_stale(table: &Table, edges: &Edges) -> bool {
-    let Some(store) = Store::open().filter(|_| table.may_have_summary() && !table.is_temporary()) else {
-        return false;
-    };
-    let tree = table.partition_tree();
-    if tree.iter().any(|&member| catalog::is_excluded(member, None)) || table.kind() == TableKind::OtherStorage {
-        return false;
-    }
-    let analyzed = tree.iter().filter_map(|&member| catalog::last_analyzed(member)).max();
-    match store.header(table) {
-        Some((_, Ok(header))) => {
-            let is_new = |edge: &Edge| !header.edges_considered.contains(&edge.fingerprint());
-            let linked = header.row_sets[0].links.iter().filter_map(|link| catalog::last_analyzed(link.table.into()));
-            analyzed.into_iter().chain(linked).any(|time| time > header.built_at)
-                || settings::ENABLE_JOINS.get() && edges.from(table.oid()).iter().any(is_new)
-        }
-        // The times are lost in a crash and in a restore, so a known size counts too.
-        _ => analyzed.is_some() || table.recorded_size().is_some_and(|size| size.0 > 0.0),
-    }
 }

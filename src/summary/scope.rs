@@ -1,7 +1,7 @@
 //! How much a build does. It follows what the user asked of ANALYZE, so a quick ANALYZE stays quick.
 
-use crate::api::settings;
 use crate::pg::access::{Table, TableColumn, catalog};
+use crate::settings;
 use std::ffi::CString;
 
 /// Postgres's default statistics target, from which on a summary gets all of `rowcast.sample_rows`.

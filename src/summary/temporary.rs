@@ -3,10 +3,10 @@
 //! They follow transactions as stored summaries do: a rollback brings back the earlier one.
 
 use super::cache::{evict_build, note_change};
-use crate::api::settings;
 use crate::pg::Oid;
 use crate::pg::access::{Stamp, StoredPart, Table};
 use crate::pg::server::process;
+use crate::settings;
 use rowcast_core::summary::PartNumber;
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;

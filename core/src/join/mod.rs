@@ -1,13 +1,30 @@
-//! Join sizes from samples: each sampled row of one table is weighted by the number of results that it takes part in.
+//! Join sizes.
+//!
+//! `size` weighs each sampled row of one table by the number of results that it takes part in. `inner` builds the size of
+//! any set of tables from such samples of pairs and of sets, and `special` does outer, semi and anti joins.
 
 mod fanout;
+mod graph;
+mod inner;
 mod key_map;
 mod partners;
 mod profiled;
+mod sampled;
 mod size;
+mod special;
 mod tree;
 
+pub use graph::{Attachment, ClassShare, Edge, JoinGraph, TreeNode};
+pub use inner::{Correction, InnerJoin, InnerJoins, JoinEvidence, floor_of_guesses};
 pub use key_map::{KeyMap, RowKeys, extend_key_hash, key_hashes};
 pub use profiled::{ProfiledKeys, SampledKeys};
-pub use size::{JoinSize, Matching, inner_join, matching, result_pairs, weighted_rows};
+pub use sampled::{SampledJoin, SideChange};
+pub use size::{
+    JoinSize, Matching, RowPair, Thoroughness, WeightedRow, WeightedRows, inner_join, matching, result_pairs,
+    weighted_rows,
+};
+pub use special::OuterJoin;
 pub use tree::{Branch, JoinNode, KeyedPath, Path};
+
+/// A relation's position in its query level's range table.
+pub type RelId = u32;

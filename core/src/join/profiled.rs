@@ -1,8 +1,7 @@
 //! Joins sampled keys to a relation of which only statistics are known.
 
-use crate::Selectivity;
-use crate::blend::Prior;
 use crate::sample::{Column, Value};
+use crate::{Estimate, Method, Observation, Selectivity, weigh};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
@@ -65,8 +64,8 @@ impl ProfiledKeys {
             return Selectivity::new(sum.max(prior.get() * unplaced) / count);
         }
         // A sample may well lack the few keys that most rows have, so it cannot show that fewer match.
-        let hits = sum * sum / squares;
-        Prior::of_guess(prior).update(hits, hits * count / sum).max(prior)
+        let observation = Observation::with_effective_hits(sum / count, sum * sum / squares);
+        weigh(Estimate::guess(prior), observation, Method::Sample).value.max(prior)
     }
 
     /// The share of the relation's rows that one key finds, in each bucket.

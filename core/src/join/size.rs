@@ -1,9 +1,15 @@
 //! Sums the weights of a root table's sampled rows into a join's size.
+//!
+//! A row's weight is the number of results that it takes part in. The rows are taken to be a uniform sample, so the sum
+//! scales up to the table (Horvitz and Thompson's estimator).
+//!
+//! ```text
+//! 1,000 of 100,000 orders are sampled; 200 pass their filter, and have 600 items that pass theirs: 60,000 rows
+//! ```
 
 use super::partners::Walk;
 use super::{Branch, JoinNode, Path};
-use crate::Selectivity;
-use crate::blend::Prior;
+use crate::{Observation, Selectivity};
 
 /// The root rows of a first pass, which settles most joins.
 const FIRST_PASS_ROWS: usize = 1024;
@@ -15,7 +21,7 @@ const CHILD_ROWS_PER_ROOT_ROW: usize = 4;
 #[derive(Clone, Copy, Debug)]
 pub struct JoinSize {
     pub rows: f64,
-    /// The number of equally weighted hits that would be as precise. Infinite if `rows` is exact.
+    /// The effective sample size: the hits that a plain sample would need to be as precise. Infinite if `rows` is exact.
     pub hits: f64,
     /// The hits that one result row is expected to give, for judging a sample without any.
     pub hits_per_row: f64,
@@ -24,23 +30,46 @@ pub struct JoinSize {
 }
 
 impl JoinSize {
-    /// Lets `prior_rows` decide what the hits leave open.
-    pub fn blend(&self, prior_rows: f64) -> f64 {
-        // Only ratios matter, so any unit will do that keeps all sizes below 1.
-        let unit = 1e3 * prior_rows.max(self.rows).max(1.0);
-        let prior = Prior { trust: 0.0, ..Prior::of_product(Selectivity::new(prior_rows / unit)) };
-        match self.rows {
-            _ if self.hits.is_infinite() => self.rows,
-            0.0 => unit * prior.update(0.0, unit * self.hits_per_row).get(),
-            _ => unit * prior.update(self.hits, unit * self.hits / self.rows).get(),
+    pub(super) fn observation(&self) -> Observation {
+        if self.rows > 0.0 || self.hits.is_infinite() {
+            Observation::with_effective_hits(self.rows, self.hits)
+        } else {
+            Observation::Hits { hits: 0.0, exposure: self.hits_per_row }
         }
     }
 }
 
+/// How many of the root's sampled rows are followed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Thoroughness {
+    FirstPass,
+    UntilPrecise,
+}
+
+/// A sampled row, and the number of results that it takes part in.
+#[derive(Clone, Copy, Debug)]
+pub struct WeightedRow {
+    pub row: u32,
+    pub weight: f32,
+}
+
+pub struct WeightedRows {
+    pub rows: Vec<WeightedRow>,
+    /// Their share of the sampled rows that pass the root's filter.
+    pub share: f64,
+}
+
+/// A root row and one of its partners, with the number of results that they stand for.
+#[derive(Clone, Copy, Debug)]
+pub struct RowPair {
+    pub rows: [u32; 2],
+    pub weight: f32,
+}
+
 /// The size of the inner join below `root`, whose rows are a uniform sample of `table_rows` in random order.
-pub fn inner_join(root: &JoinNode, table_rows: f64, is_thorough: bool) -> JoinSize {
+pub fn inner_join(root: &JoinNode, table_rows: f64, thoroughness: Thoroughness) -> JoinSize {
     let first = pass(root, table_rows, FIRST_PASS_ROWS);
-    if first.hits >= ENOUGH_HITS / 2.0 || first.root_rows < FIRST_PASS_ROWS || !is_thorough {
+    if first.hits >= ENOUGH_HITS / 2.0 || first.root_rows < FIRST_PASS_ROWS || thoroughness == Thoroughness::FirstPass {
         return first;
     }
     let wanted = FIRST_PASS_ROWS as f64 * ENOUGH_HITS / first.hits.max(1.0);
@@ -83,12 +112,15 @@ fn first_passing(node: &JoinNode, most: usize) -> (Vec<u32>, usize) {
     }
 }
 
-/// Up to `most` rows of `root` that pass its filter, with the results that each yields, and their share of all that do.
-pub fn weighted_rows(root: &JoinNode, most: usize) -> (Vec<(u32, f32)>, f64) {
+/// Up to `most` rows of `root` that pass its filter.
+pub fn weighted_rows(root: &JoinNode, most: usize) -> WeightedRows {
     let (rows, passing) = first_passing(root, most);
     let weights = Walk::new(CHILD_ROWS_PER_ROOT_ROW * most).weights(root, &rows);
     let share = rows.len().max(1) as f64 / passing.max(1) as f64;
-    (rows.into_iter().zip(weights).collect(), share)
+    WeightedRows {
+        rows: rows.into_iter().zip(weights).map(|(row, weight)| WeightedRow { row, weight }).collect(),
+        share,
+    }
 }
 
 /// What outer, semi and anti joins need to know of the rows of their preserved side.
@@ -98,7 +130,7 @@ pub struct Matching {
     pub partners: f64,
     /// The share of rows without any.
     pub unmatched: Selectivity,
-    /// The number of rows that these figures are worth.
+    /// The effective sample size: the rows that a plain sample would need for these figures to be as precise.
     pub trials: f64,
     pub rows_visited: usize,
 }
@@ -138,26 +170,31 @@ fn none_of(mean: f64, pass_chance: f64, certainty: f64) -> f64 {
     }
 }
 
-/// Up to `most` results of a join of two tables: a root row, one of its partners, and the results that they stand for.
-/// Without `path`, every row meets every other.
-pub fn result_pairs(root: &JoinNode, path: Option<&Path>, child: &JoinNode, most: usize) -> Vec<([u32; 2], f32)> {
+/// Up to `most` results of a join of two tables. Without `path`, every row meets every other.
+pub fn result_pairs(root: &JoinNode, path: Option<&Path>, child: &JoinNode, most: usize) -> Vec<RowPair> {
     let mut random = fastrand::Rng::with_seed(0);
     let (rows, _) = first_passing(root, 8 * most);
     let Some(path) = path else {
         let (others, _) = first_passing(child, most);
-        return (0..most).filter_map(|_| Some(([*random.choice(&rows)?, *random.choice(&others)?], 1.0))).collect();
+        let any_pair = |_| Some(RowPair { rows: [*random.choice(&rows)?, *random.choice(&others)?], weight: 1.0 });
+        return (0..most).filter_map(any_pair).collect();
     };
-    let pair = |row: u32| match path {
-        Path::Referenced(_) => {
-            Some(path.targets(&[row])[0]).filter(|&other| child.admits(other)).map(|other| ([row, other], 1.0))
-        }
+    let pairs: Vec<RowPair> = match path {
+        Path::Referenced(_) => rows
+            .iter()
+            .zip(path.targets(&rows))
+            .map(|(&row, other)| RowPair { rows: [row, other], weight: 1.0 })
+            .collect(),
         Path::Keyed(path) => {
-            let members = path.map.members(path.map.parent_groups.get(row as usize));
-            // A row is sure to meet itself, and meets the others only if they were sampled too.
-            let other = *random.choice(members)?;
-            let weight = if path.meets_itself && other == row { path.coverage as f32 } else { 1.0 };
-            child.admits(other).then_some(([row, other], weight * members.len() as f32))
+            let pair = |&row: &u32| {
+                let members = path.map.members(path.map.parent_groups.get(row as usize));
+                // A row is sure to meet itself, and meets the others only if they were sampled too.
+                let other = *random.choice(members)?;
+                let weight = if path.meets_itself && other == row { path.coverage as f32 } else { 1.0 };
+                Some(RowPair { rows: [row, other], weight: weight * members.len() as f32 })
+            };
+            rows.iter().filter_map(pair).collect()
         }
     };
-    rows.into_iter().filter_map(pair).take(most).collect()
+    pairs.into_iter().filter(|pair| child.admits(pair.rows[1])).take(most).collect()
 }

@@ -26,6 +26,8 @@ pub use range::{ColumnFilter, RangeModel};
 pub use range_columns::TrainingColumn;
 pub use string::StringModel;
 
+use crate::{Estimate, Method, Selectivity, Uncertainty};
+
 /// What every training run is given.
 #[derive(Clone, Copy)]
 pub struct Training<'a> {
@@ -46,6 +48,13 @@ pub struct Prediction {
     pub selectivity: f64,
     /// The standard deviation of the natural logarithm of the error.
     pub spread: f64,
+}
+
+impl Prediction {
+    /// As a prior for the sample's hits.
+    pub fn estimate(self, method: Method) -> Estimate {
+        Estimate::new(Selectivity::new(self.selectivity), Uncertainty::of_model(self.spread), method)
+    }
 }
 
 /// Keeps logarithms finite.

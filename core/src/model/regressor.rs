@@ -2,6 +2,7 @@
 //!
 //! Assumes that the remaining error is log-normal, and that real queries resemble the examples.
 
+use crate::weighing::Posterior;
 use serde::{Deserialize, Serialize};
 
 use super::boosting::{self, Shape};
@@ -101,12 +102,6 @@ fn features_of(examples: &[Example]) -> Vec<&[f32]> {
 
 /// The likeliest logarithm of the selectivity, given Poisson `hits` among `rows`.
 fn log_posterior_mode(prior: Prediction, hits: u32, rows: usize) -> f64 {
-    const NEWTON_STEPS: usize = 12;
-    let (hits, rows) = (f64::from(hits), rows as f64);
-    let (centre, precision) = (prior.selectivity.ln(), prior.spread.powi(-2));
-    // From above the mode, the steps never overshoot.
-    (0..NEWTON_STEPS).fold(centre.max((hits / rows).ln()), |mode, _| {
-        let expected = rows * mode.exp();
-        mode + (hits - expected - precision * (mode - centre)) / (expected + precision)
-    })
+    let log_rows = (rows as f64).ln();
+    Posterior::of(prior.selectivity.ln() + log_rows, prior.spread, hits.into()).mode - log_rows
 }

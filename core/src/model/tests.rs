@@ -1,8 +1,8 @@
 //! The models against exact counts, on made-up tables.
 
+use once_cell::sync::Lazy;
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
 
 use fastrand::Rng;
 use serde::Serialize;
@@ -19,15 +19,15 @@ const ROWS: usize = 10 * STORED_ROWS;
 const TRAINING: Training = Training { seed: 7, table_rows: ROWS as f64, memory_bytes: 64 << 20, interrupt: &|| {} };
 
 /// Columns 0 and 1 are nearly equal, 2 is independent of them, and 3 is constant.
-static TABLE: LazyLock<Vec<Vec<u32>>> = LazyLock::new(|| {
+static TABLE: Lazy<Vec<Vec<u32>>> = Lazy::new(|| {
     let mut random = Rng::with_seed(1);
     let first: Vec<u32> = (0..ROWS).map(|_| random.u32(1..=100)).collect();
     let second = first.iter().map(|code| code + random.u32(..2)).collect();
     vec![first, second, (0..ROWS).map(|_| random.u32(..=100)).collect(), vec![1; ROWS]]
 });
-static RANGE_MODEL: LazyLock<RangeModel> = LazyLock::new(|| train_ranges(&TABLE, &TRAINING).unwrap());
+static RANGE_MODEL: Lazy<RangeModel> = Lazy::new(|| train_ranges(&TABLE, &TRAINING).unwrap());
 
-static NAMES: LazyLock<Vec<String>> = LazyLock::new(|| {
+static NAMES: Lazy<Vec<String>> = Lazy::new(|| {
     let mut random = Rng::with_seed(2);
     let syllables = ["an", "ber", "co", "dél", "fi", "gor", "hu", "ka", "lin", "mo", "nes", "ør", "pa", "ru", "sto"];
     let mut name = |number: usize| {
@@ -36,7 +36,7 @@ static NAMES: LazyLock<Vec<String>> = LazyLock::new(|| {
     };
     (0..ROWS).map(&mut name).collect()
 });
-static STRING_MODEL: LazyLock<StringModel> = LazyLock::new(|| train_strings(&NAMES, &TRAINING).unwrap());
+static STRING_MODEL: Lazy<StringModel> = Lazy::new(|| train_strings(&NAMES, &TRAINING).unwrap());
 
 fn training_columns(table: &[Vec<u32>]) -> Vec<TrainingColumn<'_>> {
     table.iter().zip(0..).map(|(codes, id)| TrainingColumn { id, codes }).collect()

@@ -8,6 +8,7 @@ use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys;
 use rowcast_core::dive::{self, Stretch, Tree};
+use rowcast_core::scan::{EntryCount, Precision};
 use std::cell::Cell;
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -15,41 +16,15 @@ use std::ops::Range;
 /// With fewer, a dive cannot tell a range of live rows from one of mostly dead entries.
 const LEAST_HEAP_CHECKS: usize = 4;
 
+/// This many give the share of live entries to within a fifth.
+const ENOUGH_LIVE_CHECKS: usize = 24;
+
 /// What one key column must hold. Each bound comes with the comparator from the column's type to its own.
 pub struct KeyTest<'a> {
     /// `None` asks for NULL.
     pub bounds: Option<[(Bound, Option<&'a Comparator>); 2]>,
     pub descending: bool,
     pub nulls_first: bool,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct EntryCount {
-    /// Live rows.
-    pub rows: f64,
-    pub dead_entries: f64,
-    pub is_exact: bool,
-    pub index_pages: usize,
-    pub heap_checks: usize,
-}
-
-/// How closely to look.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Precision {
-    /// Enough to tell whether an expected count is about right.
-    Rough,
-    Full,
-}
-
-impl Precision {
-    fn pages_between_edges(self) -> usize {
-        if self == Self::Rough { 1 } else { 5 }
-    }
-
-    /// A few checks show that all is live. If it is not, more of them measure how much.
-    fn heap_checks(self) -> &'static [usize] {
-        if self == Self::Rough { &[6] } else { &[12, 96, 384] }
-    }
 }
 
 pub struct BTree {
@@ -148,7 +123,7 @@ impl BTree {
                 picks.iter().zip(rows).filter(|(_, row)| heap.is_live(*row)).map(|(pick, _)| pick).collect();
             (heap_checks, checked_all) = (heap_checks + picks.len(), picks.len() < checks);
             live = alive.iter().map(|pick| pick.2).sum();
-            if checked_all || alive.len() == picks.len() || alive.len() >= 24 {
+            if checked_all || alive.len() == picks.len() || alive.len() >= ENOUGH_LIVE_CHECKS {
                 break;
             }
             live = live.max(0.5 * picks[0].2);
@@ -181,7 +156,7 @@ impl BTree {
             self.root.set(Some(block));
             range.first_useful(self.page(block)?, true)
         };
-        root().map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_edges()))
+        root().map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_ends()))
     }
 
     fn page(&self, block: u32) -> Option<Page> {

@@ -1,6 +1,6 @@
 //! Catalog look-ups that need no open table.
 
-use super::{TableColumn, TableKind};
+use super::{TableColumn, TableKind, TableSize};
 use crate::pg::list::oids;
 use crate::pg::nodes::text;
 use crate::pg::{ColumnNumber, Oid, missing};
@@ -73,6 +73,18 @@ pub fn kind(oid: Oid) -> TableKind {
         pg_sys::RELKIND_PARTITIONED_TABLE => TableKind::Partitioned,
         pg_sys::RELKIND_FOREIGN_TABLE => TableKind::Foreign,
         _ => TableKind::NoTable,
+    }
+}
+
+/// What the last VACUUM or ANALYZE found. `None` if there was none.
+pub fn recorded_size(table: Oid) -> Option<TableSize> {
+    // SAFETY: the row is read while it is pinned.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into()).as_mut()?;
+        let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
+        let size = TableSize { rows: class.reltuples.into(), pages: class.relpages.max(0) as u32 };
+        pg_sys::ReleaseSysCache(row);
+        Some(size).filter(|size| size.rows >= 0.0)
     }
 }
 

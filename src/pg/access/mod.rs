@@ -10,8 +10,8 @@ mod storage;
 mod table;
 pub mod waiters;
 
-pub use btree::{BTree, EntryCount, KeyTest, Precision};
+pub use btree::{BTree, KeyTest};
 pub use foreign::{ForeignRows, ForeignSampler};
 pub use heap::{BufferRing, Heap, Row, RowPosition, Snapshot};
 pub use storage::{Stamp, Storage, StoredPart};
-pub use table::{Lock, Table, TableColumn, TableKind};
+pub use table::{Lock, Table, TableColumn, TableKind, TableSize};

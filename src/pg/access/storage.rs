@@ -305,7 +305,9 @@ fn location() -> Option<Location> {
         let relation = find(c"summary_chunks")?;
         // Anyone may make a schema and a relation of these names.
         let extension = valid(pg_sys::get_extension_oid(c"rowcast".as_ptr(), true))?;
-        (pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) == extension).then_some(())?;
+        if pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, relation) != extension {
+            return None;
+        }
         Location {
             relation,
             by_table: find(c"summary_chunks_by_table")?,

@@ -42,6 +42,12 @@ pub struct TableColumn {
     pub collation: Oid,
 }
 
+#[derive(Clone, Copy)]
+pub struct TableSize {
+    pub rows: f64,
+    pub pages: u32,
+}
+
 pub struct Table {
     relation: NonNull<RelationData>,
     oid: Oid,
@@ -148,11 +154,6 @@ impl Table {
         // SAFETY: a heap has a main fork.
         let count = || unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw(), pg_sys::ForkNumber::MAIN_FORKNUM) };
         if self.kind() == TableKind::Heap { count() } else { 0 }
-    }
-
-    /// The rows and pages that the last VACUUM or ANALYZE found.
-    pub fn recorded_size(&self) -> Option<(f64, u32)> {
-        (self.class().reltuples >= 0.0).then(|| (self.class().reltuples.into(), self.class().relpages.max(0) as u32))
     }
 
     /// Those that hold data.

@@ -85,6 +85,12 @@ pub struct PatternOperator {
 }
 
 impl Expr {
+    /// # Safety
+    /// `node` is an expression of the current planning run.
+    pub unsafe fn from_raw(node: *mut Node) -> Self {
+        Self(node)
+    }
+
     pub fn kind(self) -> ExprKind {
         // SAFETY: each cast follows the node's tag, and the planner's trees are well formed.
         unsafe {

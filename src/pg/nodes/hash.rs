@@ -1,11 +1,12 @@
 //! Hashes of join keys that agree across the types that a join may compare.
 
-use super::Value;
 use super::order::is_deterministic;
 use super::support::Support;
 use super::value::base_type;
+use super::{Layout, Value};
 use crate::pg::Oid;
 use pgrx::pg_sys::{self, Datum};
+use rowcast_core::sample::Dictionary;
 
 const TIMESTAMP_HASH_FAMILY: u32 = 2040;
 
@@ -44,6 +45,11 @@ impl KeyHasher {
         // SAFETY: a catalog look-up.
         let is_in_family = || unsafe { pg_sys::op_in_opfamily(operator, self.family) };
         is_deterministic(collation) && (DATE_EQUALS_TIMESTAMP.contains(&operator.to_u32()) || is_in_family())
+    }
+
+    /// The hash of each entry of a dictionary of this type's values. If [`Self::needs_shield`], the caller provides one.
+    pub fn hash_entries(self, dictionary: &Dictionary, layout: Layout) -> Vec<u64> {
+        dictionary.iter().map(|entry| self.hash(layout.load(entry))).collect()
     }
 
     #[inline]

@@ -6,9 +6,10 @@ use super::support::Support;
 use super::value::base_type;
 use crate::pg::Oid;
 use crate::pg::server::{guard, shield};
+use once_cell::unsync::OnceCell;
 use pgrx::pg_sys::{self, FmgrInfo};
 use rowcast_core::logic::Comparison;
-use std::cell::{Cell, UnsafeCell};
+use std::cell::UnsafeCell;
 use std::cmp::Ordering;
 
 const INTEGER_FAMILY: u32 = 1976;
@@ -194,13 +195,11 @@ pub(super) fn is_deterministic(collation: Oid) -> bool {
 
 fn sorts_by_bytes(collation: Oid) -> bool {
     const POSIX_COLLATION: u32 = 951;
-    thread_local!(static DEFAULT_SORTS_BY_BYTES: Cell<Option<bool>> = const { Cell::new(None) });
+    thread_local!(static DEFAULT_SORTS_BY_BYTES: OnceCell<bool> = const { OnceCell::new() });
     if collation != pg_sys::DEFAULT_COLLATION_OID {
         return collation == pg_sys::C_COLLATION_OID || collation.to_u32() == POSIX_COLLATION;
     }
-    let answer = DEFAULT_SORTS_BY_BYTES.get().unwrap_or_else(database_sorts_by_bytes);
-    DEFAULT_SORTS_BY_BYTES.set(Some(answer));
-    answer
+    DEFAULT_SORTS_BY_BYTES.with(|answer| *answer.get_or_init(database_sorts_by_bytes))
 }
 
 fn database_sorts_by_bytes() -> bool {

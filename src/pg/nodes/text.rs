@@ -71,6 +71,13 @@ pub fn lower(text: &[u8], collation: Oid) -> Vec<u8> {
     }
 }
 
+/// The first `characters` of valid text, and the rest.
+pub fn split_at_character(text: &[u8], characters: usize) -> (&[u8], &[u8]) {
+    // SAFETY: the function reads no more than the given number of bytes.
+    let length = unsafe { pg_sys::pg_mbcharcliplen(text.as_ptr().cast(), text.len() as i32, characters as i32) };
+    text.split_at(length as usize)
+}
+
 /// The text in a dictionary entry of a text column.
 pub fn of_entry(entry: &[u8]) -> &[u8] {
     &entry[pg_sys::VARHDRSZ..]

@@ -34,6 +34,10 @@ impl Value {
         Self { datum: number.into(), type_oid: pg_sys::INT8OID }
     }
 
+    pub fn datum(self) -> Datum {
+        self.datum
+    }
+
     pub fn as_bool(self) -> Option<bool> {
         (self.type_oid == pg_sys::BOOLOID).then(|| self.datum.value() != 0)
     }

@@ -10,7 +10,7 @@ use rowcast_core::Selectivity;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Clause {
     pub expr: Expr,
-    info: *mut RestrictInfo,
+    pub(in crate::pg) info: *mut RestrictInfo,
 }
 
 impl From<Expr> for Clause {
@@ -22,30 +22,21 @@ impl From<Expr> for Clause {
 impl Clause {
     /// # Safety
     /// `list` is a list of the current planning run's `RestrictInfo`s.
-    pub(super) unsafe fn list(list: *const pg_sys::List) -> Vec<Self> {
+    pub(in crate::pg) unsafe fn list(list: *const pg_sys::List) -> Vec<Self> {
         unsafe { crate::pg::list::items(list).map(|info| Self::new(info)).collect() }
     }
 
-    pub(super) unsafe fn new(info: *mut RestrictInfo) -> Self {
+    pub(in crate::pg) unsafe fn new(info: *mut RestrictInfo) -> Self {
         Self { expr: Expr(unsafe { (*info).clause }.cast()), info }
     }
 
-    pub(super) fn node(self) -> *mut Node {
+    pub(in crate::pg) fn node(self) -> *mut Node {
         if self.info.is_null() { self.expr.0 } else { self.info.cast() }
     }
 
-    pub(super) fn info<'a>(self) -> Option<&'a mut RestrictInfo> {
+    pub(in crate::pg) fn info<'a>(self) -> Option<&'a mut RestrictInfo> {
         // SAFETY: null or valid, and callers keep no two references at once.
         unsafe { self.info.as_mut() }
-    }
-
-    /// A copy with notes of its own.
-    pub fn duplicate(self) -> Self {
-        let Some(info) = self.info() else { return self };
-        let copy = crate::pg::list::make_node::<RestrictInfo>(NodeTag::T_RestrictInfo);
-        // SAFETY: the planner copies these flatly too.
-        unsafe { *copy = *info };
-        Self { info: copy, ..self }
     }
 
     /// Whether it is tested once for the whole scan or join.
@@ -71,7 +62,7 @@ impl Clause {
         self.info().map(|info| info.parent_ec as usize).filter(|&address| address != 0)
     }
 
-    /// The share of pairs of rows that pass: Postgres's estimate, unless [`Self::set_join_selectivity`] came before.
+    /// The share of pairs of rows that pass: Postgres's estimate, unless another has been written into the clause.
     pub fn join_selectivity(self, query: Query) -> Selectivity {
         let Some(info) = self.info() else { return Selectivity::ALL };
         if info.norm_selec >= 0.0 {
@@ -84,22 +75,6 @@ impl Clause {
         };
         // SAFETY: these are the clause's own sides.
         unsafe { query.inner_join_selectivity(self.node(), left, right) }
-    }
-
-    /// From now on the planner sizes and costs inner joins with this figure.
-    pub fn set_join_selectivity(self, selectivity: Selectivity) {
-        if let Some(info) = self.info() {
-            info.norm_selec = selectivity.get();
-        }
-    }
-
-    /// The share of outer rows that find a partner through this clause, where they can have but one. The cost of such
-    /// a join counts these rows, and Postgres takes the share of all pairs for it, which is next to none.
-    pub fn set_matched_share(self, query: Query, share: Selectivity) {
-        // The sizes of outer, semi and anti joins read the same field.
-        if let Some(info) = self.info().filter(|info| info.is_pushed_down && query.joins_inner(info.required_relids)) {
-            info.outer_selec = share.get();
-        }
     }
 
     /// For each row, in the planner's units.
@@ -116,13 +91,6 @@ impl Clause {
         unsafe { pg_sys::cpu_operator_cost }.max(f64::MIN_POSITIVE)
     }
 
-    /// The plan runs filters by security level, then by this cost. Call [`Self::cost`] first.
-    pub fn set_cost(self, cost: f64) {
-        if let Some(info) = self.info() {
-            info.eval_cost.per_tuple = cost;
-        }
-    }
-
     /// The security level at which the plan would run the clause, if it had this cost.
     pub fn security_level(self, cost: f64) -> u32 {
         let is_cheap = cost < 10.0 * Self::operator_cost();
@@ -136,20 +104,27 @@ impl Clause {
         unsafe { pg_sys::predicate_implied_by(conclusions, premises, false) }
     }
 
-    /// Makes the plan take the hashed form of each EXISTS in the clause for which that is cheaper over this many runs.
-    /// Postgres itself counts only the rows that one loop of the scan returns. Call once all paths are costed.
-    pub fn expect_subplan_runs(self, runs: f64) {
-        for choice in self.expr.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_AlternativeSubPlan) {
-            // SAFETY: the tag says so, and the list holds subplans.
-            let forms = unsafe {
-                crate::pg::list::items::<pg_sys::SubPlan>((*choice.0.cast::<pg_sys::AlternativeSubPlan>()).subplans)
-                    .map(|form| &mut *form)
+    /// For each EXISTS in the clause that the planner has made both a plain and a hashed subplan of, those forms.
+    pub fn subplan_choices(self) -> Vec<Vec<SubplanForm>> {
+        let choices = self.expr.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_AlternativeSubPlan);
+        // SAFETY: the tag says so, and the list holds subplans.
+        let forms = |choice: Expr| unsafe {
+            let form = |subplan: *mut pg_sys::SubPlan| SubplanForm {
+                startup_cost: (*subplan).startup_cost,
+                cost_per_run: (*subplan).per_call_cost,
+                is_hashed: (*subplan).useHashTable,
+                subplan,
             };
-            let total = |form: &pg_sys::SubPlan| form.startup_cost + runs * form.per_call_cost;
-            if let Some(cheapest) = forms.min_by(|a, b| total(a).total_cmp(&total(b))).filter(|form| form.useHashTable)
-            {
-                cheapest.startup_cost = 0.0;
-            }
-        }
+            crate::pg::list::items((*choice.0.cast::<pg_sys::AlternativeSubPlan>()).subplans).map(form).collect()
+        };
+        choices.map(forms).collect()
     }
+}
+
+#[derive(Clone, Copy)]
+pub struct SubplanForm {
+    pub startup_cost: f64,
+    pub cost_per_run: f64,
+    pub is_hashed: bool,
+    pub(in crate::pg) subplan: *mut pg_sys::SubPlan,
 }

@@ -131,10 +131,6 @@ impl Query {
         }
     }
 
-    pub fn has_alternative_subplans(self) -> bool {
-        self.raw().hasAlternativeSubPlans
-    }
-
     /// Whether a LIMIT may stop the scans early.
     pub fn may_stop_early(self) -> bool {
         self.raw().tuple_fraction > 0.0 && !self.aggregates()

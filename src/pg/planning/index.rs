@@ -9,7 +9,7 @@ use pgrx::pg_sys::{self, IndexOptInfo};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Index {
     pub rel: Rel,
-    pub(super) index: *mut IndexOptInfo,
+    pub(in crate::pg) index: *mut IndexOptInfo,
 }
 
 #[derive(Clone, Copy)]
@@ -21,7 +21,7 @@ pub struct IndexColumn {
 }
 
 impl Index {
-    pub(super) fn raw<'a>(self) -> &'a mut IndexOptInfo {
+    pub(in crate::pg) fn raw<'a>(self) -> &'a mut IndexOptInfo {
         // SAFETY: valid for the run, and callers keep no two references at once.
         unsafe { &mut *self.index }
     }

@@ -1,7 +1,7 @@
 //! Equivalence classes, foreign keys and the steps of the join search.
 
 use super::{Clause, Query, Rel, RelId};
-use crate::pg::list::{items, make_list};
+use crate::pg::list::items;
 use crate::pg::nodes::Expr;
 use pgrx::pg_sys::{self, JoinType};
 
@@ -10,16 +10,32 @@ pub struct EquivalenceClass {
     /// As [`Clause::class`] gives it.
     pub id: usize,
     /// At most one for each relation.
-    pub members: Vec<(RelId, Expr)>,
+    pub members: Vec<ClassMember>,
     /// Then every member has a filter, and the joins have no clause.
     pub has_constant: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct ClassMember {
+    pub rel: RelId,
+    pub expr: Expr,
+}
+
+impl EquivalenceClass {
+    pub fn member_in(&self, rel: RelId) -> Option<Expr> {
+        self.members.iter().find(|member| member.rel == rel).map(|member| member.expr)
+    }
+
+    pub fn contains(&self, expr: Expr) -> bool {
+        self.members.iter().any(|member| member.expr.uncast().equals(expr.uncast()))
+    }
 }
 
 impl Query {
     /// The classes that link relations, and whose members each read one relation.
     pub fn equivalence_classes(self) -> Vec<EquivalenceClass> {
         let describe = |class: &pg_sys::EquivalenceClass| {
-            let mut members: Vec<(RelId, Expr)> = Vec::new();
+            let mut members: Vec<ClassMember> = Vec::new();
             // SAFETY: a list of members.
             for member in unsafe { items::<pg_sys::EquivalenceMember>(class.ec_members).map(|member| &*member) } {
                 if member.em_is_const || member.em_is_child {
@@ -27,8 +43,8 @@ impl Query {
                 }
                 // A member that an outer join may set to NULL names that join too.
                 let [relation] = (unsafe { crate::pg::list::members(member.em_relids) })[..] else { return None };
-                if self.rel(relation).is_some() && members.iter().all(|earlier| earlier.0 != relation) {
-                    members.push((relation, Expr(member.em_expr.cast())));
+                if self.rel(relation).is_some() && members.iter().all(|earlier| earlier.rel != relation) {
+                    members.push(ClassMember { rel: relation, expr: Expr(member.em_expr.cast()) });
                 }
             }
             let id = std::ptr::from_ref(class) as usize;
@@ -61,22 +77,11 @@ impl Query {
         let is_exact = |key: &&pg_sys::ForeignKeyOptInfo| {
             key.nconst_ec == 0 && key.nmatched_ec as usize == columns && key.nkeys as usize == columns
         };
-        self.foreign_keys().filter(|key| links(key, pair)).find(is_exact).map(|key| key.ref_relid)
-    }
-
-    /// Stops the planner from preferring these relations' foreign keys to their clauses' selectivities. It uses them
-    /// for nothing else.
-    pub fn ignore_foreign_keys(self, pair: [RelId; 2]) {
-        if self.foreign_keys().any(|key| links(key, pair)) {
-            let kept =
-                self.foreign_keys().filter(|key| !links(key, pair)).map(|key| std::ptr::from_ref(key).cast_mut());
-            // SAFETY: the planner is not walking the list now.
-            unsafe { (*self.root).fkey_list = make_list(kept) };
-        }
+        self.foreign_keys().filter(|key| Self::links(key, pair)).find(is_exact).map(|key| key.ref_relid)
     }
 
     /// Whether no outer, semi or anti join has just some of these relations on its right side.
-    pub(super) fn joins_inner(self, relations: pg_sys::Relids) -> bool {
+    pub(in crate::pg) fn joins_inner(self, relations: pg_sys::Relids) -> bool {
         // SAFETY: a list of these, with valid sets.
         unsafe {
             items::<pg_sys::SpecialJoinInfo>(self.raw().join_info_list).all(|join| {
@@ -86,14 +91,14 @@ impl Query {
         }
     }
 
-    fn foreign_keys<'a>(self) -> impl Iterator<Item = &'a pg_sys::ForeignKeyOptInfo> {
+    pub(in crate::pg) fn links(key: &pg_sys::ForeignKeyOptInfo, pair: [RelId; 2]) -> bool {
+        pair == [key.con_relid, key.ref_relid] || pair == [key.ref_relid, key.con_relid]
+    }
+
+    pub(in crate::pg) fn foreign_keys<'a>(self) -> impl Iterator<Item = &'a pg_sys::ForeignKeyOptInfo> {
         // SAFETY: a list of these.
         unsafe { items::<pg_sys::ForeignKeyOptInfo>(self.raw().fkey_list).map(|key| &*key) }
     }
-}
-
-fn links(key: &pg_sys::ForeignKeyOptInfo, pair: [RelId; 2]) -> bool {
-    pair == [key.con_relid, key.ref_relid] || pair == [key.ref_relid, key.con_relid]
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,14 +121,23 @@ pub struct JoinStep {
     special: *mut pg_sys::SpecialJoinInfo,
 }
 
+pub struct JoinClauses {
+    /// They decide which rows match.
+    pub conditions: Vec<Clause>,
+    /// An outer or anti join tests them on its result, where one side may be all NULL.
+    pub filters: Vec<Clause>,
+}
+
+impl JoinClauses {
+    pub fn all(&self) -> Vec<Clause> {
+        [&self.conditions[..], &self.filters].concat()
+    }
+}
+
 impl JoinStep {
     /// # Safety
     /// The arguments are those of `set_join_pathlist_hook`.
-    pub(in crate::pg) unsafe fn new(
-        query: Query,
-        rels: [*mut pg_sys::RelOptInfo; 3],
-        extra: &pg_sys::JoinPathExtraData,
-    ) -> Self {
+    pub unsafe fn new(query: Query, rels: [*mut pg_sys::RelOptInfo; 3], extra: &pg_sys::JoinPathExtraData) -> Self {
         let [join, outer, inner] = rels.map(|rel| Rel { query, rel });
         let special = unsafe { &*extra.sjinfo };
         let kind = match special.jointype {
@@ -152,8 +166,7 @@ impl JoinStep {
         unsafe { items::<()>(self.clauses) }.len()
     }
 
-    /// The clauses that decide which rows match, and those that an outer join tests on its result.
-    pub fn clauses(self) -> (Vec<Clause>, Vec<Clause>) {
+    pub fn clauses(self) -> JoinClauses {
         let is_outer = !matches!(self.kind, JoinKind::Inner | JoinKind::Semi);
         // SAFETY: a list of `RestrictInfo`s, with valid sets.
         let is_condition = |clause: &Clause| {
@@ -162,9 +175,10 @@ impl JoinStep {
             };
             !is_outer || clause.info().is_some_and(is_own)
         };
-        unsafe { Clause::list(self.clauses) }
+        let (conditions, filters) = unsafe { Clause::list(self.clauses) }
             .into_iter()
             .filter(|clause| !clause.removes_no_share())
-            .partition(is_condition)
+            .partition(is_condition);
+        JoinClauses { conditions, filters }
     }
 }

@@ -1,6 +1,6 @@
-//! The planner's own structures.
+//! The planner's own structures, for reading. What changes them is in `writing`.
 
-mod bitmap_paths;
+mod bitmap_scan;
 mod clause;
 mod derived;
 mod index;
@@ -10,16 +10,18 @@ mod lookup;
 mod paths;
 mod query;
 mod rel;
-mod repeated_scans;
 mod statistics;
 mod synthetic;
 
-pub use clause::Clause;
+pub use bitmap_scan::CombinedBitmap;
+pub use clause::{Clause, SubplanForm};
 pub use derived::{Grouping, Source};
 pub use index::{Index, IndexColumn};
 pub use index_path::IndexPath;
-pub use join::{EquivalenceClass, JoinKind, JoinStep};
+pub use join::{EquivalenceClass, JoinClauses, JoinKind, JoinStep};
+pub use paths::{Parameterization, RepeatedScan};
 pub use query::Query;
-pub use rel::{Rel, RelId, RelSet};
+pub use rel::{Rel, RelSet};
+pub use rowcast_core::join::RelId;
 pub use statistics::Statistics;
 pub use synthetic::{Profile, SyntheticStatistics};

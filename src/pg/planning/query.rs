@@ -17,7 +17,7 @@ pub struct Query {
 impl Query {
     /// # Safety
     /// `root` belongs to the current planning run.
-    pub(in crate::pg) unsafe fn new(root: *mut PlannerInfo) -> Self {
+    pub unsafe fn new(root: *mut PlannerInfo) -> Self {
         Self { root, rels: unsafe { (*root).simple_rel_array } }
     }
 
@@ -47,7 +47,12 @@ impl Query {
             .collect()
     }
 
-    pub(in crate::pg) fn rel_of_entry(self, entry: *const pg_sys::RangeTblEntry) -> Option<Rel> {
+    pub fn has_several_base_rels(self) -> bool {
+        // SAFETY: a valid set, which is filled in before any relation is sized.
+        unsafe { pg_sys::bms_membership(self.raw().all_baserels) == pg_sys::BMS_Membership::BMS_MULTIPLE }
+    }
+
+    pub fn rel_of_entry(self, entry: *const pg_sys::RangeTblEntry) -> Option<Rel> {
         self.all_rels().find(|rel| std::ptr::eq(self.entry(rel.id()), entry))
     }
 
@@ -63,7 +68,7 @@ impl Query {
 
     /// Whether this level may be the inside of a security-barrier view. There the view's owner may read all rows, but
     /// the user who sees the estimates may not. A level does not know which subquery it is, so this errs towards yes.
-    pub(super) fn may_be_behind_barrier(self) -> bool {
+    pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
         std::iter::successors(self.parent(), |level| level.parent()).any(|level| {
             // SAFETY: a level has its query, with a list of entries.
             let entries = unsafe { items::<pg_sys::RangeTblEntry>((*level.raw().parse).rtable).map(|entry| &*entry) };
@@ -109,7 +114,7 @@ impl Query {
 
     /// # Safety
     /// `clause` belongs to this query, and reads the relations in `left` and `right`.
-    pub(super) unsafe fn inner_join_selectivity(
+    pub(in crate::pg) unsafe fn inner_join_selectivity(
         self,
         clause: *mut pg_sys::Node,
         left: pg_sys::Relids,

@@ -1,13 +1,12 @@
 //! A scanned or joined relation.
 
-use super::{Clause, Index, Query};
+use super::{Clause, Index, Query, RelId};
+use crate::pg::access::TableSize;
 use crate::pg::list::{items, make_set, members};
 use crate::pg::nodes::{Column, Expr, text};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, RTEKind, RelOptInfo, RelOptKind};
 
-/// A position in a query level's range table.
-pub type RelId = u32;
 /// Ascending.
 pub type RelSet = Vec<RelId>;
 
@@ -18,6 +17,12 @@ pub struct Rel {
 }
 
 impl Rel {
+    /// # Safety
+    /// Both belong to the current planning run.
+    pub unsafe fn from_raw(root: *mut pg_sys::PlannerInfo, rel: *mut RelOptInfo) -> Self {
+        Self { query: unsafe { Query::new(root) }, rel }
+    }
+
     pub(in crate::pg) fn raw<'a>(self) -> &'a mut RelOptInfo {
         // SAFETY: valid for the run, and callers keep no two references at once.
         unsafe { &mut *self.rel }
@@ -47,9 +52,9 @@ impl Rel {
         self.raw().tuples
     }
 
-    /// As the table is now.
-    pub fn pages(self) -> u32 {
-        self.raw().pages
+    /// As the table is now. `None` for a parent or a foreign table, which has no pages of its own.
+    pub fn size(self) -> Option<TableSize> {
+        (!self.is_parent() && !self.is_foreign()).then(|| TableSize { rows: self.tuples(), pages: self.raw().pages })
     }
 
     /// Whether the planner has proved that it has no rows.
@@ -208,7 +213,7 @@ impl Rel {
 }
 
 impl Query {
-    pub(super) fn scanned(self, relids: pg_sys::Relids) -> RelSet {
+    pub(in crate::pg) fn scanned(self, relids: pg_sys::Relids) -> RelSet {
         // SAFETY: a valid set. It may also name outer joins, which have no relation.
         let mut ids = unsafe { members(relids) };
         ids.retain(|&id| self.rel(id).is_some());

@@ -39,7 +39,7 @@ impl Statistics {
 
     /// # Safety
     /// `examine_variable` has filled `data`, and the caller hands over the pin on its row.
-    pub(in crate::pg) unsafe fn from_raw(data: VariableStatData) -> Self {
+    pub unsafe fn from_raw(data: VariableStatData) -> Self {
         Self { data, _pin: NonNull::new(data.statsTuple).zip(data.freefunc).map(|(row, release)| Pin { row, release }) }
     }
 
@@ -55,11 +55,21 @@ impl Statistics {
         if self.exist() { share().into() } else { 0.0 }
     }
 
-    /// The number of distinct values, and whether it is more than Postgres's fixed guess.
-    pub fn distinct(&self) -> (f64, bool) {
+    /// The number of distinct values, which may be Postgres's fixed guess.
+    pub fn distinct(&self) -> f64 {
+        self.distinct_unless_guessed().unwrap_or_else(|guess| guess)
+    }
+
+    /// Whether the number of distinct values rests on statistics, a unique index, or a small table's size.
+    pub fn knows_distinct(&self) -> bool {
+        self.exist() || self.distinct_unless_guessed().is_ok()
+    }
+
+    fn distinct_unless_guessed(&self) -> Result<f64, f64> {
         let (mut data, mut is_default) = (self.data, false);
         // SAFETY: reads the struct that `examine_variable` filled.
-        (unsafe { pg_sys::get_variable_numdistinct(&mut data, &mut is_default) }, !is_default)
+        let distinct = unsafe { pg_sys::get_variable_numdistinct(&mut data, &mut is_default) };
+        if is_default { Err(distinct) } else { Ok(distinct) }
     }
 
     pub fn is_unique(&self) -> bool {
@@ -76,7 +86,7 @@ impl Statistics {
         comparator.function().is_none_or(|function| self.admit_function(function))
     }
 
-    pub(in crate::pg) fn admit_function(&self, function: Oid) -> bool {
+    pub fn admit_function(&self, function: Oid) -> bool {
         let mut data = self.data;
         // SAFETY: reads the struct that `examine_variable` filled.
         unsafe { pg_sys::statistic_proc_security_check(&mut data, function) }

@@ -4,31 +4,7 @@ use crate::pg::Oid;
 use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTuple};
 
-/// How a column's values spread over some set of rows.
-#[derive(Clone, Default)]
-pub struct Profile {
-    pub distinct: f64,
-    pub null_share: f64,
-    /// Distinct, with their shares of all rows.
-    pub common: Vec<(Value, f64)>,
-    /// Bounds of equally full buckets of the other values, sorted under the column's collation.
-    pub histogram: Vec<Value>,
-    /// Whether any function may see the values.
-    pub is_readable: bool,
-}
-
-impl Profile {
-    /// Forgets all values unless each can be read as this type. A branch of a UNION may have had another.
-    pub fn keep_values_of_type(&mut self, type_oid: Oid) {
-        let wanted = Layout::of(type_oid);
-        let fits = |value: &Value| {
-            value.type_oid == wanted.type_oid || wanted.is_text() && Layout::of(value.type_oid).is_text()
-        };
-        if !self.common.iter().map(|value| &value.0).chain(&self.histogram).all(fits) || !wanted.has_array_form() {
-            (self.common, self.histogram) = Default::default();
-        }
-    }
-}
+pub type Profile = rowcast_core::profile::Profile<Value>;
 
 /// Lives in the memory context in which it was made.
 #[derive(Clone, Copy)]
@@ -38,8 +14,17 @@ pub struct SyntheticStatistics(HeapTuple);
 const READABLE_MARK: Oid = Oid::from_u32(u32::MAX);
 
 impl SyntheticStatistics {
-    /// The profile's values are of `type_oid`, or of the type under that domain.
-    pub fn new(profile: &Profile, type_oid: Oid, collation: Oid) -> Self {
+    /// The profile's values are left out unless each can be read as this type. A branch of a UNION may have had another.
+    pub fn new(mut profile: Profile, type_oid: Oid, collation: Oid) -> Self {
+        let wanted = Layout::of(type_oid);
+        let fits = |value: &Value| {
+            value.type_oid == wanted.type_oid || wanted.is_text() && Layout::of(value.type_oid).is_text()
+        };
+        if !wanted.has_array_form()
+            || !profile.common.iter().map(|common| &common.value).chain(&profile.histogram).all(fits)
+        {
+            profile.forget_values();
+        }
         const COLUMNS: usize = pg_sys::Natts_pg_statistic as usize;
         let float = |number: f64| Datum::from((number as f32).to_bits());
         let (mut values, mut nulls) = ([Datum::from(0); COLUMNS], [false; COLUMNS]);
@@ -56,12 +41,12 @@ impl SyntheticStatistics {
             let operators =
                 *pg_sys::lookup_type_cache(type_oid, (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR) as i32);
             let mut common = profile.common.clone();
-            common.sort_by(|a, b| b.1.total_cmp(&a.1));
+            common.sort_by(|a, b| b.share.total_cmp(&a.share));
             let slots = [
                 (
                     pg_sys::STATISTIC_KIND_MCV,
                     operators.eq_opr,
-                    common.iter().map(|value| value.0.datum).collect::<Vec<_>>(),
+                    common.iter().map(|common| common.value.datum).collect::<Vec<_>>(),
                 ),
                 (
                     pg_sys::STATISTIC_KIND_HISTOGRAM,
@@ -76,7 +61,7 @@ impl SyntheticStatistics {
                 set(pg_sys::Anum_pg_statistic_stavalues1, slot, array(datums, type_oid));
             }
             if !common.is_empty() {
-                let shares = common.iter().map(|value| float(value.1)).collect();
+                let shares = common.iter().map(|common| float(common.share)).collect();
                 set(pg_sys::Anum_pg_statistic_stanumbers1, 0, array(shares, pg_sys::FLOAT4OID));
             }
             let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
@@ -91,14 +76,14 @@ impl SyntheticStatistics {
     }
 
     /// Postgres's estimators catch no errors, so they may show the values to leakproof operators only.
-    pub(in crate::pg) fn fill(self, data: &mut pg_sys::VariableStatData) {
+    pub fn fill(self, data: &mut pg_sys::VariableStatData) {
         unsafe extern "C-unwind" fn keep(_: HeapTuple) {}
         data.freefunc = Some(keep);
         (data.statsTuple, data.acl_ok) = (self.0, false);
     }
 
     /// Gives rowcast's own estimators the access that [`Self::fill`] withheld.
-    pub(super) fn restore_access(data: &mut pg_sys::VariableStatData) {
+    pub(in crate::pg) fn restore_access(data: &mut pg_sys::VariableStatData) {
         // SAFETY: null or valid.
         data.acl_ok |= unsafe { data.statsTuple.as_ref() }.is_some_and(|row| row.t_tableOid == READABLE_MARK);
     }

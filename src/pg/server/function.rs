@@ -1,8 +1,6 @@
-//! The symbols behind the SQL functions.
+//! The arguments and results of SQL functions.
 
-use super::guard::entry;
-use crate::api;
-use crate::error::Error;
+use super::whole_error::WholeError;
 use crate::pg::Oid;
 use crate::pg::nodes::{Value, text};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
@@ -15,11 +13,25 @@ pub enum Reply {
     Null,
     Void,
     Count(usize),
+    Float(f64),
     Json(serde_json::Value),
     ByteStrings(Vec<Vec<u8>>),
+    /// An error in a query that the function was given.
+    Raise(WholeError),
 }
 
 impl Arguments {
+    /// # Safety
+    /// `call` is the running call of a function.
+    pub unsafe fn new(call: FunctionCallInfo) -> Self {
+        Self(call)
+    }
+
+    pub fn collation(&self) -> Oid {
+        // SAFETY: see `new`.
+        unsafe { (*self.0).fncollation }
+    }
+
     /// In the server's encoding.
     pub fn text(&self, position: usize) -> Option<&[u8]> {
         Value { datum: self.datum(position)?, type_oid: pg_sys::TEXTOID }.as_text()
@@ -46,67 +58,38 @@ impl Arguments {
             .collect()
     }
 
-    pub(super) fn datum(&self, position: usize) -> Option<Datum> {
+    pub fn datum(&self, position: usize) -> Option<Datum> {
         // SAFETY: a call has `nargs` arguments.
         let argument = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize) }.get(position)?;
         (!argument.isnull).then_some(argument.value)
     }
 }
 
-unsafe fn reply(call: FunctionCallInfo, function: fn(&Arguments) -> Result<Reply, Error>) -> Datum {
-    unsafe {
-        match function(&Arguments(call)).unwrap_or_else(|error| error.raise()) {
-            Reply::Void => Datum::null(),
-            Reply::Null => {
-                (*call).isnull = true;
-                Datum::null()
-            }
-            Reply::Count(count) => count.into(),
-            Reply::Json(json) => {
-                let text = text::from_utf8(&json.to_string());
-                pgrx::direct_function_call_as_datum(pg_sys::jsonb_in, &[Some(text.as_ptr().into())])
-                    .unwrap_or(Datum::null())
-            }
-            Reply::ByteStrings(strings) => {
-                let mut datums: Vec<_> = strings.iter().map(|bytes| Value::from_text(bytes).datum).collect();
-                pg_sys::construct_array(
-                    datums.as_mut_ptr(),
-                    datums.len() as i32,
-                    pg_sys::BYTEAOID,
-                    -1,
-                    false,
-                    pg_sys::TYPALIGN_INT as _,
-                )
-                .into()
-            }
+impl Reply {
+    /// The result of the call that `arguments` belong to, or the error to raise in its place.
+    pub fn into_datum(self, arguments: &Arguments) -> Result<Datum, WholeError> {
+        // SAFETY: the call is running, and each conversion gets values of the type that it takes.
+        unsafe {
+            Ok(match self {
+                Self::Raise(error) => return Err(error),
+                Self::Void => Datum::null(),
+                Self::Null => {
+                    (*arguments.0).isnull = true;
+                    Datum::null()
+                }
+                Self::Count(count) => count.into(),
+                Self::Float(number) => number.to_bits().into(),
+                Self::Json(json) => {
+                    let text = text::from_utf8(&json.to_string());
+                    pgrx::direct_function_call_as_datum(pg_sys::jsonb_in, &[Some(text.as_ptr().into())])
+                        .unwrap_or(Datum::null())
+                }
+                Self::ByteStrings(strings) => {
+                    let mut datums: Vec<_> = strings.iter().map(|bytes| Value::from_text(bytes).datum).collect();
+                    let (count, alignment) = (datums.len() as i32, pg_sys::TYPALIGN_INT as _);
+                    pg_sys::construct_array(datums.as_mut_ptr(), count, pg_sys::BYTEAOID, -1, false, alignment).into()
+                }
+            })
         }
     }
-}
-
-macro_rules! export {
-    ($($symbol:ident, $info:ident: |$call:ident| $body:expr;)*) => {$(
-        #[unsafe(no_mangle)]
-        extern "C" fn $info() -> &'static pg_sys::Pg_finfo_record {
-            &pg_sys::Pg_finfo_record { api_version: 1 }
-        }
-
-        #[unsafe(no_mangle)]
-        unsafe extern "C-unwind" fn $symbol($call: FunctionCallInfo) -> Datum {
-            // SAFETY: Postgres calls it with the arguments that the SQL script declares.
-            unsafe { entry(|| $body) }
-        }
-    )*};
-}
-
-export! {
-    rowcast_explain, pg_finfo_rowcast_explain: |call| reply(call, api::explain);
-    rowcast_status, pg_finfo_rowcast_status: |call| reply(call, api::status);
-    rowcast_analyze, pg_finfo_rowcast_analyze: |call| reply(call, api::analyze);
-    rowcast_forget, pg_finfo_rowcast_forget: |call| reply(call, api::forget);
-    rowcast_exclude, pg_finfo_rowcast_exclude: |call| reply(call, api::exclude);
-    rowcast_summaries, pg_finfo_rowcast_summaries: |call| reply(call, api::summaries);
-    rowcast_export_summary, pg_finfo_rowcast_export_summary: |call| reply(call, api::export_summary);
-    rowcast_import_summary, pg_finfo_rowcast_import_summary: |call| reply(call, api::import_summary);
-    rowcast_restrictsel, pg_finfo_rowcast_restrictsel: |call| super::estimators::restriction(&Arguments(call), (*call).fncollation);
-    rowcast_joinsel, pg_finfo_rowcast_joinsel: |call| super::estimators::join(&Arguments(call), (*call).fncollation);
 }

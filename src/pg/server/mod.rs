@@ -1,14 +1,12 @@
-//! How the server calls rowcast, and how rowcast behaves inside it.
+//! How rowcast behaves inside the server: errors, memory, processes, and the statements that it runs.
 
-mod estimators;
 pub mod function;
 pub mod guard;
-pub mod hooks;
-pub mod label;
+pub mod message;
 pub mod plan_tree;
 pub mod process;
 pub mod progress;
 pub mod shield;
 pub mod statement;
-pub mod utility;
+pub mod whole_error;
 pub mod worker;

@@ -10,14 +10,21 @@ pub struct Plan(pub(super) *mut pg_sys::PlannedStmt);
 
 pub struct PlanNode {
     pub is_join: bool,
-    /// The identity and name of each relation that it scans or joins.
-    pub relations: Vec<(usize, String)>,
+    /// Those that it scans or joins.
+    pub relations: Vec<PlanRelation>,
     /// For each loop, and for each worker.
     pub planned_rows: f64,
     /// It runs once for each row of a nested loop's outer side, with values from that row.
     pub is_parameterized: bool,
     /// For each loop, and for all workers together. `None` if it did not run.
     pub actual_rows: Option<f64>,
+}
+
+#[derive(Clone)]
+pub struct PlanRelation {
+    /// As `Rel::identity` gives it.
+    pub identity: usize,
+    pub alias: String,
 }
 
 /// The rows and loops of each node that ran.
@@ -81,7 +88,7 @@ impl Plan {
         around: &Surroundings,
         counts: &Counts,
         nodes: &mut Vec<PlanNode>,
-    ) -> Vec<(usize, String)> {
+    ) -> Vec<PlanRelation> {
         use NodeTag::*;
         unsafe {
             pg_sys::check_stack_depth();
@@ -152,11 +159,11 @@ impl Plan {
         }
     }
 
-    unsafe fn relation(&self, position: u32) -> Option<(usize, String)> {
+    unsafe fn relation(&self, position: u32) -> Option<PlanRelation> {
         unsafe {
             let entry = &*items::<pg_sys::RangeTblEntry>((*self.0).rtable).nth((position as usize).checked_sub(1)?)?;
             (entry.rtekind != pg_sys::RTEKind::RTE_JOIN)
-                .then(|| (entry.eref as usize, text::from_c((*entry.eref).aliasname)))
+                .then(|| PlanRelation { identity: entry.eref as usize, alias: text::from_c((*entry.eref).aliasname) })
         }
     }
 }

@@ -41,6 +41,19 @@ pub fn is_read_only() -> bool {
     unsafe { pg_sys::XactReadOnly }
 }
 
+/// Only where the statement owns its transaction, and the caller holds no snapshot, table or other resource.
+pub fn start_next_transaction() {
+    unsafe {
+        pg_sys::CommitTransactionCommand();
+        pg_sys::StartTransactionCommand();
+    }
+}
+
+/// The size of `shared_buffers`, in pages.
+pub fn shared_buffers() -> u32 {
+    unsafe { pg_sys::NBuffers as u32 }
+}
+
 /// 1 in a transaction, and one more in each subtransaction.
 pub fn transaction_depth() -> i32 {
     unsafe { pg_sys::GetCurrentTransactionNestLevel() }

@@ -5,7 +5,7 @@ use super::shield;
 use crate::error::Error;
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag};
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
 
 pub struct Statement {
@@ -16,8 +16,8 @@ pub struct Statement {
 
 impl Statement {
     /// `text` is in the server's encoding.
-    pub fn parse(text: &[u8]) -> Result<Self, Error> {
-        let text = CString::new(text).map_err(|_| Error::EmptyQuery)?;
+    pub fn parse(text: &CStr) -> Result<Self, Error> {
+        let text = CString::from(text);
         // SAFETY: each cast follows a tag. Nothing is run.
         unsafe {
             let statements: Vec<_> = items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())).collect();

@@ -1,12 +1,11 @@
-//! Background processes: one launcher, which starts a worker in each database in turn.
+//! Background processes: one launcher, which starts a worker in each database in turn. Their main functions are in `entry`.
 
 use super::guard::{check_for_interrupts, entry};
 use super::shield::{self, Failure};
 use crate::pg::Oid;
 use crate::pg::nodes::text;
-use crate::summary::refresh;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys;
 use std::ffi::c_int;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -94,19 +93,11 @@ unsafe fn let_index_builds_pass() {
     }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn rowcast_launcher_main(_: Datum) {
-    // SAFETY: the start of a background process.
-    unsafe { run(Oid::INVALID, refresh::launch_workers) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C-unwind" fn rowcast_worker_main(database: Datum) {
-    // SAFETY: the start of a background process.
-    unsafe { run((database.value() as u32).into(), refresh::refresh_database) }
-}
-
-unsafe fn run(database: Oid, work: fn()) {
+/// The whole life of a background process, which connects to `database`, or to none if that is no OID.
+///
+/// # Safety
+/// The caller is the main function of that process.
+pub unsafe fn run(database: Oid, work: fn()) {
     unsafe extern "C-unwind" {
         // Signal handlers must be Postgres's own functions, not the bindings' wrappers.
         fn die(_: c_int);

@@ -30,7 +30,7 @@ fn explain_gives_both_estimates_and_on_request_the_true_count() -> Result<()> {
 fn the_reasoning_is_made_of_sentences_and_of_data() -> Result<()> {
     let mut database = database(&[NUMBERS])?;
     let correlated = "SELECT * FROM numbers WHERE a = 1 AND b = 1";
-    each(["the sample, taken ", " ago", "100 of 1000 rows pass", "interval"], |phrase| {
+    each(["the sample, taken ", " ago", "100 of 1000 rows pass, which is the whole table"], |phrase| {
         check_reasoning(&mut database, correlated, "sample", phrase)
     })?;
     assert_eq!(top(&mut database, correlated)?.step("sample")?["hits"], 100);

@@ -1,0 +1,156 @@
+//! The one place where sources of evidence are weighed against each other.
+//!
+//! An estimate is the prior, and an observation is a Poisson count whose mean is proportional to the true figure. The
+//! result is the posterior, so whichever of the two is more certain counts for more.
+//!
+//! ```text
+//! the statistics say 1%, and 0 of 100 sampled rows pass       0.98%   no hit is no surprise
+//! a fixed guess says 1%, and 0 of 100 pass                    0.1%
+//! the statistics say 1%, and 300 of 1,000 pass                30%     the statistics are out of date
+//! ```
+
+use crate::{Estimate, Method, Quantity, Uncertainty};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Observation {
+    /// Everything was counted.
+    Exact(f64),
+    /// `exposure` times the true figure is the expected number of `hits`. For a share, it is the rows that were tried.
+    Hits { hits: f64, exposure: f64 },
+}
+
+impl Observation {
+    /// A positive figure that is as precise as a plain sample with this many hits, which may be infinitely many.
+    pub fn with_effective_hits(value: f64, hits: f64) -> Self {
+        if hits.is_infinite() { Self::Exact(value) } else { Self::Hits { hits, exposure: hits / value } }
+    }
+}
+
+/// `method` names the source of the observation. A prior that is proven to be 0 stands.
+pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: Method) -> Estimate<T> {
+    /// A prior that expects fewer hits than this, and gets one, has missed the value. It does not tell how rare it is.
+    const LEAST_EXPECTED_HITS: f64 = 0.1;
+    let (hits, exposure) = match observation {
+        _ if prior.value.number() == 0.0 => return prior,
+        Observation::Exact(value) => return Estimate::new(T::from_number(value), Uncertainty::EXACT, method),
+        Observation::Hits { hits, exposure } if exposure > 0.0 => (hits, exposure),
+        Observation::Hits { .. } => return prior,
+    };
+    let expected = (prior.value.number() * exposure).max(if hits > 0.0 { LEAST_EXPECTED_HITS } else { 0.0 });
+    let Uncertainty { trust, narrow, wide } = prior.uncertainty;
+    let if_wide = Posterior::of(expected.ln(), wide, hits);
+    let if_narrow = if narrow == wide { if_wide } else { Posterior::of(expected.ln(), narrow, hits) };
+
+    // The hits also tell which of the two parts of the prior was the right one.
+    let log_odds = (trust / (1.0 - trust)).ln() + if_narrow.log_fit - if_wide.log_fit;
+    let trust = 1.0 / (1.0 + (-log_odds).exp());
+    let median = trust * if_narrow.median + (1.0 - trust) * if_wide.median;
+    let [narrow, wide] = [if_narrow, if_wide].map(|part| (part.variance + (part.median - median).powi(2)).sqrt());
+    Estimate::new(T::from_number(median.exp() / exposure), Uncertainty { trust, narrow, wide }, method)
+}
+
+/// The logarithm of a Poisson mean under a normal prior, by Laplace's approximation.
+#[derive(Clone, Copy)]
+pub(crate) struct Posterior {
+    pub mode: f64,
+    median: f64,
+    variance: f64,
+    /// The logarithm of how likely the prior made the hits, less a constant.
+    log_fit: f64,
+}
+
+impl Posterior {
+    /// The prior has the logarithm of the expected hits as its `centre`.
+    pub fn of(centre: f64, spread: f64, hits: f64) -> Self {
+        /// Far from the mode a step gains about 1, and no prior is further off than this.
+        const MOST_STEPS: usize = 60;
+        /// Keeps the precision of an exact prior finite.
+        const LEAST_SPREAD: f64 = 1e-4;
+        let precision = spread.max(LEAST_SPREAD).powi(-2);
+        // The slope of the log-posterior is concave, so Newton's steps from above its root never overshoot.
+        let mut mode = centre.max(hits.max(f64::MIN_POSITIVE).ln());
+        for _ in 0..MOST_STEPS {
+            let mean = mode.exp();
+            let step = (hits - mean - precision * (mode - centre)) / (mean + precision);
+            mode += step;
+            if step.abs() < 1e-6 {
+                break;
+            }
+        }
+        let mean = mode.exp();
+        let height = hits * mode - mean - precision * (mode - centre).powi(2) / 2.0;
+        let variance = 1.0 / (mean + precision);
+        // The distribution leans to the left, and its third derivative says by how much.
+        let median = mode - mean * variance.powi(2) / 3.0;
+        Self { mode, median, variance, log_fit: height - (1.0 + mean / precision).ln() / 2.0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Selectivity;
+
+    fn weighed(prior: f64, uncertainty: Uncertainty, hits: f64, trials: f64) -> Estimate {
+        let prior = Estimate::new(Selectivity::new(prior), uncertainty, Method::Statistics);
+        weigh(prior, Observation::Hits { hits, exposure: trials }, Method::Sample)
+    }
+
+    #[test]
+    fn no_hit_in_a_small_sample_leaves_a_good_prior_alone() {
+        assert!((0.0095..0.01).contains(&weighed(0.01, Uncertainty::COLUMN, 0.0, 100.0).value.get()));
+        assert!((0.0008..0.0012).contains(&weighed(0.01, Uncertainty::GUESS, 0.0, 100.0).value.get()));
+    }
+
+    #[test]
+    fn many_hits_overrule_any_prior() {
+        for prior in [1e-30, 1e-5, 0.9] {
+            let posterior = weighed(prior, Uncertainty::COLUMN, 1000.0, 1e4);
+            assert!((posterior.value.get() / 0.1 - 1.0).abs() < 0.02 && posterior.uncertainty.factor() < 1.06);
+        }
+    }
+
+    #[test]
+    fn noise_hardly_moves_a_trusted_prior() {
+        for hits in [1.0, 3.0, 6.0] {
+            assert!((weighed(3e-4, Uncertainty::COLUMN, hits, 1e4).value.get() / 3e-4 - 1.0).abs() < 0.2);
+        }
+    }
+
+    #[test]
+    fn an_observation_that_could_show_nothing_changes_nothing() {
+        let prior = Estimate::new(5000.0, Uncertainty::JOIN_INDEPENDENCE, Method::Statistics);
+        let posterior = weigh(prior, Observation::Hits { hits: 0.0, exposure: 1e-6 }, Method::Sample);
+        assert!(posterior.value > 4900.0 && posterior.uncertainty.spread() > 1.48);
+        assert_eq!(weigh(prior, Observation::Hits { hits: 0.0, exposure: 0.0 }, Method::Sample), prior);
+    }
+
+    #[test]
+    fn a_count_of_everything_replaces_the_prior_unless_that_is_a_proof() {
+        let counted = |prior| weigh(prior, Observation::Exact(0.25), Method::Index);
+        let exact = Estimate::new(Selectivity::new(0.25), Uncertainty::EXACT, Method::Index);
+        assert_eq!(counted(Estimate::guess(Selectivity::new(0.9))), exact);
+        assert_eq!(counted(Estimate::proven(Selectivity::IMPOSSIBLE)).value, Selectivity::IMPOSSIBLE);
+    }
+
+    /// Draws true shares from the prior itself, and samples from each.
+    #[test]
+    fn nine_intervals_of_ten_hold_the_truth() {
+        const CASES: u32 = 2000;
+        let mut random = fastrand::Rng::with_seed(7);
+        for (prior, uncertainty) in
+            [(3e-3, Uncertainty::COLUMN), (1e-3, Uncertainty::INDEPENDENCE), (1e-3, Uncertainty::GUESS)]
+        {
+            let mut is_held = || {
+                let normal = (0..12).map(|_| random.f64()).sum::<f64>() - 6.0;
+                let spread = if random.f64() < uncertainty.trust { uncertainty.narrow } else { uncertainty.wide };
+                let truth = (prior * (spread * normal).exp()).min(1.0);
+                let hits = (0..2000).filter(|_| random.f64() < truth).count();
+                let interval = weighed(prior, uncertainty, hits as f64, 2000.0).interval();
+                (interval.low.get()..=interval.high.get()).contains(&truth)
+            };
+            let held = (0..CASES).filter(|_| is_held()).count() as f64 / f64::from(CASES);
+            assert!((0.86..0.95).contains(&held), "{held} for {uncertainty:?}");
+        }
+    }
+}

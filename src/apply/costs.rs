@@ -1,0 +1,74 @@
+//! Corrections of costs that right row counts alone do not bring about.
+
+use crate::estimate::context::Trace;
+use crate::estimate::level::Level;
+use crate::pg::planning::{Rel, SubplanForm};
+use crate::pg::server::process;
+use crate::pg::writing;
+use rowcast_core::Selectivity;
+
+/// A smaller change of a bitmap's selectivity is not worth making paths again.
+const LEAST_BITMAP_CHANGE: f64 = 1.2;
+/// Fewer added loops than this factor change the cost by less than the error in their number.
+const LEAST_ADDED_LOOPS: f64 = 1.5;
+/// Loops beyond this many times Postgres's number pay for their pages, since a plan made for far fewer deserves no favour.
+/// It was chosen from the run times of the benchmark's joins and of TPC-DS.
+const MOST_DISCOUNTED_LOOPS: f64 = 10.0;
+/// With this many loops, each has next to no share in the reading of pages. Postgres keeps the number in an `int`.
+const ENDLESS_LOOPS: f64 = 1e9;
+
+/// Postgres multiplies the selectivities of the bitmaps under a `BitmapAnd`, and adds those under a `BitmapOr`. With
+/// `city = 42 AND state = 4` it expects to fetch a tenth of the rows that it will. This gives it their joint selectivity.
+pub fn recost_combined_bitmaps(level: &Level, rel: Rel) {
+    for bitmap in rel.combined_bitmaps() {
+        let scan = bitmap.filters().and_then(|filters| level.scans.extra_scan(rel, filters));
+        let joint = scan.map(|scan| scan.share_of_tuples(scan.estimate(&scan.all(), &Trace::off()).share));
+        // Whatever the bitmap serves, it holds at least the rows that the scan returns.
+        let least = Selectivity::new(rel.rows() / rel.tuples().max(1.0));
+        let (stock, corrected) = (bitmap.selectivity(), joint.unwrap_or(bitmap.selectivity()).max(least));
+        if corrected.max(stock).get() > LEAST_BITMAP_CHANGE * corrected.min(stock).get() {
+            writing::recost_bitmap(bitmap, corrected);
+        }
+    }
+}
+
+/// Takes the pages that only the added loops of a nested loop read to be cached, if the table fits in shared buffers.
+///
+/// Postgres prices each page of a repeated index scan as a read from disk. On a cached table that error offsets its
+/// underestimate of the loops, and mending just the one would trade a quick index plan for a scan of the whole table. All
+/// loops together never cost less than Postgres's own did.
+pub fn discount_added_loops(level: &Level, rel: Rel) {
+    if rel.size().is_none_or(|size| size.pages > process::shared_buffers()) {
+        return;
+    }
+    for scan in rel.repeated_scans() {
+        // Postgres counts as many loops as the smallest outer relation has rows.
+        let outer: Vec<_> = scan.outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
+        let stock_loops = outer.iter().map(|size| size.stock_rows).fold(f64::INFINITY, f64::min);
+        let loops = outer.iter().map(|size| size.rel.rows()).fold(f64::INFINITY, f64::min);
+        if loops <= LEAST_ADDED_LOOPS * stock_loops {
+            continue;
+        }
+        let without_pages = scan.cost_with_loops(ENDLESS_LOOPS);
+        let pages_cost = |loops: f64| (scan.cost_with_loops(loops) - without_pages) * loops;
+        let added = pages_cost(loops.min(MOST_DISCOUNTED_LOOPS * stock_loops)) - pages_cost(stock_loops);
+        writing::discount(scan, added.max(0.0) / loops);
+    }
+}
+
+/// An `EXISTS` under an OR has a plain and a hashed form, and Postgres chooses by the rows of one loop of its scan. But a
+/// filter of a joined table runs at least once for each of its rows that is in the result, so that number is used.
+pub fn choose_subplans(level: &Level) {
+    let Some(joins) = level.joins().filter(|_| !level.query.may_stop_early()) else { return };
+    for rel in level.query.base_rels() {
+        let runs = joins.result_rows().min(rel.tuples());
+        let cost = |form: &SubplanForm| form.startup_cost + runs * form.cost_per_run;
+        for forms in rel.filters().into_iter().flat_map(|filter| filter.subplan_choices()) {
+            if let Some(hashed) =
+                forms.into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).filter(|form| form.is_hashed)
+            {
+                writing::waive_startup_cost(hashed);
+            }
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! The only code that writes to the planner: rows, selectivities, costs, and the order of filters.
+//!
+//! Postgres has no hook for row counts. So each method here runs just after the planner has made its own figure, asks
+//! `estimate` for a better one, and writes that wherever the planner will read it from.
+
+mod costs;
+mod filter_order;
+mod index_costs;
+mod joins;
+mod scans;
+
+pub use filter_order::FilterOrder;
+
+use crate::estimate::context::{Memo, Shared};
+use crate::estimate::derived::Derived;
+use crate::estimate::join::JoinEstimate;
+use crate::estimate::level::{Level, Levels};
+use crate::estimate::scan::RelSize;
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
+use crate::pg::{ColumnNumber, writing};
+use std::rc::Rc;
+
+/// For one call of the planner.
+pub struct Corrections {
+    levels: Rc<Levels>,
+    derived: Derived,
+    sized_levels: Memo<Query, scans::SizedLevel>,
+}
+
+/// What was done to a scan or a join, for `explain`.
+pub struct Applied<Estimate> {
+    pub level: Rc<Level>,
+    pub estimate: Rc<Estimate>,
+    pub filter_order: Option<FilterOrder>,
+}
+
+impl Corrections {
+    pub fn new(shared: Shared) -> Self {
+        let levels = Rc::new(Levels::new(shared));
+        Self { derived: Derived::new(&levels), levels, sized_levels: Memo::default() }
+    }
+
+    /// The path that the index's own cost estimator should see in the place of this one.
+    pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
+        let rel = path.index.rel;
+        if path.conditions().is_empty() || rel.is_left_alone() {
+            return None;
+        }
+        let (level, _) = self.sized_level(rel);
+        index_costs::shares(&level, path).map(|shares| writing::with_shares(path, &shares))
+    }
+
+    pub fn derived_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        self.derived.statistics(rel, column)
+    }
+
+    /// Call when all paths of a relation are made. `None` if it is left as it is.
+    pub fn finish_scan(&self, rel: Rel) -> Option<Applied<RelSize>> {
+        let (level, sized) = self.sized_level(rel);
+        let estimate = level.scans.size(rel.id()).filter(|_| !rel.is_empty())?;
+        let filter_order = (!rel.is_left_alone()).then(|| scans::correct_paths(&level, sized, &estimate)).flatten();
+        Some(Applied { level, estimate, filter_order })
+    }
+
+    /// Call when the paths of one step of the join search are made. `None` if it is left as it is.
+    pub fn finish_join(&self, step: JoinStep) -> Option<Applied<JoinEstimate>> {
+        let level = self.levels.of(step.join.query);
+        let estimate = joins::size_join(level.joins()?, step);
+        let filter_order = filter_order::order_join_filters(&level, step);
+        Some(Applied { level, estimate, filter_order })
+    }
+
+    /// Call when the paths of a GROUP BY or DISTINCT are made.
+    pub fn finish_grouping(&self, grouping: &Grouping, input: Rel, output: Rel) {
+        if !scans::is_left_to_wrapper(input.query)
+            && let Some(factor) = self.derived.correction_of_groups(grouping, input)
+        {
+            writing::scale_paths(output, factor);
+        }
+    }
+
+    /// Call when all paths of a level are costed.
+    pub fn choose_subplans(&self, query: Query) {
+        costs::choose_subplans(&self.levels.of(query));
+    }
+
+    /// Sizes all relations of a level when the first one's paths are made, as the cost of each depends on the others' sizes.
+    fn sized_level(&self, current: Rel) -> (Rc<Level>, scans::SizedLevel) {
+        let level = self.levels.of(current.query);
+        let sized = self.sized_levels.get_or_make(level.query, || {
+            // If sizing is abandoned halfway, it must not be done again on top of what it has written.
+            self.sized_levels.set(level.query, scans::SizedLevel::default());
+            scans::size_level(&level, current)
+        });
+        (level, sized)
+    }
+}

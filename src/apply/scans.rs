@@ -1,0 +1,67 @@
+//! Writes the sizes of a level's relations into them and into their paths.
+
+use super::filter_order::{self, FilterOrder};
+use super::{costs, joins};
+use crate::estimate::join::Counting;
+use crate::estimate::level::Level;
+use crate::estimate::scan::RelSize;
+use crate::pg::planning::{Query, Rel, RelId};
+use crate::pg::writing;
+
+/// A smaller change in the number of loops hardly changes what each of them costs.
+const LEAST_RECOSTED_FACTOR: f64 = 2.0;
+
+#[derive(Clone, Copy, Default)]
+pub struct SizedLevel {
+    /// The relation whose paths were being made when the level was sized, if others changed size then. Its repeated scans
+    /// were costed for the old numbers of loops.
+    costed_too_early: Option<RelId>,
+}
+
+/// A wrapper costs the LIMIT that it would send to its server by its own row count. With a higher count of ours, fetching
+/// all rows and stopping early would look cheaper than that. So such a level keeps all of Postgres's estimates.
+pub fn is_left_to_wrapper(query: Query) -> bool {
+    query.may_send_limit_abroad()
+}
+
+pub fn size_level(level: &Level, current: Rel) -> SizedLevel {
+    if is_left_to_wrapper(level.query) {
+        return SizedLevel::default();
+    }
+    let rels = level.query.base_rels();
+    let mut have_others_changed = false;
+    for &rel in &rels {
+        let before = rel.rows();
+        for size in level.scans.estimate(rel).iter().filter(|size| size.rows.value != size.stock_rows) {
+            writing::set_rows(size.rel, size.rows.value);
+        }
+        have_others_changed |=
+            rel != current && before.max(rel.rows()) > LEAST_RECOSTED_FACTOR * before.min(rel.rows());
+    }
+    if let Some(joins) = level.estimate_pairs(&rels) {
+        joins::write_pairs(joins, &rels);
+    }
+    SizedLevel { costed_too_early: have_others_changed.then_some(current.id()) }
+}
+
+/// Brings the paths that the planner has just made in line with the relation's size. Returns the new order of its filters.
+pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option<FilterOrder> {
+    let rel = size.rel;
+    if !rel.is_parent() && rel.table().is_some() {
+        if sized.costed_too_early == Some(rel.id()) {
+            writing::remake_repeated_scans(rel);
+        }
+        costs::recost_combined_bitmaps(level, rel);
+        costs::discount_added_loops(level, rel);
+    }
+    for parameterization in rel.parameterizations() {
+        let clauses = parameterization.clauses();
+        let sampled = level.joins().and_then(|joins| joins.share_per_outer_row(rel, &clauses, Counting::FilteredRows));
+        if sampled.is_some() || rel.rows() != size.stock_rows {
+            let share = sampled.unwrap_or_else(|| rel.query.stock_selectivity(rel, clauses));
+            writing::set_rows_per_loop(parameterization, rel.rows() * share.get());
+        }
+    }
+    writing::update_paths(rel);
+    (!size.is_unique_lookup() && !rel.is_parent()).then(|| filter_order::order_scan_filters(level, rel))?
+}

@@ -1,0 +1,99 @@
+//! Which call of the planner a hook belongs to. Calls nest when planning runs a function that plans a query of its own.
+
+use super::run::{Purpose, Run};
+use crate::pg::access::Storage;
+use crate::settings;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+/// A run starts only when a hook first needs it, which a look-up of one key never does.
+enum State {
+    Waiting,
+    Running(Rc<Run>),
+    LeftToPostgres,
+}
+
+struct Frame {
+    state: State,
+    /// The depth of subtransactions, by which an abort finds the calls that it ended.
+    transaction_depth: i32,
+}
+
+thread_local! {
+    static FRAMES: RefCell<Vec<Frame>> = const { RefCell::new(Vec::new()) };
+    static PREPARED_RUN: RefCell<Option<Rc<Run>>> = const { RefCell::new(None) };
+}
+
+/// Whether the innermost frame has a run, or may get one. Every hook asks, so this is kept where it takes one load.
+static IS_ACTIVE: AtomicBool = AtomicBool::new(false);
+
+/// Makes `run` that of the next call of the planner, which `plan` makes.
+pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
+    PREPARED_RUN.set(Some(Rc::clone(run)));
+    let result = plan();
+    PREPARED_RUN.set(None);
+    result
+}
+
+/// Returns what [`end`] needs.
+pub fn begin(transaction_depth: i32) -> usize {
+    let state = match PREPARED_RUN.take() {
+        Some(run) => State::Running(run),
+        None if settings::ENABLED.get() => State::Waiting,
+        None => State::LeftToPostgres,
+    };
+    change_frames(|frames| {
+        frames.push(Frame { state, transaction_depth });
+        frames.len() - 1
+    })
+}
+
+pub fn end(outer_frames: usize) {
+    change_frames(|frames| frames.truncate(outer_frames));
+}
+
+/// Call when the (sub)transaction at this depth aborts.
+pub fn abandon(transaction_depth: i32) {
+    PREPARED_RUN.set(None);
+    change_frames(|frames| frames.retain(|frame| frame.transaction_depth < transaction_depth));
+}
+
+#[inline]
+pub fn is_active() -> bool {
+    IS_ACTIVE.load(Ordering::Relaxed)
+}
+
+/// Whether no hook has done anything yet, and none has to for `rowcast.explain`.
+pub fn is_waiting() -> bool {
+    FRAMES.with_borrow(|frames| matches!(frames.last(), Some(Frame { state: State::Waiting, .. })))
+}
+
+/// Nothing more is done for this call of the planner.
+pub fn leave_to_postgres() {
+    set_state(State::LeftToPostgres);
+}
+
+/// Starts it if it is still waiting. `None` in a database without the extension.
+pub fn current_run() -> Option<Rc<Run>> {
+    if is_waiting() {
+        set_state(if Storage::exists() { State::Running(Run::new(Purpose::Plan)) } else { State::LeftToPostgres });
+    }
+    FRAMES.with_borrow(|frames| match &frames.last()?.state {
+        State::Running(run) => Some(Rc::clone(run)),
+        State::Waiting | State::LeftToPostgres => None,
+    })
+}
+
+fn set_state(state: State) {
+    change_frames(|frames| frames.last_mut().map(|frame| frame.state = state));
+}
+
+fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
+    FRAMES.with_borrow_mut(|frames| {
+        let result = change(frames);
+        IS_ACTIVE
+            .store(frames.last().is_some_and(|frame| !matches!(frame.state, State::LeftToPostgres)), Ordering::Relaxed);
+        result
+    })
+}

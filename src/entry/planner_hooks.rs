@@ -1,0 +1,183 @@
+//! The planner's hooks, in the order in which it calls them. Each calls its predecessor, and does so outside [`entry`].
+
+use super::run::Run;
+use super::{frames, index_cost_hook};
+use crate::pg::planning::{JoinStep, Query, Rel};
+use crate::pg::server::guard::entry;
+use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
+use std::ffi::{c_char, c_int, c_void};
+
+static mut PLANNER: pg_sys::planner_hook_type = None;
+static mut RELATION_INFO: pg_sys::get_relation_info_hook_type = None;
+static mut RELATION_STATISTICS: pg_sys::get_relation_stats_hook_type = None;
+static mut SCAN_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
+static mut JOIN_PATHS: pg_sys::set_join_pathlist_hook_type = None;
+static mut UPPER_PATHS: pg_sys::create_upper_paths_hook_type = None;
+
+/// Call once, when the library is loaded.
+pub fn install() {
+    // SAFETY: a backend has one thread, and the callbacks last as long as the process.
+    unsafe {
+        PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
+        RELATION_INFO = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
+        RELATION_STATISTICS = (&raw mut pg_sys::get_relation_stats_hook).replace(Some(relation_statistics));
+        SCAN_PATHS = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(scan_paths));
+        JOIN_PATHS = (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths));
+        UPPER_PATHS = (&raw mut pg_sys::create_upper_paths_hook).replace(Some(upper_paths));
+    }
+}
+
+/// Whether another extension takes part in the join search, and so may set a join's size.
+pub fn is_join_search_shared() -> bool {
+    // SAFETY: reads the hooks.
+    unsafe {
+        let (search, paths, earlier) = (pg_sys::join_search_hook, pg_sys::set_join_pathlist_hook, JOIN_PATHS);
+        search.is_some()
+            || earlier.is_some()
+            || paths.map(|hook| hook as usize) != Some(join_paths as *const () as usize)
+    }
+}
+
+// SAFETY of all below: Postgres passes valid nodes of the current planning run, and none of these frames holds anything
+// to drop when it calls a predecessor.
+
+#[inline]
+unsafe fn during_run(root: *mut PlannerInfo, work: impl FnOnce(&Run)) {
+    if unsafe { is_of_run(root) } {
+        unsafe { entry(|| _ = frames::current_run().map(|run| work(&run))) }
+    }
+}
+
+/// `CREATE INDEX` and `CLUSTER` borrow parts of the planner for a stand-in query that has no join tree. A function that
+/// is folded during planning can run them, so an open call of the planner does not show that `root` is part of it.
+#[inline]
+unsafe fn is_of_run(root: *mut PlannerInfo) -> bool {
+    frames::is_active() && unsafe { root.as_ref().and_then(|root| root.parse.as_ref()?.jointree.as_ref()).is_some() }
+}
+
+unsafe extern "C-unwind" fn plan(
+    query: *mut pg_sys::Query,
+    text: *const c_char,
+    options: c_int,
+    parameters: pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt {
+    unsafe extern "C-unwind" {
+        // The bindings' wrapper would catch its errors.
+        fn standard_planner(
+            _: *mut pg_sys::Query,
+            _: *const c_char,
+            _: c_int,
+            _: pg_sys::ParamListInfo,
+        ) -> *mut pg_sys::PlannedStmt;
+        // This one raises none, so it is spared the wrapper's cost.
+        fn GetCurrentTransactionNestLevel() -> c_int;
+    }
+    unsafe {
+        let depth = entry(|| frames::begin(GetCurrentTransactionNestLevel()));
+        let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
+        entry(|| frames::end(depth));
+        plan
+    }
+}
+
+unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is_parent: bool, rel: *mut RelOptInfo) {
+    unsafe {
+        if let Some(previous) = RELATION_INFO {
+            previous(root, table, is_parent, rel);
+        }
+        if is_of_run(root) {
+            entry(|| relation_opened(Rel::from_raw(root, rel)));
+        }
+    }
+}
+
+fn relation_opened(rel: Rel) {
+    if frames::is_waiting() && rel.is_sole_lookup() {
+        frames::leave_to_postgres();
+    } else if frames::current_run().is_some_and(|run| run.changes_estimates()) {
+        rel.indexes().into_iter().for_each(index_cost_hook::intercept);
+    }
+}
+
+unsafe extern "C-unwind" fn relation_statistics(
+    root: *mut PlannerInfo,
+    table: *mut RangeTblEntry,
+    column: i16,
+    data: *mut pg_sys::VariableStatData,
+) -> bool {
+    unsafe {
+        if RELATION_STATISTICS.is_some_and(|previous| previous(root, table, column, data)) {
+            return true;
+        }
+        if !is_of_run(root) || column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
+            return false;
+        }
+        entry(|| {
+            let rel = Query::new(root).rel_of_entry(table);
+            rel.and_then(|rel| frames::current_run()?.derived_statistics(rel, column))
+                .map(|statistics| statistics.fill(&mut *data))
+                .is_some()
+        })
+    }
+}
+
+unsafe extern "C-unwind" fn scan_paths(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    id: pg_sys::Index,
+    table: *mut RangeTblEntry,
+) {
+    unsafe {
+        during_run(root, |run| run.scan_paths_made(Rel::from_raw(root, rel)));
+        if let Some(previous) = SCAN_PATHS {
+            previous(root, rel, id, table);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn join_paths(
+    root: *mut PlannerInfo,
+    join: *mut RelOptInfo,
+    outer: *mut RelOptInfo,
+    inner: *mut RelOptInfo,
+    join_type: pg_sys::JoinType::Type,
+    extra: *mut pg_sys::JoinPathExtraData,
+) {
+    unsafe {
+        during_run(root, |run| run.join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
+        if let Some(previous) = JOIN_PATHS {
+            previous(root, join, outer, inner, join_type, extra);
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn upper_paths(
+    root: *mut PlannerInfo,
+    stage: UpperRelationKind::Type,
+    input: *mut RelOptInfo,
+    output: *mut RelOptInfo,
+    extra: *mut c_void,
+) {
+    unsafe {
+        let grouping = |query: Query| match stage {
+            // The groups within one partition are left as they are.
+            _ if (*output).reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL => None,
+            UpperRelationKind::UPPERREL_GROUP_AGG => query.group_by(),
+            _ => query.distinct_on(),
+        };
+        match stage {
+            UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT => during_run(root, |run| {
+                if let Some(grouping) = grouping(Query::new(root)) {
+                    run.groups_made(&grouping, Rel::from_raw(root, input), Rel::from_raw(root, output));
+                }
+            }),
+            UpperRelationKind::UPPERREL_FINAL if is_of_run(root) && (*root).hasAlternativeSubPlans => {
+                during_run(root, |run| run.subplans_costed(Query::new(root)));
+            }
+            _ => {}
+        }
+        if let Some(previous) = UPPER_PATHS {
+            previous(root, stage, input, output, extra);
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! One call of the planner: what each hook has `apply` change, and `explain` record.
+
+use super::planner_hooks;
+use crate::apply::Corrections;
+use crate::estimate::context::{Shared, Tracing};
+use crate::explain::Recorder;
+use crate::pg::ColumnNumber;
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
+use crate::pg::server::guard;
+use crate::settings;
+use std::rc::Rc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Plan,
+    /// Plans as usual, and keeps the reasoning.
+    Explain,
+    /// Changes nothing, and keeps Postgres's estimates.
+    RecordStock,
+}
+
+pub struct Run {
+    /// `None` if the estimates stay Postgres's.
+    corrections: Option<Corrections>,
+    pub recorder: Option<Recorder>,
+}
+
+impl Run {
+    pub fn new(purpose: Purpose) -> Rc<Self> {
+        let tracing = if purpose == Purpose::Explain { Tracing::On } else { Tracing::Off };
+        let corrections = (purpose != Purpose::RecordStock && settings::ENABLED.get()).then(|| {
+            Corrections::new(Shared {
+                is_join_search_shared: planner_hooks::is_join_search_shared(),
+                ..Shared::new(tracing)
+            })
+        });
+        Rc::new(Self { corrections, recorder: (purpose != Purpose::Plan).then(Recorder::default) })
+    }
+
+    pub fn changes_estimates(&self) -> bool {
+        self.corrections.is_some()
+    }
+
+    pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
+        self.correcting(path.index.rel.query, |corrections| corrections.index_path_to_cost(path))?
+    }
+
+    pub fn derived_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        self.correcting(rel.query, |corrections| corrections.derived_statistics(rel, column))?
+    }
+
+    pub fn scan_paths_made(&self, rel: Rel) {
+        let applied = self.correcting(rel.query, |corrections| corrections.finish_scan(rel)).flatten();
+        if let Some(recorder) = &self.recorder {
+            guard::survive_bugs(|| recorder.record_scan(rel, applied));
+        }
+    }
+
+    pub fn join_paths_made(&self, step: JoinStep) {
+        let applied = self.correcting(step.join.query, |corrections| corrections.finish_join(step)).flatten();
+        if let Some(recorder) = &self.recorder {
+            guard::survive_bugs(|| recorder.record_join(step, applied));
+        }
+    }
+
+    pub fn groups_made(&self, grouping: &Grouping, input: Rel, output: Rel) {
+        self.correcting(input.query, |corrections| corrections.finish_grouping(grouping, input, output));
+    }
+
+    pub fn subplans_costed(&self, query: Query) {
+        self.correcting(query, |corrections| corrections.choose_subplans(query));
+    }
+
+    /// Runs `work` if estimates are to be changed. A bug in it leaves the planner with what it has.
+    fn correcting<R>(&self, query: Query, work: impl FnOnce(&Corrections) -> R) -> Option<R> {
+        let corrections = self.corrections.as_ref()?;
+        guard::survive_bugs(|| {
+            assert!(!settings::SIMULATE_BUG.get(), "simulated bug");
+            query.in_lasting_memory(|| work(corrections))
+        })
+    }
+}

@@ -1,0 +1,18 @@
+//! The main functions of the background processes, which Postgres finds by their names.
+
+use crate::pg::Oid;
+use crate::pg::server::worker;
+use crate::summary::refresh;
+use pgrx::pg_sys::Datum;
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn rowcast_launcher_main(_: Datum) {
+    // SAFETY: the start of a background process.
+    unsafe { worker::run(Oid::INVALID, refresh::launch_workers) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn rowcast_worker_main(database: Datum) {
+    // SAFETY: the start of a background process.
+    unsafe { worker::run((database.value() as u32).into(), refresh::refresh_database) }
+}

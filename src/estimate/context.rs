@@ -1,0 +1,173 @@
+//! What all stages share: the query level, the settings, the budgets, and whether the reasoning is kept.
+
+use crate::pg::planning::Query;
+use crate::settings::Settings;
+use rustc_hash::FxHashMap;
+use std::cell::{Cell, RefCell};
+use std::hash::Hash;
+use std::rc::Rc;
+
+/// Index and heap buffers. At about a microsecond each when cached, this bounds dives to under a millisecond, and it is
+/// enough for some thirty ranges.
+const DIVE_BUFFERS: usize = 600;
+/// Each reads 32 pages.
+const PLAN_TIME_SAMPLES: usize = 16;
+/// Two passes over a sample of the default size.
+const EXPRESSION_CALLS: usize = 60_000;
+/// Enough for the arms of ORs and the partial indexes of an ordinary query.
+const EXTRA_SCANS: usize = 64;
+/// Four passes over a sample of the default size. Large tables and long join searches earn more.
+const JOINED_ROWS: usize = 120_000;
+
+#[derive(Clone)]
+pub struct Context {
+    pub query: Query,
+    shared: Rc<Shared>,
+}
+
+/// The part that is the same for all levels of one call of the planner.
+pub struct Shared {
+    pub settings: Settings,
+    pub budgets: Budgets,
+    pub tracing: Tracing,
+    /// Another extension takes part in the join search, and so may set a join's size.
+    pub is_join_search_shared: bool,
+}
+
+pub struct Budgets {
+    pub dive_buffers: Budget,
+    pub plan_time_samples: Budget,
+    pub expression_calls: Budget,
+    /// Estimates of other sets of clauses than a relation's own filters.
+    pub extra_scans: Budget,
+    /// Sampled rows that are followed through joins.
+    pub joined_rows: Budget,
+}
+
+/// Counts work, not time, so the same data and query always give the same plan.
+pub struct Budget(Cell<isize>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Tracing {
+    Off,
+    On,
+}
+
+/// The steps behind an estimate, as data. Estimators only write to it, so asking for the reasoning changes no estimate.
+pub struct Trace<Note>(Option<RefCell<Vec<Note>>>);
+
+impl Context {
+    pub fn new(query: Query, shared: &Rc<Shared>) -> Self {
+        Self { query, shared: Rc::clone(shared) }
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.shared.settings
+    }
+
+    pub fn budgets(&self) -> &Budgets {
+        &self.shared.budgets
+    }
+
+    pub fn is_join_search_shared(&self) -> bool {
+        self.shared.is_join_search_shared
+    }
+
+    pub fn trace<Note>(&self) -> Trace<Note> {
+        Trace((self.shared.tracing == Tracing::On).then(RefCell::default))
+    }
+}
+
+impl Shared {
+    pub fn new(tracing: Tracing) -> Self {
+        let budget = |work: usize| Budget(Cell::new(work as isize));
+        let budgets = Budgets {
+            dive_buffers: budget(DIVE_BUFFERS),
+            plan_time_samples: budget(PLAN_TIME_SAMPLES),
+            expression_calls: budget(EXPRESSION_CALLS),
+            extra_scans: budget(EXTRA_SCANS),
+            joined_rows: budget(JOINED_ROWS),
+        };
+        Self { settings: Settings::read(), budgets, tracing, is_join_search_shared: false }
+    }
+}
+
+impl Budget {
+    pub fn is_spent(&self) -> bool {
+        self.0.get() <= 0
+    }
+
+    pub fn left(&self) -> usize {
+        self.0.get().max(0) as usize
+    }
+
+    pub fn spend(&self, work: usize) {
+        self.0.update(|left| left - work as isize);
+    }
+
+    /// Spends one unit, if there is one.
+    pub fn take_one(&self) -> bool {
+        let has_one = !self.is_spent();
+        self.spend(1);
+        has_one
+    }
+
+    pub fn grant(&self, work: usize) {
+        self.0.update(|left| left + work as isize);
+    }
+}
+
+impl<Note: Clone> Trace<Note> {
+    /// For an estimate that is only a step towards another.
+    pub fn off() -> Self {
+        Self(None)
+    }
+
+    pub fn note(&self, make: impl FnOnce() -> Note) {
+        if let Some(notes) = &self.0 {
+            notes.borrow_mut().push(make());
+        }
+    }
+
+    pub fn append(&self, other: &Self) {
+        if let Some(notes) = &self.0 {
+            notes.borrow_mut().extend(other.notes());
+        }
+    }
+
+    pub fn notes(&self) -> Vec<Note> {
+        self.0.as_ref().map_or_else(Vec::new, |notes| notes.borrow().clone())
+    }
+}
+
+/// A stage's cache of what it has worked out in this call of the planner.
+pub struct Memo<Key, Value>(RefCell<FxHashMap<Key, Value>>);
+
+impl<Key: Eq + Hash, Value: Clone> Memo<Key, Value> {
+    pub fn get(&self, key: &Key) -> Option<Value> {
+        self.0.borrow().get(key).cloned()
+    }
+
+    pub fn set(&self, key: Key, value: Value) {
+        self.0.borrow_mut().insert(key, value);
+    }
+
+    /// `make` may use the memo too.
+    pub fn get_or_make(&self, key: Key, make: impl FnOnce() -> Value) -> Value {
+        self.get(&key).unwrap_or_else(|| {
+            let value = make();
+            self.set(key, value.clone());
+            value
+        })
+    }
+
+    pub fn values(&self) -> Vec<Value> {
+        self.0.borrow().values().cloned().collect()
+    }
+}
+
+impl<Key, Value> Default for Memo<Key, Value> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}

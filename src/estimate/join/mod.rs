@@ -1,0 +1,141 @@
+//! Estimates joins. Each set of relations gets one estimate, whichever pair of its parts the planner tries first.
+//!
+//! Follow `purchase p JOIN customer c ON c.id = p.customer_id WHERE c.city = 'Oslo'` through the files:
+//!
+//! | File | Step |
+//! |---|---|
+//! | `pair`, `key` | Before the join search, each two tables that an equality links get a selectivity. The statistics give a prior. |
+//! | `side` | Each table's filters become a bitmap over its sampled rows. |
+//! | `layout`, `sampling` | The sampled purchases are followed to their customers, and those in Oslo are counted. |
+//! | `step` | When the planner forms a set of tables, the core's `join::inner` makes its size of those of its pairs. |
+//! | `residual`, `across` | Join clauses that are no equalities then remove their share. |
+//! | `special`, `padding` | Outer, semi and anti joins multiply their preserved side instead. |
+
+mod across;
+mod imposed;
+mod key;
+mod layout;
+mod note;
+mod one_sample;
+mod padding;
+mod pair;
+mod per_row;
+mod residual;
+mod sampling;
+mod side;
+mod special;
+mod step;
+mod survivors;
+
+pub use key::{KeyColumns, equates_known_columns, knows_distinct};
+pub use note::JoinNote;
+pub use pair::Pair;
+pub use per_row::Counting;
+pub use residual::{Residual, ResidualSource};
+pub use step::JoinEstimate;
+pub use survivors::Survivors;
+
+use super::context::Memo;
+use super::scan::Scans;
+use crate::pg::planning::{Clause, EquivalenceClass, Rel, RelId, RelSet};
+use rowcast_core::Selectivity;
+use rowcast_core::join::{InnerJoins, JoinGraph, Matching};
+use sampling::Sampler;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// A query with more pairs of directly joinable relations keeps Postgres's join estimates. That is 28 tables on one key.
+const MOST_PAIRS: usize = 400;
+
+/// The second stage. It keeps the estimates of a query level's pairs and sets of relations.
+pub struct Joins {
+    scans: Rc<Scans>,
+    pub classes: Vec<EquivalenceClass>,
+    /// In the order of the graph's edges.
+    pub pairs: Vec<Pair>,
+    inner: InnerJoins,
+    sampler: Sampler,
+    estimates: Memo<RelSet, Rc<JoinEstimate>>,
+    residuals: Memo<Clause, Rc<Residual>>,
+    known_equalities: Memo<Clause, bool>,
+    /// By the key and the right side of an outer, semi or anti join.
+    matchings: Memo<(KeyColumns, RelSet), Option<Matching>>,
+    /// For the inside of nested loops, where no pair has the same clauses.
+    shares_per_row: Memo<(KeyColumns, Counting), Option<Selectivity>>,
+    padded_shares: Memo<RelId, Selectivity>,
+    /// The joins whose size another extension has set.
+    imposed: RefCell<Vec<RelSet>>,
+}
+
+impl Joins {
+    /// Estimates each pair of `rels` that an equality links. `None` if their joins are left to Postgres.
+    pub fn new(scans: &Rc<Scans>, rels: &[Rel]) -> Option<Self> {
+        let context = &scans.context;
+        if rels.len() < 2 || !context.settings().estimates_joins || rels.iter().all(|rel| rel.is_left_alone()) {
+            return None;
+        }
+        let mut classes = context.query.equivalence_classes();
+        for class in &mut classes {
+            class.members.retain(|member| rels.iter().any(|rel| rel.id() == member.rel));
+            class.members.sort_by_key(|member| member.rel);
+        }
+        let joined_rels = |class: &EquivalenceClass| {
+            class.members.iter().filter(|_| !class.has_constant).map(|member| member.rel).collect()
+        };
+        let class_rels: Vec<Vec<RelId>> = classes.iter().map(joined_rels).collect();
+        let linked = Some(linked_pairs(&class_rels)).filter(|linked| linked.len() <= MOST_PAIRS)?;
+
+        let sampler = Sampler::new(scans, rels);
+        let (mut pairs, mut edges) = (Vec::new(), Vec::new());
+        for [a, b] in linked {
+            let (pair, edge) = Pair::estimate(&sampler, &classes, [context.query.rel(a)?, context.query.rel(b)?]);
+            pairs.push(pair);
+            edges.push(edge);
+        }
+        Some(Self {
+            scans: Rc::clone(scans),
+            classes,
+            pairs,
+            inner: InnerJoins::new(JoinGraph::new(edges, class_rels)),
+            sampler,
+            estimates: Memo::default(),
+            residuals: Memo::default(),
+            known_equalities: Memo::default(),
+            matchings: Memo::default(),
+            shares_per_row: Memo::default(),
+            padded_shares: Memo::default(),
+            imposed: RefCell::default(),
+        })
+    }
+
+    pub fn graph(&self) -> &JoinGraph {
+        &self.inner.graph
+    }
+
+    /// The position of the class that the planner made this clause from.
+    pub fn class_of(&self, clause: Clause) -> Option<usize> {
+        pair::class_of(&self.classes, clause)
+    }
+
+    /// Of the largest set of relations so far, which is all of them once the join search is over.
+    pub fn result_rows(&self) -> f64 {
+        self.estimates
+            .values()
+            .iter()
+            .max_by_key(|estimate| estimate.rel_count)
+            .map_or(1.0, |estimate| estimate.rows.value)
+    }
+}
+
+/// Each two relations that are in one class, ascending.
+fn linked_pairs(classes: &[Vec<RelId>]) -> Vec<[RelId; 2]> {
+    let mut linked = Vec::new();
+    for rels in classes {
+        for (position, &first) in rels.iter().enumerate() {
+            linked.extend(rels[position + 1..].iter().map(|&second| [first, second]));
+        }
+    }
+    linked.sort_unstable();
+    linked.dedup();
+    linked
+}

@@ -1,0 +1,75 @@
+//! What a scan on the inside of a nested loop finds for one outer row.
+//!
+//! Postgres assumes an average key. The outer rows that pass their filters may have other keys than that.
+//!
+//! ```text
+//! a customer has 10 purchases on average, but a gold one has 400     400 rows for each loop over gold customers
+//! ```
+
+use super::Joins;
+use super::key::{KeyColumns, equated_columns};
+use super::layout::Member;
+use crate::pg::planning::{Clause, Rel, RelId};
+use rowcast_core::Selectivity;
+use rowcast_core::join::Thoroughness;
+use std::rc::Rc;
+
+/// Which of the inner relation's rows a share is of.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Counting {
+    /// Those that pass its filters, which the scan returns.
+    FilteredRows,
+    /// All, which an index has to fetch.
+    AllRows,
+}
+
+impl Joins {
+    /// The share of `inner`'s rows that one outer row finds through `clauses`, if samples tell. Different outer relations
+    /// are taken as independent.
+    pub fn share_per_outer_row(&self, inner: Rel, clauses: &[Clause], counting: Counting) -> Option<Selectivity> {
+        if inner.parent_members().is_some() {
+            return None;
+        }
+        let outer_of = |clause: &Clause| {
+            equated_columns(*clause)
+                .map(|part| if part.from.relation == inner.id() { part.to.relation } else { part.from.relation })
+        };
+        let mut clauses = clauses.to_vec();
+        clauses.sort_by_key(outer_of);
+        let (mut share, mut unsampled) = (None, Vec::new());
+        for of_outer in clauses.chunk_by(|a, b| outer_of(a) == outer_of(b)) {
+            match outer_of(&of_outer[0]).and_then(|outer| self.share_for(outer, inner, of_outer, counting)) {
+                Some(sampled) => share = Some(share.unwrap_or(Selectivity::ALL) * sampled),
+                None => unsampled.extend(of_outer),
+            }
+        }
+        let share = share? * inner.query.stock_selectivity(inner, unsampled);
+        // Other joins may leave just the outer rows that have partners, as Postgres assumes of all.
+        let may_be_narrowed = clauses.iter().filter_map(outer_of).any(|outer| self.graph().edges_of(outer).len() > 1);
+        Some(if may_be_narrowed { share.max(inner.query.stock_selectivity(inner, clauses)) } else { share })
+    }
+
+    fn share_for(&self, outer: RelId, inner: Rel, clauses: &[Clause], counting: Counting) -> Option<Selectivity> {
+        let edge = self.graph().edge_between(outer, inner.id()).map(|edge| &self.graph().edges[edge]);
+        let is_whole_edge =
+            |classes: usize| classes == clauses.len() && clauses.iter().all(|clause| clause.class().is_some());
+        if let Some(edge) = edge.filter(|edge| is_whole_edge(edge.classes.len()))
+            && (counting == Counting::FilteredRows || inner.filters().is_empty())
+        {
+            return edge.is_sampled.then_some(edge.selectivity.value);
+        }
+        let key = KeyColumns::of(inner.query, outer, clauses)?;
+        self.shares_per_row.get_or_make((key.clone(), counting), || {
+            let (outer, filtered) = (self.sampler.side(outer)?, self.sampler.side(inner.id())?);
+            let (inner_rows, inner_side) = match counting {
+                Counting::FilteredRows => (self.scans.rows(inner).value, filtered),
+                Counting::AllRows => (filtered.table_rows(), Rc::new(filtered.unfiltered())),
+            };
+            let all_pairs = self.scans.rows(outer.rel).value * inner_rows;
+            let members = [Member::root(outer), Member::below(inner_side, 0, vec![key])];
+            let sample = self.sampler.sample(&members, Thoroughness::FirstPass)?;
+            let stock = inner.query.stock_selectivity(inner, clauses.iter().copied());
+            Some(Selectivity::new(sample.estimate(all_pairs * stock.get()).value / all_pairs))
+        })
+    }
+}

@@ -1,0 +1,123 @@
+//! Join clauses that are no equalities, and filters that the equalities make redundant.
+//!
+//! Columns that joins make equal are one column, so tests of several of them merge as those of one table do.
+//!
+//! ```text
+//! a.k = b.k AND (a.k > 5 OR b.k < 1)      the OR is a filter of a.k alone
+//! a.k = b.k AND a.k > 5 AND b.k > 5       the second filter removes nothing more
+//! ```
+
+use super::{JoinNote, Joins};
+use crate::estimate::context::Trace;
+use crate::estimate::scan::{Scan, Scans};
+use crate::pg::nodes::{Column, Expr, ExprKind};
+use crate::pg::planning::{Clause, Rel, RelId};
+use rowcast_core::{Estimate, Selectivity};
+use std::rc::Rc;
+
+/// A join clause that belongs to no equivalence class.
+pub struct Residual {
+    /// Of the pairs of rows that match otherwise.
+    pub share: Estimate,
+    pub source: ResidualSource,
+}
+
+pub enum ResidualSource {
+    /// It was written as the last clause of this scan of one table.
+    AsFilter(Rc<Scan>),
+    /// It was run on sampled pairs of rows. Both figures are effective numbers.
+    SampledPairs {
+        hits: f64,
+        trials: f64,
+    },
+    Stock,
+}
+
+impl Joins {
+    /// `None` unless an estimate has needed it.
+    pub fn known_residual(&self, clause: Clause) -> Option<Rc<Residual>> {
+        self.residuals.get(&clause)
+    }
+
+    pub(super) fn residual(&self, clause: Clause) -> Rc<Residual> {
+        let stock = || Residual {
+            share: Estimate::guess(clause.join_selectivity(self.sampler.query())),
+            source: ResidualSource::Stock,
+        };
+        self.residuals.get_or_make(clause, || {
+            Rc::new(self.as_filter(clause).or_else(|| self.on_sampled_pairs(clause)).unwrap_or_else(stock))
+        })
+    }
+
+    /// Estimates the clause as a filter of the largest relation that has all its columns, or equal ones. That is the side
+    /// whose rows the join's rows resemble.
+    fn as_filter(&self, clause: Clause) -> Option<Residual> {
+        let query = self.sampler.query();
+        let mut rels: Vec<Rel> = clause.relations(query).into_iter().filter_map(|id| query.rel(id)).collect();
+        rels.sort_by(|a, b| self.scans.rows(*b).value.total_cmp(&self.scans.rows(*a).value));
+        let (host, moved) = rels.iter().find_map(|&host| Some((host, self.moved_to(host.id(), clause.expr)?)))?;
+        // Postgres computes the stable parts of a filter, unshielded, where it would not those of a join clause.
+        let moved = query.fold_safely(moved)?;
+        let filters = rels.iter().flat_map(|rel| rel.filters()).filter(|filter| !filter.removes_no_share());
+        let given: Vec<Expr> = filters.filter_map(|filter| self.moved_to(host.id(), filter.expr)).collect();
+        let scan = self.scans.extra_scan(host, given.iter().copied().chain([moved]).map(Clause::from).collect())?;
+        Some(Residual { share: share_given(&scan, given.len()), source: ResidualSource::AsFilter(scan) })
+    }
+
+    /// The clause in `host`'s columns, if the joins make each of its own equal to one of those.
+    fn moved_to(&self, host: RelId, clause: Expr) -> Option<Expr> {
+        let mentions = clause.column_expressions();
+        let equal_in_host = |column: Column| {
+            let is_it = |expr: &Expr| expr.as_column() == Some(column);
+            if column.relation == host {
+                return mentions.iter().copied().find(is_it);
+            }
+            self.classes.iter().find(|class| class.members.iter().any(|member| is_it(&member.expr)))?.member_in(host)
+        };
+        // Checking first saves the copy.
+        clause
+            .columns()?
+            .into_iter()
+            .all(|column| equal_in_host(column).is_some())
+            .then(|| clause.with_columns(equal_in_host))?
+    }
+}
+
+/// The factor that makes filters on both sides of an equality count once. `None` unless there are such.
+pub(super) fn overlap_of_key_filters(scans: &Scans, equality: Clause, trace: &Trace<JoinNote>) -> Option<f64> {
+    struct FilteredKey {
+        rel: Rel,
+        key: Expr,
+        filters: Vec<Expr>,
+    }
+    let ExprKind::Operator { left, right, .. } = equality.expr.kind() else { return None };
+    let with_filters = |key: Expr| {
+        let column = key.as_column()?;
+        let rel = scans.context.query.rel(column.relation)?;
+        let filters =
+            rel.filters().into_iter().map(|filter| filter.expr).filter(|filter| filter.columns() == Some(vec![column]));
+        Some(FilteredKey { rel, key, filters: filters.collect() }).filter(|side| !side.filters.is_empty())
+    };
+    let mut sides = [with_filters(left)?, with_filters(right)?];
+    sides.sort_by(|a, b| b.rel.tuples().total_cmp(&a.rel.tuples()));
+    let [larger, smaller] = sides;
+
+    // The smaller side's filters have removed their share already. They should have removed only what the larger side's left.
+    let moved: Vec<Expr> =
+        smaller.filters.iter().map(|&filter| filter.with_columns(|_| Some(larger.key))).collect::<Option<_>>()?;
+    let both =
+        scans.extra_scan(larger.rel, larger.filters.iter().chain(&moved).copied().map(Clause::from).collect())?;
+    let alone = scans.extra_scan(smaller.rel, smaller.filters.into_iter().map(Clause::from).collect())?;
+    let factor = share_given(&both, larger.filters.len()).value.get()
+        / alone.estimate_without_dives(&alone.all()).share.value.get();
+    trace.note(|| JoinNote::KeyFiltersCountOnce([larger.rel, smaller.rel]));
+    factor.is_finite().then_some(factor)
+}
+
+/// Of the rows that pass a scan's first `given` clauses, the share that also passes the rest.
+fn share_given(scan: &Scan, given: usize) -> Estimate {
+    let all = scan.all();
+    let [both, before] =
+        [&all[..], &all[..given.min(all.len())]].map(|clauses| scan.estimate_without_dives(clauses).share);
+    both.with_value(Selectivity::new(both.value.get() / before.value.get()))
+}

@@ -1,0 +1,115 @@
+//! One table of a join, with its filters as they apply to sampled rows.
+//!
+//! Filters that can be judged on each sampled row become a bitmap. The others are taken to be independent of the join, and
+//! only scale its size.
+//!
+//! ```text
+//! city = 'Oslo' AND may_see(id)      a bitmap of the sampled rows in Oslo, and a scale of 1/3
+//! ```
+
+use crate::estimate::context::Memo;
+use crate::estimate::scan::{Scan, Scans};
+use crate::pg::planning::{Clause, Rel};
+use crate::summary::Rows;
+use rowcast_core::join::SideChange;
+use rowcast_core::sample::Bitmap;
+use rowcast_core::{Estimate, RowEstimate, Uncertainty};
+use std::rc::Rc;
+
+/// `None` lets all rows pass.
+pub type Filter = Option<Rc<Bitmap>>;
+
+pub struct Side {
+    pub rel: Rel,
+    /// The table's own sample.
+    pub rows: Rows,
+    /// For the filters that samples cannot judge, and for what an index says has changed since.
+    pub scale: RowEstimate,
+    /// How many times larger the table is than when it was sampled.
+    pub growth: f64,
+    scan: Rc<Scan>,
+    /// The positions of the clauses that make the bitmap.
+    decidable: Vec<usize>,
+    /// By the build and the row set that they are over.
+    filters: Memo<(u64, usize), Filter>,
+}
+
+impl Side {
+    /// `None` without a sample that can stand for the table in a join.
+    pub fn of(scans: &Scans, rel: Rel) -> Option<Self> {
+        let scan = (!rel.is_left_alone()).then(|| scans.scan(rel))??;
+        let mut side = Self::from_scan(scan)?;
+        if !scans.is_unique_lookup(rel.id()) {
+            side.follow_change(scans.rows(rel));
+        }
+        // A filter that no row of a small table passed mostly names one added since, which statistics judge better.
+        (!side.passes_nothing()).then_some(side)
+    }
+
+    /// The same table with more filters.
+    pub fn narrowed(&self, scans: &Scans, more: &[Clause]) -> Option<Self> {
+        let clauses = self.scan.clauses.iter().copied().chain(more.iter().map(|clause| clause.expr.into())).collect();
+        Self::from_scan(scans.extra_scan(self.rel, clauses)?)
+    }
+
+    pub fn unfiltered(&self) -> Self {
+        Self {
+            scale: Estimate::proven(1.0),
+            decidable: Vec::new(),
+            filters: Memo::default(),
+            rows: self.rows.clone(),
+            scan: Rc::clone(&self.scan),
+            ..*self
+        }
+    }
+
+    /// The table's rows before filters, as it is now.
+    pub fn table_rows(&self) -> f64 {
+        self.scan.table_rows
+    }
+
+    /// Over any rows of this table: its own sample, or those that a link refers to. `None` if they lack a column.
+    pub fn filter(&self, rows: &Rows) -> Option<Filter> {
+        if self.decidable.is_empty() {
+            return Some(None);
+        }
+        let make = || self.scan.passing(&self.decidable, rows).map(Rc::new);
+        self.filters.get_or_make((rows.summary.stamp.build, rows.set), make).map(Some)
+    }
+
+    fn from_scan(scan: Rc<Scan>) -> Option<Self> {
+        let sample = scan.sample.as_ref().ok().filter(|sample| !sample.is_clustered())?;
+        let (rows, growth, decidable) = (sample.rows.clone(), sample.change.growth(), scan.decidable_clauses());
+        let scale = if decidable.len() == scan.clauses.len() {
+            Estimate::proven(1.0)
+        } else {
+            let [of_all, of_decidable] =
+                [&scan.all(), &decidable].map(|clauses| scan.estimate_without_dives(clauses).share);
+            of_all
+                .with_value((of_all.value.get() / of_decidable.value.get()).min(1.0))
+                .widened(Uncertainty::INDEPENDENCE)
+        };
+        Some(Self { rel: scan.rel, rows, scale, growth, scan, decidable, filters: Memo::default() })
+    }
+
+    /// `rows` also have an index's count, or the partitions' own estimates, in them.
+    fn follow_change(&mut self, rows: RowEstimate) {
+        let older = self.scan.rows(self.scan.estimate_without_dives(&self.scan.all()).share);
+        let hits_per_row = self.rows.summary.coverage() / self.growth;
+        match SideChange::between(rows.value * hits_per_row, older.value * hits_per_row) {
+            SideChange::None => {}
+            SideChange::Scaled(factor) => {
+                self.scale = self.scale.times(rows.with_value(factor)).widened(Uncertainty::of_change(factor))
+            }
+            SideChange::Replaced => {
+                self.scale = rows.with_value(rows.value / self.table_rows()).widened(Uncertainty::JOIN_INDEPENDENCE);
+                self.decidable.clear();
+            }
+        }
+    }
+
+    fn passes_nothing(&self) -> bool {
+        self.rows.summary.coverage() >= 1.0
+            && self.filter(&self.rows).flatten().is_some_and(|passing| passing.count() == 0)
+    }
+}

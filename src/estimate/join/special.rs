@@ -1,0 +1,186 @@
+//! Finds how the sampled rows of the preserved side of an outer, semi or anti join match. The core's `join::special`
+//! turns that into rows.
+
+use super::key::{KeyColumns, equated_columns};
+use super::layout::{Layout, Member};
+use super::padding::share_passing;
+use super::side::Side;
+use super::step::Shape;
+use super::{JoinNote, Joins};
+use crate::estimate::context::Trace;
+use crate::pg::nodes::{ExprKind, Order};
+use crate::pg::planning::{Clause, JoinKind, JoinStep, RelId};
+use rowcast_core::join::{Matching, OuterJoin, Path, matching};
+use rowcast_core::logic::Comparison;
+use rowcast_core::{RowEstimate, Selectivity, Uncertainty};
+use std::rc::Rc;
+
+/// With fewer effective rows, the samples say no more than Postgres's estimate, and that stays.
+const LEAST_TRIALS: f64 = 10.0;
+
+/// The conditions of a join whose equalities are between one table on each side.
+#[derive(Clone)]
+pub(super) struct Conditions {
+    /// From the preserved side.
+    pub key: KeyColumns,
+    others: Vec<Clause>,
+}
+
+/// One side's table, and the tree of tables that its rows are matched with.
+#[derive(Clone)]
+struct Probe {
+    preserved: Rc<Side>,
+    others: Vec<Member>,
+    conditions: Conditions,
+    /// Of the join clauses within that tree that are no equalities.
+    residual_share: Selectivity,
+}
+
+impl Joins {
+    /// `None` if samples cannot be joined on them.
+    pub(super) fn split_conditions(&self, step: JoinStep, conditions: &[Clause]) -> Option<Conditions> {
+        let left = step.left.members();
+        let is_across = |clause: &Clause| {
+            equated_columns(*clause)
+                .is_some_and(|part| left.contains(&part.from.relation) != left.contains(&part.to.relation))
+        };
+        let (equalities, others): (Vec<Clause>, Vec<Clause>) = conditions.iter().partition(|clause| is_across(clause));
+        let first = equated_columns(*equalities.first()?)?;
+        let preserved = if left.contains(&first.from.relation) { first.from } else { first.to };
+        Some(Conditions { key: KeyColumns::of(step.join.query, preserved.relation, &equalities)?, others })
+    }
+
+    /// The result rows for each row of the left side, after the `filters` above the join. `None` if samples cannot tell.
+    pub(super) fn rows_per_preserved_row(
+        &self,
+        step: JoinStep,
+        conditions: &Conditions,
+        filters: &[Clause],
+        right: &Shape,
+        trace: &Trace<JoinNote>,
+    ) -> Option<RowEstimate> {
+        let ([preserved, matched], right_rels) = (conditions.key.relations(), step.right.members());
+        let stays_one_row = step.left.rows() <= 1.0 && matches!(step.kind, JoinKind::Semi | JoinKind::Anti);
+        if right.core != right_rels || stays_one_row || self.scans.is_unique_lookup(preserved) {
+            return None;
+        }
+        let tree = self.graph().sampled_tree(&right_rels, matched);
+        let probe = Probe {
+            preserved: self.sampler.side(preserved)?,
+            others: self.sampler.members(&self.pairs, &tree).filter(|members| members.len() == right_rels.len())?,
+            conditions: conditions.clone(),
+            residual_share: right.residuals.iter().map(|&clause| self.residual(clause).share.value).product(),
+        };
+        // The same join comes up again with each larger left side.
+        let found = self.matchings.get_or_make((conditions.key.clone(), right_rels), || self.matching(&probe))?;
+        let stock = Selectivity::new(step.join.rows() / step.left.rows());
+        let per_row = match step.kind {
+            JoinKind::Semi => found.semi(stock).of_rows(1.0),
+            JoinKind::Anti => found.anti(stock).of_rows(self.stock_share(filters).get()),
+            _ => self.outer_join(step, &probe, found, filters)?,
+        };
+        trace.note(|| JoinNote::Matched {
+            preserved: probe.preserved.rel,
+            matching: found,
+            rows_per_row: per_row.value,
+        });
+        Some(per_row.widened(probe.uncertainty()))
+    }
+
+    fn outer_join(&self, step: JoinStep, probe: &Probe, found: Matching, filters: &[Clause]) -> Option<RowEstimate> {
+        let (left_rels, right_rels) = (step.left.members(), step.right.members());
+        let passing_without = |absent: &[RelId]| {
+            filters
+                .iter()
+                .map(|clause| share_passing(step.join.query, clause.expr, absent))
+                .product::<Selectivity>()
+                .get()
+        };
+        let mut right_only = 0.0;
+        if step.kind == JoinKind::Full {
+            let unmatched = self.matching(&probe.turned()?)?.unmatched;
+            right_only = unmatched.get() * step.right.rows() / step.left.rows() * passing_without(&left_rels);
+        }
+        let join = OuterJoin {
+            paired: self.partners_passing(probe, found, filters),
+            left_only: found.unmatched.get() * passing_without(&right_rels),
+            right_only,
+            trials: found.trials,
+        };
+        self.note_padding(&right_rels, join.right_padded());
+        if step.kind == JoinKind::Full {
+            self.note_padding(&left_rels, join.left_padded());
+        }
+        Some(join.rows_per_row())
+    }
+
+    /// The mean number of a row's partners that pass the `filters` above the join.
+    fn partners_passing(&self, probe: &Probe, found: Matching, filters: &[Clause]) -> f64 {
+        let matched = &probe.others[0].side;
+        // Samples can tell which partners pass a test of the nullable side alone.
+        let is_of_matched = !filters.is_empty()
+            && filters.iter().all(|clause| clause.relations(matched.rel.query) == [matched.rel.id()]);
+        let Some(narrowed) = is_of_matched.then(|| matched.narrowed(&self.scans, filters)).flatten() else {
+            return found.partners * self.stock_share(filters).get();
+        };
+        let mut probe = probe.clone();
+        probe.others[0] = Member::root(Rc::new(narrowed));
+        self.matching(&probe).map_or(0.0, |found| found.partners)
+    }
+
+    fn matching(&self, Probe { preserved, others, conditions, residual_share }: &Probe) -> Option<Matching> {
+        let budget = &self.scans.context.budgets().joined_rows;
+        let mut members = vec![Member::root(Rc::clone(preserved))];
+        members.extend(others.iter().map(|member| member.under_new_root(&conditions.key)));
+        let mut root = (!budget.is_spent()).then(|| Layout::of(&members))??.root;
+        let mut branch = root.branches.pop()?;
+        if let Path::Keyed(path) = &mut branch.path {
+            path.skips_itself = path.meets_itself && conditions.others.iter().any(|&clause| fails_for_same_row(clause));
+        }
+        let scale = Selectivity::new(others.iter().map(|member| member.side.scale.value).product());
+        let found = matching(&root, &branch, *residual_share * self.stock_share(&conditions.others) * scale)?;
+        budget.spend(found.rows_visited);
+        // A sample that holds all rows cannot be too small.
+        let are_whole = members.iter().all(|member| member.side.rows.summary.coverage() >= 1.0);
+        (found.trials >= LEAST_TRIALS || are_whole).then_some(found)
+    }
+
+    fn stock_share(&self, clauses: &[Clause]) -> Selectivity {
+        clauses.iter().map(|clause| clause.join_selectivity(self.sampler.query())).product()
+    }
+}
+
+impl Probe {
+    /// The same join from its other side, if that is one table.
+    fn turned(&self) -> Option<Self> {
+        let [Member { side, .. }] = &self.others[..] else { return None };
+        Some(Self {
+            preserved: Rc::clone(side),
+            others: vec![Member::root(Rc::clone(&self.preserved))],
+            conditions: Conditions {
+                key: self.conditions.key.starting_at(side.rel.id()),
+                others: self.conditions.others.clone(),
+            },
+            residual_share: Selectivity::ALL,
+        })
+    }
+
+    /// What the matching errs by, besides having only so many rows.
+    fn uncertainty(&self) -> Uncertainty {
+        let has_unjudged_clauses = !self.conditions.others.is_empty() || self.residual_share < Selectivity::ALL;
+        let of_clauses = if has_unjudged_clauses { Uncertainty::UNIFORMITY } else { Uncertainty::EXACT };
+        let of_side = |side: &Side| side.scale.uncertainty.and(Uncertainty::of_change(side.growth));
+        self.others.iter().map(|member| of_side(&member.side)).fold(of_clauses, Uncertainty::and)
+    }
+}
+
+/// Whether the clause is like `a.id <> b.id` in a self-join.
+fn fails_for_same_row(clause: Clause) -> bool {
+    let ExprKind::Operator { operator, collation, left, right } = clause.expr.kind() else { return false };
+    let Some((left, _)) = left.as_column().zip(right.as_column()).filter(|(left, right)| left.number == right.number)
+    else {
+        return false;
+    };
+    let comparison = Order::of(left.type_oid, collation).and_then(|order| order.comparison(operator));
+    matches!(comparison, Some((Comparison::Less | Comparison::NotEqual | Comparison::Greater, ..)))
+}

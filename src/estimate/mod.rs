@@ -1,0 +1,19 @@
+//! Reads the planner and the evidence, and returns estimates. It changes nothing: `apply` does that.
+//!
+//! The stages, in the order in which they build on each other:
+//!
+//! | Stage | Turns | Into |
+//! |---|---|---|
+//! | `translate` | clauses | formulas over columns, and those columns' distributions |
+//! | `scan` | a relation's filters | its rows |
+//! | `join` | the rows and samples of several relations | the rows of their join |
+//! | `derived` | the scans and joins of a subquery | statistics of its columns, and numbers of groups |
+//!
+//! All share a `context`, which knows none of them. `level` holds the scans and joins of each query level.
+
+pub mod context;
+pub mod derived;
+pub mod join;
+pub mod level;
+pub mod scan;
+pub mod translate;

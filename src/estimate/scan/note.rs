@@ -1,0 +1,53 @@
+//! The steps that an estimate of filters can take. `explain` puts them into words.
+
+use super::{DivePlan, Group, NoSample};
+use rowcast_core::scan::{EntryCount, Tally};
+use rowcast_core::{Estimate, Selectivity};
+use std::rc::Rc;
+
+#[derive(Clone)]
+pub enum ScanNote {
+    /// Clauses that share a column were merged, perhaps into a contradiction.
+    Merged(Rc<Group>),
+    /// The sample could not judge this group, so the statistics or a guess stand.
+    Believed(Rc<Group>),
+    NoSample(NoSample),
+    Counted(SampleCount),
+    /// The groups that the sample could not judge were taken as independent of those that it could.
+    RestIndependent,
+    Combined(Combined, Selectivity),
+    Dived(DivePlan, EntryCount),
+    NoDive(NoDive),
+}
+
+/// What the sample showed of some groups together, and what was made of it.
+#[derive(Clone, Copy)]
+pub struct SampleCount {
+    pub tally: Tally,
+    /// `None` where the hits needed none.
+    pub prior: Option<Estimate>,
+    pub share: Estimate,
+}
+
+/// How groups were combined without a count of the rows that pass them all.
+#[derive(Clone, Copy)]
+pub enum Combined {
+    /// By the rule that `rowcast.correlation` names.
+    ByRule(rowcast_core::logic::Combination),
+    ByMaximumEntropy,
+    ByExtendedStatistics,
+    /// Each further guess counts for less.
+    BackingOffGuesses,
+}
+
+/// Why no index was asked, where one might have helped.
+#[derive(Clone, Copy)]
+pub enum NoDive {
+    Disabled,
+    NoFittingIndex,
+    TooManyRanges(usize),
+    /// Privileges, row security or a security barrier hide some of the table.
+    Hidden,
+    /// Or the index cannot be read now.
+    OutOfBudget,
+}

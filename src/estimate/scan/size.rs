@@ -1,0 +1,200 @@
+//! The rows of each relation in a query level, after its filters.
+
+use super::{NoSample, Sample, Scan, ScanEstimate, ScanNote};
+use crate::estimate::context::{Context, Memo, Trace};
+use crate::pg::planning::{Clause, Index, Rel, RelId};
+use crate::summary::Change;
+use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
+use rustc_hash::FxHashSet;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+/// With more partitions than this left after pruning, their parent's sample speaks for all of them. Reading each one's
+/// would take longer than Postgres needs to plan them, and fill the cache.
+const MOST_SAMPLED_PARTITIONS: usize = 32;
+
+/// The first stage. It keeps each relation's scan and size.
+pub struct Scans {
+    pub context: Context,
+    scans: Memo<RelId, Option<Rc<Scan>>>,
+    sizes: Memo<RelId, Rc<RelSize>>,
+    /// The partitions that have more than [`MOST_SAMPLED_PARTITIONS`] siblings, or whose parents do.
+    crowded: RefCell<FxHashSet<RelId>>,
+}
+
+#[derive(Clone)]
+pub struct RelSize {
+    pub rel: Rel,
+    pub stock_rows: f64,
+    pub rows: RowEstimate,
+    pub sizing: Sizing,
+    /// The factor by which the parent's sample has corrected it.
+    pub parent_correction: Option<(Rel, f64)>,
+}
+
+/// How a relation's size was found.
+#[derive(Clone)]
+pub enum Sizing {
+    /// A system catalog or a `TABLESAMPLE` scan.
+    LeftAlone,
+    /// The filters give each column of this unique index one value.
+    UniqueLookup(Index),
+    /// It has no filter. The scan is there if a sample that was read at plan time gave its size.
+    Whole(Option<Rc<Scan>>),
+    /// The filters are too many or too deeply nested.
+    TooComplex,
+    Filtered(Rc<Scan>, ScanEstimate, Rc<Trace<ScanNote>>),
+    /// The sum of its partitions, inheritance children or `UNION ALL` branches.
+    Parent,
+}
+
+impl RelSize {
+    pub fn is_unique_lookup(&self) -> bool {
+        matches!(self.sizing, Sizing::UniqueLookup(_))
+    }
+
+    /// The part of a derived table's selectivity that is guessed.
+    pub fn guessed_share(&self) -> Selectivity {
+        let Sizing::Filtered(scan, estimate, _) = &self.sizing else { return Selectivity::ALL };
+        if self.rel.table().is_some() || estimate.share.value.is_impossible() {
+            return Selectivity::ALL;
+        }
+        let beliefs = scan.groups(&scan.all()).into_iter().map(|group| group.belief(scan));
+        let known: Selectivity = beliefs.filter(|belief| !belief.is_guess()).map(|belief| belief.value).product();
+        Selectivity::new(estimate.share.value.get() / known.get())
+    }
+
+    /// Whether a sample of the parent could improve it. An index knows better, and one row is a floor, not an estimate.
+    fn is_correctable(&self) -> bool {
+        matches!(&self.sizing, Sizing::Filtered(_, estimate, _) if !estimate.is_current)
+            && whole_rows(self.rows.value) > 1.0
+    }
+}
+
+impl Scans {
+    pub fn new(context: Context) -> Self {
+        Self { context, scans: Memo::default(), sizes: Memo::default(), crowded: RefCell::default() }
+    }
+
+    /// Estimates a relation in FROM. Returns its size, after those of all its partitions or branches.
+    pub fn estimate(&self, rel: Rel) -> Vec<Rc<RelSize>> {
+        let mut sizes = Vec::new();
+        let own = self.size_with_children(rel, &mut sizes);
+        sizes.push(own);
+        let sizes: Vec<_> = sizes.into_iter().map(Rc::new).collect();
+        sizes.iter().for_each(|size| self.sizes.set(size.rel.id(), Rc::clone(size)));
+        sizes
+    }
+
+    /// `None` unless [`Self::estimate`] has seen it.
+    pub fn size(&self, rel: RelId) -> Option<Rc<RelSize>> {
+        self.sizes.get(&rel)
+    }
+
+    /// Rounded as the planner has it. A relation without a size is one that the planner has proved to be empty.
+    pub fn rows(&self, rel: Rel) -> RowEstimate {
+        self.size(rel.id())
+            .map_or(Estimate::proven(rel.rows()), |size| size.rows.with_value(whole_rows(size.rows.value)))
+    }
+
+    pub fn is_unique_lookup(&self, rel: RelId) -> bool {
+        self.size(rel).is_some_and(|size| size.is_unique_lookup())
+    }
+
+    /// With the relation's own filters. `None` if they are too many or too deeply nested.
+    pub fn scan(&self, rel: Rel) -> Option<Rc<Scan>> {
+        self.scans.get_or_make(rel.id(), || self.new_scan(rel, rel.filters()))
+    }
+
+    /// The same, if an estimate has needed it.
+    pub fn known_scan(&self, rel: RelId) -> Option<Rc<Scan>> {
+        self.scans.get(&rel)?
+    }
+
+    /// A scan with other clauses than the relation's own, such as one arm of an OR. `None` once there were many, and if
+    /// estimating the clauses again could run a costly stable function again.
+    pub fn extra_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
+        let is_affordable = self.context.budgets().extra_scans.take_one()
+            && clauses.iter().all(|clause| clause.expr.calls_only_cheap_functions());
+        is_affordable.then(|| self.new_scan(rel, clauses))?
+    }
+
+    fn new_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
+        let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id());
+        let sample = |clauses: &[Clause]| {
+            if is_crowded { Err(NoSample::OneOfManyPartitions) } else { Sample::find(&self.context, rel, clauses) }
+        };
+        Scan::new(&self.context, rel, clauses, sample).map(Rc::new)
+    }
+
+    /// Adds the sizes of all relations below `rel` to `below`.
+    fn size_with_children(&self, rel: Rel, below: &mut Vec<RelSize>) -> RelSize {
+        let filters = rel.filters();
+        let (rows, sizing) = if rel.is_left_alone() {
+            (Estimate::new(rel.rows(), Uncertainty::UNIFORMITY, Method::Default), Sizing::LeftAlone)
+        } else if rel.is_parent() {
+            (self.sum_of_children(rel, below), Sizing::Parent)
+        } else if let Some(index) = rel.indexes().into_iter().find(|index| index.is_looked_up(&filters)) {
+            (Estimate::proven(1.0), Sizing::UniqueLookup(index))
+        } else if filters.iter().all(|filter| filter.removes_no_share()) {
+            self.size_of_whole(rel)
+        } else if let Some(scan) = self.scan(rel) {
+            let trace = self.context.trace();
+            let estimate = scan.estimate(&scan.all(), &trace);
+            // A foreign-data wrapper may know more than the statistics show, though not more than a sample.
+            let is_left_to_wrapper = rel.is_foreign() && estimate.hits.is_none() && !estimate.is_current;
+            let rows =
+                if is_left_to_wrapper { estimate.share.with_value(rel.rows()) } else { scan.rows(estimate.share) };
+            let of_input = if rel.table().is_some() { Uncertainty::EXACT } else { Uncertainty::UNIFORMITY };
+            (rows.widened(of_input), Sizing::Filtered(scan, estimate, Rc::new(trace)))
+        } else {
+            (Estimate::guess(rel.rows()), Sizing::TooComplex)
+        };
+        RelSize { rel, stock_rows: rel.rows(), rows, sizing, parent_correction: None }
+    }
+
+    /// Postgres's count stands, unless the table has no current statistics and its size steers a join.
+    fn size_of_whole(&self, rel: Rel) -> (RowEstimate, Sizing) {
+        let scan = self.context.query.has_several_base_rels().then(|| self.scan(rel)).flatten();
+        if let Some(sample) =
+            scan.as_ref().and_then(|scan| scan.sample.as_ref().ok()).filter(|sample| sample.is_dynamic())
+        {
+            return (Estimate::new(sample.change.now.rows, sample.uncertainty(), Method::Sample), Sizing::Whole(scan));
+        }
+        // Postgres scales the rows that were last counted by the pages that there are now.
+        let change = rel.table().zip(rel.size()).and_then(|(table, now)| Change::since_statistics(table, now));
+        let rows = match change {
+            Some(change) => Estimate::new(rel.rows(), change.uncertainty(), Method::Statistics),
+            None => Estimate::new(rel.rows(), Uncertainty::UNIFORMITY, Method::Default),
+        };
+        (rows, Sizing::Whole(None))
+    }
+
+    fn sum_of_children(&self, parent: Rel, below: &mut Vec<RelSize>) -> RowEstimate {
+        let children = parent.children();
+        let are_many = children.len() > MOST_SAMPLED_PARTITIONS || self.crowded.borrow().contains(&parent.id());
+        if are_many {
+            self.crowded.borrow_mut().extend(children.iter().map(|child| child.id()));
+        }
+        let mut sizes: Vec<RelSize> = children.iter().map(|&child| self.size_with_children(child, below)).collect();
+        if let Some(correction) = are_many.then(|| self.correction_by_own_sample(parent)).flatten() {
+            for size in sizes.iter_mut().filter(|size| size.is_correctable()) {
+                let rows = whole_rows(size.rows.value);
+                size.rows = correction.with_value((rows * correction.value).min(size.rel.tuples().max(rows)));
+                size.parent_correction = Some((parent, correction.value));
+            }
+        }
+        let sum = RowEstimate::sum(sizes.iter().map(|size| size.rows.with_value(whole_rows(size.rows.value))));
+        below.extend(sizes);
+        sum.unwrap_or(Estimate::guess(parent.rows()))
+    }
+
+    /// How many times more rows pass by the parent's sample than by its statistics. Partitions may have been added since
+    /// it was taken, so it corrects their own estimates by this ratio, and does not replace them.
+    fn correction_by_own_sample(&self, parent: Rel) -> Option<RowEstimate> {
+        let scan = (!parent.filters().is_empty()).then(|| self.scan(parent))?.filter(|scan| scan.sample.is_ok())?;
+        let sampled = scan.estimate_without_dives(&scan.all());
+        let independent: Selectivity = scan.groups(&scan.all()).iter().map(|group| group.belief(&scan).value).product();
+        sampled.hits.map(|_| sampled.share.with_value(sampled.share.value.get() / independent.get()))
+    }
+}

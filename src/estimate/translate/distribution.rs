@@ -1,0 +1,126 @@
+//! A variable's distribution over its cells, from `pg_statistic`.
+
+use super::{Constant, Variable};
+use crate::pg::nodes::{Order, Value};
+use crate::pg::planning::{Rel, Statistics};
+use crate::pg::server::guard;
+use rowcast_core::logic::{Cell, ColumnStatistics, Distribution};
+use rowcast_core::{Estimate, Method, Selectivity, Uncertainty};
+
+/// Postgres's guess for a NULL test.
+const DEFAULT_NULL_SHARE: f64 = 0.005;
+
+pub struct Described {
+    pub distribution: Distribution,
+    pub basis: Basis,
+}
+
+/// What a distribution rests on, from the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Basis {
+    Guess,
+    /// Just the number of distinct values, or their least and greatest.
+    Uniformity,
+    /// The most common values and a histogram.
+    Statistics,
+    /// A list of every value with its frequency.
+    Frequencies,
+}
+
+impl Basis {
+    /// For a share that was worked out from such a distribution.
+    pub fn estimate(self, share: Selectivity) -> Estimate {
+        match self {
+            Self::Guess => Estimate::guess(share),
+            Self::Uniformity => Estimate::new(share, Uncertainty::UNIFORMITY, Method::Uniform),
+            Self::Statistics => Estimate::new(share, Uncertainty::COLUMN, Method::Statistics),
+            Self::Frequencies => Estimate::new(share, Uncertainty::FREQUENCIES, Method::Statistics),
+        }
+    }
+}
+
+pub fn describe(variable: &Variable, rel: Rel) -> Described {
+    if variable.is_opaque {
+        let clause =
+            rel.filters().into_iter().find(|clause| clause.expr == variable.expr).unwrap_or(variable.expr.into());
+        let distribution = Distribution::truth(rel.query.stock_selectivity(rel, [clause]));
+        return Described { distribution, basis: Basis::Guess };
+    }
+    let statistics = Statistics::of(rel.query, variable.expr, Some(rel));
+    let mut column = ColumnStatistics {
+        null_share: if statistics.exist() { statistics.null_share() } else { DEFAULT_NULL_SHARE },
+        distinct: statistics.distinct(),
+        constants: variable.constants.len(),
+        adjacent: adjacent_ranks(&variable.constants),
+        ..ColumnStatistics::default()
+    };
+    let may_see_values = || variable.comparators().all(|comparator| statistics.admit(comparator));
+    let basis = match statistics.exist() {
+        true if variable.constants.is_empty() => Basis::Statistics,
+        true if may_see_values() => place_constants(variable, &statistics, &mut column),
+        _ if statistics.knows_distinct() => Basis::Uniformity,
+        _ => Basis::Guess,
+    };
+    let basis = if basis == Basis::Statistics && column.is_complete() { Basis::Frequencies } else { basis };
+    Described { distribution: Distribution::from_statistics(&column), basis }
+}
+
+/// Finds where the variable's constants lie among the most common values and in the histogram.
+fn place_constants(variable: &Variable, statistics: &Statistics, column: &mut ColumnStatistics) -> Basis {
+    let Some(comparator) = variable.own_comparator() else { return Basis::Uniformity };
+    let common = statistics.common_values();
+    let cell_of = |value: Value| {
+        let found = variable
+            .constants
+            .binary_search_by(|&constant| variable.comparator(constant).compare(value, constant.value).reverse());
+        found.map_or_else(|rank| Cell::Below(rank as u32), |rank| Cell::At(rank as u32))
+    };
+    column.common = common.values.iter().zip(&common.shares).map(|(&value, &share)| (cell_of(value), share)).collect();
+    let are_all_listed =
+        || (0..).take(column.constants).all(|rank| column.common.iter().any(|value| value.0 == Cell::At(rank)));
+    if column.is_complete() || variable.is_order_free && (common.values.is_empty() || are_all_listed()) {
+        return Basis::Statistics;
+    }
+
+    let histogram = statistics.histogram();
+    let has_histogram = histogram.values.len() >= 2;
+    let mut bounds = if has_histogram { histogram.values } else { common.values };
+    if !has_histogram || Order::of(variable.expr.type_oid(), histogram.collation) != variable.order {
+        bounds.sort_by(|&a, &b| comparator.compare(a, b));
+    }
+    if bounds.len() >= 2 {
+        // Without a histogram, the other values are taken to spread evenly between the least and the greatest known.
+        if !has_histogram {
+            bounds.drain(1..bounds.len() - 1);
+        }
+        let on_bound = |&bound: &Value| if let Cell::At(rank) = cell_of(bound) { Some(rank) } else { None };
+        column.buckets = bounds.len() - 1;
+        column.on_bounds = bounds[1..column.buckets].iter().filter_map(on_bound).collect();
+        // As in Postgres, the ends keep a hundredth of a bucket.
+        column.open_end_share = 0.01 / column.buckets as f64;
+        column.positions =
+            Some(variable.constants.iter().map(|&constant| position(variable, constant, &bounds)).collect());
+    }
+    if has_histogram || variable.is_order_free { Basis::Statistics } else { Basis::Uniformity }
+}
+
+/// The share of a histogram that is at most `constant`.
+fn position(variable: &Variable, constant: Constant, bounds: &[Value]) -> f64 {
+    guard::check_for_interrupts();
+    let comparator = variable.comparator(constant);
+    match bounds.partition_point(|&bound| comparator.compare(bound, constant.value).is_le()) {
+        0 => 0.0,
+        passed if passed == bounds.len() => 1.0,
+        passed => {
+            ((passed - 1) as f64 + constant.value.position_between(bounds[passed - 1], bounds[passed]))
+                / (bounds.len() - 1) as f64
+        }
+    }
+}
+
+fn adjacent_ranks(constants: &[Constant]) -> Vec<u32> {
+    let follows = |pair: &[Constant]| {
+        pair[0].value.as_discrete().zip(pair[1].value.as_discrete()).is_some_and(|(a, b)| a.abs_diff(b) == 1)
+    };
+    (1..).zip(constants.windows(2)).filter(|(_, pair)| follows(pair)).map(|(rank, _)| rank).collect()
+}

@@ -1,0 +1,103 @@
+//! The reasoning behind the size of a join, as sentences.
+
+use super::sentence::{Sentence, Step, counted, likely_range, listed};
+use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
+use crate::pg::planning::{Clause, Query, Rel, RelId};
+use rowcast_core::join::SampledJoin;
+use rowcast_core::whole_rows;
+use serde_json::json;
+
+pub fn describe(estimate: &JoinEstimate, query: Query) -> Vec<Sentence> {
+    let mut sentences: Vec<_> = estimate.trace.notes().iter().map(|note| describe_note(note, query)).collect();
+    if !estimate.is_imposed {
+        let text =
+            format!("The join has {}{}.", counted(whole_rows(estimate.rows.value), "row"), likely_range(estimate.rows));
+        sentences.push(Step::Result.says(text).with(json!({ "rows": estimate.rows.value })));
+    }
+    sentences
+}
+
+fn describe_note(note: &JoinNote, query: Query) -> Sentence {
+    match note {
+        JoinNote::ByStatistics { equalities, share } => {
+            let equalities = listed(equalities.iter().map(|clause| clause.expr.to_sql(query)));
+            let text = format!("The statistics give {share} of all pairs of rows for {equalities}.");
+            Step::Statistics.says(text).with(json!({ "selectivity": share.get() }))
+        }
+        JoinNote::KeyFiltersCountOnce([a, b]) => {
+            Step::Merge.says(format!("The filters on the key of {} and of {} count once.", a.name(), b.name()))
+        }
+        JoinNote::KeysLookedUp { sampled, other, share } => {
+            let text = format!(
+                "Looking up the sampled keys of {} in the statistics of {} gives {share}.",
+                sampled.name(),
+                other.name()
+            );
+            Step::Keys.says(text).with(json!({ "selectivity": share.get() }))
+        }
+        JoinNote::Sampled { sample, rows } => describe_sample(sample, *rows, query),
+        JoinNote::PartlyIndependent => {
+            Step::Budget.says("The samples were not joined all at once, so the joins are partly taken as independent.")
+        }
+        JoinNote::Residual(clause, residual) => describe_residual(*clause, residual, query),
+        JoinNote::Floor(rows) => {
+            Step::Floor.says(format!("Guesses alone take it below {}, so it stays there.", counted(*rows, "row")))
+        }
+        JoinNote::Matched { preserved, matching, rows_per_row } => {
+            let (unmatched, partners) = (matching.unmatched, matching.partners);
+            let text = format!(
+                "By the samples, {unmatched} of the rows of {} have no partner, and they have {partners:.2} on average.",
+                preserved.name()
+            );
+            Step::Sample
+                .says(text)
+                .with(json!({ "unmatched": unmatched.get(), "partners": partners, "factor": rows_per_row }))
+        }
+        JoinNote::StockFormula => {
+            Step::Stock.says("Postgres's own formula gives this from the estimates of the two sides.")
+        }
+        JoinNote::Partition => Step::Partition.says("These partitions get their share of the whole join."),
+        JoinNote::Imposed => Step::Imposed.says("Another extension has set the size of this join, or of a part of it."),
+    }
+}
+
+fn describe_sample(sample: &SampledJoin, rows: f64, query: Query) -> Sentence {
+    let names = |rels: &[RelId]| listed(rels.iter().map(|&id| query.rel(id).map_or_else(String::new, Rel::name)));
+    let (root, others) = sample.tables.split_at(1);
+    let followed = counted(sample.size.root_rows as f64, "sampled row");
+    let mut text =
+        format!("Following {followed} of {} to {} gives {}.", names(root), names(others), counted(rows, "row"));
+    if !sample.unlinked.is_empty() {
+        text += &format!(
+            " Partners in {} were looked for in its sample alone; the next ANALYZE counts them.",
+            names(&sample.unlinked)
+        );
+    }
+    let hits = sample.size.hits.is_finite().then_some(sample.size.hits.round());
+    let facts = json!({ "rows": rows, "hits": hits, "sample_rows": sample.size.root_rows, "edges_known": sample.unlinked.is_empty() });
+    Step::Sample.says(text).with(facts)
+}
+
+fn describe_residual(clause: Clause, residual: &Residual, query: Query) -> Sentence {
+    let (written, share) = (clause.expr.to_sql(query), residual.share.value);
+    match &residual.source {
+        ResidualSource::AsFilter(scan) => {
+            let merged =
+                scan.logic.formulas.last().map_or_else(String::new, |formula| scan.logic.to_sql(formula, query));
+            let text = format!(
+                "The joins make {written} a test of {} alone, {merged}, which passes {share}.",
+                scan.rel.name()
+            );
+            Step::Merge.says(text).with(json!({ "selectivity": share.get() }))
+        }
+        ResidualSource::SampledPairs { hits, trials } => {
+            let text = format!("Of {trials:.0} sampled pairs of rows, {hits:.0} pass {written}, which gives {share}.");
+            Step::Sample
+                .says(text)
+                .with(json!({ "hits": hits.round(), "sample_rows": trials.round(), "selectivity": share.get() }))
+        }
+        ResidualSource::Stock => Step::Statistics
+            .says(format!("Postgres's own estimate is {share} for {written}."))
+            .with(json!({ "selectivity": share.get() })),
+    }
+}

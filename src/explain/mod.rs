@@ -1,0 +1,14 @@
+//! What `rowcast.explain` says: each plan node's estimate with its interval, its reasoning, and the verdict.
+//!
+//! All wording is here. It reads what the estimators have noted, and spends no budget, so asking changes no estimate.
+
+mod formula;
+mod join_wording;
+mod recorder;
+mod report;
+mod scan_wording;
+mod sentence;
+mod verdict;
+
+pub use recorder::Recorder;
+pub use report::report;

@@ -1,0 +1,124 @@
+//! Keeps the estimate of each scan and join that the planner considers, until it is known which are in the plan.
+//!
+//! Each is put into words at once, since the genetic join search frees a join's memory when it has tried it.
+
+use super::sentence::{Sentence, Step, describe_order};
+use super::verdict::{self, Fault};
+use super::{join_wording, scan_wording};
+use crate::apply::Applied;
+use crate::estimate::join::JoinEstimate;
+use crate::estimate::scan::RelSize;
+use crate::pg::planning::{JoinStep, Query, Rel, RelSet};
+use rowcast_core::{Estimate, RowEstimate};
+use rustc_hash::FxHashMap;
+use std::cell::RefCell;
+use std::rc::Rc;
+
+#[derive(Default)]
+pub struct Recorder {
+    /// In the order in which they were planned, which does not depend on the estimates.
+    pub(super) levels: RefCell<Vec<LevelRecords>>,
+}
+
+pub(super) struct LevelRecords {
+    pub query: Query,
+    pub records: FxHashMap<RelSet, Record>,
+}
+
+#[derive(Clone)]
+pub(super) struct Record {
+    /// As the planner has them.
+    pub rows: f64,
+    /// For each set of outer relations that can drive it in a nested loop.
+    pub rows_per_loop: Vec<(RelSet, f64)>,
+    pub account: Rc<Account>,
+}
+
+pub(super) struct Account {
+    pub rows: RowEstimate,
+    pub sentences: Vec<Sentence>,
+    /// Empty if it is accurate.
+    pub faults: Vec<Fault>,
+}
+
+impl Account {
+    pub fn of_postgres(rows: f64) -> Self {
+        let sentences =
+            vec![Step::Stock.says("This is Postgres's own estimate, as rowcast is off or does not handle it.")];
+        Self { rows: Estimate::guess(rows), sentences, faults: vec![Fault::not_estimated()] }
+    }
+}
+
+impl Recorder {
+    pub fn record_scan(&self, rel: Rel, applied: Option<Applied<RelSize>>) {
+        let account = applied.map(|Applied { estimate, filter_order, .. }| {
+            let mut sentences = scan_wording::describe(&estimate);
+            sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
+            let children = if rel.is_parent() { rel.children() } else { Vec::new() };
+            let mut faults = verdict::faults_of_scan(&estimate);
+            faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
+            Rc::new(Account { rows: estimate.rows, sentences, faults })
+        });
+        self.record(rel, account);
+    }
+
+    pub fn record_join(&self, step: JoinStep, applied: Option<Applied<JoinEstimate>>) {
+        let query = step.join.query;
+        let account = applied.and_then(|Applied { level, estimate, filter_order }| {
+            // Later steps that make the same set have the same estimate.
+            if let Some(known) = self.account(query, &step.join.members()).filter(|known| known.rows == estimate.rows) {
+                return Some(known);
+            }
+            let mut sentences = join_wording::describe(&estimate, query);
+            sentences.extend(filter_order.map(|order| describe_order(&order, query)));
+            let faults = match step.join.parent_members() {
+                _ if estimate.is_imposed => vec![Fault::not_estimated()],
+                Some(whole) => {
+                    self.account(query, &whole).map_or(vec![Fault::not_estimated()], |whole| whole.faults.clone())
+                }
+                None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, level.joins()?, step)),
+            };
+            Some(Rc::new(Account { rows: estimate.rows, sentences, faults }))
+        });
+        self.record(step.join, account);
+    }
+
+    /// The plan may make this join from other parts than these, so their faults are named here too.
+    fn with_faults_of_sides(&self, step: JoinStep, mut faults: Vec<Fault>) -> Vec<Fault> {
+        for side in [step.left, step.right] {
+            let mut inherited = self.faults_of(side);
+            if side.members().len() == 1 && !inherited.is_empty() {
+                inherited = vec![Fault::of_input(side)];
+            }
+            inherited.retain(|fault| !faults.contains(fault));
+            faults.extend(inherited);
+        }
+        faults
+    }
+
+    /// A relation that the planner has proved to be empty has none.
+    fn faults_of(&self, rel: Rel) -> Vec<Fault> {
+        self.account(rel.query, &rel.members())
+            .filter(|_| !rel.is_empty())
+            .map_or_else(Vec::new, |account| account.faults.clone())
+    }
+
+    fn account(&self, query: Query, members: &RelSet) -> Option<Rc<Account>> {
+        let levels = self.levels.borrow();
+        Some(Rc::clone(&levels.iter().rfind(|level| level.query == query)?.records.get(members)?.account))
+    }
+
+    fn record(&self, rel: Rel, account: Option<Rc<Account>>) {
+        let record = Record {
+            rows: rel.rows(),
+            rows_per_loop: rel.parameterizations().into_iter().map(|each| (each.outer_rels(), each.rows())).collect(),
+            account: account.unwrap_or_else(|| Rc::new(Account::of_postgres(rel.rows()))),
+        };
+        let mut levels = self.levels.borrow_mut();
+        let position = levels.iter().rposition(|level| level.query == rel.query).unwrap_or_else(|| {
+            levels.push(LevelRecords { query: rel.query, records: FxHashMap::default() });
+            levels.len() - 1
+        });
+        levels[position].records.insert(rel.members(), record);
+    }
+}

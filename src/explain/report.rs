@@ -1,0 +1,126 @@
+//! Matches the nodes of a finished plan with the estimates that were recorded on the way to it.
+
+use super::recorder::{Account, LevelRecords, Record, Recorder};
+use super::sentence::{Sentence, Step, counted, listed, whole_interval};
+use super::verdict::Fault;
+use crate::pg::planning::{Query, Rel, RelSet};
+use crate::pg::server::plan_tree::PlanNode;
+use rowcast_core::{Estimate, RowEstimate, Uncertainty, whole_rows};
+use serde_json::{Value, json};
+use std::rc::Rc;
+
+/// What is said of one node.
+struct Line {
+    relation: String,
+    stock_rows: Option<f64>,
+    rows: RowEstimate,
+    account: Rc<Account>,
+    /// Set if it runs once for each outer row.
+    looping: Option<Sentence>,
+}
+
+/// Where a node's record is.
+struct Place {
+    /// The position of its query level, which is the same in both recordings.
+    level: usize,
+    members: RelSet,
+}
+
+/// The result of `rowcast.explain_json`. The recorders are valid as long as the memory in which they were planned.
+pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
+    let (ours, stock) = (ours.levels.borrow(), stock.levels.borrow());
+    let describe = |node: &PlanNode| {
+        let line = locate(&ours, node)
+            .map_or_else(|| Line::without_record(node), |place| Line::of(node, &place, &ours, &stock));
+        let verdicts = line.account.faults.iter().filter_map(Fault::sentence);
+        let steps: Vec<Sentence> = line.account.sentences.iter().cloned().chain(line.looping).chain(verdicts).collect();
+        let interval = whole_interval(line.rows);
+        json!({
+            "relation": line.relation,
+            "kind": if node.is_join { "join" } else { "scan" },
+            "stock_rows": line.stock_rows,
+            "rows": whole_rows(line.rows.value),
+            "low_rows": interval.low,
+            "high_rows": interval.high,
+            "actual_rows": node.actual_rows.map(|rows| (100.0 * rows).round() / 100.0),
+            "method": line.rows.method,
+            "accurate": line.account.faults.is_empty(),
+            "reasoning": steps.iter().map(|step| step.text.as_str()).collect::<Vec<_>>().join(" "),
+            "steps": steps,
+        })
+    };
+    nodes.iter().map(describe).collect()
+}
+
+impl Line {
+    fn of(node: &PlanNode, place: &Place, ours: &[LevelRecords], stock: &[LevelRecords]) -> Self {
+        let level = &ours[place.level];
+        let (record, stock) = (
+            &level.records[&place.members],
+            stock.get(place.level).and_then(|level| level.records.get(&place.members)),
+        );
+        let names: Vec<String> = place.members.iter().filter_map(|&id| Some(level.query.rel(id)?.name())).collect();
+        let estimate = record.account.rows;
+        let line = Self {
+            relation: names.join(" JOIN "),
+            stock_rows: stock.map(|stock| stock.rows),
+            // The unrounded figure gives the interval, unless another extension has changed the planner's since.
+            rows: if whole_rows(estimate.value) == record.rows { estimate } else { Estimate::guess(record.rows) },
+            account: Rc::clone(&record.account),
+            looping: None,
+        };
+        if node.is_parameterized { line.per_loop(node, record, stock) } else { line }
+    }
+
+    fn without_record(node: &PlanNode) -> Self {
+        let account = Rc::new(Account::of_postgres(node.planned_rows));
+        let relation = listed(node.relations.iter().map(|relation| relation.alias.clone()));
+        Self { relation, stock_rows: None, rows: account.rows, account, looping: None }
+    }
+
+    fn per_loop(self, node: &PlanNode, record: &Record, stock: Option<&Record>) -> Self {
+        let rows = node.planned_rows;
+        let outer = record.rows_per_loop.iter().find(|(_, per_loop)| *per_loop == rows).map(|(outer, _)| outer);
+        let stock_per_loop =
+            stock.iter().flat_map(|stock| &stock.rows_per_loop).find(|(other, _)| Some(other) == outer);
+        let text = format!(
+            "It runs once for each outer row of a nested loop, and returns {} each time.",
+            counted(rows, "row")
+        );
+        Self {
+            stock_rows: stock_per_loop.map(|(_, rows)| *rows).or(self.stock_rows.filter(|_| record.rows == rows)),
+            // The outer rows that really occur may have more or fewer partners than the average.
+            rows: self.rows.with_value(rows).widened(Uncertainty::UNIFORMITY),
+            looping: Some(Step::Loop.says(text)),
+            ..self
+        }
+    }
+}
+
+/// The plan may have dropped the scans of subqueries, so a node's relations can lie in levels below that of its record.
+fn locate(levels: &[LevelRecords], node: &PlanNode) -> Option<Place> {
+    let all_rels = || levels.iter().flat_map(|level| level.query.all_rels());
+    let reader_of = |query: Query| {
+        let mut queries = std::iter::successors(Some(query), |query| query.parent());
+        queries
+            .find_map(|query| all_rels().find(|rel| rel.subquery() == Some(query) && Some(rel.query) == query.parent()))
+    };
+    // Each chain goes from a relation up through the subqueries that it is in.
+    let chain = |identity: usize| {
+        std::iter::successors(all_rels().find(|rel| rel.identity() == identity), |rel| reader_of(rel.query))
+    };
+    let chains: Vec<Vec<Rel>> = node.relations.iter().map(|relation| chain(relation.identity).collect()).collect();
+    chains.first()?.iter().find_map(|first| {
+        let in_level = |chain: &Vec<Rel>| chain.iter().copied().find(|rel| rel.query == first.query);
+        let rels: Vec<Rel> = chains.iter().map(in_level).collect::<Option<_>>()?;
+        let level = levels.iter().position(|level| level.query == first.query)?;
+        let as_they_are = rels.iter().map(|rel| rel.id()).collect();
+        let as_parents = rels.iter().flat_map(|rel| rel.parent_members().unwrap_or(vec![rel.id()])).collect();
+        [as_they_are, as_parents].into_iter().find_map(|mut members: RelSet| {
+            members.sort_unstable();
+            members.dedup();
+            let is_it = levels[level].records.contains_key(&members) && node.is_join == (members.len() > 1);
+            is_it.then_some(Place { level, members })
+        })
+    })
+}

@@ -1,0 +1,185 @@
+//! Whether an estimate rests on evidence, after MariaDB's test for an accurate cardinality, and what to do if not.
+//!
+//! Each clause is judged by itself: it is at fault unless its own estimate is precise, or it is of a plain kind that
+//! statistics and indexes handle well. So all parts of an accurate join are accurate.
+
+use super::scan_wording::describe_no_sample;
+use super::sentence::{Sentence, Step};
+use crate::estimate::join::{Joins, ResidualSource, equates_known_columns, knows_distinct};
+use crate::estimate::level::Level;
+use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
+use crate::estimate::translate::{Basis, Logic, describe};
+use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::planning::{Clause, JoinStep, Query, Rel};
+use rowcast_core::Uncertainty;
+use serde_json::json;
+
+/// A reason why an estimate is not accurate.
+#[derive(Clone, PartialEq)]
+pub struct Fault {
+    /// A clause as SQL, or another part of the query.
+    culprit: String,
+    cause: Cause,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    ValueFromSubquery,
+    Parameter,
+    FewHits,
+    NotSampled(NoSample),
+    CannotRun,
+    Aggregate,
+    UnknownDistinctCount,
+    SeveralTables,
+    NoEquality,
+    /// rowcast has no estimate of its own.
+    NotEstimated,
+    /// The culprit is a relation below, with faults of its own.
+    Input,
+}
+
+impl Fault {
+    pub fn not_estimated() -> Self {
+        Self { culprit: String::new(), cause: Cause::NotEstimated }
+    }
+
+    pub fn of_input(rel: Rel) -> Self {
+        Self { culprit: rel.name(), cause: Cause::Input }
+    }
+
+    /// `None` where the reasoning has said it already.
+    pub fn sentence(&self) -> Option<Sentence> {
+        let culprit = &self.culprit;
+        let remedy = match self.cause {
+            Cause::NotEstimated => return None,
+            Cause::Input => {
+                return Some(
+                    Step::Verdict.says(format!("The estimate is not accurate because that of {culprit} is not.")),
+                );
+            }
+            Cause::ValueFromSubquery => {
+                "it needs a value from a subquery or an outer query; write a join, or fetch the value first"
+            }
+            Cause::Parameter => {
+                "its value is not known at plan time; plan with the value, as plan_cache_mode = force_custom_plan does"
+            }
+            Cause::FewHits => {
+                "it has too few hits in the sample; raise rowcast.sample_rows and run ANALYZE, or index it"
+            }
+            Cause::NotSampled(NoSample::NotATable) => {
+                "it tests a computed value; put the rows in a temporary table and ANALYZE that"
+            }
+            Cause::NotSampled(reason) => {
+                &format!("no statistics cover it, and no sample does, as {}", describe_no_sample(reason))
+            }
+            Cause::CannotRun => {
+                "it cannot be run on the sample; put it in a generated column, or run CREATE STATISTICS on it"
+            }
+            Cause::Aggregate => "it tests an aggregate; put the groups in a temporary table and ANALYZE that",
+            Cause::UnknownDistinctCount => {
+                "the number of distinct values on one side is not known; run ANALYZE, or CREATE STATISTICS on the expression"
+            }
+            Cause::SeveralTables => "it tests several tables at once; write its arms as a UNION",
+            Cause::NoEquality => {
+                "it is no equality between columns with statistics; store what it compares in columns, and join on those"
+            }
+        };
+        let text = format!("The estimate is not accurate because of {culprit}: {remedy}.");
+        Some(Step::Verdict.says(text).with(json!({ "clause": culprit })))
+    }
+}
+
+/// The relation's own, without those of its partitions or branches.
+pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
+    let mut faults = match &size.sizing {
+        Sizing::LeftAlone if !size.rel.filters().is_empty() => vec![Fault::not_estimated()],
+        Sizing::TooComplex => vec![Fault::not_estimated()],
+        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.is_precise() => Vec::new(),
+        Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
+        Sizing::LeftAlone | Sizing::UniqueLookup(_) | Sizing::Whole(_) | Sizing::Parent => Vec::new(),
+    };
+    if size.rel.subquery().is_some_and(Query::filters_groups) {
+        faults.push(Fault { culprit: "its HAVING".into(), cause: Cause::Aggregate });
+    }
+    faults
+}
+
+/// Those of the step's own clauses, without those of its two sides.
+pub fn faults_of_join(level: &Level, joins: &Joins, step: JoinStep) -> Vec<Fault> {
+    let (query, members) = (level.query, step.join.members());
+    let is_sampled = |expr: Expr| {
+        expr.as_column()
+            .and_then(|column| level.scans.known_scan(column.relation))
+            .is_some_and(|scan| scan.sample.is_ok())
+    };
+    let cause = |clause: Clause| match joins.class_of(clause) {
+        Some(class) => {
+            let mut keys = joins.classes[class].members.iter().filter(|member| members.contains(&member.rel));
+            keys.any(|key| !knows_distinct(query, key.expr) && !is_sampled(key.expr))
+                .then_some(Cause::UnknownDistinctCount)
+        }
+        None if equates_known_columns(query, clause.expr) || is_known_residual(joins, clause) => None,
+        None if matches!(clause.relations(query)[..], [only] if query.rel(only).is_some_and(|rel| is_plain(rel, clause.expr))) => {
+            None
+        }
+        None if matches!(clause.expr.kind(), ExprKind::Or(_)) => Some(Cause::SeveralTables),
+        None => Some(Cause::NoEquality),
+    };
+    step.clauses()
+        .all()
+        .into_iter()
+        .filter_map(|clause| Some(Fault { cause: cause(clause)?, culprit: clause.expr.to_sql(query) }))
+        .collect()
+}
+
+/// `joint_hits` are those of all filters that the sample could judge.
+fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    for group in scan.groups(&scan.all()).iter().filter(|group| !group.best_known(scan).uncertainty.is_precise()) {
+        let is_judged = joint_hits.is_some() && scan.can_judge(group);
+        // At least as many sampled rows pass each filter as pass them all.
+        if is_judged && joint_hits.is_some_and(|hits| Uncertainty::of_hits(hits as f64).is_precise()) {
+            continue;
+        }
+        for clause in group.distinct_clauses(scan).into_iter().map(|clause| scan.clauses[clause].expr) {
+            let cause = match &scan.sample {
+                _ if clause.has_runtime_parameters() => Cause::ValueFromSubquery,
+                _ if clause.has_parameters() => Cause::Parameter,
+                _ if is_plain(scan.rel, clause) || equates_known_columns(scan.rel.query, clause) => continue,
+                Ok(sample) if is_judged && sample.is_whole() => continue,
+                Ok(_) if is_judged => Cause::FewHits,
+                Ok(_) => Cause::CannotRun,
+                Err(reason) => Cause::NotSampled(*reason),
+            };
+            faults.push(Fault { culprit: clause.to_sql(scan.rel.query), cause });
+        }
+    }
+    faults
+}
+
+fn is_known_residual(joins: &Joins, clause: Clause) -> bool {
+    joins.known_residual(clause).is_some_and(|residual| match &residual.source {
+        _ if residual.share.uncertainty.is_precise() => true,
+        ResidualSource::AsFilter(scan) => scan.clauses.last().is_some_and(|moved| is_plain(scan.rel, moved.expr)),
+        ResidualSource::SampledPairs { .. } | ResidualSource::Stock => false,
+    })
+}
+
+/// Whether the clause compares one column with constants, and that column has statistics or leads an index.
+fn is_plain(rel: Rel, clause: Expr) -> bool {
+    let Some(logic) = Logic::of(rel.query, [clause].into_iter()).filter(|_| !clause.has_parameters()) else {
+        return false;
+    };
+    let leads_an_index = |expr: Expr| {
+        rel.indexes().iter().any(|index| index.btree_columns().first().is_some_and(|first| first.expr.equals(expr)))
+    };
+    match logic.formulas[0].variables()[..] {
+        [] => true,
+        [only] => {
+            let variable = &logic.variables[only];
+            !variable.is_opaque && (describe(variable, rel).basis >= Basis::Statistics || leads_an_index(variable.expr))
+        }
+        _ => false,
+    }
+}

@@ -1,0 +1,76 @@
+//! The selectivities and costs that the planner caches in each clause, and reads back instead of estimating again.
+
+use crate::pg::list::{make_list, make_node};
+use crate::pg::planning::{Clause, Query, Rel, RelId, SubplanForm};
+use pgrx::pg_sys::{self, NodeTag};
+use rowcast_core::Selectivity;
+
+/// From now on the planner sizes and costs inner joins with this figure.
+pub fn set_join_selectivity(clause: Clause, selectivity: Selectivity) {
+    if let Some(info) = clause.info() {
+        info.norm_selec = selectivity.get();
+    }
+}
+
+/// Sets the share of outer rows that find a partner through this clause, for inner joins in which each can have but one.
+pub fn set_matched_share(query: Query, clause: Clause, share: Selectivity) {
+    // The sizes of outer, semi and anti joins read the same field, so their clauses are left alone.
+    if let Some(info) = clause.info().filter(|info| info.is_pushed_down && query.joins_inner(info.required_relids)) {
+        info.outer_selec = share.get();
+    }
+}
+
+/// Stops the planner from preferring these relations' foreign keys to their clauses' selectivities. It uses them for
+/// nothing else.
+pub fn ignore_foreign_keys(query: Query, pair: [RelId; 2]) {
+    if query.foreign_keys().any(|key| Query::links(key, pair)) {
+        let kept = query.foreign_keys().filter(|key| !Query::links(key, pair));
+        // SAFETY: the planner is not walking the list now.
+        unsafe { (*query.root).fkey_list = make_list(kept.map(|key| std::ptr::from_ref(key).cast_mut())) };
+    }
+}
+
+/// The plan runs filters by security level, and then by this cost. Call [`Clause::cost`] first.
+pub fn set_cost(clause: Clause, cost: f64) {
+    if let Some(info) = clause.info() {
+        info.eval_cost.per_tuple = cost;
+    }
+}
+
+/// The same on a copy, for a clause that other paths share.
+pub fn with_cost(clause: Clause, cost: f64) -> Clause {
+    let copy = duplicate(clause);
+    set_cost(copy, cost);
+    copy
+}
+
+/// Gives each join path the list that `replace` makes of the clauses that it tests, if it makes one.
+pub fn replace_join_filters(join: Rel, mut replace: impl FnMut(&[Clause]) -> Option<Vec<Clause>>) {
+    for path in join.serial_paths().chain(join.partial_paths()) {
+        if matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_HashPath | NodeTag::T_MergePath) {
+            // SAFETY: all three start with a `JoinPath`. The list is shared, so it is replaced and not changed.
+            unsafe {
+                let path = &mut *(&raw mut *path).cast::<pg_sys::JoinPath>();
+                if let Some(clauses) = replace(&Clause::list(path.joinrestrictinfo)) {
+                    path.joinrestrictinfo = make_list(clauses.into_iter().map(Clause::node));
+                }
+            }
+        }
+    }
+}
+
+/// Makes the plan choose this form of a subplan. Call it once all paths are costed.
+pub fn waive_startup_cost(form: SubplanForm) {
+    // SAFETY: valid for the run.
+    unsafe { (*form.subplan).startup_cost = 0.0 };
+}
+
+/// A copy with cached figures of its own.
+pub(super) fn duplicate(mut clause: Clause) -> Clause {
+    if let Some(info) = clause.info() {
+        clause.info = make_node(NodeTag::T_RestrictInfo);
+        // SAFETY: the planner copies these flatly too.
+        unsafe { *clause.info = *info };
+    }
+    clause
+}

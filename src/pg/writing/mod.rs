@@ -1,0 +1,14 @@
+//! Everything that changes the planner's structures. Only `apply` and `entry` may use it.
+
+mod clauses;
+mod index_paths;
+mod paths;
+mod rows;
+
+pub use clauses::{
+    ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity, set_matched_share, waive_startup_cost,
+    with_cost,
+};
+pub use index_paths::{IndexShares, replace_cost_estimator, with_shares};
+pub use paths::{discount, recost_bitmap, remake_repeated_scans};
+pub use rows::{scale_paths, set_rows, set_rows_per_loop, update_paths};

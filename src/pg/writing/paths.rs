@@ -1,0 +1,58 @@
+//! Costs of paths that the planner has already made, and paths that are made again.
+
+use crate::pg::list::{items, make_list};
+use crate::pg::planning::{CombinedBitmap, Rel, RepeatedScan};
+use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, NodeTag, Path};
+use rowcast_core::Selectivity;
+use std::ptr::null_mut;
+
+/// Lowers the cost of each run, though not below that of its first row.
+pub fn discount(scan: RepeatedScan, cost: f64) {
+    // SAFETY: valid until paths are added to the relation.
+    let path = unsafe { &mut *scan.path };
+    path.total_cost = (path.total_cost - cost).max(path.startup_cost);
+}
+
+/// Costs the parameterised index scans again, after the relations that drive them changed size.
+pub fn remake_repeated_scans(rel: Rel) {
+    let repeated: Vec<*mut Path> = rel.repeated_scans().iter().map(|scan| scan.path).collect();
+    // With lateral references all paths are parameterised, and none would be left.
+    if !repeated.is_empty() && rel.raw().lateral_relids.is_null() {
+        rel.raw().pathlist =
+            make_list(rel.serial_paths().map(|path| &raw mut *path).filter(|path| !repeated.contains(path)));
+        // SAFETY: this is the step that made them, and it discards the paths that it finds again.
+        unsafe { pg_sys::create_index_paths(rel.query.root, rel.rel) };
+    }
+}
+
+/// Costs the bitmap's scan with another selectivity, and offers again the paths that it may have pushed out: a
+/// sequential scan, and scans of its parts alone.
+pub fn recost_bitmap(CombinedBitmap { rel, path: bitmap }: CombinedBitmap, selectivity: Selectivity) {
+    // SAFETY: each cast follows a tag. The new paths are made as the planner makes its own.
+    unsafe {
+        *CombinedBitmap { rel, path: bitmap }.selectivity_field() = selectivity.get();
+        let is_other = |&path: &*mut Path| {
+            (*path).type_ != NodeTag::T_BitmapHeapPath || (*path.cast::<BitmapHeapPath>()).bitmapqual != bitmap
+        };
+        rel.raw().pathlist = make_list(rel.serial_paths().map(|path| &raw mut *path).filter(is_other));
+        rel.raw().partial_pathlist = make_list(rel.partial_paths().map(|path| &raw mut *path).filter(is_other));
+
+        let (root, rel) = (rel.query.root, rel.rel);
+        pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, null_mut(), 0));
+        if (*rel).consider_parallel {
+            let most_workers = pg_sys::max_parallel_workers_per_gather;
+            let workers = pg_sys::compute_parallel_worker(rel, (*rel).pages.into(), -1.0, most_workers);
+            if workers > 0 {
+                pg_sys::add_partial_path(rel, pg_sys::create_seqscan_path(root, rel, null_mut(), workers));
+            }
+        }
+        let is_and = (*bitmap).type_ == NodeTag::T_BitmapAndPath;
+        let parts = items::<Path>(if is_and { (*bitmap.cast::<BitmapAndPath>()).bitmapquals } else { null_mut() });
+        for candidate in parts.chain([bitmap]) {
+            pg_sys::add_path(rel, pg_sys::create_bitmap_heap_path(root, rel, candidate, null_mut(), 1.0, 0).cast());
+            if (*rel).consider_parallel {
+                pg_sys::create_partial_bitmap_paths(root, rel, candidate);
+            }
+        }
+    }
+}

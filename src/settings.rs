@@ -1,0 +1,147 @@
+//! The `rowcast.*` settings.
+
+use crate::pg::server::process;
+use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
+use rowcast_core::logic::Combination;
+
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum Correlation {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"independent"]
+    Independent,
+    #[name = c"partial"]
+    Partial,
+    #[name = c"full"]
+    Full,
+    #[name = c"maxent"]
+    MaxEntropy,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum Contradiction {
+    #[name = c"empty"]
+    Empty,
+    #[name = c"keep_first"]
+    KeepFirst,
+}
+
+pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_SAMPLES: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_MODELS: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_REORDER: GucSetting<bool> = GucSetting::<bool>::new(true);
+static CORRELATION: GucSetting<Correlation> = GucSetting::<Correlation>::new(Correlation::Auto);
+static CONTRADICTION: GucSetting<Contradiction> = GucSetting::<Contradiction>::new(Contradiction::Empty);
+pub static SIMULATE_BUG: GucSetting<bool> = GucSetting::<bool>::new(false);
+static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
+static MAX_DIVE_RANGES: GucSetting<i32> = GucSetting::<i32>::new(10);
+static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024);
+
+/// The settings that estimates depend on. They are read once for each call of the planner, so that a function which
+/// changes one during planning cannot make a plan's estimates disagree.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub uses_samples: bool,
+    pub uses_dives: bool,
+    pub estimates_joins: bool,
+    pub uses_models: bool,
+    pub orders_filters: bool,
+    pub correlation: Correlation,
+    pub contradiction: Contradiction,
+    pub max_dive_ranges: usize,
+}
+
+impl Settings {
+    pub fn read() -> Self {
+        Self {
+            uses_samples: ENABLE_SAMPLES.get(),
+            uses_dives: ENABLE_DIVES.get(),
+            estimates_joins: ENABLE_JOINS.get(),
+            uses_models: ENABLE_MODELS.get(),
+            orders_filters: ENABLE_REORDER.get(),
+            correlation: CORRELATION.get(),
+            contradiction: CONTRADICTION.get(),
+            max_dive_ranges: MAX_DIVE_RANGES.get() as usize,
+        }
+    }
+
+    /// How filters combine where no evidence is used.
+    pub fn combination(self) -> Combination {
+        match self.correlation {
+            Correlation::Partial => Combination::Backoff,
+            Correlation::Full => Combination::Full,
+            Correlation::Auto | Correlation::Independent | Correlation::MaxEntropy => Combination::Independent,
+        }
+    }
+}
+
+pub fn sample_rows() -> usize {
+    SAMPLE_ROWS.get() as usize
+}
+
+pub fn cache_bytes() -> usize {
+    1024 * CACHE_KILOBYTES.get() as usize
+}
+
+pub fn define() {
+    let (plain, shown) = (GucFlags::default(), GucFlags::EXPLAIN);
+    for (name, description, setting) in [
+        (c"rowcast.enabled", c"Corrects the planner's row estimates.", &ENABLED),
+        (c"rowcast.enable_samples", c"Builds and uses samples of rows.", &ENABLE_SAMPLES),
+        (c"rowcast.enable_dives", c"Counts key ranges in B-tree indexes at plan time.", &ENABLE_DIVES),
+        (c"rowcast.enable_joins", c"Estimates joins.", &ENABLE_JOINS),
+        (c"rowcast.enable_models", c"Trains and uses models of rare ranges and patterns.", &ENABLE_MODELS),
+        (c"rowcast.enable_reorder", c"Runs cheap, selective filters first.", &ENABLE_REORDER),
+    ] {
+        GucRegistry::define_bool_guc(name, description, c"", setting, GucContext::Userset, shown);
+    }
+    GucRegistry::define_enum_guc(
+        c"rowcast.correlation",
+        c"How filters on different columns combine.",
+        c"",
+        &CORRELATION,
+        GucContext::Userset,
+        shown,
+    );
+    GucRegistry::define_enum_guc(
+        c"rowcast.contradiction",
+        c"What filters that exclude each other estimate.",
+        c"",
+        &CONTRADICTION,
+        GucContext::Userset,
+        shown,
+    );
+    for (name, description, setting, least, most, flags) in [
+        (c"rowcast.sample_rows", c"Rows in each summary that is built.", &SAMPLE_ROWS, 100, 1_000_000, plain),
+        (
+            c"rowcast.max_dive_ranges",
+            c"Key ranges of a scan above which no index is asked.",
+            &MAX_DIVE_RANGES,
+            0,
+            1000,
+            shown,
+        ),
+        (
+            c"rowcast.cache_size",
+            c"Memory for summaries in each connection.",
+            &CACHE_KILOBYTES,
+            0,
+            4 << 20,
+            GucFlags::UNIT_KB,
+        ),
+    ] {
+        GucRegistry::define_int_guc(name, description, c"", setting, least, most, GucContext::Userset, flags);
+    }
+    let description = c"Makes every estimate fail as a bug would, to test the fall-back.";
+    GucRegistry::define_bool_guc(
+        c"rowcast.simulate_bug",
+        description,
+        c"",
+        &SIMULATE_BUG,
+        GucContext::Suset,
+        GucFlags::NO_SHOW_ALL,
+    );
+    process::reserve_setting_prefix(c"rowcast");
+}
