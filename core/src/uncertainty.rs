@@ -74,7 +74,7 @@ impl Uncertainty {
     pub fn and(self, other: Self) -> Self {
         let (trust, narrow_variance) = (self.trust * other.trust, self.narrow.powi(2) + other.narrow.powi(2));
         let rest = self.variance() + other.variance() - trust * narrow_variance;
-        let wide_variance = if trust < 1.0 { (rest / (1.0 - trust)).max(narrow_variance) } else { narrow_variance };
+        let wide_variance = if trust < 1.0 { (rest / (1.0 - trust)).max(0.0) } else { narrow_variance };
         Self { trust, narrow: narrow_variance.sqrt(), wide: wide_variance.sqrt() }
     }
 
@@ -142,6 +142,12 @@ mod tests {
         );
         assert!(Uncertainty::COLUMN.and(Uncertainty::GUESS).is_guess() && !both.is_guess());
         assert!(Uncertainty::COLUMN.and(Uncertainty::EXACT).is_precise() && !both.is_precise());
+    }
+
+    #[test]
+    fn a_part_that_the_evidence_has_ruled_out_does_not_widen_a_product() {
+        let refuted_prior = Uncertainty { trust: 1e-30, narrow: 3.5, wide: 0.09 };
+        assert!(refuted_prior.and(Uncertainty::of_hits(1000.0)).is_precise());
     }
 
     #[test]

@@ -1,17 +1,18 @@
 //! The reasoning behind the size of a join, as sentences.
 
-use super::sentence::{Sentence, Step, counted, likely_range, listed};
+use super::interval::{self, RowInterval};
+use super::sentence::{Sentence, Step, counted, listed};
 use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
 use crate::pg::planning::{Clause, Query, Rel, RelId};
 use rowcast_core::join::SampledJoin;
 use rowcast_core::whole_rows;
 use serde_json::json;
 
-pub fn describe(estimate: &JoinEstimate, query: Query) -> Vec<Sentence> {
+pub fn describe(estimate: &JoinEstimate, likely: RowInterval, query: Query) -> Vec<Sentence> {
     let mut sentences: Vec<_> = estimate.trace.notes().iter().map(|note| describe_note(note, query)).collect();
     if !estimate.is_imposed {
         let text =
-            format!("The join has {}{}.", counted(whole_rows(estimate.rows.value), "row"), likely_range(estimate.rows));
+            format!("The join has {}{}.", counted(whole_rows(estimate.rows.value), "row"), interval::in_words(likely));
         sentences.push(Step::Result.says(text).with(json!({ "rows": estimate.rows.value })));
     }
     sentences
@@ -46,7 +47,7 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
         JoinNote::Matched { preserved, matching, rows_per_row } => {
             let (unmatched, partners) = (matching.unmatched, matching.partners);
             let text = format!(
-                "By the samples, {unmatched} of the rows of {} have no partner, and they have {partners:.2} on average.",
+                "By the samples, a row of {} has {partners:.2} partners on average, and {unmatched} have none.",
                 preserved.name()
             );
             Step::Sample

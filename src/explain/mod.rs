@@ -3,6 +3,7 @@
 //! All wording is here. It reads what the estimators have noted, and spends no budget, so asking changes no estimate.
 
 mod formula;
+mod interval;
 mod join_wording;
 mod recorder;
 mod report;

@@ -2,6 +2,7 @@
 //!
 //! Each is put into words at once, since the genetic join search frees a join's memory when it has tried it.
 
+use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
 use super::{join_wording, scan_wording};
@@ -36,6 +37,7 @@ pub(super) struct Record {
 
 pub(super) struct Account {
     pub rows: RowEstimate,
+    pub interval: RowInterval,
     pub sentences: Vec<Sentence>,
     /// Empty if it is accurate.
     pub faults: Vec<Fault>,
@@ -45,7 +47,8 @@ impl Account {
     pub fn of_postgres(rows: f64) -> Self {
         let sentences =
             vec![Step::Stock.says("This is Postgres's own estimate, as rowcast is off or does not handle it.")];
-        Self { rows: Estimate::guess(rows), sentences, faults: vec![Fault::not_estimated()] }
+        let rows = Estimate::guess(rows);
+        Self { rows, interval: interval::of_estimate(rows), sentences, faults: vec![Fault::not_estimated()] }
     }
 }
 
@@ -57,7 +60,7 @@ impl Recorder {
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
             let mut faults = verdict::faults_of_scan(&estimate);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
-            Rc::new(Account { rows: estimate.rows, sentences, faults })
+            Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate), sentences, faults })
         });
         self.record(rel, account);
     }
@@ -69,7 +72,11 @@ impl Recorder {
             if let Some(known) = self.account(query, &step.join.members()).filter(|known| known.rows == estimate.rows) {
                 return Some(known);
             }
-            let mut sentences = join_wording::describe(&estimate, query);
+            let interval = match [step.left, step.right].map(|side| self.account(query, &side.members())) {
+                [Some(left), Some(right)] => interval::of_join(estimate.rows, step.kind, left.interval, right.interval),
+                _ => interval::of_estimate(estimate.rows),
+            };
+            let mut sentences = join_wording::describe(&estimate, interval, query);
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
             let faults = match step.join.parent_members() {
                 _ if estimate.is_imposed => vec![Fault::not_estimated()],
@@ -78,7 +85,7 @@ impl Recorder {
                 }
                 None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, level.joins()?, step)),
             };
-            Some(Rc::new(Account { rows: estimate.rows, sentences, faults }))
+            Some(Rc::new(Account { rows: estimate.rows, interval, sentences, faults }))
         });
         self.record(step.join, account);
     }
@@ -87,7 +94,8 @@ impl Recorder {
     fn with_faults_of_sides(&self, step: JoinStep, mut faults: Vec<Fault>) -> Vec<Fault> {
         for side in [step.left, step.right] {
             let mut inherited = self.faults_of(side);
-            if side.members().len() == 1 && !inherited.is_empty() {
+            // The plan may have no node for a subquery, which leaves no other place to name its faults.
+            if side.members().len() == 1 && side.subquery().is_none() && !inherited.is_empty() {
                 inherited = vec![Fault::of_input(side)];
             }
             inherited.retain(|fault| !faults.contains(fault));

@@ -1,7 +1,8 @@
 //! Matches the nodes of a finished plan with the estimates that were recorded on the way to it.
 
+use super::interval;
 use super::recorder::{Account, LevelRecords, Record, Recorder};
-use super::sentence::{Sentence, Step, counted, listed, whole_interval};
+use super::sentence::{Sentence, Step, counted, listed};
 use super::verdict::Fault;
 use crate::pg::planning::{Query, Rel, RelSet};
 use crate::pg::server::plan_tree::PlanNode;
@@ -34,7 +35,8 @@ pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
             .map_or_else(|| Line::without_record(node), |place| Line::of(node, &place, &ours, &stock));
         let verdicts = line.account.faults.iter().filter_map(Fault::sentence);
         let steps: Vec<Sentence> = line.account.sentences.iter().cloned().chain(line.looping).chain(verdicts).collect();
-        let interval = whole_interval(line.rows);
+        let is_as_recorded = line.rows == line.account.rows;
+        let interval = if is_as_recorded { line.account.interval } else { interval::of_estimate(line.rows) };
         json!({
             "relation": line.relation,
             "kind": if node.is_join { "join" } else { "scan" },

@@ -1,6 +1,7 @@
 //! The reasoning behind the size of a relation, as sentences.
 
-use super::sentence::{Sentence, Step, counted, likely_range, listed};
+use super::interval;
+use super::sentence::{Sentence, Step, counted, listed};
 use crate::estimate::scan::{
     Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
 };
@@ -12,6 +13,7 @@ use serde_json::json;
 
 pub fn describe(size: &RelSize) -> Vec<Sentence> {
     let rows = counted(whole_rows(size.rows.value), "row");
+    let likely = interval::in_words(interval::of_scan(size));
     match &size.sizing {
         Sizing::LeftAlone => vec![Step::Stock.says("System catalogs and sampled scans keep Postgres's estimate.")],
         Sizing::UniqueLookup(index) => {
@@ -20,7 +22,7 @@ pub fn describe(size: &RelSize) -> Vec<Sentence> {
         Sizing::TooComplex => {
             vec![Step::Limit.says("The filters are too large or too deeply nested, so Postgres's estimate stays.")]
         }
-        Sizing::Parent => vec![Step::Result.says(format!("Its parts add up to {rows}{}.", likely_range(size.rows)))],
+        Sizing::Parent => vec![Step::Result.says(format!("Its parts add up to {rows}{likely}."))],
         Sizing::Whole(scan) => {
             let source = scan
                 .as_ref()
@@ -30,8 +32,9 @@ pub fn describe(size: &RelSize) -> Vec<Sentence> {
         }
         Sizing::Filtered(scan, estimate, trace) => {
             // An index is worth a mention only where it could have helped.
-            let could_improve =
-                !size.rows.uncertainty.is_precise() || scan.change().is_some_and(|change| !change.has_same_size());
+            let has_constants = scan.clauses.iter().any(|clause| !clause.expr.has_parameters());
+            let has_changed = scan.change().is_some_and(|change| !change.has_same_size());
+            let could_improve = has_constants && (has_changed || !size.rows.uncertainty.is_precise());
             let is_told = |note: &ScanNote| {
                 could_improve || !matches!(note, ScanNote::NoDive(reason) if !matches!(reason, NoDive::OutOfBudget))
             };
@@ -45,7 +48,7 @@ pub fn describe(size: &RelSize) -> Vec<Sentence> {
             }
             let result = match estimate.share.value.is_impossible() {
                 true => "The estimate is one row, the least that the planner works with.".into(),
-                false => format!("That is {rows} of {:.0}{}.", scan.table_rows, likely_range(size.rows)),
+                false => format!("That is {rows} of {:.0}{likely}.", scan.table_rows),
             };
             sentences.push(
                 Step::Result
@@ -126,7 +129,9 @@ fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
     let written = listed(group.clauses.iter().map(|&clause| clause_to_sql(scan, clause)));
     let mentions: usize = group.variables.iter().map(|&variable| scan.logic.variables[variable].mentions).sum();
     if group.is_impossible(scan) {
-        Some(with_belief(Step::Contradiction.says(format!("No row can pass {written}.")), scan, group))
+        // Postgres folds some contradictions to a constant, before rowcast sees what was written.
+        let filters = if written == "false" { "the filters" } else { &written };
+        Some(with_belief(Step::Contradiction.says(format!("No row can pass {filters}.")), scan, group))
     } else if group.is_kept_first {
         Some(Step::Contradiction.says(format!("Other filters contradict {written}, which counts alone.")))
     } else if group.is_too_large(scan) {
@@ -190,7 +195,7 @@ fn describe_count(scan: &Scan, sample: &Sample, SampleCount { tally, prior, shar
             let facts = json!({ "prior": prior.value.get(), "spread": prior.uncertainty.spread() });
             sentences.push(Step::Model.says(format!("The table's model expects {}.", prior.value)).with(facts));
             text += &format!(" Together they give {}.", share.value);
-        } else {
+        } else if prior.value.to_string() != share.value.to_string() {
             text += &format!(" Weighed against the {} that was expected, that gives {}.", prior.value, share.value);
         }
     }

@@ -2,7 +2,6 @@
 
 use crate::apply::FilterOrder;
 use crate::pg::planning::Query;
-use rowcast_core::{Interval, RowEstimate, whole_rows};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -57,18 +56,6 @@ impl Sentence {
     pub fn with(self, facts: Value) -> Self {
         Self { facts, ..self }
     }
-}
-
-/// In whole rows. It holds the figure that the planner works with, which is never below 1.
-pub fn whole_interval(rows: RowEstimate) -> Interval<f64> {
-    let (Interval { low, high }, planned) = (rows.interval(), whole_rows(rows.value));
-    Interval { low: low.round().min(planned), high: whole_rows(high).max(planned) }
-}
-
-/// ", likely 180 to 220", or nothing for a figure that is certain.
-pub fn likely_range(rows: RowEstimate) -> String {
-    let Interval { low, high } = whole_interval(rows);
-    if low.max(1.0) < high { format!(", likely {low:.0} to {high:.0}") } else { String::new() }
 }
 
 pub fn describe_order(order: &FilterOrder, query: Query) -> Sentence {

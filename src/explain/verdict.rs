@@ -5,7 +5,7 @@
 
 use super::scan_wording::describe_no_sample;
 use super::sentence::{Sentence, Step};
-use crate::estimate::join::{Joins, ResidualSource, equates_known_columns, knows_distinct};
+use crate::estimate::join::{Joins, ResidualSource, equates_columns, equates_known_columns, knows_distinct};
 use crate::estimate::level::Level;
 use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
 use crate::estimate::translate::{Basis, Logic, describe};
@@ -82,7 +82,7 @@ impl Fault {
             }
             Cause::SeveralTables => "it tests several tables at once; write its arms as a UNION",
             Cause::NoEquality => {
-                "it is no equality between columns with statistics; store what it compares in columns, and join on those"
+                "it is no equality between columns; if it equates expressions, store them in columns and join on those"
             }
         };
         let text = format!("The estimate is not accurate because of {culprit}: {remedy}.");
@@ -100,7 +100,7 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
         Sizing::LeftAlone | Sizing::UniqueLookup(_) | Sizing::Whole(_) | Sizing::Parent => Vec::new(),
     };
     if size.rel.subquery().is_some_and(Query::filters_groups) {
-        faults.push(Fault { culprit: "its HAVING".into(), cause: Cause::Aggregate });
+        faults.push(Fault { culprit: format!("the HAVING of {}", size.rel.name()), cause: Cause::Aggregate });
     }
     faults
 }
@@ -124,6 +124,7 @@ pub fn faults_of_join(level: &Level, joins: &Joins, step: JoinStep) -> Vec<Fault
             None
         }
         None if matches!(clause.expr.kind(), ExprKind::Or(_)) => Some(Cause::SeveralTables),
+        None if equates_columns(clause) => Some(Cause::UnknownDistinctCount),
         None => Some(Cause::NoEquality),
     };
     step.clauses()

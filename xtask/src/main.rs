@@ -3,6 +3,7 @@
 mod bench;
 mod demo;
 mod extension;
+mod layers;
 mod package;
 mod postgres;
 mod sqlsmith;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use pg_test::{CommandExt, Installation, PgConfig};
 
 use crate::workspace::{cargo, progress};
-use crate::{extension, package, postgres, system};
+use crate::{extension, layers, package, postgres, system};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -50,6 +50,8 @@ fn check_sources(versions: &[PgConfig]) -> Result<()> {
     system::require_rust_component("clippy", "clippy")?;
     progress("Checking formatting");
     cargo("fmt --all --check").run()?;
+    progress("Checking that imports point down");
+    layers::check()?;
     progress("Linting the core and the tools");
     cargo("clippy --workspace --exclude rowcast").args(DENY_WARNINGS).run()?;
     for postgres in versions {

@@ -130,6 +130,9 @@ pub struct Matching {
     pub partners: f64,
     /// The share of rows without any.
     pub unmatched: Selectivity,
+    /// How far that share rests on the fit for partners that were not sampled: the mean of p(1 - p), where p is a row's
+    /// chance of having none.
+    pub doubt: f64,
     /// The effective sample size: the rows that a plain sample would need for these figures to be as precise.
     pub trials: f64,
     pub rows_visited: usize,
@@ -142,20 +145,21 @@ pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Opt
     let mut walk = Walk::new(CHILD_ROWS_PER_ROOT_ROW * MOST_ROWS);
     let all_partners = walk.partners(branch, &rows);
     let (surviving, certainty) = (surviving.get(), walk.certainty);
-    let (mut partners, mut unmatched) = (0.0, 0.0);
+    let (mut partners, mut unmatched, mut doubt) = (0.0, 0.0, 0.0);
     for row in &all_partners {
         partners += f64::from(row.expected()) * surviving;
         let seen = f64::from(row.seen);
         let none_seen = if seen < 1.0 { 1.0 - seen * surviving } else { (1.0 - surviving).powf(seen) };
         if none_seen > 0.0 {
-            unmatched +=
-                none_seen * none_of(f64::from(row.unseen), f64::from(row.rate.min(1.0)) * surviving, certainty);
+            let none = none_seen * none_of(f64::from(row.unseen), f64::from(row.rate.min(1.0)) * surviving, certainty);
+            (unmatched, doubt) = (unmatched + none, doubt + none * (1.0 - none));
         }
     }
     let count = rows.len() as f64;
     (count > 0.0).then(|| Matching {
         partners: partners / count,
         unmatched: Selectivity::new(unmatched / count),
+        doubt: doubt / count,
         trials: (1.0 / (1.0 / count + walk.variance)).max(walk.chances.min(count)),
         rows_visited: walk.rows_visited,
     })

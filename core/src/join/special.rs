@@ -23,7 +23,10 @@ impl Matching {
 
     fn weighed(&self, share: Selectivity, stock: Selectivity) -> Estimate {
         let observation = Observation::Hits { hits: share.get() * self.trials, exposure: self.trials };
-        weigh(Estimate::guess(stock), observation, Method::Sample)
+        let estimate = weigh(Estimate::guess(stock), observation, Method::Sample);
+        // If the fit is wrong, it is wrong for all rows alike, so more sampled rows do not narrow this error.
+        let of_fit = (self.doubt / estimate.value.get().max(f64::MIN_POSITIVE)).ln_1p();
+        estimate.widened(Uncertainty::log_normal(of_fit))
     }
 }
 
@@ -61,9 +64,21 @@ impl OuterJoin {
 mod tests {
     use super::*;
 
+    fn matching(unmatched: f64, trials: f64) -> Matching {
+        Matching { partners: 2.0, unmatched: Selectivity::new(unmatched), doubt: 0.0, trials, rows_visited: 0 }
+    }
+
+    #[test]
+    fn partners_that_were_inferred_widen_the_interval_and_leave_the_estimate() {
+        let (seen, stock) = (matching(0.7, 4000.0), Selectivity::new(0.5));
+        let [seen, inferred] = [seen, Matching { doubt: 0.15, ..seen }].map(|matching| matching.semi(stock));
+        assert_eq!(seen.value, inferred.value);
+        assert!(seen.uncertainty.is_precise() && !inferred.uncertainty.is_precise());
+    }
+
     #[test]
     fn semi_and_anti_joins_split_the_rows_whatever_postgres_expects() {
-        let matching = Matching { partners: 2.0, unmatched: Selectivity::new(0.3), trials: 4000.0, rows_visited: 0 };
+        let matching = matching(0.3, 4000.0);
         let stock = Selectivity::new(0.001);
         assert!((matching.semi(stock).value.get() - 0.7).abs() < 0.005);
         assert!((matching.anti(stock).value.get() - 0.3).abs() < 0.005);
@@ -71,8 +86,7 @@ mod tests {
 
     #[test]
     fn no_unmatched_row_in_a_sample_leaves_a_small_and_vague_share() {
-        let matching = Matching { partners: 2.0, unmatched: Selectivity::new(0.0), trials: 1000.0, rows_visited: 0 };
-        let anti = matching.anti(Selectivity::new(0.5));
+        let anti = matching(0.0, 1000.0).anti(Selectivity::new(0.5));
         assert!((1e-4..1e-3).contains(&anti.value.get()) && !anti.uncertainty.is_precise());
     }
 

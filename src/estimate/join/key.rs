@@ -93,3 +93,7 @@ pub fn knows_distinct(query: Query, expr: Expr) -> bool {
     let statistics = Statistics::of(query, expr, None);
     statistics.exist() || statistics.is_unique()
 }
+
+pub fn equates_columns(clause: Clause) -> bool {
+    equated_columns(clause).is_some()
+}

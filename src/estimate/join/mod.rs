@@ -27,7 +27,7 @@ mod special;
 mod step;
 mod survivors;
 
-pub use key::{KeyColumns, equates_known_columns, knows_distinct};
+pub use key::{KeyColumns, equates_columns, equates_known_columns, knows_distinct};
 pub use note::JoinNote;
 pub use pair::Pair;
 pub use per_row::Counting;

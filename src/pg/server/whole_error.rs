@@ -6,21 +6,33 @@
 use super::guard;
 use super::shield::{self, Failure};
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, ErrorData};
-use std::ffi::{CStr, c_int, c_void};
+use pgrx::pg_sys::{self, ErrorData, MemoryContext};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ffi::{CStr, c_char, c_int, c_void};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 
 unsafe extern "C-unwind" {
     // These run inside Postgres's own error handling, or jump, so they must not have pgrx's wrappers.
     fn CopyErrorData() -> *mut ErrorData;
-    fn FreeErrorData(error: *mut ErrorData);
+    fn AllocSetContextCreateInternal(
+        parent: MemoryContext,
+        name: *const c_char,
+        least: usize,
+        first: usize,
+        most: usize,
+    ) -> MemoryContext;
+    fn MemoryContextDelete(memory: MemoryContext);
     fn ThrowErrorData(error: *mut ErrorData);
     fn geterrposition() -> c_int;
     fn errposition(position: c_int) -> c_int;
     fn internalerrposition(position: c_int) -> c_int;
-    fn internalerrquery(query: *const std::ffi::c_char) -> c_int;
+    fn internalerrquery(query: *const c_char) -> c_int;
 }
+
+/// Holds most errors whole.
+const BLOCK_BYTES: usize = 1024;
 
 /// Lives in the memory context in which it was caught. It must be raised before anything else is done, since only the
 /// abort that follows cleans up after the error.
@@ -29,8 +41,9 @@ pub struct WholeError(NonNull<ErrorData>);
 
 struct Watch<'a> {
     query: &'a CStr,
-    memory: pg_sys::MemoryContext,
-    latest: Option<NonNull<ErrorData>>,
+    memory: MemoryContext,
+    /// Each copy has a context of its own, since `FreeErrorData` leaves some of its texts behind.
+    latest: Option<(WholeError, MemoryContext)>,
 }
 
 impl WholeError {
@@ -47,9 +60,9 @@ impl WholeError {
             (pg_sys::error_context_stack, pg_sys::CurrentMemoryContext) = (previous, watch.memory);
             (outcome, watch)
         };
-        outcome.map_err(|payload| match (shield::failure(&payload), watch.latest.map(Self)) {
-            // The copy may be that of an earlier error, which something inside has caught.
-            (Failure::Error { code, .. }, Some(copy)) if copy.code() == code => copy,
+        outcome.map_err(|payload| match (shield::failure(&payload), watch.latest) {
+            // The copy may be that of an error which something inside has caught, since a rethrow runs no callback.
+            (Failure::Error { code, message }, Some((copy, _))) if copy.code() == code && copy.says(&message) => copy,
             _ => guard::resume_error(payload),
         })
     }
@@ -57,6 +70,11 @@ impl WholeError {
     pub fn code(&self) -> PgSqlErrorCode {
         // SAFETY: here and below, a private copy.
         unsafe { self.0.as_ref() }.sqlerrcode.into()
+    }
+
+    fn says(&self, message: &str) -> bool {
+        let own = unsafe { self.0.as_ref() }.message;
+        !own.is_null() && unsafe { CStr::from_ptr(own) }.to_string_lossy() == message
     }
 
     /// The number of characters of `query` before the place of the error, if it has one there.
@@ -89,14 +107,36 @@ unsafe extern "C-unwind" fn copy_error(watch: *mut c_void) {
             internalerrposition(position);
             internalerrquery(watch.query.as_ptr());
         }
-        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(watch.memory);
-        let copy = CopyErrorData();
-        pg_sys::CurrentMemoryContext = outer;
-        if (*copy).elevel != pg_sys::PGERROR as c_int {
-            return FreeErrorData(copy);
+        // Nothing may be allocated in a critical section, where an error is a PANIC in any case.
+        if pg_sys::CritSectionCount > 0 {
+            return;
         }
-        if let Some(earlier) = std::mem::replace(&mut watch.latest, NonNull::new(copy)) {
-            FreeErrorData(earlier.as_ptr());
+        let memory =
+            AllocSetContextCreateInternal(watch.memory, c"rowcast error".as_ptr(), 0, BLOCK_BYTES, BLOCK_BYTES);
+        let outer = (&raw mut pg_sys::CurrentMemoryContext).replace(memory);
+        let copy = &mut *CopyErrorData();
+        pg_sys::CurrentMemoryContext = outer;
+        if copy.elevel != pg_sys::PGERROR as c_int {
+            return MemoryContextDelete(memory);
+        }
+        for name in [&mut copy.filename, &mut copy.funcname, &mut copy.domain] {
+            if !name.is_null() {
+                *name = interned(CStr::from_ptr(*name)).as_ptr();
+            }
+        }
+        if let Some((_, earlier)) = watch.latest.replace((WholeError(copy.into()), memory)) {
+            MemoryContextDelete(earlier);
         }
     }
+}
+
+/// Postgres takes the names of an error's source file, function and text domain to be constants, and reads them after the
+/// memory of the failed call is gone. They are as few as the places in its source that raise errors.
+fn interned(name: &CStr) -> &'static CStr {
+    thread_local!(static NAMES: RefCell<BTreeSet<&'static CStr>> = const { RefCell::new(BTreeSet::new()) });
+    NAMES.with_borrow_mut(|names| {
+        let kept = names.get(name).copied().unwrap_or_else(|| Box::leak(Box::from(name)));
+        names.insert(kept);
+        kept
+    })
 }

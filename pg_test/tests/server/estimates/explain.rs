@@ -2,6 +2,7 @@
 
 use anyhow::{Context, ensure};
 use pg_test::{Result, literal, q_error};
+use postgres::error::ErrorPosition;
 
 use super::{STATISTICS_ONLY, check_reasoning, database, each, top};
 
@@ -36,7 +37,7 @@ fn the_reasoning_is_made_of_sentences_and_of_data() -> Result<()> {
     assert_eq!(top(&mut database, correlated)?.step("sample")?["hits"], 100);
     check_reasoning(&mut database, "SELECT * FROM numbers WHERE id = 7", "logic", "numbers_pkey is unique")?;
     database.execute(STATISTICS_ONLY)?;
-    each(["Merged ", "a < 5", "into a IN (1, 2).", "20%", "That is 200 rows of 1000."], |phrase| {
+    each(["Merged ", "a < 5", "into a IN (1, 2).", "20%", "That is 200 rows of 1000, likely "], |phrase| {
         check_reasoning(&mut database, QUERY, "statistics", phrase)
     })?;
     database.stock(|session| check_reasoning(session, QUERY, "default", "Postgres's own estimate"))
@@ -48,6 +49,7 @@ fn explain_takes_a_query_as_people_paste_it() -> Result<()> {
     let pasted = [
         format!("  {QUERY} ;\n"),
         format!("-- a comment; with a semicolon\n/* another */ {QUERY}; -- and a last"),
+        format!("\u{feff}{QUERY}"),
         format!("EXPLAIN {QUERY}"),
         format!("explain (analyze, buffers) {QUERY};;"),
         "SELECT * FROM numbers WHERE a IN ($1, $2) AND a IN ($2, $1)".into(),
@@ -141,10 +143,126 @@ fn errors_keep_their_fields_on_the_way_through_the_hooks() -> Result<()> {
         ensure!(is_whole && error.file().is_some_and(|file| file.ends_with(".c")), "{statement}: {error:?}");
         Ok(())
     })?;
-    // An error inside rowcast.explain passes through Rust, which keeps its code and its texts alone.
-    let error = database.error("SELECT rowcast.explain_json('SELECT * FROM numbers WHERE a = refuse()')")?;
-    assert_eq!((&*error.sqlstate, &*error.detail, &*error.hint), ("23514", "why", "how"));
     assert_eq!(database.estimate(QUERY)?, 200.0);
+    Ok(())
+}
+
+#[test]
+fn an_error_in_the_explained_query_is_the_one_that_the_query_alone_gives() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let queries = [
+        "SELECT missing FROM numbers",
+        "SELECT 'é', * FROM numbers WHERE",
+        "SELECT * FROM numbers WHERE a = 1 / 0",
+        "SELECT 1 / (a - 3) FROM numbers",
+        "INSERT INTO numbers VALUES (1)",
+    ];
+    each(queries, |query| {
+        let explained = format!("SELECT * FROM rowcast.explain({}, true)", literal(query));
+        let [alone, explained] = [query, &explained].map(|sql| database.client().batch_execute(sql).err());
+        let fields = |failure: Option<postgres::Error>| {
+            let error = failure?.as_db_error()?.clone();
+            let position = error.position().map(|position| match position {
+                ErrorPosition::Original(position) => (*position, query.to_owned()),
+                ErrorPosition::Internal { position, query } => (*position, query.clone()),
+            });
+            let object = (error.schema(), error.table(), error.constraint());
+            let source = (error.file(), error.line(), error.routine());
+            Some(format!(
+                "{:?}",
+                (error.code(), error.message(), error.detail(), error.hint(), object, source, position)
+            ))
+        };
+        let (alone, explained) = (fields(alone).context(query)?, fields(explained).context(query)?);
+        ensure!(alone == explained, "{query}\n  alone: {alone}\n  explained: {explained}");
+        Ok(())
+    })
+}
+
+#[test]
+fn an_error_outlives_the_memory_of_the_block_that_asked() -> Result<()> {
+    let database = database(&[NUMBERS])?;
+    // The long list makes that memory large enough to go back to the operating system.
+    let block = "DO $$ DECLARE plan jsonb; BEGIN plan := rowcast.explain_json(
+        'SELECT 1 / (count(*) - count(*)) FROM numbers WHERE a IN (' || repeat('1, ', 1000) || '1)', true); END $$";
+    let failure = database.connect()?.client().batch_execute(block).err().context("no error")?;
+    assert_eq!(failure.as_db_error().and_then(|error| error.routine()), Some("int48div"));
+    Ok(())
+}
+
+#[test]
+fn a_rethrown_error_is_not_mistaken_for_one_that_was_caught_since() -> Result<()> {
+    let setup =
+        "CREATE FUNCTION rethrow() RETURNS int LANGUAGE plpgsql AS $$ BEGIN RAISE 'first'; EXCEPTION WHEN OTHERS
+        THEN BEGIN RAISE 'second'; EXCEPTION WHEN OTHERS THEN NULL; END; RAISE; END $$";
+    let error = database(&[setup])?.error("SELECT rowcast.explain_json('SELECT rethrow()', true)")?;
+    assert_eq!(error.message, "first");
+    Ok(())
+}
+
+#[test]
+fn question_marks_as_parameters_get_a_hint() -> Result<()> {
+    let mut database = database(&[NUMBERS])?;
+    let cases = [
+        ("a = ?", true),
+        ("a = ? AND b = 1", true),
+        ("a IN (?, ?)", true),
+        ("a = ? + 1", true),
+        ("'é' = 'é' AND a BETWEEN ? AND 3", true),
+        ("a ? 1", false),
+        ("'{}'::jsonb ? 'key' AND", false),
+    ];
+    each(cases, |(filter, is_hinted)| {
+        let query = literal(&format!("SELECT * FROM numbers WHERE {filter}"));
+        let error = database.error(&format!("SELECT * FROM rowcast.explain({query})"))?;
+        ensure!(error.hint.contains("$1") == is_hinted, "{filter}: {error:?}");
+        Ok(())
+    })
+}
+
+#[test]
+fn the_interval_is_as_wide_as_the_evidence_is_weak() -> Result<()> {
+    let setup = "SET rowcast.sample_rows = 2000;
+        CREATE TABLE many AS SELECT g % 10 AS a, g % 10 AS b, hashint4(g) & 255 AS c FROM generate_series(1, 50000) g;
+        ANALYZE many;";
+    let mut database = database(&[NUMBERS, setup])?;
+    let mut width = |source: &str| -> Result<f64> {
+        let query = format!("SELECT * FROM {source}");
+        let node = top(&mut database, &query)?.node;
+        let [low, rows, high] = ["low_rows", "rows", "high_rows"].map(|field| node[field].as_f64().unwrap_or(f64::NAN));
+        let inside = [rows, database.actual(&query)?];
+        ensure!(inside.iter().all(|rows| (low..=high).contains(rows)), "{source}: {inside:?}, {node}");
+        Ok(high / low.max(1.0))
+    };
+    let whole_table = width("numbers WHERE a = 1 AND b = 1")?;
+    let many_hits = width("many WHERE a < 5 AND b < 5")?;
+    let few_hits = width("many WHERE a < 5 AND b < 5 AND c + 0 < 3")?;
+    let no_evidence = width("many WHERE md5(random()::text) < '5'")?;
+    assert!([whole_table, many_hits, few_hits, no_evidence].is_sorted_by(|narrow, wide| narrow < wide));
+    assert!(whole_table < 1.05, "{whole_table}");
+    Ok(())
+}
+
+#[test]
+fn the_interval_stays_within_what_a_node_can_return() -> Result<()> {
+    let mut database = database(&[NUMBERS, STATISTICS_ONLY])?;
+    let cases = [
+        ("numbers WHERE id = -1", "low_rows", 0.0),
+        ("numbers x JOIN numbers y USING (a) WHERE x.id = -1", "low_rows", 0.0),
+        ("numbers WHERE md5(id::text) < '5'", "high_rows", 1000.0),
+        ("numbers x WHERE NOT EXISTS (SELECT FROM numbers y WHERE y.a + y.b = x.id)", "high_rows", 1000.0),
+    ];
+    each(cases, |(source, field, rows)| {
+        let node = top(&mut database, &format!("SELECT * FROM {source}"))?.node;
+        ensure!(node[field] == rows, "{source}: {node}");
+        Ok(())
+    })
+}
+
+#[test]
+fn asking_for_the_reasoning_leaves_an_unanalysed_table_as_it_is_planned() -> Result<()> {
+    let mut database = database(&["CREATE TABLE fresh AS SELECT g FROM generate_series(1, 777) g"])?;
+    assert_eq!(top(&mut database, "TABLE fresh")?.node["rows"], database.estimate("TABLE fresh")?);
     Ok(())
 }
 

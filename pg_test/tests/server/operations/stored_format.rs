@@ -1,9 +1,9 @@
-//! Summaries that earlier releases stored. `fixtures/README.md` tells how to add one.
+//! What earlier releases stored. `fixtures/README.md` tells how to add one.
 
 use std::{env, fs};
 
-use anyhow::Context;
-use pg_test::{Database, Result};
+use anyhow::{Context, ensure};
+use pg_test::{Database, Result, Session};
 
 use super::*;
 
@@ -59,12 +59,44 @@ fn every_format_so_far_is_read() -> Result<()> {
             summary_field(&mut database, "parcel", "(state, sample_rows, columns, models)")?,
             "(usable,1000,6,2)"
         );
-        for (filter, expected_method, most_error) in PROBES {
-            let query = format!("SELECT * FROM parcel WHERE {filter}");
-            let (method, error) = (method(&mut database, &query)?, database.q_error(&query)?);
-            assert_eq!(database.take_notices(), [""; 0], "format {format}");
-            assert!(method == expected_method && error <= most_error, "format {format}, {filter}: {method}, {error}");
-        }
+        check_probes(&mut database).with_context(|| format!("format {format}"))?;
+    }
+    Ok(())
+}
+
+fn check_probes(session: &mut Session) -> Result<()> {
+    for (filter, expected_method, most_error) in PROBES {
+        let query = format!("SELECT * FROM parcel WHERE {filter}");
+        let (method, error) = (method(session, &query)?, session.q_error(&query)?);
+        assert_eq!(session.take_notices(), [""; 0]);
+        ensure!(method == expected_method && error <= most_error, "{filter}: {method}, {error}");
+    }
+    Ok(())
+}
+
+/// The script of version 0.1.0 and the fixture are those that were released, so this is such a database as it made.
+#[test]
+fn a_database_of_the_first_release_works_before_and_after_its_update() -> Result<()> {
+    let mut database = database_with_table()?;
+    database.execute("DROP EXTENSION rowcast; CREATE EXTENSION rowcast VERSION '0.1.0'")?;
+    let summary = fs::read("fixtures/summary-format-1.bin")?;
+    database.client().execute("SELECT rowcast.import_summary('parcel', $1)", &[&split_parts(&summary)])?;
+    create_addresses(&mut database, "secret")?;
+    database.execute(
+        "SECURITY LABEL FOR rowcast ON TABLE secret IS 'exclude';
+         CREATE VIEW watched AS SELECT * FROM rowcast.explain('SELECT * FROM parcel WHERE town < 20 AND county < 2');
+         CREATE FUNCTION near(int, int) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
+           AS $$ BEGIN RETURN abs($1 - $2) <= 1; END $$;
+         CREATE OPERATOR <~> (FUNCTION = near, LEFTARG = int, RIGHTARG = int, RESTRICT = rowcast.restrictsel)",
+    )?;
+    for step in ["SELECT", "ALTER EXTENSION rowcast UPDATE"] {
+        database.execute(step)?;
+        let mut session = database.connect()?;
+        check_probes(&mut session).context(step)?;
+        session.execute("ANALYZE secret")?;
+        assert!(!has_summary(&mut session, "secret")?, "{step}");
+        assert_eq!(session.text("SELECT (relation, method, accurate) FROM watched")?, "(parcel,sample,t)", "{step}");
+        assert!(session.q_error("SELECT * FROM secret WHERE town <~> 40")? < 1.1, "{step}");
     }
     Ok(())
 }

@@ -2,16 +2,21 @@
 //!
 //! | Bound | Holds if |
 //! |---|---|
-//! | `q<=N` (`q<=2` if absent) | the estimate is within a factor of N of the true count |
+//! | `q<=N` (`q<=2` if absent) | the estimate is within a factor of N of the true count, and stock Postgres's is not |
+//! | `guard q<=N` | the same for the estimate alone: stock Postgres is right here, and rowcast must do no harm |
 //! | `plan~TEXT` | the plan has the text, and stock Postgres's plan does not |
 //! | `plan!~TEXT` | the plan lacks the text, and stock Postgres's plan has it |
 //!
-//! Every query must also return the same rows with rowcast on and off.
+//! Every query must also return the same rows with rowcast on and off, `rowcast.explain` must agree with `EXPLAIN` on
+//! it, and its estimates must match the file's snapshot.
+
+mod snapshot;
 
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use pg_test::{Database, Result, Session, q_error};
+use pg_test::{Database, Result, Session, literal, q_error};
+use serde_json::Value;
 
 include!(concat!(env!("OUT_DIR"), "/cases.rs"));
 
@@ -26,13 +31,21 @@ fn check(name: &str) -> Result<()> {
     ensure!(!probes.is_empty(), "{name}.sql has no probe");
 
     let mut database = Database::new()?;
+    database.execute(
+        "CREATE FUNCTION pg_temp.seed_analyze() RETURNS void LANGUAGE c AS 'neighbour'; SELECT pg_temp.seed_analyze()",
+    )?;
+    // A parallel plan would show each worker's share of the rows.
+    database.execute("SET max_parallel_workers_per_gather = 0")?;
     database.execute_script(setup)?;
     let mut misses = run_probes(&mut database, &probes, "");
+    let lines = probes.iter().map(|probe| snapshot::describe(&mut database, name, probe));
+    let estimates = lines.collect::<Result<Vec<_>>>()?.concat();
     if NEED_NO_SUMMARY.iter().any(|prefix| name.starts_with(prefix)) {
         database.execute("SET rowcast.enable_samples = off; SET rowcast.enable_dives = off")?;
         misses.extend(run_probes(&mut database, &probes, ", without samples and dives"));
     }
     ensure!(misses.is_empty(), "{name}.sql\n{}", misses.join("\n"));
+    snapshot::compare(name, &estimates);
     Ok(())
 }
 
@@ -48,7 +61,7 @@ struct Probe<'a> {
 }
 
 enum Bound<'a> {
-    QError(f64),
+    QError { most: f64, is_guard: bool },
     Plan { text: &'a str, is_wanted: bool },
 }
 
@@ -57,7 +70,9 @@ impl<'a> Probe<'a> {
         let (label, query) = section.split_once('\n').context("a probe has no query")?;
         let (name, bound) = label.split_once(' ').unwrap_or((label, "q<=2"));
         let bound = if let Some(most) = bound.strip_prefix("q<=") {
-            Bound::QError(most.parse()?)
+            Bound::QError { most: most.parse()?, is_guard: false }
+        } else if let Some(most) = bound.strip_prefix("guard q<=") {
+            Bound::QError { most: most.parse()?, is_guard: true }
         } else if let Some(text) = bound.strip_prefix("plan~") {
             Bound::Plan { text, is_wanted: true }
         } else if let Some(text) = bound.strip_prefix("plan!~") {
@@ -71,7 +86,7 @@ impl<'a> Probe<'a> {
     fn check(&self, session: &mut Session) -> Result<()> {
         let query = self.query;
         match self.bound {
-            Bound::QError(most) => {
+            Bound::QError { most, is_guard } => {
                 let (estimate, stock) = (session.estimate(query)?, session.stock_estimate(query)?);
                 let actual = session.stock(|session| session.actual(query))?;
                 let error = q_error(estimate, actual);
@@ -79,6 +94,7 @@ impl<'a> Probe<'a> {
                     error <= most,
                     "q-error {error:.2} > {most} (actual {actual}, rowcast {estimate}, stock {stock})"
                 );
+                ensure!(is_guard || q_error(stock, actual) > most, "stock Postgres meets the bound too: {stock}");
             }
             Bound::Plan { text, is_wanted } => {
                 let (plan, stock) = (session.plan(query)?, session.stock_plan(query)?);
@@ -89,6 +105,27 @@ impl<'a> Probe<'a> {
         }
         let is_same = session.digest(query)? == session.stock(|session| session.digest(query))?;
         ensure!(is_same, "the result changes when rowcast is on");
-        Ok(())
+        check_explain_agrees(session, query)
     }
+}
+
+/// Asking for the reasoning must not change an estimate.
+fn check_explain_agrees(session: &mut Session, query: &str) -> Result<()> {
+    let mut planned = Vec::new();
+    collect_rows(&session.explain("COSTS", query)?["Plan"], &mut planned);
+    for rows in session.column(&format!("SELECT rows FROM rowcast.explain({})", literal(query)))? {
+        let rows: f64 = rows.parse()?;
+        let at = planned.iter().position(|planned| *planned == rows);
+        planned.swap_remove(at.with_context(|| format!("rowcast.explain has {rows} rows, and EXPLAIN {planned:?}"))?);
+    }
+    Ok(())
+}
+
+/// The rows of a plan's scans and joins.
+fn collect_rows(node: &Value, rows: &mut Vec<f64>) {
+    let kind = node["Node Type"].as_str().unwrap_or_default();
+    if kind != "Bitmap Index Scan" && ["Scan", "Join", "Nested Loop"].iter().any(|ending| kind.ends_with(ending)) {
+        rows.extend(node["Plan Rows"].as_f64());
+    }
+    node["Plans"].as_array().into_iter().flatten().for_each(|child| collect_rows(child, rows));
 }

@@ -1,0 +1,67 @@
+//! What rowcast estimates for each case, kept in `pg_test/snapshots/` so that a change in accuracy shows in review.
+//!
+//! `INSTA_UPDATE=always cargo xtask test cases` rewrites the files that no longer match.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Context;
+use pg_test::{Result, Session, literal, q_error};
+
+use super::Probe;
+
+/// One case for each kind of evidence also has its reasoning recorded.
+const WITH_REASONING: [&str; 4] =
+    ["correlation-town-postcode", "join-small-lookup-skewed-fact", "logic-stacked-scopes", "stale-new-tenant"];
+
+/// Figures within this factor of the recorded ones count as unchanged, since versions of Postgres fill pages differently.
+const TOLERANCE: f64 = 1.05;
+
+/// The lines for a probe's outermost scan or join. The plan below it depends on the version of Postgres.
+pub fn describe(session: &mut Session, case: &str, probe: &Probe) -> Result<Vec<String>> {
+    let node = session.json(&format!("SELECT rowcast.explain_json({}, true) -> -1", literal(probe.query)))?;
+    let [rows, low, high, actual] =
+        ["rows", "low_rows", "high_rows", "actual_rows"].map(|field| node[field].as_f64().unwrap_or(f64::NAN));
+    let method = node["method"].as_str().context("no method")?;
+    let mut lines = vec![format!("{}: {rows} ({low} to {high}) by {method}, true {actual}", probe.name)];
+    if WITH_REASONING.contains(&case) {
+        let sentences = node["steps"].as_array().into_iter().flatten().filter_map(|step| step["text"].as_str());
+        lines.extend(sentences.map(|sentence| format!("    {}", without_age(sentence))));
+    }
+    Ok(lines)
+}
+
+fn without_age(sentence: &str) -> String {
+    let parts = sentence.split_once("taken ").and_then(|(start, rest)| Some((start, rest.split_once(" ago")?.1)));
+    parts.map_or(sentence.to_owned(), |(start, end)| format!("{start}taken [some time] ago{end}"))
+}
+
+pub fn compare(case: &str, lines: &[String]) {
+    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("snapshots");
+    let recorded = fs::read_to_string(directory.join(format!("{case}.snap"))).unwrap_or_default();
+    let settled = lines.iter().map(|line| recorded.lines().find(|old| is_nearly(old, line)).unwrap_or(line));
+    let text = settled.collect::<Vec<_>>().join("\n");
+    insta::with_settings!({ snapshot_path => directory, prepend_module_to_snapshot => false, omit_expression => true }, {
+        insta::assert_snapshot!(case, text);
+    });
+}
+
+/// The same words, and figures within the tolerance.
+fn is_nearly(old: &str, new: &str) -> bool {
+    let figure = |word: &str| word.trim_matches(['(', ')', ',', '.', '%']).parse::<f64>().ok();
+    let is_close = |(old, new)| {
+        old == new
+            || figure(old).zip(figure(new)).is_some_and(|(old, new)| q_error(100.0 * old, 100.0 * new) <= TOLERANCE)
+    };
+    old.split(' ').count() == new.split(' ').count() && old.split(' ').zip(new.split(' ')).all(is_close)
+}
+
+#[test]
+fn only_small_changes_of_figures_are_overlooked() {
+    let recorded = "town: 250 (200 to 300) by sample, true 251";
+    assert!(is_nearly(recorded, "town: 255 (204 to 306) by sample, true 251"));
+    for changed in ["town: 280 (200 to 300) by sample, true 251", "town: 250 (200 to 300) by model, true 251", "town:"]
+    {
+        assert!(!is_nearly(recorded, changed), "{changed}");
+    }
+}
