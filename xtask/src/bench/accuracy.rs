@@ -1,14 +1,12 @@
 //! How far estimates are from the true counts on real data, and what they cost to make.
 
-use std::path::Path;
-
 use anyhow::Result;
 use pg_test::{Installation, Session, literal, q_error};
 
 use super::data_set::{DataSet, Workload};
 use super::measure::{self, median, quantile};
 use super::report::{self, figure};
-use super::{chart, stats};
+use super::{Options, chart, stats};
 use crate::workspace::{self, progress};
 
 /// The default, and a tenth of it, which stands in for tables ten times larger.
@@ -24,6 +22,8 @@ struct Outcome {
     estimators: [Measurements; 3],
     /// For each query, what `rowcast.is_accurate` said.
     called_accurate: Vec<bool>,
+    /// For each query, whether the true count lay between `low_rows` and `high_rows`.
+    in_interval: Vec<bool>,
 }
 
 /// One entry per query.
@@ -33,11 +33,14 @@ struct Measurements {
     planning_ms: Vec<f64>,
 }
 
-pub fn run(installation: &Installation, stats_clone: Option<&Path>) -> Result<()> {
+pub fn run(installation: &Installation, options: &Options) -> Result<()> {
     let mut data_sets = vec![DataSet::flights()?, DataSet::places()?];
-    match stats_clone {
+    match &options.stats {
         Some(clone) => data_sets.push(stats::data_set(clone)?),
         None => progress("Leaving out STATS, which needs --stats DIR"),
+    }
+    if options.unseen_joins {
+        data_sets.iter_mut().for_each(|data_set| data_set.seen_queries.clear());
     }
     let (_cluster, mut session) = measure::start_server(installation)?;
     for sample_rows in SAMPLE_ROWS {
@@ -52,7 +55,7 @@ pub fn run(installation: &Installation, stats_clone: Option<&Path>) -> Result<()
         }
         report_q_errors(sample_rows, &outcomes);
         report_self_assessment(sample_rows, &outcomes);
-        if sample_rows == SAMPLE_ROWS[0] {
+        if sample_rows == SAMPLE_ROWS[0] && !options.unseen_joins {
             draw(&outcomes)?;
         }
     }
@@ -61,8 +64,12 @@ pub fn run(installation: &Installation, stats_clone: Option<&Path>) -> Result<()
 
 /// Also counts, and keeps, the true rows that the workload lacks.
 fn measure_workload(session: &mut Session, workload: &mut Workload) -> Result<Outcome> {
-    let mut outcome =
-        Outcome { workload: workload.name.clone(), estimators: Default::default(), called_accurate: Vec::new() };
+    let mut outcome = Outcome {
+        workload: workload.name.clone(),
+        estimators: Default::default(),
+        called_accurate: Vec::new(),
+        in_interval: Vec::new(),
+    };
     for query in &mut workload.queries {
         let true_rows = match query.true_rows {
             Some(rows) => rows,
@@ -76,6 +83,11 @@ fn measure_workload(session: &mut Session, workload: &mut Workload) -> Result<Ou
         }
         session.execute("RESET rowcast.enabled; RESET rowcast.enable_models")?;
         outcome.called_accurate.push(session.boolean(&format!("SELECT rowcast.is_accurate({})", literal(&query.sql)))?);
+        outcome.in_interval.push(session.boolean(&format!(
+            "SELECT {true_rows} BETWEEN (top -> 'low_rows')::float8 AND (top -> 'high_rows')::float8
+             FROM jsonb_extract_path(rowcast.explain_json({}), '-1') AS top",
+            literal(&query.sql)
+        ))?);
     }
     Ok(outcome)
 }
@@ -109,13 +121,15 @@ fn report_self_assessment(sample_rows: u32, outcomes: &[Outcome]) {
             let close = errors.iter().filter(|error| **error <= 2.0).count();
             format!("{} | {}", errors.len(), percentage(close, errors.len()))
         });
-        format!("{name} | {}", cells.join(" | "))
+        let held: Vec<bool> = outcomes.iter().flat_map(|outcome| outcome.in_interval.clone()).collect();
+        let coverage = percentage(held.iter().filter(|held| **held).count(), held.len());
+        format!("{name} | {} | {coverage}", cells.join(" | "))
     };
     let mut rows: Vec<_> = outcomes.chunks(1).map(|one| row(&one[0].workload, one)).collect();
     rows.push(row("all", outcomes));
     report::table(
         &format!("rowcast.is_accurate with rowcast.sample_rows = {sample_rows}"),
-        "Workload | Called accurate | Within a factor of 2 | Not called accurate | Within a factor of 2",
+        "Workload | Called accurate | Within a factor of 2 | Not called accurate | Within a factor of 2 | In the interval",
         &rows,
     );
 }

@@ -30,6 +30,9 @@ pub struct Options {
     /// accuracy: also measure STATS, from this clone of Nathaniel-Han/End-to-End-CardEst-Benchmark
     #[arg(long, value_name = "DIR")]
     stats: Option<PathBuf>,
+    /// accuracy: do not plan the joins before ANALYZE, so that those without a foreign key have no link
+    #[arg(long)]
+    unseen_joins: bool,
     /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 50 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
@@ -70,7 +73,7 @@ pub fn run(options: &Options) -> Result<()> {
     report::describe_machine(&postgres)?;
     for suite in suites {
         match suite {
-            Suite::Accuracy => accuracy::run(&installation, options.stats.as_deref()),
+            Suite::Accuracy => accuracy::run(&installation, options),
             Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
             Suite::Dives => dives::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),

@@ -31,12 +31,10 @@ fn check(name: &str) -> Result<()> {
     ensure!(!probes.is_empty(), "{name}.sql has no probe");
 
     let mut database = Database::new()?;
-    database.execute(
-        "CREATE FUNCTION pg_temp.seed_analyze() RETURNS void LANGUAGE c AS 'neighbour'; SELECT pg_temp.seed_analyze()",
-    )?;
+    database.execute("CREATE FUNCTION pg_temp.seed_analyze() RETURNS void LANGUAGE c AS 'neighbour'")?;
     // A parallel plan would show each worker's share of the rows.
     database.execute("SET max_parallel_workers_per_gather = 0")?;
-    database.execute_script(setup)?;
+    database.execute_script(&with_seeded_analyze(setup))?;
     let mut misses = run_probes(&mut database, &probes, "");
     let lines = probes.iter().map(|probe| snapshot::describe(&mut database, name, probe));
     let estimates = lines.collect::<Result<Vec<_>>>()?.concat();
@@ -47,6 +45,12 @@ fn check(name: &str) -> Result<()> {
     ensure!(misses.is_empty(), "{name}.sql\n{}", misses.join("\n"));
     snapshot::compare(name, &estimates);
     Ok(())
+}
+
+/// Other statements draw from the same generator, not always equally often, so each ANALYZE gets the seed anew.
+fn with_seeded_analyze(script: &str) -> String {
+    let seed = |line: &str| if line.contains("ANALYZE ") { "SELECT pg_temp.seed_analyze();\n" } else { "" };
+    script.lines().map(|line| format!("{}{line}\n", seed(line))).collect()
 }
 
 fn run_probes(session: &mut Session, probes: &[Probe], circumstances: &str) -> Vec<String> {
