@@ -7,6 +7,7 @@
 
 pub mod distinct;
 pub mod dive;
+pub mod effort;
 mod estimate;
 pub mod join;
 pub mod logic;

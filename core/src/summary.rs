@@ -23,12 +23,22 @@ pub struct Header {
     pub table_pages: u32,
     /// The table's own sample, and after it the rows that links refer to.
     pub row_sets: Vec<RowSet>,
-    /// The join edges that the build looked at, as hashes, whether or not each got a link.
+    /// The join edges that the build looked at, as hashes, whether or not each got a link. See also [`Self::UNFINISHED`].
     pub edges_considered: Vec<u64>,
     pub range_model: Option<PartNumber>,
     pub string_models: Vec<(i16, PartNumber)>,
     /// The stored size of all other parts.
     pub bytes: u64,
+}
+
+impl Header {
+    /// In the place of any edge: models and links are still to be built. To a reader that does not know this mark, it is
+    /// the hash of an edge that no table has.
+    pub const UNFINISHED: u64 = 0;
+
+    pub fn is_unfinished(&self) -> bool {
+        self.edges_considered.contains(&Self::UNFINISHED)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

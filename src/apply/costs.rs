@@ -18,10 +18,11 @@ const MOST_DISCOUNTED_LOOPS: f64 = 10.0;
 const ENDLESS_LOOPS: f64 = 1e9;
 
 /// Postgres multiplies the selectivities of the bitmaps under a `BitmapAnd`, and adds those under a `BitmapOr`. With
-/// `city = 42 AND state = 4` it expects to fetch a tenth of the rows that it will. This gives it their joint selectivity.
-pub fn recost_combined_bitmaps(level: &Level, rel: Rel) {
+/// `city = 42 AND state = 4` it expects to fetch a tenth of the rows that it will. This gives it their joint selectivity,
+/// or for a scan that `is_bounded`, and so has no sample, at least the scan's own.
+pub fn recost_combined_bitmaps(level: &Level, rel: Rel, is_bounded: bool) {
     for bitmap in rel.combined_bitmaps() {
-        let scan = bitmap.filters().and_then(|filters| level.scans.extra_scan(rel, filters));
+        let scan = bitmap.filters().filter(|_| !is_bounded).and_then(|filters| level.scans.extra_scan(rel, filters));
         let joint = scan.map(|scan| scan.share_of_tuples(scan.estimate(&scan.all(), &Trace::off()).share));
         // Whatever the bitmap serves, it holds at least the rows that the scan returns.
         let least = Selectivity::new(rel.rows() / rel.tuples().max(1.0));

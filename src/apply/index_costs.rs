@@ -7,6 +7,7 @@
 //! an index on (state, city), with state = 4 AND city = 42      10% for state, and 10% of those for city: 1% and not 0.1%
 //! ```
 
+use crate::estimate::bound::BoundedScan;
 use crate::estimate::context::Trace;
 use crate::estimate::join::Counting;
 use crate::estimate::level::Level;
@@ -18,10 +19,14 @@ use std::rc::Rc;
 
 /// `None` keeps all of Postgres's figures.
 pub fn shares(level: &Level, path: IndexPath) -> Option<IndexShares> {
-    let (rel, conditions) = (path.index.rel, path.conditions());
+    let rel = path.index.rel;
+    if let Some(scan) = level.bound().and_then(|bound| bound.scan_of(rel)) {
+        return counted_shares(scan, path);
+    }
     if level.scans.is_unique_lookup(rel.id()) {
         return None;
     }
+    let conditions = path.conditions();
     let mut shares = IndexShares { of_conditions: vec![None; conditions.len()], include_predicate: false };
     let exact = (0..conditions.len()).filter(|&at| !conditions[at].is_lossy || is_prefix_match(conditions[at].clause));
     let (filters, joined): (Vec<usize>, Vec<usize>) =
@@ -55,6 +60,29 @@ pub fn shares(level: &Level, path: IndexPath) -> Option<IndexShares> {
         give(&mut shares, &joined, share);
     }
     shares.of_conditions.iter().any(Option::is_some).then_some(shares)
+}
+
+/// In a short statement, the share of a key range that was counted, if the path has it and Postgres is far off.
+fn counted_shares(scan: &BoundedScan, path: IndexPath) -> Option<IndexShares> {
+    const LEAST_CORRECTED_FACTOR: f64 = 2.0;
+    scan.counts.iter().find_map(|count| {
+        let (counted, stock) = (count.rows.len().max(1) as f64, count.stock_rows.max(1.0));
+        if count.indexes.len() > 1 || counted.max(stock) < LEAST_CORRECTED_FACTOR * counted.min(stock) {
+            return None;
+        }
+        let conditions = path.conditions();
+        let position = |counted: Clause| conditions.iter().position(|used| used.clause == counted);
+        let positions: Vec<_> = count.used.clauses(&scan.conditions).map(position).collect();
+        // Of a partial index, the count also covers the filters that its predicate stands for.
+        let is_same_index = count.indexes[0] == path.index;
+        if !is_same_index && (count.indexes[0].is_partial() || positions.contains(&None)) {
+            return None;
+        }
+        let mut shares = IndexShares { of_conditions: vec![None; conditions.len()], include_predicate: is_same_index };
+        let positions: Vec<usize> = positions.into_iter().flatten().collect();
+        give(&mut shares, &positions, Selectivity::new(counted / scan.rel.tuples().max(1.0)));
+        (!positions.is_empty()).then_some(shares)
+    })
 }
 
 /// A scan that has these clauses, and their positions in it. The relation's own will do unless they come from an OR or

@@ -30,7 +30,7 @@ pub struct Corrections {
 /// What was done to a scan or a join, for `explain`.
 pub struct Applied<Estimate> {
     pub level: Rc<Level>,
-    pub estimate: Rc<Estimate>,
+    pub estimate: Estimate,
     pub filter_order: Option<FilterOrder>,
 }
 
@@ -43,7 +43,7 @@ impl Corrections {
     /// The path that the index's own cost estimator should see in the place of this one.
     pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
         let rel = path.index.rel;
-        if path.conditions().is_empty() || rel.is_left_alone() {
+        if !path.has_conditions() || rel.is_left_alone() {
             return None;
         }
         let (level, _) = self.sized_level(rel);
@@ -55,17 +55,21 @@ impl Corrections {
     }
 
     /// Call when all paths of a relation are made. `None` if it is left as it is.
-    pub fn finish_scan(&self, rel: Rel) -> Option<Applied<RelSize>> {
+    pub fn finish_scan(&self, rel: Rel) -> Option<Applied<Rc<RelSize>>> {
         let (level, sized) = self.sized_level(rel);
         let estimate = level.scans.size(rel.id()).filter(|_| !rel.is_empty())?;
         let filter_order = (!rel.is_left_alone()).then(|| scans::correct_paths(&level, sized, &estimate)).flatten();
         Some(Applied { level, estimate, filter_order })
     }
 
-    /// Call when the paths of one step of the join search are made. `None` if it is left as it is.
-    pub fn finish_join(&self, step: JoinStep) -> Option<Applied<JoinEstimate>> {
+    /// Call when the paths of one step of the join search are made. `None` if it is left as it is. The join of a short
+    /// level has no estimate of rowcast's either, but there is a reason to give for that.
+    pub fn finish_join(&self, step: JoinStep) -> Option<Applied<Option<Rc<JoinEstimate>>>> {
         let level = self.levels.of(step.join.query);
-        let estimate = joins::size_join(level.joins()?, step);
+        if level.bound().is_some() {
+            return Some(Applied { level, estimate: None, filter_order: None });
+        }
+        let estimate = Some(joins::size_join(level.joins()?, step));
         let filter_order = filter_order::order_join_filters(&level, step);
         Some(Applied { level, estimate, filter_order })
     }
@@ -90,7 +94,7 @@ impl Corrections {
         let sized = self.sized_levels.get_or_make(level.query, || {
             // If sizing is abandoned halfway, it must not be done again on top of what it has written.
             self.sized_levels.set(level.query, scans::SizedLevel::default());
-            scans::size_level(&level, current)
+            scans::size_level(&self.levels, &level, current)
         });
         (level, sized)
     }

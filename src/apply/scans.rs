@@ -3,7 +3,7 @@
 use super::filter_order::{self, FilterOrder};
 use super::{costs, joins};
 use crate::estimate::join::Counting;
-use crate::estimate::level::Level;
+use crate::estimate::level::{Level, Levels};
 use crate::estimate::scan::RelSize;
 use crate::pg::planning::{Query, Rel, RelId};
 use crate::pg::writing;
@@ -24,21 +24,24 @@ pub fn is_left_to_wrapper(query: Query) -> bool {
     query.may_send_limit_abroad()
 }
 
-pub fn size_level(level: &Level, current: Rel) -> SizedLevel {
+pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
     if is_left_to_wrapper(level.query) {
         return SizedLevel::default();
     }
     let rels = level.query.base_rels();
+    let bound = levels.find_bound(level, &rels);
     let mut have_others_changed = false;
     for &rel in &rels {
         let before = rel.rows();
-        for size in level.scans.estimate(rel).iter().filter(|size| size.rows.value != size.stock_rows) {
+        for size in level.scans.estimate(rel, bound).iter().filter(|size| size.rows.value != size.stock_rows) {
             writing::set_rows(size.rel, size.rows.value);
         }
         have_others_changed |=
             rel != current && before.max(rel.rows()) > LEAST_RECOSTED_FACTOR * before.min(rel.rows());
     }
-    if let Some(joins) = level.estimate_pairs(&rels) {
+    if bound.is_none()
+        && let Some(joins) = level.estimate_pairs(&rels)
+    {
         joins::write_pairs(joins, &rels);
     }
     SizedLevel { costed_too_early: have_others_changed.then_some(current.id()) }
@@ -47,11 +50,12 @@ pub fn size_level(level: &Level, current: Rel) -> SizedLevel {
 /// Brings the paths that the planner has just made in line with the relation's size. Returns the new order of its filters.
 pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option<FilterOrder> {
     let rel = size.rel;
+    let is_bounded = level.bound().is_some_and(|bound| bound.scan_of(rel).is_some());
     if !rel.is_parent() && rel.table().is_some() {
-        if sized.costed_too_early == Some(rel.id()) {
+        if sized.costed_too_early == Some(rel.id()) && !is_bounded {
             writing::remake_repeated_scans(rel);
         }
-        costs::recost_combined_bitmaps(level, rel);
+        costs::recost_combined_bitmaps(level, rel, is_bounded);
         costs::discount_added_loops(level, rel);
     }
     for parameterization in rel.parameterizations() {
@@ -63,5 +67,6 @@ pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option
         }
     }
     writing::update_paths(rel);
-    (!size.is_unique_lookup() && !rel.is_parent()).then(|| filter_order::order_scan_filters(level, rel))?
+    (!is_bounded && !size.is_unique_lookup() && !rel.is_parent())
+        .then(|| filter_order::order_scan_filters(level, rel))?
 }

@@ -95,7 +95,7 @@ fn relation_opened(rel: Rel) {
     if frames::is_waiting() && rel.is_sole_lookup() {
         frames::leave_to_postgres();
     } else if frames::current_run().is_some_and(|run| run.changes_estimates()) {
-        rel.indexes().into_iter().for_each(index_cost_hook::intercept);
+        rel.indexes().for_each(index_cost_hook::intercept);
     }
 }
 

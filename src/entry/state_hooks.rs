@@ -31,8 +31,18 @@ unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
     use pg_sys::XactEvent::{XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PREPARE};
     match event {
-        XACT_EVENT_ABORT | XACT_EVENT_PARALLEL_ABORT => unsafe { entry(|| aborted(0)) },
-        XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe { entry(|| summary::temporary::commit(0)) },
+        XACT_EVENT_ABORT | XACT_EVENT_PARALLEL_ABORT => unsafe {
+            entry(|| {
+                aborted(0);
+                summary::requests::withdraw();
+            });
+        },
+        XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe {
+            entry(|| {
+                summary::temporary::commit(0);
+                if event == XACT_EVENT_COMMIT { summary::requests::send() } else { summary::requests::withdraw() }
+            });
+        },
         _ => {}
     }
 }

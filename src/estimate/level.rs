@@ -1,16 +1,20 @@
 //! The scans and joins of each query level: the main query, and each subquery that is planned by itself.
 
+use super::bound::Bound;
 use super::context::{Context, Shared};
 use super::join::Joins;
 use super::scan::Scans;
 use crate::pg::planning::{EquivalenceClass, Query, Rel};
 use once_cell::unsync::OnceCell;
+use rowcast_core::effort;
 use std::cell::RefCell;
 use std::rc::Rc;
 
 pub struct Level {
     pub query: Query,
     pub scans: Rc<Scans>,
+    /// `None` inside if it is not known to be short.
+    bound: OnceCell<Option<Bound>>,
     joins: OnceCell<Joins>,
 }
 
@@ -20,6 +24,11 @@ pub struct Levels {
 }
 
 impl Level {
+    /// `None` before [`Levels::find_bound`], and if the level is not short.
+    pub fn bound(&self) -> Option<&Bound> {
+        self.bound.get()?.as_ref()
+    }
+
     /// Call once the sizes of all `rels` are known. `None` if their joins are left to Postgres.
     pub fn estimate_pairs(&self, rels: &[Rel]) -> Option<&Joins> {
         let joins = Joins::new(&self.scans, rels)?;
@@ -42,12 +51,38 @@ impl Levels {
         Self { shared: Rc::new(shared), levels: RefCell::default() }
     }
 
+    /// Call once Postgres has sized `rels`, which are those in the level's FROM.
+    pub fn find_bound<'a>(&self, level: &'a Level, rels: &[Rel]) -> Option<&'a Bound> {
+        let bound = Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
+        level.bound.get_or_init(|| bound).as_ref()
+    }
+
+    /// Whether statistics of the relation's columns could change nothing that matters. The planner asks for those of a
+    /// subquery's filters before its own level can be bounded, and then it is enough that the subquery is small.
+    pub fn is_negligible(&self, rel: Rel) -> bool {
+        match self.of(rel.query).bound.get() {
+            // The filters of a list read all of it, and its values are at hand.
+            Some(bound) => bound.is_some() && (rel.listed_rows().is_none() || rel.filters().is_empty()),
+            None => rel.subquery().is_some_and(|subquery| {
+                self.of(subquery).bound().is_some()
+                    && self.most_result_rows(subquery).is_some_and(effort::is_small_result)
+            }),
+        }
+    }
+
+    /// Of a level that is fully planned.
+    fn most_result_rows(&self, query: Query) -> Option<f64> {
+        // No hook is called for a level with an empty FROM.
+        let listed = || if let [only] = query.base_rels()[..] { only.listed_rows() } else { None };
+        query.most_result_rows(self.of(query).bound().map(|bound| bound.work.rows).or_else(listed))
+    }
+
     pub fn of(&self, query: Query) -> Rc<Level> {
         // The planner mostly asks about the level that it met last.
         let known = self.levels.borrow().iter().rfind(|level| level.query == query).cloned();
         known.unwrap_or_else(|| {
             let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
-            let level = Rc::new(Level { query, scans, joins: OnceCell::new() });
+            let level = Rc::new(Level { query, scans, bound: OnceCell::new(), joins: OnceCell::new() });
             self.levels.borrow_mut().push(Rc::clone(&level));
             level
         })

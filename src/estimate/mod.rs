@@ -5,12 +5,14 @@
 //! | Stage | Turns | Into |
 //! |---|---|---|
 //! | `translate` | clauses | formulas over columns, and those columns' distributions |
+//! | `bound` | a query level's keys | a bound on its work, if that is small; the later stages then read no summary |
 //! | `scan` | a relation's filters | its rows |
 //! | `join` | the rows and samples of several relations | the rows of their join |
 //! | `derived` | the scans and joins of a subquery | statistics of its columns, and numbers of groups |
 //!
 //! All share a `context`, which knows none of them. `level` holds the scans and joins of each query level.
 
+pub mod bound;
 pub mod context;
 pub mod derived;
 pub mod join;

@@ -5,6 +5,7 @@
 //! a look-up by a unique key                        0 to 1
 //! ```
 
+use crate::estimate::bound::BoundedScan;
 use crate::estimate::scan::{RelSize, Sizing};
 use crate::pg::planning::JoinKind;
 use rowcast_core::{Interval, RowEstimate, whole_rows};
@@ -17,7 +18,7 @@ pub fn of_estimate(rows: RowEstimate) -> RowInterval {
     Interval { low: low.round().min(planned), high: whole_rows(high).max(planned) }
 }
 
-pub fn of_scan(size: &RelSize) -> RowInterval {
+pub fn of_scan(size: &RelSize, bounded: Option<&BoundedScan>) -> RowInterval {
     let interval = of_estimate(size.rows);
     match &size.sizing {
         Sizing::UniqueLookup(_) => Interval { low: 0.0, ..interval },
@@ -26,6 +27,10 @@ pub fn of_scan(size: &RelSize) -> RowInterval {
             // The size of a subquery is an estimate itself, and so no limit.
             let most = if scan.rel.table().is_some() { scan.table_rows } else { f64::INFINITY };
             capped(Interval { low: if has_seen_no_row { 0.0 } else { interval.low }, ..interval }, size.rows, most)
+        }
+        Sizing::Bounded(_) => {
+            let entries = bounded.and_then(|scan| scan.counts.first()).map(|count| count.rows.len() as f64);
+            capped(interval, size.rows, entries.unwrap_or(size.rel.tuples()))
         }
         Sizing::LeftAlone | Sizing::TooComplex | Sizing::Whole(_) | Sizing::Parent => interval,
     }
@@ -49,6 +54,6 @@ pub fn in_words(Interval { low, high }: RowInterval) -> String {
     if low.max(1.0) < high { format!(", likely {low:.0} to {high:.0}") } else { String::new() }
 }
 
-fn capped(interval: RowInterval, rows: RowEstimate, most: f64) -> RowInterval {
+pub fn capped(interval: RowInterval, rows: RowEstimate, most: f64) -> RowInterval {
     Interval { high: interval.high.min(most.round()).max(whole_rows(rows.value)), ..interval }
 }

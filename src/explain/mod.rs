@@ -2,6 +2,7 @@
 //!
 //! All wording is here. It reads what the estimators have noted, and spends no budget, so asking changes no estimate.
 
+mod bound_wording;
 mod formula;
 mod interval;
 mod join_wording;

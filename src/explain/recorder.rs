@@ -5,12 +5,12 @@
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
-use super::{join_wording, scan_wording};
+use super::{bound_wording, join_wording, scan_wording};
 use crate::apply::Applied;
 use crate::estimate::join::JoinEstimate;
-use crate::estimate::scan::RelSize;
+use crate::estimate::scan::{RelSize, Sizing};
 use crate::pg::planning::{JoinStep, Query, Rel, RelSet};
-use rowcast_core::{Estimate, RowEstimate};
+use rowcast_core::{Estimate, Method, RowEstimate, Uncertainty};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -53,39 +53,54 @@ impl Account {
 }
 
 impl Recorder {
-    pub fn record_scan(&self, rel: Rel, applied: Option<Applied<RelSize>>) {
-        let account = applied.map(|Applied { estimate, filter_order, .. }| {
-            let mut sentences = scan_wording::describe(&estimate);
+    pub fn record_scan(&self, rel: Rel, applied: Option<Applied<Rc<RelSize>>>) {
+        let account = applied.map(|Applied { level, estimate, filter_order }| {
+            let bounded = level.bound().and_then(|bound| bound.scan_of(rel));
+            let mut sentences = scan_wording::describe(&estimate, bounded);
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
+            if matches!(estimate.sizing, Sizing::Bounded(_)) {
+                sentences.extend(level.bound().map(bound_wording::describe_stop));
+            }
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
             let mut faults = verdict::faults_of_scan(&estimate);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
-            Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate), sentences, faults })
+            Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate, bounded), sentences, faults })
         });
         self.record(rel, account);
     }
 
-    pub fn record_join(&self, step: JoinStep, applied: Option<Applied<JoinEstimate>>) {
+    pub fn record_join(&self, step: JoinStep, applied: Option<Applied<Option<Rc<JoinEstimate>>>>) {
         let query = step.join.query;
-        let account = applied.and_then(|Applied { level, estimate, filter_order }| {
+        let account = applied.map(|Applied { level, estimate, filter_order }| {
+            let of_postgres = Estimate::new(step.join.rows(), Uncertainty::JOIN_INDEPENDENCE, Method::Default);
+            let rows = estimate.as_ref().map_or(of_postgres, |estimate| estimate.rows);
             // Later steps that make the same set have the same estimate.
-            if let Some(known) = self.account(query, &step.join.members()).filter(|known| known.rows == estimate.rows) {
-                return Some(known);
+            if let Some(known) = self.account(query, &step.join.members()).filter(|known| known.rows == rows) {
+                return known;
             }
-            let interval = match [step.left, step.right].map(|side| self.account(query, &side.members())) {
-                [Some(left), Some(right)] => interval::of_join(estimate.rows, step.kind, left.interval, right.interval),
-                _ => interval::of_estimate(estimate.rows),
+            let mut interval = match [step.left, step.right].map(|side| self.account(query, &side.members())) {
+                [Some(left), Some(right)] => interval::of_join(rows, step.kind, left.interval, right.interval),
+                _ => interval::of_estimate(rows),
             };
-            let mut sentences = join_wording::describe(&estimate, interval, query);
+            if let Some(bound) =
+                level.bound().filter(|bound| !bound.is_by_limit && step.join.members().len() == query.base_rels().len())
+            {
+                interval = interval::capped(interval, rows, bound.work.rows);
+            }
+            let mut sentences = match &estimate {
+                Some(estimate) => join_wording::describe(estimate, interval, query),
+                None => vec![bound_wording::describe_join(rows.value, interval)],
+            };
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
+            sentences.extend(level.bound().map(bound_wording::describe_stop));
             let faults = match step.join.parent_members() {
-                _ if estimate.is_imposed => vec![Fault::not_estimated()],
+                _ if estimate.is_some_and(|estimate| estimate.is_imposed) => vec![Fault::not_estimated()],
                 Some(whole) => {
                     self.account(query, &whole).map_or(vec![Fault::not_estimated()], |whole| whole.faults.clone())
                 }
-                None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, level.joins()?, step)),
+                None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, step)),
             };
-            Some(Rc::new(Account { rows: estimate.rows, interval, sentences, faults }))
+            Rc::new(Account { rows, interval, sentences, faults })
         });
         self.record(step.join, account);
     }

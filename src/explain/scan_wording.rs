@@ -1,7 +1,8 @@
 //! The reasoning behind the size of a relation, as sentences.
 
-use super::interval;
 use super::sentence::{Sentence, Step, counted, listed};
+use super::{bound_wording, interval};
+use crate::estimate::bound::BoundedScan;
 use crate::estimate::scan::{
     Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
 };
@@ -11,9 +12,10 @@ use rowcast_core::scan::{EntryCount, Tally};
 use rowcast_core::{Method, whole_rows};
 use serde_json::json;
 
-pub fn describe(size: &RelSize) -> Vec<Sentence> {
+/// `bounded` is set in a short statement.
+pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>) -> Vec<Sentence> {
     let rows = counted(whole_rows(size.rows.value), "row");
-    let likely = interval::in_words(interval::of_scan(size));
+    let likely = interval::in_words(interval::of_scan(size, bounded));
     match &size.sizing {
         Sizing::LeftAlone => vec![Step::Stock.says("System catalogs and sampled scans keep Postgres's estimate.")],
         Sizing::UniqueLookup(index) => {
@@ -23,6 +25,7 @@ pub fn describe(size: &RelSize) -> Vec<Sentence> {
             vec![Step::Limit.says("The filters are too large or too deeply nested, so Postgres's estimate stays.")]
         }
         Sizing::Parent => vec![Step::Result.says(format!("Its parts add up to {rows}{likely}."))],
+        Sizing::Bounded(how) => bounded.map_or_else(Vec::new, |scan| bound_wording::describe_scan(size, scan, how)),
         Sizing::Whole(scan) => {
             let source = scan
                 .as_ref()
@@ -66,6 +69,7 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
         NoSample::NotATable => "its rows are computed",
         NoSample::InheritanceParent => "a parent by plain inheritance has none",
         NoSample::Disabled => "rowcast.enable_samples is off",
+        NoSample::ShortStatement => "the statement is short",
         NoSample::OneOfManyPartitions => "the query scans too many partitions to read each one's",
         NoSample::Hidden => HIDDEN,
         NoSample::StorageLocked => "the stored summaries are locked",
@@ -125,7 +129,7 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
 }
 
 /// `None` for a group that is as it was written.
-fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
+pub fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
     let written = listed(group.clauses.iter().map(|&clause| clause_to_sql(scan, clause)));
     let mentions: usize = group.variables.iter().map(|&variable| scan.logic.variables[variable].mentions).sum();
     if group.is_impossible(scan) {

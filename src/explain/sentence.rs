@@ -22,6 +22,8 @@ pub enum Step {
     Combine,
     Contradiction,
     Dive,
+    Draws,
+    Effort,
     Floor,
     Imposed,
     Independence,

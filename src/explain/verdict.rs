@@ -29,6 +29,7 @@ enum Cause {
     FewHits,
     NotSampled(NoSample),
     CannotRun,
+    ShortStatement,
     Aggregate,
     UnknownDistinctCount,
     SeveralTables,
@@ -76,6 +77,7 @@ impl Fault {
             Cause::CannotRun => {
                 "it cannot be run on the sample; put it in a generated column, or run CREATE STATISTICS on it"
             }
+            Cause::ShortStatement => "the statement is too short for that to matter",
             Cause::Aggregate => "it tests an aggregate; put the groups in a temporary table and ANALYZE that",
             Cause::UnknownDistinctCount => {
                 "the number of distinct values on one side is not known; run ANALYZE, or CREATE STATISTICS on the expression"
@@ -97,6 +99,16 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
         Sizing::TooComplex => vec![Fault::not_estimated()],
         Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.is_precise() => Vec::new(),
         Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
+        Sizing::Bounded(_) if size.rows.uncertainty.is_precise() => Vec::new(),
+        Sizing::Bounded(bounded) => {
+            let doubtful =
+                bounded.others.iter().map(|clause| clause.expr).filter(|&clause| !is_plain(size.rel, clause));
+            let fault = |clause: Expr| Fault {
+                culprit: clause.to_sql(size.rel.query),
+                cause: unknown_value_in(clause).unwrap_or(Cause::ShortStatement),
+            };
+            doubtful.map(fault).collect()
+        }
         Sizing::LeftAlone | Sizing::UniqueLookup(_) | Sizing::Whole(_) | Sizing::Parent => Vec::new(),
     };
     if size.rel.subquery().is_some_and(Query::filters_groups) {
@@ -106,23 +118,25 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
 }
 
 /// Those of the step's own clauses, without those of its two sides.
-pub fn faults_of_join(level: &Level, joins: &Joins, step: JoinStep) -> Vec<Fault> {
+pub fn faults_of_join(level: &Level, step: JoinStep) -> Vec<Fault> {
     let (query, members) = (level.query, step.join.members());
     let is_sampled = |expr: Expr| {
         expr.as_column()
             .and_then(|column| level.scans.known_scan(column.relation))
             .is_some_and(|scan| scan.sample.is_ok())
     };
-    let cause = |clause: Clause| match joins.class_of(clause) {
+    let cause = |clause: Clause| match level.joins().and_then(|joins| joins.class_of(clause)) {
         Some(class) => {
-            let mut keys = joins.classes[class].members.iter().filter(|member| members.contains(&member.rel));
+            let mut keys = level.classes()[class].members.iter().filter(|member| members.contains(&member.rel));
             keys.any(|key| !knows_distinct(query, key.expr) && !is_sampled(key.expr))
                 .then_some(Cause::UnknownDistinctCount)
         }
-        None if equates_known_columns(query, clause.expr) || is_known_residual(joins, clause) => None,
+        None if equates_known_columns(query, clause.expr) => None,
+        None if level.joins().is_some_and(|joins| is_known_residual(joins, clause)) => None,
         None if matches!(clause.relations(query)[..], [only] if query.rel(only).is_some_and(|rel| is_plain(rel, clause.expr))) => {
             None
         }
+        None if level.bound().is_some() => Some(Cause::ShortStatement),
         None if matches!(clause.expr.kind(), ExprKind::Or(_)) => Some(Cause::SeveralTables),
         None if equates_columns(clause) => Some(Cause::UnknownDistinctCount),
         None => Some(Cause::NoEquality),
@@ -145,8 +159,7 @@ fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
         }
         for clause in group.distinct_clauses(scan).into_iter().map(|clause| scan.clauses[clause].expr) {
             let cause = match &scan.sample {
-                _ if clause.has_runtime_parameters() => Cause::ValueFromSubquery,
-                _ if clause.has_parameters() => Cause::Parameter,
+                _ if let Some(cause) = unknown_value_in(clause) => cause,
                 _ if is_plain(scan.rel, clause) || equates_known_columns(scan.rel.query, clause) => continue,
                 Ok(sample) if is_judged && sample.is_whole() => continue,
                 Ok(_) if is_judged => Cause::FewHits,
@@ -157,6 +170,11 @@ fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
         }
     }
     faults
+}
+
+fn unknown_value_in(clause: Expr) -> Option<Cause> {
+    let cause = if clause.has_runtime_parameters() { Cause::ValueFromSubquery } else { Cause::Parameter };
+    clause.has_parameters().then_some(cause)
 }
 
 fn is_known_residual(joins: &Joins, clause: Clause) -> bool {
@@ -173,7 +191,7 @@ fn is_plain(rel: Rel, clause: Expr) -> bool {
         return false;
     };
     let leads_an_index = |expr: Expr| {
-        rel.indexes().iter().any(|index| index.btree_columns().first().is_some_and(|first| first.expr.equals(expr)))
+        rel.indexes().any(|index| index.btree_columns().next().is_some_and(|first| first.expr.equals(expr)))
     };
     match logic.formulas[0].variables()[..] {
         [] => true,

@@ -9,6 +9,7 @@ mod missing;
 pub mod nodes;
 pub mod planning;
 pub mod server;
+mod unguarded;
 pub mod writing;
 
 pub use pgrx::pg_sys::Oid;

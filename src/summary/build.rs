@@ -6,7 +6,7 @@ use super::edges::{Edge, Edges};
 use super::links::{self, BuiltSet};
 use super::models;
 use super::pace::Pace;
-use super::scope::Scope;
+use super::scope::{Scope, When};
 use super::source::Source;
 use crate::error::Error;
 use crate::pg::Oid;
@@ -81,7 +81,7 @@ pub fn build(
     // Each value takes four bytes while the sample is coded, and that may use half the memory.
     let affordable = |columns: usize| process::maintenance_memory_bytes() / 8 / columns.max(1);
     let most_stored = scope.sample_rows.min(affordable(source.columns.len()).max(1000));
-    let trained = if scope.has_models_and_links { models::training_columns(&source) } else { Vec::new() };
+    let trained = if scope.models_and_links == When::Now { models::training_columns(&source) } else { Vec::new() };
     let most_drawn =
         if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * most_stored) };
 
@@ -99,14 +99,25 @@ pub fn build(
     let own_rows = draft.add_rows(table.oid(), &collector, stored);
     progress::enter(Phase::Training);
     models::train(&mut draft, table.oid(), collector, drawn, stored, &|| pace.step());
-    if !scope.has_models_and_links {
+    let has_links = settings::ENABLE_JOINS.get();
+    match scope.models_and_links {
+        When::Now if has_links => {
+            progress::enter(Phase::Linking);
+            links::add_links(&mut draft, own_rows, edges, snapshot, pace);
+            // Where the pace has given up the whole build, and not just one link, it ends here.
+            pace.step();
+        }
+        When::Later
+            if models::would_train(&source, draft.header.table_rows, stored)
+                || has_links && !edges.from(table.oid()).is_empty() =>
+        {
+            draft.header.edges_considered = vec![Header::UNFINISHED];
+        }
         // Otherwise the worker would take these joins for new, and build again in every round.
-        draft.header.edges_considered = edges.from(table.oid()).iter().map(Edge::fingerprint).collect();
-    } else if settings::ENABLE_JOINS.get() {
-        progress::enter(Phase::Linking);
-        links::add_links(&mut draft, own_rows, edges, snapshot, pace);
-        // Where the pace has given up the whole build, and not just one link, it ends here.
-        pace.step();
+        When::Never if !table.is_temporary() => {
+            draft.header.edges_considered = edges.from(table.oid()).iter().map(Edge::fingerprint).collect();
+        }
+        When::Now | When::Later | When::Never => {}
     }
     Ok(Some(draft))
 }

@@ -99,6 +99,7 @@ pub fn cached_bytes() -> usize {
 
 /// Call when a table changes, with `None` if all may have.
 pub fn note_change(table: Option<Oid>) {
+    super::exclusions::forget();
     CHANGED.with_borrow_mut(|changed| match (&mut *changed, table) {
         (Some(tables), Some(table)) if tables.len() < MOST_PENDING_CHANGES => tables.push(table),
         _ => *changed = None,

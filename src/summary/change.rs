@@ -4,12 +4,16 @@
 //! table was last analysed.
 
 use super::edges::{Edge, Edges};
+use super::files::File;
 use super::reader::Summary;
 use super::store::Store;
-use crate::pg::access::{Heap, Lock, Table, TableKind, TableSize, catalog};
+use crate::pg::access::{Heap, Lock, Storage, Table, TableKind, TableSize, catalog};
+use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid};
 use crate::settings;
 use rowcast_core::Uncertainty;
+use rustc_hash::FxBuildHasher;
+use std::hash::BuildHasher;
 
 /// A table whose size has changed by more than this factor is mostly other rows than those that were described.
 const DRASTIC_FACTOR: f64 = 4.0;
@@ -72,7 +76,8 @@ impl Summary {
     }
 }
 
-/// Whether the table or one that it links to was analysed, or it was first joined in some way, since its summary was built.
+/// Whether its summary is unfinished, or since that was built, the table or one that it links to was analysed, or it was
+/// first joined in some way.
 pub fn is_stale(table: &Table, edges: &Edges) -> bool {
     let Some(store) = Store::open().filter(|_| table.may_have_summary() && !table.is_temporary()) else {
         return false;
@@ -86,10 +91,24 @@ pub fn is_stale(table: &Table, edges: &Edges) -> bool {
         Some((_, Ok(header))) => {
             let is_new = |edge: &Edge| !header.edges_considered.contains(&edge.fingerprint());
             let linked = header.row_sets[0].links.iter().filter_map(|link| catalog::last_analyzed(link.table.into()));
-            analyzed.into_iter().chain(linked).any(|time| time > header.built_at)
+            header.is_unfinished()
+                || analyzed.into_iter().chain(linked).any(|time| time > header.built_at)
                 || settings::ENABLE_JOINS.get() && edges.from(table.oid()).iter().any(is_new)
         }
         // The times are lost in a crash and in a restore, so a known size counts too.
         _ => analyzed.is_some() || catalog::recorded_size(table.oid()).is_some_and(|size| size.rows > 0.0),
     }
+}
+
+/// Changes with anything that can make [`is_stale`] true for a table of this database, and takes a few milliseconds even
+/// with thousands of tables. It also changes once a day, which catches a summary that was damaged on disk.
+pub fn staleness_fingerprint() -> u64 {
+    const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
+    FxBuildHasher.hash_one((
+        catalog::fingerprint_of_tables(),
+        Storage::deletions(),
+        File::SeenJoins.read(),
+        settings::ENABLE_JOINS.get(),
+        process::now() / MICROSECONDS_PER_DAY,
+    ))
 }

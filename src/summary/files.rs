@@ -1,31 +1,49 @@
 //! The small files that rowcast keeps for each database, in the directory `rowcast` of the data directory.
 
+use crate::pg::Oid;
 use crate::pg::access::catalog;
 use crate::pg::server::process;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 use std::{fs, io};
 
 /// A backend's working directory is the data directory.
 const DIRECTORY: &str = "rowcast";
 
 /// They hold only hints, so none is synced, and each may be lost.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum File {
     SeenJoins,
     Retries,
+    /// The tables that ANALYZE has left to the worker.
+    Requests,
+    /// What the catalogs were like when the worker last looked at every table.
+    LastRound,
 }
 
 impl File {
-    const ALL: [Self; 2] = [Self::SeenJoins, Self::Retries];
+    const ALL: [Self; 4] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound];
 
     /// Empty if it is missing.
     pub fn read(self) -> String {
         String::from_utf8_lossy(&fs::read(self.path()).unwrap_or_default()).into_owned()
     }
 
+    /// Reads and removes it. It is read last, so that a line which is appended meanwhile is hardly ever lost.
+    pub fn take(self) -> String {
+        let file = fs::File::open(self.path()).and_then(|file| fs::remove_file(self.path()).map(|()| file));
+        file.and_then(io::read_to_string).unwrap_or_default()
+    }
+
+    /// Each database that has this file, with the time of its last change.
+    pub fn in_all_databases(self) -> Vec<(Oid, SystemTime)> {
+        let own = list().into_iter().filter(|(_, file, _)| *file == self);
+        own.filter_map(|(database, _, path)| Some((database, path.metadata().ok()?.modified().ok()?))).collect()
+    }
+
     pub fn replace(self, text: &str) -> io::Result<()> {
         if text.is_empty() {
-            return fs::remove_file(self.path());
+            return if self.path().exists() { fs::remove_file(self.path()) } else { Ok(()) };
         }
         fs::create_dir_all(DIRECTORY)?;
         fs::write(self.path(), text)
@@ -46,19 +64,27 @@ impl File {
         match self {
             Self::SeenJoins => "joins",
             Self::Retries => "retries",
+            Self::Requests => "requests",
+            Self::LastRound => "round",
         }
     }
 }
 
 pub fn remove_files_of_dropped_databases() {
-    let database_of = |path: &Path| {
-        let (number, ending) = path.file_name()?.to_str()?.split_once('.')?;
-        number.parse::<u32>().ok().filter(|_| File::ALL.iter().any(|file| file.ending() == ending))
-    };
     // The files are listed first, so that one of a database that is created meanwhile is not among them.
-    let paths: Vec<PathBuf> = fs::read_dir(DIRECTORY).into_iter().flatten().flatten().map(|file| file.path()).collect();
-    let databases: Vec<u32> = catalog::databases().iter().map(|database| database.oid.to_u32()).collect();
-    for path in paths.iter().filter(|path| database_of(path).is_some_and(|oid| !databases.contains(&oid))) {
+    let files = list();
+    let databases: Vec<Oid> = catalog::databases().iter().map(|database| database.oid).collect();
+    for (_, _, path) in files.iter().filter(|(database, ..)| !databases.contains(database)) {
         _ = fs::remove_file(path);
     }
+}
+
+/// The database, kind and path of each file.
+fn list() -> Vec<(Oid, File, PathBuf)> {
+    let describe = |path: PathBuf| {
+        let (number, ending) = path.file_name()?.to_str()?.split_once('.')?;
+        let file = File::ALL.into_iter().find(|file| file.ending() == ending)?;
+        Some((number.parse::<u32>().ok()?.into(), file, path))
+    };
+    fs::read_dir(DIRECTORY).into_iter().flatten().flatten().filter_map(|entry| describe(entry.path())).collect()
 }

@@ -2,9 +2,12 @@
 
 use super::discard::remove_orphans;
 use super::edges::Edges;
+use super::launcher;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
-use super::scope::Scope;
+use super::refresh::is_looked_after;
+use super::requests;
+use super::scope::{Scope, When};
 use super::store::Store;
 use crate::error::Error;
 use crate::pg::Oid;
@@ -58,12 +61,17 @@ pub fn follow_analyze(analyzed: &Analyzed) {
         jobs.extend(covered_parents(&jobs).into_iter().map(|table| Job { table, columns: None, is_requested: false }));
     }
     let edges = Edges::default();
+    let mut unfinished = Vec::new();
     for job in jobs {
         if analyzed.has_own_transactions {
             process::start_next_transaction();
         }
-        run(&job, &edges, analyzed);
+        if let Some(Outcome::Built { is_unfinished: true, .. }) = run(&job, &edges, analyzed) {
+            unfinished.push(job.table);
+        }
     }
+    // Asked any earlier, the worker would compete with the rest of this statement.
+    requests::send_at_commit(unfinished);
 }
 
 fn requested_jobs(named: &NamedTable) -> Vec<Job<'_>> {
@@ -89,7 +97,8 @@ fn covered_parents(jobs: &[Job]) -> Vec<Oid> {
     parents
 }
 
-fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) {
+/// `None` if the table is skipped.
+fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) -> Option<Outcome> {
     let tell = |message: &str| {
         if analyzed.is_verbose {
             inform(message);
@@ -98,26 +107,32 @@ fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) {
     // The privilege is checked under the weaker lock first, so that nobody can block a table that is not theirs.
     let is_allowed = |table: &Table| table.may_have_summary() && table.may_analyze();
     if Table::open(job.table, Lock::TryRead).is_some_and(|table| !is_allowed(&table)) {
-        return;
+        return None;
     }
     let Some(table) = Table::open(job.table, Lock::TryMaintain).filter(is_allowed) else {
         if job.is_requested && catalog::is_table(job.table) {
             tell(&format!("skipping \"{}\", which is locked", catalog::table_name(job.table)));
         }
-        return;
+        return None;
     };
-    let scope = Scope::of_analyze(&table, job.columns);
+    let mut scope = Scope::of_analyze(&table, job.columns);
     if job.columns.is_some() && would_lose_columns(&table, &scope) {
-        return tell(&format!("keeping the summary of \"{}\", which has more columns", table.name()));
+        tell(&format!("keeping the summary of \"{}\", which has more columns", table.name()));
+        return None;
+    }
+    if scope.models_and_links == When::Now && is_looked_after(&table) && launcher::takes_requests() {
+        scope.models_and_links = When::Later;
     }
     let pace = if job.is_requested { Pace::requested() } else { Pace::unrequested(&table) };
-    match rebuild(&table, &scope, edges, &pace) {
-        Outcome::Built(report) => tell(&report),
-        outcome @ (Outcome::Failed(_) | Outcome::Hindered(Error::StorageBusy)) if job.is_requested => {
+    let outcome = rebuild(&table, &scope, edges, &pace);
+    match &outcome {
+        Outcome::Built { report, .. } => tell(report),
+        Outcome::Failed(_) | Outcome::Hindered(Error::StorageBusy) if job.is_requested => {
             outcome.warn_unless_well(&table);
         }
-        outcome => _ = outcome.complaint(&table).inspect(|complaint| tell(complaint)),
+        _ => _ = outcome.complaint(&table).inspect(|complaint| tell(complaint)),
     }
+    Some(outcome)
 }
 
 /// All columns of a summary show the same rows, so some cannot be replaced without the others.

@@ -11,6 +11,8 @@ use rowcast_core::model::{RangeModel, StringModel, Training, TrainingColumn};
 
 /// How many times larger the training sample is.
 pub const TRAINING_FACTOR: usize = 10;
+/// With fewer times its rows to learn from, the stored sample itself knows nearly all that a model could.
+const LEAST_TRAINING_FACTOR: usize = 2;
 const MOST_TRAINING_COLUMNS: usize = 32;
 const MOST_STRING_MODELS: usize = 4;
 /// Sorting more values than this through a comparison function takes too long, and ranges over them are rare.
@@ -24,10 +26,14 @@ pub fn training_columns(source: &Source) -> Vec<ColumnNumber> {
     ordered.iter().take(count).map(|column| column.column.number).collect()
 }
 
+/// Whether a table of this size gets models beside a sample of `stored` rows.
+pub fn would_train(source: &Source, table_rows: f64, stored: usize) -> bool {
+    stored > 0 && table_rows >= (LEAST_TRAINING_FACTOR * stored) as f64 && !training_columns(source).is_empty()
+}
+
 /// `collector` has `drawn` rows, of which the first `stored` are the stored sample.
 pub fn train(draft: &mut Draft, table: Oid, collector: Collector, drawn: usize, stored: usize, interrupt: &dyn Fn()) {
-    // With less, the sample itself knows nearly all that a model could.
-    if drawn < 2 * stored || stored == 0 {
+    if drawn < LEAST_TRAINING_FACTOR * stored || stored == 0 {
         return;
     }
     let training = Training {
@@ -37,7 +43,7 @@ pub fn train(draft: &mut Draft, table: Oid, collector: Collector, drawn: usize, 
         interrupt,
     };
     let mut columns = collector.columns;
-    columns.retain(|column| column.rows >= 2 * stored);
+    columns.retain(|column| column.rows >= LEAST_TRAINING_FACTOR * stored);
 
     let mut texts: Vec<_> = columns.iter().filter(|column| column.source.layout.is_text()).collect();
     texts.sort_by_key(|column| std::cmp::Reverse(column.builder.distinct_values()));

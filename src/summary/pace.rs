@@ -7,7 +7,7 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 /// How soon a build notices that it is in someone's way. Each look takes locks in the shared lock table.
-const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(50);
+const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a build gives up, by [`guard::abandon`], when another connection waits for it.
 #[derive(Clone, Copy)]

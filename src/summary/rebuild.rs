@@ -15,8 +15,12 @@ use crate::pg::server::progress::{self, Phase};
 use crate::pg::server::shield::{self, Failure};
 
 pub enum Outcome {
-    /// With a line for `ANALYZE VERBOSE`.
-    Built(String),
+    Built {
+        /// A line for `ANALYZE VERBOSE`.
+        report: String,
+        /// Its models or links are left to the worker.
+        is_unfinished: bool,
+    },
     Excluded,
     /// Its access method, or a foreign-data wrapper, offers no sampling.
     Unsupported,
@@ -43,14 +47,15 @@ pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outc
         };
         progress::enter(Phase::Storing);
         let store = Store::open().ok_or(Error::StorageBusy)?;
-        let (report, parts) = (describe(table, &draft), draft.into_parts());
+        let built = Outcome::Built { report: describe(table, &draft), is_unfinished: draft.header.is_unfinished() };
+        let parts = draft.into_parts();
         // From here on, an exclusion of any table that the summary shows waits for this transaction.
         let mut sources = parts.iter().map(|part| part.source).filter(|&source| needs_writers_lock(table, source));
         if !sources.all(Storage::join_writers) || !catalog::labelled_objects().is_subset(&labels) {
             return Err(Error::ExcludedMeanwhile);
         }
         store.write(table, parts)?;
-        Ok(Outcome::Built(report))
+        Ok(built)
     };
     match guard::in_scratch_memory(|| progress::report(table.oid(), run)) {
         Ok(outcome) => outcome,
@@ -63,7 +68,7 @@ impl Outcome {
     /// `None` if nothing went wrong.
     pub fn complaint(&self, table: &Table) -> Option<String> {
         let reason = match self {
-            Self::Built(_) | Self::Excluded => return None,
+            Self::Built { .. } | Self::Excluded => return None,
             Self::Unsupported => &Error::NoSampling.to_string(),
             Self::Hindered(error) => &error.to_string(),
             Self::Failed(message) => message,
@@ -85,10 +90,11 @@ fn needs_writers_lock(table: &Table, source: Oid) -> bool {
 
 fn describe(table: &Table, Draft { header, .. }: &Draft) -> String {
     format!(
-        "\"{}\": sampled {} of {:.0} rows into {} kB",
+        "\"{}\": sampled {} of {:.0} rows into {} kB{}",
         table.name(),
         header.row_sets[0].rows,
         header.table_rows,
-        header.bytes.div_ceil(1024)
+        header.bytes.div_ceil(1024),
+        if header.is_unfinished() { "; the worker adds models and links" } else { "" }
     )
 }

@@ -1,105 +1,132 @@
-//! Keeps summaries as fresh as autovacuum keeps the statistics.
+//! A worker in one database. It finishes what ANALYZE has left to it, and keeps summaries as fresh as autovacuum keeps
+//! the statistics.
 
-use super::change::is_stale;
+use super::change::{is_stale, staleness_fingerprint};
 use super::discard::remove_orphans;
 use super::edges::Edges;
-use super::files::remove_files_of_dropped_databases;
+use super::files::File;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
+use super::requests;
 use super::retries::Retries;
 use super::scope::Scope;
+use super::store::Store;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Storage, Table, TableKind, catalog, waiters};
 use crate::pg::server::message::warn;
-use crate::pg::server::{process, worker};
+use crate::pg::server::worker;
 use crate::settings;
-use std::time::{Duration, Instant};
+use std::ops::ControlFlow;
+use std::time::Duration;
 
-pub fn is_autovacuum_on() -> bool {
-    process::setting(c"autovacuum") == "on"
+/// The statement that follows an ANALYZE often locks the same table, so a requested one is tried again after each of
+/// these pauses. After that it waits for the next round.
+const PAUSES: [Duration; 3] = [Duration::from_millis(20), Duration::from_millis(200), Duration::from_millis(1000)];
+
+/// Whether the worker may build the table's summary. Waiting for another server, it could give way to nobody.
+pub(super) fn is_looked_after(table: &Table) -> bool {
+    !table.is_temporary()
+        && !table.has_autovacuum_off()
+        && table.partition_tree().into_iter().all(|member| catalog::kind(member) != TableKind::Foreign)
 }
 
-/// The launcher's whole life.
-pub fn launch_workers() {
-    let databases_in_use = || {
-        let databases = worker::in_transaction("listing databases", catalog::databases).unwrap_or_default();
-        databases.into_iter().filter(|database| database.is_in_use).map(|database| database.oid)
-    };
-    loop {
-        nap();
-        _ = worker::in_transaction("removing files", remove_files_of_dropped_databases);
-        if !is_autovacuum_on() {
-            continue;
-        }
-        // A round can be long, so each database is looked for again when its turn comes.
-        for database in databases_in_use().filter(|&database| databases_in_use().any(|other| other == database)) {
-            if !worker::run_worker(database) {
-                pgrx::log!("rowcast: no free background worker slot; raise max_worker_processes");
-                break;
-            }
-        }
+/// The whole life of a worker that was asked for.
+pub fn serve_requests() {
+    if worker::in_transaction("looking for requests", is_wanted).unwrap_or(false) {
+        let mut retries = Retries::load();
+        _ = finish_requested(&mut retries, &PAUSES);
+        retries.save();
     }
 }
 
-/// A worker's whole life.
-pub fn refresh_database() {
+/// The whole life of a worker that follows a nap.
+pub fn make_round() {
+    let mut retries = Retries::load();
+    // Where nothing has changed since the last whole round, only what that round left over can be due.
     let list_tables = || {
-        (settings::ENABLED.get() && settings::ENABLE_SAMPLES.get() && Storage::exists()).then(|| {
-            remove_orphans();
-            catalog::user_tables(false)
-        })
+        let fingerprint = is_wanted().then(staleness_fingerprint)?.to_string();
+        if File::LastRound.read() == fingerprint {
+            return Some((retries.tables(), None));
+        }
+        remove_orphans();
+        let tables = catalog::user_tables(false);
+        retries.keep_only(&tables);
+        Some((tables, Some(fingerprint)))
     };
-    let tables = match worker::in_transaction("looking for stale summaries", list_tables) {
-        Ok(Some(tables)) => tables,
+    let (tables, new_fingerprint) = match worker::in_transaction("looking for stale summaries", list_tables) {
+        Ok(Some(found)) => found,
         Ok(None) => return,
         Err(failure) => return warn(&format!("could not look for stale summaries: {failure}")),
     };
-    let (edges, mut retries) = (Edges::default(), Retries::load(&tables));
-    for table in tables {
-        if retries.skips(table) {
-            continue;
-        }
-        let refresh = || {
-            refresh_table(table, &edges, &mut retries);
-            waiters::is_database_awaited()
-        };
-        match worker::in_transaction("refreshing summaries", refresh) {
-            Ok(false) => {}
-            Ok(true) => break,
-            Err(failure) => warn(&format!("could not refresh the table with OID {}: {failure}", table.to_u32())),
-        }
-    }
-    retries.save();
-}
-
-fn nap() {
-    let started = Instant::now();
-    // Signals end a sleep early, and one of them may have changed the setting.
-    let naptime = || Duration::from_secs_f64(process::numeric_setting(c"autovacuum_naptime"));
-    while let Some(left) = naptime().checked_sub(started.elapsed()) {
-        worker::sleep(left + Duration::from_millis(1));
+    let edges = Edges::default();
+    let round = tables.into_iter().try_for_each(|table| {
+        finish_requested(&mut retries, &[])?;
+        if retries.skips(table) { ControlFlow::Continue(()) } else { refresh(table, &edges, &mut retries) }
+    });
+    if retries.save()
+        && round.is_continue()
+        && let Some(fingerprint) = new_fingerprint
+    {
+        _ = File::LastRound.replace(&fingerprint);
     }
 }
 
-fn refresh_table(oid: Oid, edges: &Edges, retries: &mut Retries) {
-    let is_due = |table: Table| !table.has_autovacuum_off() && is_stale(&table, edges) && is_local(&table);
-    if !Table::open(oid, Lock::TryRead).is_some_and(is_due) {
+fn is_wanted() -> bool {
+    settings::ENABLED.get() && settings::ENABLE_SAMPLES.get() && Storage::exists()
+}
+
+fn finish_requested(retries: &mut Retries, pauses: &[Duration]) -> ControlFlow<()> {
+    let (mut tables, mut pauses) = (requests::take(), pauses.iter());
+    while !tables.is_empty() {
+        let edges = Edges::default();
+        tables.iter().try_for_each(|&table| refresh(table, &edges, retries))?;
+        tables.retain(|&table| retries.is_postponed(table));
+        match pauses.next().filter(|_| !tables.is_empty()) {
+            Some(&pause) => worker::sleep(pause),
+            None => break,
+        }
+    }
+    ControlFlow::Continue(())
+}
+
+/// Breaks if the worker must leave its database.
+fn refresh(table: Oid, edges: &Edges, retries: &mut Retries) -> ControlFlow<()> {
+    let work = || {
+        rebuild_if_stale(table, edges, retries);
+        waiters::is_database_awaited()
+    };
+    match worker::in_transaction("refreshing summaries", work) {
+        Ok(true) => return ControlFlow::Break(()),
+        Ok(false) => {}
+        Err(failure) => {
+            warn(&format!("could not refresh the table with OID {}: {failure}", table.to_u32()));
+            retries.remember(table);
+        }
+    }
+    ControlFlow::Continue(())
+}
+
+fn rebuild_if_stale(oid: Oid, edges: &Edges, retries: &mut Retries) {
+    let is_due = |table: Table| table.may_have_summary() && is_stale(&table, edges) && is_looked_after(&table);
+    let Some((store, is_due)) = Store::open().zip(Table::open(oid, Lock::TryRead).map(is_due)) else {
+        return if catalog::is_table(oid) { retries.remember(oid) } else { retries.clear(oid) };
+    };
+    if !is_due {
         return retries.clear(oid);
     }
     // A foreign partition may have been attached before this lock was taken.
-    let Some(table) = Table::open(oid, Lock::TryMaintain).filter(|table| table.may_have_summary() && is_local(table))
+    let Some(table) =
+        Table::open(oid, Lock::TryMaintain).filter(|table| table.may_have_summary() && is_looked_after(table))
     else {
-        return;
+        return retries.remember(oid);
     };
+    let scope = Scope::of_refresh(&table, store.header(&table).and_then(|(_, header)| header.ok()).as_ref());
+    drop(store);
     retries.expect_failure(oid);
-    match rebuild(&table, &Scope::of_analyze(&table, None), edges, &Pace::background(&table)) {
+    match rebuild(&table, &scope, edges, &Pace::background(&table)) {
         outcome @ Outcome::Failed(_) => outcome.warn_unless_well(&table),
         Outcome::Unsupported => {}
-        Outcome::Built(_) | Outcome::Excluded | Outcome::Hindered(_) => retries.clear(oid),
+        Outcome::Hindered(_) => retries.postpone(oid),
+        Outcome::Built { .. } | Outcome::Excluded => retries.clear(oid),
     }
-}
-
-/// Waiting for another server, the worker could give way to nobody.
-fn is_local(table: &Table) -> bool {
-    table.partition_tree().into_iter().all(|member| catalog::kind(member) != TableKind::Foreign)
 }

@@ -1,4 +1,5 @@
-//! Keeps the worker from spending each round on a table whose build keeps failing.
+//! The tables that the worker must come back to: in its next round if one was locked, and ever later if its build keeps
+//! failing.
 //!
 //! A worker lives for one round, so this is kept in a file, with a line for each such table.
 
@@ -18,15 +19,22 @@ struct Retry {
 pub struct Retries(FxHashMap<Oid, Retry>);
 
 impl Retries {
-    /// Forgets all but `tables`, which are sorted.
-    pub fn load(tables: &[Oid]) -> Self {
+    pub fn load() -> Self {
         let parse = |line: &str| {
             let numbers: Vec<u32> = line.split(' ').map(|word| word.parse().ok()).collect::<Option<_>>()?;
             let [table, failures, rounds_to_skip] = numbers[..] else { return None };
-            tables.binary_search_by_key(&table, |oid| oid.to_u32()).ok()?;
             Some((table.into(), Retry { failures, rounds_to_skip }))
         };
         Self(File::Retries.read().lines().filter_map(parse).collect())
+    }
+
+    /// Forgets all but `tables`, which are sorted.
+    pub fn keep_only(&mut self, tables: &[Oid]) {
+        self.0.retain(|table, _| tables.binary_search_by_key(&table.to_u32(), |oid| oid.to_u32()).is_ok());
+    }
+
+    pub fn tables(&self) -> Vec<Oid> {
+        self.0.keys().copied().collect()
     }
 
     /// Whether the table sits out this round. Ask once in each round.
@@ -43,15 +51,29 @@ impl Retries {
         self.save();
     }
 
+    /// Keeps the table on the list, with whatever failures it has had.
+    pub fn remember(&mut self, table: Oid) {
+        self.0.entry(table).or_default();
+    }
+
+    /// For a table whose build gave way to another connection, which is no failure.
+    pub fn postpone(&mut self, table: Oid) {
+        self.0.insert(table, Retry::default());
+    }
+
+    pub fn is_postponed(&self, table: Oid) -> bool {
+        self.0.get(&table).is_some_and(|retry| retry.failures == 0)
+    }
+
     pub fn clear(&mut self, table: Oid) {
         self.0.remove(&table);
     }
 
-    /// On a full disk the worker merely tries again sooner.
-    pub fn save(&self) {
+    /// False on a full disk, where the worker merely tries again sooner.
+    pub fn save(&self) -> bool {
         let line = |(table, retry): (&Oid, &Retry)| {
             format!("{} {} {}\n", table.to_u32(), retry.failures, retry.rounds_to_skip)
         };
-        _ = File::Retries.replace(&self.0.iter().map(line).collect::<String>());
+        File::Retries.replace(&self.0.iter().map(line).collect::<String>()).is_ok()
     }
 }

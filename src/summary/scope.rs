@@ -2,6 +2,7 @@
 
 use crate::pg::access::{Table, TableColumn, catalog};
 use crate::settings;
+use rowcast_core::summary::Header;
 use std::ffi::CString;
 
 /// Postgres's default statistics target, from which on a summary gets all of `rowcast.sample_rows`.
@@ -10,14 +11,24 @@ const FULL_TARGET: usize = 100;
 const QUICK_TARGET: usize = 10;
 /// ANALYZE samples this many rows for each unit of the target.
 const STOCK_ROWS_PER_TARGET: usize = 300;
+/// A temporary table is planned with a few times and then dropped, so it gets this fraction of the usual sample.
+const TEMPORARY_DIVISOR: usize = 6;
 
 pub struct Scope {
     pub sample_rows: usize,
     /// The rows that Postgres's own ANALYZE holds in memory.
     pub stock_rows: usize,
-    pub has_models_and_links: bool,
+    pub models_and_links: When,
     /// `None` is all columns.
     columns: Option<Vec<CString>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum When {
+    Now,
+    /// The worker builds the summary once more, with them.
+    Later,
+    Never,
 }
 
 impl Scope {
@@ -29,7 +40,22 @@ impl Scope {
     pub fn of_analyze(table: &Table, columns: Option<&[CString]>) -> Self {
         let analyzed = table.columns().into_iter().filter(|column| is_listed(columns, column));
         let target = analyzed.map(|column| catalog::statistics_target(table.oid(), column.number)).max();
-        Self::at_target(target.unwrap_or(0), columns)
+        let scope = Self::at_target(target.unwrap_or(0), columns);
+        if !table.is_temporary() {
+            return scope;
+        }
+        let sample_rows = scope.sample_rows.min(settings::sample_rows() / TEMPORARY_DIVISOR);
+        Self { sample_rows, models_and_links: When::Never, ..scope }
+    }
+
+    /// For the worker. What an ANALYZE left to it keeps that sample's size, which its connection may have set.
+    pub fn of_refresh(table: &Table, stored: Option<&Header>) -> Self {
+        let scope = Self::of_analyze(table, None);
+        let Some(header) = stored.filter(|header| header.is_unfinished()) else { return scope };
+        let sampled = header.row_sets[0].rows as usize;
+        let was_limited = (sampled as f64) < header.table_rows;
+        let sample_rows = if was_limited { sampled } else { sampled.max(scope.sample_rows) };
+        Self { sample_rows, models_and_links: When::Now, ..scope }
     }
 
     pub fn includes(&self, column: &TableColumn) -> bool {
@@ -43,7 +69,7 @@ impl Scope {
         Self {
             sample_rows: if is_cut { stock_rows } else { wanted_rows },
             stock_rows,
-            has_models_and_links: !is_quick,
+            models_and_links: if is_quick { When::Never } else { When::Now },
             columns: columns.map(Vec::from),
         }
     }

@@ -11,7 +11,7 @@ use crate::workspace;
 /// Each names a parent module and its children, lowest first. A child may import those before it.
 const ORDERS: [(&[&str], &[&str]); 2] = [
     (&[], &["error", "pg", "settings", "summary", "estimate", "apply", "explain", "entry"]),
-    (&["estimate"], &["context", "translate", "scan", "join", "level", "derived"]),
+    (&["estimate"], &["context", "translate", "bound", "scan", "join", "level", "derived"]),
 ];
 
 /// Modules that change something, and the only layers that may import them.

@@ -6,7 +6,7 @@ use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::process;
 use crate::settings;
 use crate::summary::edges::Edges;
-use crate::summary::{Store, cached_bytes, is_stale, refresh};
+use crate::summary::{Store, cached_bytes, is_stale, launcher};
 use serde_json::json;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -69,7 +69,7 @@ fn worker() -> Finding {
             with_rowcast(c"shared_preload_libraries")
         );
         ("not running".into(), Some(advice))
-    } else if !refresh::is_autovacuum_on() {
+    } else if !launcher::is_autovacuum_on() {
         ("idle, as autovacuum is off".into(), Some(format!("{CONSEQUENCE}.")))
     } else {
         ("running".into(), None)

@@ -16,7 +16,7 @@ pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
     let rebuild = |table: &Table| {
         let outcome = summary::rebuild(table, &Scope::full(), &edges, &Pace::requested());
         outcome.warn_unless_well(table);
-        matches!(outcome, Outcome::Built(_))
+        matches!(outcome, Outcome::Built { .. })
     };
     let tables = match arguments.table(0) {
         Some(oid) => open_for_change(oid)?.partition_tree(),

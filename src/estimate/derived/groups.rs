@@ -20,8 +20,8 @@ impl Derived {
     pub fn correction_of_groups(&self, grouping: &Grouping, input: Rel) -> Option<f64> {
         let query = input.query;
         let rows = input.path_rows().filter(|&rows| rows >= LEAST_ROWS as f64 && !grouping.has_sets)?;
-        // DISTINCT after GROUP BY sees groups, not rows.
-        if input.members().is_empty() && query.aggregates() {
+        // DISTINCT after GROUP BY sees groups, not rows. A short level has few of either.
+        if input.members().is_empty() && query.aggregates() || self.levels.of(query).bound().is_some() {
             return None;
         }
         Some(

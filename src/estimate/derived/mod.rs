@@ -39,6 +39,9 @@ impl Derived {
 
     /// `None` leaves the column to Postgres. The planner may ask before a subquery is planned, so that is not remembered.
     pub fn statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        if self.levels.is_negligible(rel) {
+            return None;
+        }
         let key = (rel.query, rel.id(), column);
         self.statistics.get(&key).or_else(|| {
             let profile = self.column(rel, column)?;

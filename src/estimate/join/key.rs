@@ -56,10 +56,8 @@ impl KeyColumns {
     pub(super) fn is_to_one(&self, query: Query) -> bool {
         let is_in_key =
             |key: Expr| key.as_column().is_some_and(|column| self.0.iter().any(|part| part.to.number == column.number));
-        let indexes = query.rel(self.relations()[1]).map_or_else(Vec::new, Rel::indexes);
-        indexes
-            .iter()
-            .any(|index| index.is_unique() && index.predicate().is_empty() && index.key_expressions().all(is_in_key))
+        let mut indexes = query.rel(self.relations()[1]).into_iter().flat_map(Rel::indexes);
+        indexes.any(|index| index.is_unique() && !index.is_partial() && index.key_expressions().all(is_in_key))
     }
 
     fn sorted(mut parts: Vec<KeyPart>) -> Self {

@@ -157,10 +157,10 @@ impl Scan {
         let is_tested = |key: Expr| {
             key.columns().into_iter().flatten().any(|column| tests.iter().any(|test| test.columns.contains(&column)))
         };
-        let serves_a_test = |index: &Index| {
+        let serves_a_test = |index: Index| {
             index.key_expressions().any(|key| (!index.is_btree() || key.as_column().is_none()) && is_tested(key))
         };
-        let scanned = if self.rel.indexes().iter().any(serves_a_test) { 0 } else { self.table_rows as usize };
+        let scanned = if self.rel.indexes().any(serves_a_test) { 0 } else { self.table_rows as usize };
         let weight = tests.iter().map(|test| test.clause.relative_weight()).max().unwrap_or(1);
         let most = match effort {
             Effort::Glance => GLANCE_CALLS,

@@ -45,8 +45,7 @@ impl Scan {
             return Err(NoDive::Disabled);
         }
         let (mut plans, mut refusal) = (Vec::new(), NoDive::NoFittingIndex);
-        for index in self.rel.indexes().into_iter().filter(|index| index.covers_the_scan() && !index.is_hypothetical())
-        {
+        for index in self.rel.indexes().filter(|index| index.covers_the_scan() && !index.is_hypothetical()) {
             match self.plan_dive(index, groups) {
                 Ok(plan) => plans.push(plan),
                 Err(NoDive::NoFittingIndex) => {}
@@ -85,8 +84,7 @@ impl Scan {
             groups: Vec::new(),
             is_upper_bound: false,
         };
-        let btree_columns = index.btree_columns();
-        for &column in &btree_columns {
+        for column in index.btree_columns() {
             let is_on_column = |variable: &Variable| {
                 !variable.is_opaque
                     && variable.expr.equals(column.expr)
@@ -117,10 +115,10 @@ impl Scan {
                 break;
             }
         }
-        let is_useful = if index.predicate().is_empty() {
+        let is_useful = if !index.is_partial() {
             !plan.groups.is_empty()
         } else {
-            !btree_columns.is_empty() && self.add_predicate(&mut plan, groups)
+            index.btree_columns().next().is_some() && self.add_predicate(&mut plan, groups)
         };
         if is_useful { Ok(plan) } else { Err(NoDive::NoFittingIndex) }
     }

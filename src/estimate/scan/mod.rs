@@ -10,9 +10,13 @@
 //! | `matches`, `evaluation` | 300 of 30,000 sampled rows pass both groups. |
 //! | `combine`, `prior` | That many hits need no prior, so the estimate is 1%, and not 0.1%. |
 //! | `key_ranges`, `dive` | An index on `city` counts how many such rows there are today. |
+//!
+//! In a short statement, `bounded` and `draws` take the place of all steps after the first.
 
+mod bounded;
 mod combine;
 mod dive;
+mod draws;
 mod evaluation;
 mod group;
 mod key_ranges;
@@ -23,6 +27,7 @@ mod prior;
 mod sample;
 mod size;
 
+pub use bounded::BoundedSize;
 pub use evaluation::{Verdict, judge_row, load_row};
 pub use group::Group;
 pub use key_ranges::{DivePlan, KeyRange};

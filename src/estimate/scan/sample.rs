@@ -19,6 +19,8 @@ pub enum NoSample {
     /// Only partitioned tables have a sample of their whole family.
     InheritanceParent,
     Disabled,
+    /// The statement reads so few rows that no estimate could pay for reading one.
+    ShortStatement,
     /// The query scans so many partitions that their parent's sample speaks for them.
     OneOfManyPartitions,
     /// Privileges, row security or a security barrier hide some of the table.

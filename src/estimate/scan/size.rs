@@ -1,6 +1,7 @@
 //! The rows of each relation in a query level, after its filters.
 
-use super::{NoSample, Sample, Scan, ScanEstimate, ScanNote};
+use super::{BoundedSize, NoSample, Sample, Scan, ScanEstimate, ScanNote};
+use crate::estimate::bound::{Bound, BoundedScan};
 use crate::estimate::context::{Context, Memo, Trace};
 use crate::pg::planning::{Clause, Index, Rel, RelId};
 use crate::summary::Change;
@@ -44,6 +45,8 @@ pub enum Sizing {
     /// The filters are too many or too deeply nested.
     TooComplex,
     Filtered(Rc<Scan>, ScanEstimate, Rc<Trace<ScanNote>>),
+    /// The statement is short, so it rests on what an index counted and on the statistics.
+    Bounded(Rc<BoundedSize>),
     /// The sum of its partitions, inheritance children or `UNION ALL` branches.
     Parent,
 }
@@ -77,9 +80,9 @@ impl Scans {
     }
 
     /// Estimates a relation in FROM. Returns its size, after those of all its partitions or branches.
-    pub fn estimate(&self, rel: Rel) -> Vec<Rc<RelSize>> {
+    pub fn estimate(&self, rel: Rel, bound: Option<&Bound>) -> Vec<Rc<RelSize>> {
         let mut sizes = Vec::new();
-        let own = self.size_with_children(rel, &mut sizes);
+        let own = self.size_with_children(rel, bound, &mut sizes);
         sizes.push(own);
         let sizes: Vec<_> = sizes.into_iter().map(Rc::new).collect();
         sizes.iter().for_each(|size| self.sizes.set(size.rel.id(), Rc::clone(size)));
@@ -128,13 +131,33 @@ impl Scans {
     }
 
     /// Adds the sizes of all relations below `rel` to `below`.
-    fn size_with_children(&self, rel: Rel, below: &mut Vec<RelSize>) -> RelSize {
-        let filters = rel.filters();
+    fn size_with_children(&self, rel: Rel, bound: Option<&Bound>, below: &mut Vec<RelSize>) -> RelSize {
         let (rows, sizing) = if rel.is_left_alone() {
             (Estimate::new(rel.rows(), Uncertainty::UNIFORMITY, Method::Default), Sizing::LeftAlone)
         } else if rel.is_parent() {
-            (self.sum_of_children(rel, below), Sizing::Parent)
-        } else if let Some(index) = rel.indexes().into_iter().find(|index| index.is_looked_up(&filters)) {
+            (self.sum_of_children(rel, bound, below), Sizing::Parent)
+        } else if let Some(bounded) = bound.and_then(|bound| bound.scan_of(rel)) {
+            self.size_within_bound(bounded)
+        } else {
+            self.size_with_all_evidence(rel)
+        };
+        RelSize { rel, stock_rows: rel.rows(), rows, sizing, parent_correction: None }
+    }
+
+    fn size_within_bound(&self, scan: &BoundedScan) -> (RowEstimate, Sizing) {
+        if let Some(index) = scan.unique_lookup {
+            (Estimate::proven(1.0), Sizing::UniqueLookup(index))
+        } else if scan.conditions.is_empty() {
+            (stock_size_of_whole(scan.rel), Sizing::Whole(None))
+        } else {
+            let (rows, size) = BoundedSize::estimate(&self.context, scan);
+            (rows, Sizing::Bounded(Rc::new(size)))
+        }
+    }
+
+    fn size_with_all_evidence(&self, rel: Rel) -> (RowEstimate, Sizing) {
+        let filters = rel.filters();
+        if let Some(index) = rel.indexes().find(|index| index.is_looked_up(&filters)) {
             (Estimate::proven(1.0), Sizing::UniqueLookup(index))
         } else if filters.iter().all(|filter| filter.removes_no_share()) {
             self.size_of_whole(rel)
@@ -149,8 +172,7 @@ impl Scans {
             (rows.widened(of_input), Sizing::Filtered(scan, estimate, Rc::new(trace)))
         } else {
             (Estimate::guess(rel.rows()), Sizing::TooComplex)
-        };
-        RelSize { rel, stock_rows: rel.rows(), rows, sizing, parent_correction: None }
+        }
     }
 
     /// Postgres's count stands, unless the table has no current statistics and its size steers a join.
@@ -161,22 +183,17 @@ impl Scans {
         {
             return (Estimate::new(sample.change.now.rows, sample.uncertainty(), Method::Sample), Sizing::Whole(scan));
         }
-        // Postgres scales the rows that were last counted by the pages that there are now.
-        let change = rel.table().zip(rel.size()).and_then(|(table, now)| Change::since_statistics(table, now));
-        let rows = match change {
-            Some(change) => Estimate::new(rel.rows(), change.uncertainty(), Method::Statistics),
-            None => Estimate::new(rel.rows(), Uncertainty::UNIFORMITY, Method::Default),
-        };
-        (rows, Sizing::Whole(None))
+        (stock_size_of_whole(rel), Sizing::Whole(None))
     }
 
-    fn sum_of_children(&self, parent: Rel, below: &mut Vec<RelSize>) -> RowEstimate {
+    fn sum_of_children(&self, parent: Rel, bound: Option<&Bound>, below: &mut Vec<RelSize>) -> RowEstimate {
         let children = parent.children();
         let are_many = children.len() > MOST_SAMPLED_PARTITIONS || self.crowded.borrow().contains(&parent.id());
         if are_many {
             self.crowded.borrow_mut().extend(children.iter().map(|child| child.id()));
         }
-        let mut sizes: Vec<RelSize> = children.iter().map(|&child| self.size_with_children(child, below)).collect();
+        let mut sizes: Vec<RelSize> =
+            children.iter().map(|&child| self.size_with_children(child, bound, below)).collect();
         if let Some(correction) = are_many.then(|| self.correction_by_own_sample(parent)).flatten() {
             for size in sizes.iter_mut().filter(|size| size.is_correctable()) {
                 let rows = whole_rows(size.rows.value);
@@ -196,5 +213,13 @@ impl Scans {
         let sampled = scan.estimate_without_dives(&scan.all());
         let independent: Selectivity = scan.groups(&scan.all()).iter().map(|group| group.belief(&scan).value).product();
         sampled.hits.map(|_| sampled.share.with_value(sampled.share.value.get() / independent.get()))
+    }
+}
+
+/// Postgres scales the rows that were last counted by the pages that there are now.
+fn stock_size_of_whole(rel: Rel) -> RowEstimate {
+    match rel.table().zip(rel.size()).and_then(|(table, now)| Change::since_statistics(table, now)) {
+        Some(change) => Estimate::new(rel.rows(), change.uncertainty(), Method::Statistics),
+        None => Estimate::new(rel.rows(), Uncertainty::UNIFORMITY, Method::Default),
     }
 }

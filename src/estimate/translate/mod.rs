@@ -12,6 +12,7 @@ mod parse;
 mod variable;
 
 pub use distribution::{Basis, Described, describe};
+pub use parse::prefix_bounds;
 pub use variable::{Constant, Variable};
 
 use crate::pg::nodes::Expr;

@@ -150,7 +150,7 @@ impl Parser {
             _ => {
                 let order = Order::of(expr.as_column()?.type_oid, Oid::INVALID)?;
                 let subject = self.subject(expr, order, Comparison::AtLeast, order.input_type)?;
-                Some(self.compare(subject, Operand::Known(Value::TRUE), want))
+                Some(self.compare(subject, Operand::Known(Value::from_bool(true)), want))
             }
         }
     }
@@ -307,28 +307,12 @@ impl Parser {
         Some(tree)
     }
 
-    /// `LIKE 'ab%'` is the range from 'ab' up to 'ac', in the order of bytes.
     fn prefix(&mut self, operator: Oid, collation: Oid, left: Expr, right: Expr, want: Want) -> Option<Tree> {
         let like = PatternOperator::of(operator).filter(|like| !like.is_regex && !like.ignores_case)?;
         let (tested, Operand::Known(pattern)) = (left.uncast(), self.operand(right)?) else { return None };
-        let pattern = Pattern::like(pattern.as_text()?, text::pattern_encoding()?)?;
+        let bounds = prefix_bounds(pattern)?;
         let order = Order::of(tested.type_oid(), collation)
             .filter(|order| order.is_text() && order.is_deterministic() && is_testable(tested))?;
-        let known = |bytes: &[u8]| Value::from_text(bytes);
-        let bounds = match (pattern.as_exact(), pattern.as_prefix()) {
-            (Some(exact), _) => [Bound::Included(known(exact)); 2],
-            (_, Some(prefix)) => {
-                let successor = prefix
-                    .iter()
-                    .rposition(|&byte| byte < u8::MAX)
-                    .map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
-                [
-                    Bound::Included(known(prefix)),
-                    successor.map_or(Bound::Unbounded, |next| Bound::Excluded(known(&next))),
-                ]
-            }
-            _ => return None,
-        };
         self.between(tested, order.bytewise(), bounds, if like.negated { want.flipped() } else { want })
     }
 
@@ -365,6 +349,19 @@ impl Parser {
         });
         Some(Tree::Connect(want.value, tests.into()))
     }
+}
+
+/// `LIKE 'ab%'` is the range from 'ab' up to 'ac', in the order of bytes. `None` for a pattern with other wildcards.
+pub fn prefix_bounds(pattern: Value) -> Option<[Bound; 2]> {
+    let pattern = Pattern::like(pattern.as_text()?, text::pattern_encoding()?)?;
+    if let Some(exact) = pattern.as_exact() {
+        return Some([Bound::Included(Value::from_text(exact)); 2]);
+    }
+    let prefix = pattern.as_prefix()?;
+    let successor =
+        prefix.iter().rposition(|&byte| byte < u8::MAX).map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
+    let end = successor.map_or(Bound::Unbounded, |next| Bound::Excluded(Value::from_text(&next)));
+    Some([Bound::Included(Value::from_text(prefix)), end])
 }
 
 fn null_test(variable: usize, is_null: bool) -> Tree {

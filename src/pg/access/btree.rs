@@ -5,7 +5,7 @@ use super::btree_page::Page;
 use super::{Heap, Lock, RowPosition, Table};
 use crate::pg::nodes::{Bound, Comparator, Order, Value};
 use crate::pg::server::process;
-use crate::pg::{ColumnNumber, Oid};
+use crate::pg::{ColumnNumber, Oid, unguarded};
 use pgrx::pg_sys;
 use rowcast_core::dive::{self, Stretch, Tree};
 use rowcast_core::scan::{EntryCount, Precision};
@@ -20,6 +20,7 @@ const LEAST_HEAP_CHECKS: usize = 4;
 const ENOUGH_LIVE_CHECKS: usize = 24;
 
 /// What one key column must hold. Each bound comes with the comparator from the column's type to its own.
+#[derive(Clone, Copy)]
 pub struct KeyTest<'a> {
     /// `None` asks for NULL.
     pub bounds: Option<[(Bound, Option<&'a Comparator>); 2]>,
@@ -42,7 +43,7 @@ impl BTree {
             index.class().relkind as u8 == pg_sys::RELKIND_INDEX && index.class().relam == pg_sys::BTREE_AM_OID;
         // SAFETY: an index has its catalog row.
         let is_usable = is_btree
-            && unsafe { (*(*index.raw()).rd_index).indisvalid && !pg_sys::ReindexIsProcessingIndex(index.oid()) };
+            && unsafe { (*(*index.raw()).rd_index).indisvalid && !unguarded::ReindexIsProcessingIndex(index.oid()) };
         is_usable.then(|| Self {
             index,
             root: Cell::new(None),
@@ -139,6 +140,22 @@ impl BTree {
         })
     }
 
+    /// Adds the row of every entry that passes `tests`, dead or alive, to `rows`. `None` if those would then be more than
+    /// `most`, or if the entries spread over more than a few leaves.
+    pub fn add_few_rows(&self, tests: &[KeyTest], rows: &mut Vec<RowPosition>, most: usize) -> Option<()> {
+        const MOST_LEAVES: usize = 5;
+        let range = KeyRange { tree: self, tests };
+        let Some(root) = self.root() else { return Some(()) };
+        for leaf in dive::few_leaves(&range, range.first_useful(root, true)?, MOST_LEAVES)? {
+            let count = leaf.page.row_count(leaf.slots.clone());
+            if rows.len() + count > most {
+                return None;
+            }
+            rows.extend(leaf.page.rows(leaf.slots, 0..count));
+        }
+        Some(())
+    }
+
     /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
     pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
         let (mut entries, mut positions) = (0.0, Vec::new());
@@ -151,12 +168,24 @@ impl BTree {
 
     fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Page>> {
         let range = KeyRange { tree: self, tests };
-        let root = || {
-            let block = self.root.get().or_else(|| self.page(0)?.root())?;
-            self.root.set(Some(block));
-            range.first_useful(self.page(block)?, true)
-        };
-        root().map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_ends()))
+        let root = self.root().and_then(|root| range.first_useful(root, true));
+        root.map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_ends()))
+    }
+
+    /// `None` if the index is empty, or the limit on pages is reached.
+    fn root(&self) -> Option<Page> {
+        if let Some(block) = self.root.get() {
+            return self.page(block);
+        }
+        // SAFETY: the index is open.
+        let remembered = unsafe { Page::remembered_root(self.index.raw()) };
+        let still_valid = |(block, level)| Some((block, self.page(block).filter(|page| page.is_root_at(level))?));
+        let (block, page) = remembered.and_then(still_valid).or_else(|| {
+            let block = self.page(0)?.root()?;
+            Some((block, self.page(block)?))
+        })?;
+        self.root.set(Some(block));
+        Some(page)
     }
 
     fn page(&self, block: u32) -> Option<Page> {
@@ -199,7 +228,7 @@ impl KeyRange<'_> {
         // SAFETY: the entry lies in an aligned copy of this index's page, and has this column, which is not NULL.
         let fetch = || unsafe {
             let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();
-            pg_sys::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.raw()).rd_att)
+            unguarded::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.raw()).rd_att)
         };
         (!page.is_null(entry, column)).then(|| Value { datum: fetch(), type_oid: Oid::INVALID })
     }
@@ -222,6 +251,12 @@ impl KeyRange<'_> {
 }
 
 fn locate_value(value: Value, [low, high]: &[(Bound, Option<&Comparator>); 2]) -> Ordering {
+    if let ((Bound::Included(first), Some(comparator)), (Bound::Included(last), Some(other))) = (*low, *high)
+        && first.datum == last.datum
+        && std::ptr::eq(comparator, other)
+    {
+        return comparator.compare(value, first);
+    }
     let is_outside = |end: &(Bound, Option<&Comparator>), outward: Ordering| match *end {
         (Bound::Included(bound), Some(comparator)) => comparator.compare(value, bound) == outward,
         (Bound::Excluded(bound), Some(comparator)) => comparator.compare(value, bound) != outward.reverse(),
@@ -244,17 +279,10 @@ impl Tree for KeyRange<'_> {
         let slots = page.slots();
         // An inner page's first entry has no key, and each child's keys start at its entry's.
         let skipped = usize::from(page.level() > 0);
-        let first_not = |is_before: fn(Ordering) -> bool| {
-            let (mut low, mut high) = (slots.end.min(slots.start + skipped), slots.end);
-            while low < high {
-                let middle = low.midpoint(high);
-                if is_before(self.locate(page, page.item(middle).0)) { low = middle + 1 } else { high = middle }
-            }
-            low
-        };
-        let start =
-            if at_low { first_not(Ordering::is_lt).saturating_sub(skipped).max(slots.start) } else { slots.start };
-        start..if at_high { first_not(Ordering::is_le).max(start) } else { slots.end }
+        let keyed = slots.end.min(slots.start + skipped)..slots.end;
+        let within = dive::equal_range(keyed, [at_low, at_high], |slot| self.locate(page, page.item(slot).0));
+        let start = if at_low { within.start.saturating_sub(skipped).max(slots.start) } else { slots.start };
+        start..within.end
     }
 
     fn child(&self, page: &Page, slot: usize, at_low: bool) -> Option<Page> {

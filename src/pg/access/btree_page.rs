@@ -1,8 +1,8 @@
 //! The layout of a B-tree page.
 
 use super::RowPosition;
-use super::buffer::Buffer;
-use pgrx::pg_sys;
+use crate::pg::unguarded;
+use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 use std::ops::Range;
 
 const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
@@ -13,6 +13,7 @@ const SPECIAL_START: usize = PAGE_BYTES - 16;
 pub struct Page(Box<[u64; PAGE_BYTES / 8]>);
 
 impl Page {
+    const MAGIC: u32 = 0x0005_3162;
     /// In an entry's flags: its row pointer holds something else.
     const REUSED_POINTER: u16 = 0x2000;
     /// In such a pointer's slot: the entry is a posting list.
@@ -23,19 +24,40 @@ impl Page {
     /// `index` is open, and has this block.
     pub unsafe fn copy(index: pg_sys::Relation, block: u32) -> Self {
         let mut copy = Box::<[u64; PAGE_BYTES / 8]>::new_uninit();
+        // Every statement with an index copies a few pages, so all calls share one guard. Nothing inside needs dropping.
         unsafe {
-            let buffer = Buffer::pin(index, block, std::ptr::null_mut());
-            buffer.read(|page| std::ptr::copy_nonoverlapping(page.cast::<u8>(), copy.as_mut_ptr().cast(), PAGE_BYTES));
+            let bytes = copy.as_mut_ptr().cast::<u8>();
+            pg_guard_ffi_boundary(|| {
+                let buffer = unguarded::ReadBuffer(index, block);
+                unguarded::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+                std::ptr::copy_nonoverlapping(unguarded::page_of(buffer), bytes, PAGE_BYTES);
+                unguarded::UnlockReleaseBuffer(buffer);
+            });
             Self(copy.assume_init())
         }
     }
 
+    /// Where a descent started when this connection last read the index's first page, and the level of that page.
+    ///
+    /// # Safety
+    /// `index` is an open B-tree.
+    pub unsafe fn remembered_root(index: pg_sys::Relation) -> Option<(u32, u32)> {
+        // Postgres keeps a copy of that page's contents there, or nothing.
+        let [magic, _, _, _, block, level] = *unsafe { (*index).rd_amcache.cast::<[u32; 6]>().as_ref() }?;
+        (magic == Self::MAGIC && block != 0).then_some((block, level))
+    }
+
+    /// Whether it is the only page of this level, so that all keys lie below it.
+    pub fn is_root_at(&self, level: u32) -> bool {
+        let has_siblings = self.word(SPECIAL_START) != 0 || self.right() != 0;
+        self.is_formatted() && !self.is_removed() && !has_siblings && self.level() == level
+    }
+
     /// Of the first page: where to start a descent, unless the index is empty.
     pub fn root(&self) -> Option<u32> {
-        const MAGIC: u32 = 0x0005_3162;
         const FAST_ROOT_OFFSET: usize = 16;
         let root = self.word(PAGE_HEADER_BYTES + FAST_ROOT_OFFSET);
-        (self.word(PAGE_HEADER_BYTES) == MAGIC && root != 0).then_some(root)
+        (self.word(PAGE_HEADER_BYTES) == Self::MAGIC && root != 0).then_some(root)
     }
 
     pub fn is_null(&self, entry: usize, column: usize) -> bool {

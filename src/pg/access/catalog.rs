@@ -1,16 +1,21 @@
 //! Catalog look-ups that need no open table.
 
+use super::catalog_scan::{CatalogIndex, for_each_row, scan, scan_where};
 use super::{TableColumn, TableKind, TableSize};
 use crate::pg::list::oids;
 use crate::pg::nodes::text;
+use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid, missing};
 use pgrx::pg_sys::{self, SysCacheIdentifier};
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashSet, FxHasher};
 use std::ffi::CStr;
+use std::hash::{Hash, Hasher};
 
 /// The security label provider, and its one label, by which tables and columns are kept out of samples.
 pub const LABEL_PROVIDER: &CStr = c"rowcast";
 pub const EXCLUDE_LABEL: &CStr = c"exclude";
+
+const CONSTRAINT_CATALOG: u32 = 2606;
 
 /// The users' tables, materialised views and partitioned tables, ascending.
 pub fn user_tables(with_foreign: bool) -> Vec<Oid> {
@@ -38,9 +43,34 @@ pub fn databases() -> Vec<Database> {
     })
 }
 
+pub fn is_own_database_in_use() -> bool {
+    databases().iter().any(|database| database.oid == process::database() && database.is_in_use)
+}
+
+/// Changes when any table is made, altered, dropped, labelled or analysed.
+pub fn fingerprint_of_tables() -> u64 {
+    let mut hasher = FxHasher::default();
+    let (classes, statistics) = (pg_sys::RelationRelationId, pg_sys::StatisticRelationId);
+    for catalog in [classes, statistics, CONSTRAINT_CATALOG.into(), pg_sys::SecLabelRelationId] {
+        // SAFETY: the scan lends valid rows of this catalog.
+        for_each_row(catalog, None, |row| unsafe {
+            let (header, position) = (&*row.t_data, row.t_self);
+            let writer = header.t_choice.t_heap.t_xmin.into_inner();
+            (writer, position.ip_blkid.bi_lo, position.ip_posid).hash(&mut hasher);
+            // ANALYZE overwrites the row count in place, and writes nothing else for a table that it finds empty.
+            if catalog == classes {
+                (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row))
+                    .reltuples
+                    .to_bits()
+                    .hash(&mut hasher);
+            }
+        });
+    }
+    hasher.finish()
+}
+
 /// The referencing and the referenced table of each foreign key, without the copies made for partitions.
 pub fn foreign_key_tables() -> Vec<[Oid; 2]> {
-    const CONSTRAINT_CATALOG: u32 = 2606;
     /// The start of a row of `pg_constraint`, which the bindings lack.
     #[repr(C)]
     struct Constraint {
@@ -232,47 +262,4 @@ fn is_table_kind(kind: u8) -> bool {
         pg_sys::RELKIND_FOREIGN_TABLE,
     ]
     .contains(&kind)
-}
-
-/// An index of a catalog, whose first key is this column of the catalog, an OID.
-struct CatalogIndex {
-    oid: u32,
-    column: ColumnNumber,
-}
-
-fn scan<Form, Picked>(catalog: Oid, pick: impl Fn(&Form) -> Option<Picked>) -> Vec<Picked> {
-    scan_where(catalog, None, pick)
-}
-
-/// Picks from the rows that have this key in this index, or from all rows. `Form` is the catalog's row type.
-fn scan_where<Form, Picked>(
-    catalog: Oid,
-    key: Option<(CatalogIndex, Oid)>,
-    pick: impl Fn(&Form) -> Option<Picked>,
-) -> Vec<Picked> {
-    let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
-    let index = key.as_ref().map_or(Oid::INVALID, |(index, _)| index.oid.into());
-    let mut keys = Vec::from_iter(key.map(|(index, value)| equality_key(index.column, pg_sys::F_OIDEQ, value.into())));
-    let mut picked = Vec::new();
-    // SAFETY: each row is read before the scan moves on.
-    unsafe {
-        let (relation, count) = (pg_sys::table_open(catalog, lock), keys.len() as i32);
-        let scan =
-            pg_sys::systable_beginscan(relation, index, count > 0, std::ptr::null_mut(), count, keys.as_mut_ptr());
-        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
-            picked.extend(pick(&*pg_sys::heap_tuple_get_struct::<Form>(row)));
-        }
-        pg_sys::systable_endscan(scan);
-        pg_sys::table_close(relation, lock);
-    }
-    picked
-}
-
-/// `function` is the equality of the column's type, which has four bytes.
-pub(super) fn equality_key(column: ColumnNumber, function: u32, value: u32) -> pg_sys::ScanKeyData {
-    const EQUAL: u16 = 3;
-    let mut key = pg_sys::ScanKeyData::default();
-    // SAFETY: fills the struct.
-    unsafe { pg_sys::ScanKeyInit(&mut key, column, EQUAL, function.into(), value.into()) };
-    key
 }

@@ -212,7 +212,22 @@ impl<'a> Heap<'a> {
         self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).filter(|found| slots.contains(&found.slot))
     }
 
+    /// Lends the row that an index entry points to, if it is committed or this transaction's own. The caller has an active
+    /// snapshot, which keeps the values that such a row stores out of line from being removed.
+    pub fn read_live<R>(&self, position: RowPosition, visit: impl FnOnce(&Row) -> R) -> Option<R> {
+        let (_pin, mut tuple) = self.find_version(position, &raw mut pg_sys::SnapshotSelfData)?;
+        let mut row = self.row.borrow_mut();
+        // SAFETY: rows do not move while their page is pinned.
+        unsafe { row.fill(&mut tuple) };
+        Some(visit(&row))
+    }
+
     fn search_versions(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<RowPosition> {
+        self.find_version(position, snapshot).map(|(_, tuple)| RowPosition { slot: tuple.t_self.ip_posid, ..position })
+    }
+
+    /// Follows a row's chain of versions within its page.
+    fn find_version(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<(Buffer, HeapTupleData)> {
         let buffer = (position.page < self.pages).then(|| self.pin(position.page))?;
         let (mut pointer, mut tuple) = (item_pointer(position), HeapTupleData::default());
         // SAFETY: the page is locked, and the search checks the slot.
@@ -227,7 +242,7 @@ impl<'a> Heap<'a> {
                 true,
             )
         });
-        is_found.then_some(RowPosition { slot: pointer.ip_posid, ..position })
+        is_found.then_some((buffer, tuple))
     }
 
     fn pin(&self, page: u32) -> Buffer {

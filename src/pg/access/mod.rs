@@ -4,6 +4,7 @@ mod btree;
 mod btree_page;
 mod buffer;
 pub mod catalog;
+mod catalog_scan;
 mod foreign;
 mod heap;
 mod storage;

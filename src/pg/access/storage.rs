@@ -3,7 +3,7 @@
 //! It is a materialised view that is marked as having no data. So it is logged, vacuumed and sent to replicas like a
 //! table, yet no SQL can read or write it, and no publication includes it.
 
-use super::{Lock, Snapshot, Table, catalog, waiters};
+use super::{Lock, Snapshot, Table, catalog, catalog_scan, waiters};
 use crate::pg::nodes::{Value, text};
 use crate::pg::server::process;
 use crate::pg::{Oid, missing};
@@ -67,6 +67,14 @@ impl Storage {
     /// Whether the extension is created in this database.
     pub fn exists() -> bool {
         location().is_some()
+    }
+
+    /// The rows that were ever removed from it, as the statistics system counts them: with a delay of some seconds.
+    pub fn deletions() -> Option<usize> {
+        let relation = Some(location()?.relation.into());
+        // SAFETY: the function takes an OID, and returns a count.
+        unsafe { pgrx::direct_function_call_as_datum(pg_sys::pg_stat_get_tuples_deleted, &[relation]) }
+            .map(Datum::value)
     }
 
     /// Call when a relation changes, with `None` if all may have. Says whether the storage is among them.
@@ -289,7 +297,7 @@ fn writers_lock(source: Oid) -> pg_sys::LOCKTAG {
 
 fn key(column: usize, value: u32) -> ScanKeyData {
     let function = if column == column::PART { pg_sys::F_INT4EQ } else { pg_sys::F_OIDEQ };
-    catalog::equality_key(column as i16 + 1, function, value)
+    catalog_scan::equality_key(column as i16 + 1, function, value)
 }
 
 fn location() -> Option<Location> {

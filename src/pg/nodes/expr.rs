@@ -368,4 +368,8 @@ impl PatternOperator {
         };
         Some(Self { is_regex, ignores_case, negated })
     }
+
+    pub fn is_plain_like(self) -> bool {
+        !self.is_regex && !self.ignores_case && !self.negated
+    }
 }

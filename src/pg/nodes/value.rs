@@ -22,7 +22,9 @@ pub enum Bound {
 }
 
 impl Value {
-    pub const TRUE: Self = Self { datum: unsafe { std::mem::transmute::<usize, Datum>(1) }, type_oid: pg_sys::BOOLOID };
+    pub fn from_bool(truth: bool) -> Self {
+        Self { datum: truth.into(), type_oid: pg_sys::BOOLOID }
+    }
 
     pub fn from_text(bytes: &[u8]) -> Self {
         // SAFETY: copies exactly the slice.
@@ -159,6 +161,18 @@ impl Value {
     pub fn to_bytes(self) -> Option<Vec<u8>> {
         let mut bytes = Vec::new();
         Layout::of(self.type_oid).store(self.without_domain(), &mut bytes).then_some(bytes)
+    }
+
+    /// Leaves one of each set of values with the same bytes, in any order. All are of one type.
+    pub fn remove_repeats(values: &mut Vec<Self>) {
+        let [first, _, ..] = values[..] else { return };
+        if Layout::of(first.type_oid).is_by_value() {
+            values.sort_unstable_by_key(|value| value.datum.value());
+            values.dedup_by_key(|value| value.datum.value());
+        } else {
+            let mut seen = rustc_hash::FxHashSet::default();
+            values.retain(|value| value.to_bytes().is_none_or(|bytes| seen.insert(bytes)));
+        }
     }
 
     /// A copy in the current memory context.

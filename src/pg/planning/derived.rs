@@ -165,7 +165,7 @@ impl Query {
         (!clauses.is_null()).then(keys)
     }
 
-    fn parse<'a>(self) -> &'a pg_sys::Query {
+    pub(super) fn parse<'a>(self) -> &'a pg_sys::Query {
         // SAFETY: a root has its query.
         unsafe { &*self.raw().parse }
     }

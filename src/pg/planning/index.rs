@@ -16,6 +16,8 @@ pub struct Index {
 pub struct IndexColumn {
     pub expr: Expr,
     pub order: Order,
+    /// Postgres uses the column only for a comparison under this one, if there is one.
+    pub collation: Oid,
     pub descending: bool,
     pub nulls_first: bool,
 }
@@ -66,25 +68,42 @@ impl Index {
     }
 
     /// Empty unless this is a B-tree that stores entries, which a partitioned table's does not.
-    pub fn btree_columns(self) -> Vec<IndexColumn> {
-        let index = self.raw();
-        if !self.is_btree() || index.reverse_sort.is_null() {
-            return Vec::new();
-        }
+    pub fn btree_columns(self) -> impl Iterator<Item = IndexColumn> {
+        let index = &*self.raw();
+        let count = if self.is_btree() && !index.reverse_sort.is_null() { self.key_count() } else { 0 };
         // SAFETY: these arrays have an element for each key column.
-        let column = |(at, expr)| unsafe {
+        let column = move |(at, expr)| unsafe {
+            let collation = *index.indexcollations.add(at);
             IndexColumn {
                 expr,
-                order: Order::in_family(
-                    *index.opfamily.add(at),
-                    *index.opcintype.add(at),
-                    *index.indexcollations.add(at),
-                ),
+                order: Order::in_family(*index.opfamily.add(at), *index.opcintype.add(at), collation),
+                collation,
                 descending: *index.reverse_sort.add(at),
                 nulls_first: *index.nulls_first.add(at),
             }
         };
-        self.key_expressions().enumerate().map(column).collect()
+        self.key_expressions().take(count).enumerate().map(column)
+    }
+
+    pub fn key_count(self) -> usize {
+        self.raw().nkeycolumns as usize
+    }
+
+    pub fn is_partial(self) -> bool {
+        !self.raw().indpred.is_null()
+    }
+
+    /// Whether a scan of it, in either direction, returns rows in the order that the query level asks for.
+    pub fn gives_wanted_order(self) -> bool {
+        use pg_sys::ScanDirection::{BackwardScanDirection, ForwardScanDirection};
+        let (root, wanted) = (self.rel.query.root, self.rel.query.raw().query_pathkeys);
+        // SAFETY: the index belongs to this level, whose equivalence classes are complete.
+        let gives = |direction| unsafe {
+            pg_sys::pathkeys_contained_in(wanted, pg_sys::build_index_pathkeys(root, self.index, direction))
+        };
+        !wanted.is_null()
+            && self.covers_the_scan()
+            && [ForwardScanDirection, BackwardScanDirection].into_iter().any(gives)
     }
 
     /// Whether `operator` is the equality that the key column at this position is unique under.

@@ -32,6 +32,11 @@ impl IndexPath {
         self.path
     }
 
+    pub fn has_conditions(self) -> bool {
+        // SAFETY: valid for the run.
+        !unsafe { (*self.path).indexclauses }.is_null()
+    }
+
     /// In the order of the index's columns.
     pub fn conditions(self) -> Vec<IndexCondition> {
         // SAFETY: a list of index clauses, each with its `RestrictInfo`.

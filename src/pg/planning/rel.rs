@@ -112,6 +112,17 @@ impl Rel {
             .map(Expr)
     }
 
+    /// What it has in the place of a column of its topmost parent. Without a parent, any expression stays as it is.
+    pub fn inherited(self, expr: Expr) -> Option<Expr> {
+        if self.raw().reloptkind == RelOptKind::RELOPT_BASEREL {
+            return Some(expr);
+        }
+        // SAFETY: a child has a link.
+        let parent =
+            self.query.rel(unsafe { (**self.query.raw().append_rel_array.add(self.id() as usize)).parent_relid })?;
+        parent.child_column(self, parent.inherited(expr)?.as_column()?.number).map(Expr::uncast)
+    }
+
     /// Whether all rows with the same value in `column` lie in one partition.
     pub fn is_partitioned_by(self, column: ColumnNumber) -> bool {
         // SAFETY: a relation with a scheme has one list of expressions for each key column.
@@ -137,9 +148,9 @@ impl Rel {
         !self.raw().joininfo.is_null() || self.raw().has_eclass_joins
     }
 
-    pub fn indexes(self) -> Vec<Index> {
+    pub fn indexes(self) -> impl Iterator<Item = Index> {
         // SAFETY: a list of indexes.
-        unsafe { items(self.raw().indexlist) }.map(|index| Index { rel: self, index }).collect()
+        unsafe { items(self.raw().indexlist) }.map(move |index| Index { rel: self, index })
     }
 
     pub fn has_extended_statistics(self) -> bool {

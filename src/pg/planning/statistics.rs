@@ -96,6 +96,11 @@ impl Statistics {
         self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS)
     }
 
+    /// The share of rows that hold the most common value, if any is listed.
+    pub fn top_share(&self) -> Option<f64> {
+        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).shares.first().copied()
+    }
+
     pub fn histogram(&self) -> Slot {
         self.slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES)
     }
@@ -107,12 +112,13 @@ impl Statistics {
         unsafe {
             let is_found = self.exist()
                 && pg_sys::get_attstatsslot(&mut slot, self.data.statsTuple, kind as i32, Oid::INVALID, wanted as i32);
-            if !is_found || slot.nvalues == 0 {
+            if !is_found {
                 return Slot::default();
             }
-            let type_oid = Value { datum: *slot.values, type_oid: slot.valuetype }.without_domain().type_oid;
+            let value = |at| Value { datum: *slot.values.add(at), type_oid: slot.valuetype };
+            let type_oid = if slot.nvalues > 0 { value(0).without_domain().type_oid } else { Oid::INVALID };
             Slot {
-                values: (0..slot.nvalues as usize).map(|at| Value { datum: *slot.values.add(at), type_oid }).collect(),
+                values: (0..slot.nvalues as usize).map(|at| Value { type_oid, ..value(at) }).collect(),
                 shares: (0..slot.nnumbers as usize).map(|at| f64::from(*slot.numbers.add(at))).collect(),
                 collation: slot.stacoll,
             }

@@ -20,6 +20,11 @@ pub fn setting(name: &CStr) -> String {
     unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
+/// Whether it still has the value that this connection began with.
+pub fn is_setting_unchanged(name: &CStr) -> bool {
+    setting(name) == unsafe { text::from_c(pg_sys::GetConfigOptionResetString(name.as_ptr())) }
+}
+
 /// In the setting's own unit.
 pub fn numeric_setting(name: &CStr) -> f64 {
     setting(name).parse().unwrap_or(0.0)

@@ -6,21 +6,61 @@ use crate::pg::Oid;
 use crate::pg::nodes::text;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+const LAUNCHER: &str = "rowcast launcher";
+const WORKER: &str = "rowcast worker";
+
+#[derive(Clone, Copy)]
+pub enum Task {
+    Round,
+    Requests,
+}
+
 /// Only while the library is being preloaded.
 pub fn register_launcher() {
-    describe("rowcast launcher", "rowcast_launcher_main").set_restart_time(Some(Duration::from_secs(10))).load();
+    describe(LAUNCHER, "rowcast_launcher_main").set_restart_time(Some(Duration::from_secs(10))).load();
+}
+
+/// Whether the launcher runs, and the processes that come to stay have left it a slot for a worker.
+pub fn can_launch() -> bool {
+    let kinds: Vec<Vec<u8>> = background_processes().map(|(_, kind)| kind).collect();
+    let staying = kinds.iter().filter(|kind| ![WORKER.as_bytes(), b"parallel worker"].contains(&&kind[..])).count();
+    // SAFETY: reads a setting.
+    kinds.iter().any(|kind| kind == LAUNCHER.as_bytes()) && staying < unsafe { pg_sys::max_worker_processes } as usize
+}
+
+/// It raises no error, so it may be called during a commit.
+pub fn wake_launcher() {
+    for (process, _) in background_processes().filter(|(_, kind)| kind == LAUNCHER.as_bytes()) {
+        // SAFETY: the latch lies in shared memory, and setting it harms no process that has taken over the entry.
+        unsafe { pg_sys::SetLatch(&raw mut (*process).procLatch) };
+    }
+}
+
+/// Each with its `backend_type`.
+fn background_processes() -> impl Iterator<Item = (*mut pg_sys::PGPROC, Vec<u8>)> {
+    // SAFETY: the array lasts as long as the server. An entry's process may change at any time, so its ID is read once.
+    // The type is null for other processes, and otherwise lies in a buffer that the next call overwrites.
+    (0..unsafe { pg_sys::MaxBackends } as usize).filter_map(|at| unsafe {
+        let process = (*pg_sys::ProcGlobal).allProcs.add(at);
+        let id = Some((&raw const (*process).pid).read_volatile()).filter(|&id| id != 0)?;
+        let kind = pg_sys::GetBackgroundWorkerTypeByPid(id);
+        (!kind.is_null()).then(|| (process, CStr::from_ptr(kind).to_bytes().to_vec()))
+    })
 }
 
 /// Waits until it is done. False if no worker slot was free.
-pub fn run_worker(database: Oid) -> bool {
+pub fn run_worker(database: Oid, task: Task) -> bool {
+    let function = match task {
+        Task::Round => "rowcast_worker_main",
+        Task::Requests => "rowcast_requested_worker_main",
+    };
     // SAFETY: reads this process's ID.
-    let worker = describe("rowcast worker", "rowcast_worker_main")
-        .set_argument(Some(database.into()))
-        .set_notify_pid(unsafe { pg_sys::MyProcPid });
+    let worker =
+        describe(WORKER, function).set_argument(Some(database.into())).set_notify_pid(unsafe { pg_sys::MyProcPid });
     let (mut worker, mut handle) = (pg_sys::BackgroundWorker::from(&worker), std::ptr::null_mut());
     // SAFETY: the handle is used only if it was made.
     unsafe {

@@ -116,7 +116,8 @@ fn run_connection(cluster: &Cluster, actions: &'static [Action], mut random: Rng
 }
 
 fn is_allowed(statement: &str, error: &ServerError) -> bool {
-    let changes_catalogs = ["ALTER", "CREATE", "DROP", "REINDEX"].iter().any(|command| statement.contains(command));
+    const CATALOG_WRITERS: [&str; 5] = ["ALTER", "CREATE", "DROP", "REINDEX", "TRUNCATE"];
+    let changes_catalogs = CATALOG_WRITERS.iter().any(|command| statement.contains(command));
     STOCK_SQLSTATES.contains(&&*error.sqlstate)
         || changes_catalogs && STOCK_RACES.iter().any(|race| error.message.contains(race))
         || statement.starts_with("SELECT rowcast.") && is_hindrance(&error.message)

@@ -1,0 +1,143 @@
+//! When an estimate is not worth making, because the statement is short whatever it comes to.
+//!
+//! A query level's work is bounded by joining its relations one by one, each at the most rows that it can have for one row
+//! of those before it. Postgres's own cost is no such bound, since its worst plans are those that look cheap to it.
+//!
+//! ```text
+//! an index holds 3 replies for the ticket; each has one agent, by a unique key      3 + 3 rows: short
+//! it holds 100 tickets; each has at most 8 replies, and each of those one agent     100 + 800 + 800 rows: short
+//! it holds 20,000 tickets                                                           no bound, so full effort
+//! ```
+
+/// A key range counts as small up to this many rows. They fill two or three leaves, and counting them takes microseconds.
+pub const MOST_ENTRIES: usize = 500;
+/// Reading this many rows through indexes takes a few milliseconds at most. Samples and links take about half a
+/// millisecond for a join, which is more than a tenth of that.
+const MOST_WORK: f64 = 4000.0;
+/// Where a table's index cannot be asked, only its statistics vouch for the bound, so that must leave room for error.
+pub const MOST_UNCOUNTED_ROWS: f64 = MOST_WORK / 2.0;
+/// The size of a subquery's join also steers the plan around it, which may be long. An error of this many rows seldom does.
+const MOST_SUBQUERY_ROWS: f64 = 100.0;
+/// Whichever of this many index entries turn out to be dead or filtered out, no plan changes.
+const NEGLIGIBLE_ENTRIES: usize = 12;
+
+/// The bound so far.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Work {
+    /// The most rows that the relations so far can have together.
+    pub rows: f64,
+    /// The most rows that are read to join them.
+    pub rows_read: f64,
+}
+
+impl Work {
+    pub const NONE: Self = Self { rows: 1.0, rows_read: 0.0 };
+
+    /// With one more relation, which has at most `fan_out` rows for each row so far. `None` if that is no longer short.
+    pub fn joined(self, fan_out: f64) -> Option<Self> {
+        // A look-up that finds nothing is work too, and an outer join keeps its row.
+        let rows = self.rows * fan_out.max(1.0);
+        Some(Self { rows, rows_read: self.rows_read + rows }).filter(|work| work.rows_read <= MOST_WORK)
+    }
+}
+
+/// Whether a subquery that joins tables returns so few rows that Postgres's estimate of them will do.
+pub fn is_small_result(most_rows: f64) -> bool {
+    most_rows <= MOST_SUBQUERY_ROWS
+}
+
+/// The most of its `rows` that one value of a column can have. `top_rows` are those of the most common one.
+///
+/// ANALYZE lists a value once it is clearly more common than the others, so without a list all are near the mean.
+pub fn greatest_fan_out(rows: f64, distinct: f64, top_rows: Option<f64>) -> f64 {
+    const UNLISTED_FACTOR: f64 = 2.0;
+    top_rows.unwrap_or(UNLISTED_FACTOR * rows / distinct.max(1.0)).ceil()
+}
+
+/// Whether Postgres might prefer an index in which it expects `entries` to the one that holds the `driving_rows`. Then
+/// that index must be counted too, or the plan could rest on an underestimate that nothing has bounded.
+pub fn is_rival(entries: f64, driving_rows: f64) -> bool {
+    /// Reading rows in the table's own order costs several times less than fetching them from anywhere.
+    const CLUSTERING_ADVANTAGE: f64 = 8.0;
+    entries < (CLUSTERING_ADVANTAGE * driving_rows.max(1.0)).min(MOST_ENTRIES as f64)
+}
+
+/// Whether Postgres is likely to read a whole table, rather than look up `share` of its rows through an index, `loops` times.
+pub fn is_read_whole(pages: u32, loops: f64, share: f64) -> bool {
+    /// One look-up costs two random pages, and so eight in sequence. Later ones find most of theirs in the cache.
+    const PAGES_PER_LOOKUP: f64 = 8.0;
+    /// From this share on, the rows lie on nearly every page.
+    const LEAST_SHARE: f64 = 0.125;
+    f64::from(pages) <= PAGES_PER_LOOKUP + loops || share >= LEAST_SHARE
+}
+
+/// How closely to look at the rows behind the entries of a small key range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scrutiny {
+    None,
+    /// Check a few for whether they are alive.
+    Liveness,
+    /// Draw rows, and run the other filters on them.
+    Filters,
+}
+
+/// For a range of `entries`, of which Postgres expects `passing_share` to pass the scan's other filters.
+pub fn scrutiny(entries: usize, passing_share: f64) -> Scrutiny {
+    /// At or above this, the estimate cannot be too low by more than a factor of 2.
+    const SAFE_SHARE: f64 = 0.5;
+    match entries {
+        0..=NEGLIGIBLE_ENTRIES => Scrutiny::None,
+        _ if passing_share >= SAFE_SHARE => Scrutiny::Liveness,
+        _ => Scrutiny::Filters,
+    }
+}
+
+/// Drawing stops at this many rows that pass, which give their number to within a factor of 2.
+pub const ENOUGH_DRAWN_HITS: usize = 8;
+
+/// The positions to draw among `entries`, in an order in which any first few are spread evenly. They are a quarter of
+/// the rows that the statement will read anyway.
+pub fn draw_order(entries: usize) -> impl Iterator<Item = usize> {
+    const MOST_DRAWS: usize = 64;
+    // A stride near the golden section of the range visits each position once if it shares no factor with their number.
+    let is_coprime = |&stride: &usize| num_integer::gcd(stride, entries) == 1;
+    let stride = ((entries as f64 * 0.618) as usize..entries).find(is_coprime).unwrap_or(1);
+    let draws = (entries / 4).clamp(ENOUGH_DRAWN_HITS, MOST_DRAWS).min(entries);
+    (0..draws).map(move |draw| (entries / 2 + draw * stride) % entries)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fan_outs_multiply_until_the_work_is_no_longer_short() {
+        let replies = Work::NONE.joined(100.0).and_then(|work| work.joined(8.0)).unwrap();
+        assert_eq!(replies.joined(1.0), Some(Work { rows: 800.0, rows_read: 1700.0 }));
+        assert_eq!(replies.joined(0.0), replies.joined(1.0));
+        assert_eq!(replies.joined(8.0), None);
+    }
+
+    #[test]
+    fn one_common_value_sets_the_greatest_fan_out() {
+        assert_eq!(greatest_fan_out(1e6, 250_000.0, None), 8.0);
+        assert_eq!(greatest_fan_out(1e6, 250_000.0, Some(1e4)), 1e4);
+    }
+
+    #[test]
+    fn only_an_index_that_looks_about_as_selective_is_a_rival() {
+        assert!(is_rival(1.0, 0.0) && is_rival(100.0, 20.0));
+        assert!(!is_rival(100.0, 1.0) && !is_rival(2000.0, 400.0));
+    }
+
+    #[test]
+    fn draws_are_distinct_and_their_first_few_cover_the_range() {
+        for entries in 0..=MOST_ENTRIES {
+            let mut drawn: Vec<usize> = draw_order(entries).collect();
+            let has_each_third = |third| drawn.iter().take(ENOUGH_DRAWN_HITS).any(|at| 3 * at / entries == third);
+            assert!(entries <= NEGLIGIBLE_ENTRIES || (0..3).all(has_each_third), "{entries}: {drawn:?}");
+            drawn.sort_unstable();
+            assert!(drawn.is_sorted_by(|a, b| a < b) && drawn.iter().all(|&at| at < entries));
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! A filter as an index sees it: one expression, tested against values that are the same for all rows.
+
+use crate::pg::Oid;
+use crate::pg::nodes::{Expr, ExprKind, Value};
+use crate::pg::planning::{Clause, Query};
+use once_cell::unsync::OnceCell;
+
+pub struct Condition {
+    pub clause: Clause,
+    /// The whole clause, if it tests no one expression.
+    pub(super) tested: Expr,
+    pub(super) test: Test,
+    values: OnceCell<Option<Values>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Test {
+    /// `tested operator operand`, or the other way round if it is turned.
+    Compare {
+        operator: Oid,
+        collation: Oid,
+        operand: Expr,
+        is_turned: bool,
+    },
+    /// `tested operator ANY (array)`.
+    AnyOf {
+        operator: Oid,
+        collation: Oid,
+        array: Expr,
+    },
+    IsNull,
+    /// A Boolean column by itself, or with NOT.
+    Is(bool),
+    /// Such as OR and NOT IN, whose parts Postgres takes as independent even where they test one column.
+    Compound,
+    Other,
+}
+
+struct Values {
+    distinct: Vec<Value>,
+    has_repeats: bool,
+}
+
+/// Positions among a relation's conditions.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct ConditionSet(u64);
+
+impl ConditionSet {
+    pub(super) const CAPACITY: usize = u64::BITS as usize;
+
+    pub fn contains(self, position: usize) -> bool {
+        self.0 >> position & 1 != 0
+    }
+
+    pub(super) fn insert(&mut self, position: usize) {
+        self.0 |= 1 << position;
+    }
+
+    pub(super) fn includes(self, other: Self) -> bool {
+        other.0 & !self.0 == 0
+    }
+
+    pub fn clauses(self, conditions: &[Condition]) -> impl Iterator<Item = Clause> {
+        conditions.iter().enumerate().filter(move |(at, _)| self.contains(*at)).map(|(_, condition)| condition.clause)
+    }
+}
+
+impl Condition {
+    pub(super) fn of(clause: Clause) -> Self {
+        let whole = clause.expr.uncast();
+        let (tested, test) = match whole.kind() {
+            ExprKind::Operator { operator, collation, left, right } if right.is_row_independent() => {
+                (left, Test::Compare { operator, collation, operand: right, is_turned: false })
+            }
+            ExprKind::Operator { operator, collation, left, right } if left.is_row_independent() => {
+                (right, Test::Compare { operator, collation, operand: left, is_turned: true })
+            }
+            ExprKind::Quantified { operator, collation, any: true, left, array } if array.is_row_independent() => {
+                (left, Test::AnyOf { operator, collation, array })
+            }
+            ExprKind::NullTest { argument, is_null: true } => (argument, Test::IsNull),
+            ExprKind::NullTest { argument, .. } | ExprKind::TruthTest { argument, .. } => (argument, Test::Other),
+            ExprKind::Not(inner) if inner.as_column().is_some() => (inner, Test::Is(false)),
+            ExprKind::And(_) | ExprKind::Or(_) | ExprKind::Quantified { .. } | ExprKind::RowComparison(_) => {
+                (whole, Test::Compound)
+            }
+            _ if whole.as_column().is_some() => (whole, Test::Is(true)),
+            _ => (whole, Test::Other),
+        };
+        Self { clause, tested: tested.uncast(), test, values: OnceCell::new() }
+    }
+
+    /// Whether Postgres may count a test twice: in this clause, or in this one and another.
+    pub fn needs_merging<'a>(&self, query: Query, mut others: impl Iterator<Item = &'a Self>) -> bool {
+        let has_repeats = || self.known_values(query).is_none_or(|values| values.has_repeats);
+        matches!(self.test, Test::Compound)
+            || matches!(self.test, Test::AnyOf { .. }) && has_repeats()
+            || others.any(|other| other.tested.equals(self.tested))
+    }
+
+    /// What `tested` is compared with, without NULLs and repeats. `None` if that is not known at plan time.
+    pub(super) fn values(&self, query: Query) -> Option<&[Value]> {
+        self.known_values(query).map(|values| &values.distinct[..])
+    }
+
+    /// The most values that it is compared with, also where they are parameters.
+    pub(super) fn value_count(&self, query: Query) -> Option<usize> {
+        let Test::AnyOf { array, .. } = self.test else { return Some(1) };
+        match array.without_array_cast().kind() {
+            ExprKind::Array(elements) => Some(elements.len()),
+            _ => self.values(query).map(<[Value]>::len),
+        }
+    }
+
+    fn known_values(&self, query: Query) -> Option<&Values> {
+        let find = || {
+            let mut distinct: Vec<Value> = match self.test {
+                Test::Compare { operand, .. } => Vec::from_iter(constant(query, operand)?),
+                Test::AnyOf { array, .. } => match constant(query, array)? {
+                    Some(array) => array.array_elements()?.into_iter().flatten().map(Value::without_domain).collect(),
+                    None => Vec::new(),
+                },
+                Test::Is(truth) => vec![Value::from_bool(truth)],
+                Test::IsNull => Vec::new(),
+                Test::Compound | Test::Other => return None,
+            };
+            let written = distinct.len();
+            Value::remove_repeats(&mut distinct);
+            Some(Values { has_repeats: distinct.len() < written, distinct })
+        };
+        self.values.get_or_init(find).as_ref()
+    }
+}
+
+/// `None` inside is NULL.
+fn constant(query: Query, expr: Expr) -> Option<Option<Value>> {
+    let value = |expr: Expr| match expr.uncast().kind() {
+        ExprKind::Constant(value) => Some(value.map(Value::without_domain)),
+        _ => None,
+    };
+    value(expr).or_else(|| value(query.fold_safely(expr)?))
+}

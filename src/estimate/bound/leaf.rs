@@ -1,0 +1,249 @@
+//! The ways to reach the rows of one table or partition, and how many each can lead to.
+
+use super::BoundedScan;
+use super::condition::{Condition, ConditionSet, Test};
+use super::key::KeyUse;
+use super::probe::{self, KeyCount, Refusal};
+use crate::estimate::context::Context;
+use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::planning::{Index, Rel, Statistics};
+use crate::summary::Change;
+use once_cell::unsync::OnceCell;
+use rowcast_core::effort::{self, MOST_ENTRIES};
+
+/// Each arm of an OR takes a descent of its own.
+const MOST_ARMS: usize = 4;
+
+pub(super) struct Leaf {
+    pub rel: Rel,
+    conditions: Vec<Condition>,
+    choices: Vec<Choice>,
+}
+
+/// A way to find rows by the table's own filters.
+struct Choice {
+    source: Source,
+    served: ConditionSet,
+    stock_rows: OnceCell<f64>,
+    /// `None` until the index has been asked.
+    count: Option<Result<KeyCount, Refusal>>,
+}
+
+enum Source {
+    Index(KeyUse),
+    /// The arms of an OR, each with its own conditions.
+    Arms(Vec<(KeyUse, Vec<Condition>)>),
+}
+
+/// The most rows that a way leads to, for each row of the relations before it.
+#[derive(Clone, Copy)]
+pub(super) struct Offer {
+    pub rows: f64,
+    /// Set if `rows` is only Postgres's estimate so far, for the choice at this position.
+    pub unproven: Option<usize>,
+}
+
+impl Choice {
+    fn used(&self) -> ConditionSet {
+        match &self.source {
+            Source::Index(key) => key.used,
+            Source::Arms(_) => self.served,
+        }
+    }
+}
+
+impl Offer {
+    pub fn proven(rows: f64) -> Self {
+        Self { rows, unproven: None }
+    }
+}
+
+impl Leaf {
+    /// `None` if it has too many filters, or a hypothetical index, whose worth only the best estimates can show.
+    pub fn new(rel: Rel) -> Option<Self> {
+        if rel.indexes().any(Index::is_hypothetical) {
+            return None;
+        }
+        let filters = Some(rel.filters()).filter(|filters| filters.len() <= ConditionSet::CAPACITY)?;
+        let conditions: Vec<_> =
+            filters.into_iter().filter(|filter| !filter.removes_no_share()).map(Condition::of).collect();
+        let mut choices = Vec::new();
+        if !conditions.is_empty() {
+            let choice = |source, served| Choice { source, served, stock_rows: OnceCell::new(), count: None };
+            for key in rel.indexes().filter_map(|index| KeyUse::of(index, &conditions, &[])) {
+                let served = key.served;
+                choices.push(choice(Source::Index(key), served));
+            }
+            for (position, condition) in conditions.iter().enumerate() {
+                let mut served = ConditionSet::default();
+                served.insert(position);
+                choices.extend(arms_of(rel, condition).map(|arms| choice(Source::Arms(arms), served)));
+            }
+        }
+        Some(Self { rel, conditions, choices })
+    }
+
+    /// Whether a unique key leads to at most one row. It takes no page and no statistics to know that.
+    pub fn has_one_row(&self, joined: &[Expr]) -> bool {
+        self.unique_lookup().is_some() || self.joined_keys(joined).any(|key| key.is_unique() && key.values <= 1.0)
+    }
+
+    pub fn best_offer(&self, joined: &[Expr]) -> Option<Offer> {
+        let own =
+            self.choices.iter().enumerate().filter_map(|(position, choice)| match (&choice.count, &choice.source) {
+                (Some(Ok(count)), _) => Some(Offer::proven(count.rows.len() as f64)),
+                (None, Source::Index(key)) if key.is_unique() => self.offer_unless_overestimated(choice, key.values),
+                (None, _) => Some(Offer { rows: self.stock_rows(choice), unproven: Some(position) }),
+                (Some(Err(Refusal::CannotAsk)), Source::Index(key)) => {
+                    let most = self.most_rows_by_statistics(key).filter(|&rows| rows <= effort::MOST_UNCOUNTED_ROWS)?;
+                    self.offer_unless_overestimated(choice, most)
+                }
+                (Some(Err(_)), _) => None,
+            });
+        let by_join = self.joined_keys(joined).filter_map(|key| self.most_rows_by_statistics(&key));
+        let is_tiny = self.rel.tuples() <= MOST_ENTRIES as f64;
+        let by_reading_whole = joined.iter().filter(|_| is_tiny).filter_map(|&expr| self.greatest_fan_out(expr));
+        own.chain(by_join.chain(by_reading_whole).map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
+    }
+
+    /// Asks the index of the choice at this position.
+    pub fn prove(&mut self, context: &Context, position: usize) {
+        let choice = &self.choices[position];
+        let mut count = KeyCount {
+            indexes: Vec::new(),
+            served: choice.served,
+            used: choice.used(),
+            rows: Vec::new(),
+            stock_rows: self.stock_rows(choice),
+        };
+        let mut add = |key: &KeyUse, conditions: &[Condition]| {
+            count.indexes.push(key.index);
+            probe::add_rows(context, key, conditions, &mut count.rows)
+        };
+        let outcome = match &choice.source {
+            Source::Index(key) => add(key, &self.conditions),
+            Source::Arms(arms) => arms.iter().try_for_each(|(key, conditions)| add(key, conditions)),
+        };
+        if count.indexes.len() > 1 {
+            count.rows.sort_unstable();
+            count.rows.dedup();
+        }
+        // Only single indexes are costed by their counts, so an OR that Postgres takes for large would not be used.
+        let is_passed_over = count.indexes.len() > 1 && count.stock_rows > MOST_ENTRIES as f64;
+        self.choices[position].count =
+            Some(if is_passed_over { Err(Refusal::TooManyEntries) } else { outcome.map(|()| count) });
+    }
+
+    /// Counts each index that Postgres might prefer to the one with the `driving_rows`. False if one is not small.
+    pub fn rule_out_rivals(&mut self, context: &Context, driving_rows: f64) -> bool {
+        for position in 0..self.choices.len() {
+            let choice = &self.choices[position];
+            let is_small = |choice: &Choice| match (&choice.count, &choice.source) {
+                (_, Source::Index(key)) if key.is_unique() => true,
+                (count, _) => matches!(count, Some(Ok(_))),
+            };
+            let is_settled = self.choices.iter().any(|other| is_small(other) && choice.served.includes(other.served));
+            if is_settled || !effort::is_rival(self.stock_rows(choice), driving_rows) {
+                continue;
+            }
+            if choice.count.is_none() {
+                self.prove(context, position);
+            }
+            if matches!(self.choices[position].count, Some(Err(Refusal::TooManyEntries))) {
+                return false;
+            }
+        }
+        !self.has_uncountable_rival(driving_rows)
+    }
+
+    /// `None` if Postgres is likely to read all of it, in which case its filters get the sample.
+    pub fn into_scan(self, loops: f64) -> Option<BoundedScan> {
+        let unique_lookup = self.unique_lookup();
+        let mut counts: Vec<KeyCount> = self.choices.into_iter().filter_map(|choice| choice.count?.ok()).collect();
+        counts.sort_by_key(|count| count.rows.len());
+        let share = counts.first().map_or(0.0, |count| count.rows.len() as f64 / self.rel.tuples().max(1.0));
+        let needs_sample = unique_lookup.is_none()
+            && !self.conditions.is_empty()
+            && effort::is_read_whole(self.rel.size()?.pages, loops, share);
+        (!needs_sample).then_some(BoundedScan { rel: self.rel, conditions: self.conditions, unique_lookup, counts })
+    }
+
+    fn unique_lookup(&self) -> Option<Index> {
+        self.choices.iter().find_map(|choice| match &choice.source {
+            Source::Index(key) if key.is_unique() && key.values <= 1.0 => Some(key.index),
+            _ => None,
+        })
+    }
+
+    fn joined_keys(&self, joined: &[Expr]) -> impl Iterator<Item = KeyUse> {
+        let indexes = self.rel.indexes().filter(|_| !joined.is_empty());
+        indexes.filter_map(|index| KeyUse::of(index, &self.conditions, joined)).filter(|key| key.is_joined)
+    }
+
+    fn stock_rows(&self, choice: &Choice) -> f64 {
+        let share = || self.rel.query.stock_selectivity(self.rel, choice.used().clauses(&self.conditions));
+        *choice.stock_rows.get_or_init(|| self.rel.tuples() * share().get())
+    }
+
+    /// Without a count to correct it, Postgres would not use an index that it takes for far less selective than it is.
+    fn offer_unless_overestimated(&self, choice: &Choice, most_rows: f64) -> Option<Offer> {
+        (self.stock_rows(choice) <= 2.0 * most_rows.max(1.0)).then_some(Offer::proven(most_rows))
+    }
+
+    /// Any one of the fixed columns limits the rows of each combination of values.
+    fn most_rows_by_statistics(&self, key: &KeyUse) -> Option<f64> {
+        if key.is_unique() {
+            return Some(key.values);
+        }
+        // NULL may be far more common than any value.
+        let is_null = |expr: Expr| {
+            self.conditions
+                .iter()
+                .any(|condition| matches!(condition.test, Test::IsNull) && condition.tested.equals(expr))
+        };
+        let fixed = key.index.key_expressions().take(key.fixed_columns).filter(|&expr| !is_null(expr));
+        Some(key.values * fixed.filter_map(|expr| self.greatest_fan_out(expr)).reduce(f64::min)?)
+    }
+
+    /// `None` without statistics that still describe the table.
+    fn greatest_fan_out(&self, expr: Expr) -> Option<f64> {
+        let statistics = Some(Statistics::of(self.rel.query, expr, Some(self.rel))).filter(Statistics::exist)?;
+        let change = Change::since_statistics(self.rel.table()?, self.rel.size()?)?;
+        let with_value = self.rel.tuples() * (1.0 - statistics.null_share());
+        let top_rows = statistics.top_share().map(|share| share * self.rel.tuples());
+        (!change.is_drastic()).then(|| effort::greatest_fan_out(with_value, statistics.distinct(), top_rows))
+    }
+
+    /// Whether a filter that looks as selective may be served by an index that cannot be counted, such as a GIN.
+    fn has_uncountable_rival(&self, driving_rows: f64) -> bool {
+        let is_rival = |(position, condition): (usize, &Condition)| {
+            let stock_rows =
+                || self.rel.tuples() * self.rel.query.stock_selectivity(self.rel, [condition.clause]).get();
+            if self.choices.iter().any(|choice| choice.served.contains(position))
+                || !effort::is_rival(stock_rows(), driving_rows)
+            {
+                return false;
+            }
+            let read = condition.clause.expr.columns().unwrap_or_default();
+            let reads_any = |key: Expr| key.columns().into_iter().flatten().any(|column| read.contains(&column));
+            // A B-tree is of little use without its first column.
+            let useful_keys =
+                |index: Index| index.key_expressions().take(if index.is_btree() { 1 } else { usize::MAX });
+            self.rel.indexes().flat_map(useful_keys).any(reads_any)
+        };
+        self.conditions.iter().enumerate().any(is_rival)
+    }
+}
+
+/// For an OR of which an index serves all conditions of each arm, those indexes.
+fn arms_of(rel: Rel, condition: &Condition) -> Option<Vec<(KeyUse, Vec<Condition>)>> {
+    let (Test::Compound, ExprKind::Or(arms)) = (condition.test, condition.tested.kind()) else { return None };
+    let serve = |arm: Expr| {
+        let tests = if let ExprKind::And(tests) = arm.kind() { tests } else { vec![arm] };
+        let conditions: Vec<_> = tests.into_iter().map(|test| Condition::of(test.into())).collect();
+        let serves_all = |key: &KeyUse| (0..conditions.len()).all(|position| key.served.contains(position));
+        let indexes = rel.indexes().filter(|_| conditions.len() <= ConditionSet::CAPACITY);
+        Some((indexes.filter_map(|index| KeyUse::of(index, &conditions, &[])).find(serves_all)?, conditions))
+    };
+    (arms.len() <= MOST_ARMS).then(|| arms.into_iter().map(serve).collect())?
+}

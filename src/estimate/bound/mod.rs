@@ -1,0 +1,51 @@
+//! Bounds the work of a query level, so that a short statement is spared all other evidence. The core's `effort` has the
+//! limits, and the reasons for them.
+//!
+//! Follow `reply r JOIN agent g ON g.id = r.agent_id WHERE r.ticket_id = 42` through the files:
+//!
+//! | File | Step |
+//! |---|---|
+//! | `condition`, `key` | The filter fixes the first column of an index on `reply`. |
+//! | `probe` | One descent finds 3 entries for it. |
+//! | `leaf` | With `reply` at hand, the join fixes a unique key of `agent`, so each reply has at most one partner. |
+//! | `search` | That reaches both tables within 6 rows, and no other index looks as good to Postgres. The level is short. |
+//!
+//! It runs for every statement, so it reads clauses as they are, and builds none of the formulas of `translate`.
+
+mod condition;
+mod key;
+mod leaf;
+mod probe;
+mod search;
+
+pub use condition::{Condition, ConditionSet};
+pub use probe::KeyCount;
+
+use crate::pg::planning::{Index, Rel};
+use rowcast_core::effort::Work;
+
+/// Exists only for a query level that is short.
+pub struct Bound {
+    pub work: Work,
+    /// A LIMIT stops the joins, though perhaps not the scan that drives them.
+    pub is_by_limit: bool,
+    /// The tables whose filters need no sample.
+    scans: Vec<BoundedScan>,
+}
+
+pub struct BoundedScan {
+    pub rel: Rel,
+    /// One for each filter.
+    pub conditions: Vec<Condition>,
+    /// Set if the filters give each column of this unique index one value.
+    pub unique_lookup: Option<Index>,
+    /// Of each key range that was counted, from the smallest.
+    pub counts: Vec<KeyCount>,
+}
+
+impl Bound {
+    /// `None` for a relation that is to be estimated in full.
+    pub fn scan_of(&self, rel: Rel) -> Option<&BoundedScan> {
+        self.scans.iter().find(|scan| scan.rel == rel)
+    }
+}

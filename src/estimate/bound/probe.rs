@@ -1,0 +1,107 @@
+//! Counts a key range that is small, and gives up on any other after a page or two. The statement reads the same pages.
+
+use super::condition::{Condition, ConditionSet};
+use super::key::{KeyPart, KeyUse, Role};
+use crate::estimate::context::Context;
+use crate::pg::access::{BTree, KeyTest, Lock, RowPosition};
+use crate::pg::nodes::{Bound, Comparator, Value};
+use crate::pg::planning::Index;
+use crate::pg::server::process;
+use rowcast_core::effort::MOST_ENTRIES;
+use rowcast_core::logic::Comparison;
+
+/// What one index holds for some of a table's filters, or what one for each arm of an OR do together.
+pub struct KeyCount {
+    pub indexes: Vec<Index>,
+    /// The conditions that all these rows pass.
+    pub served: ConditionSet,
+    /// Those, and any others on the same columns. Postgres's index scan has them all.
+    pub used: ConditionSet,
+    /// Some may be dead.
+    pub rows: Vec<RowPosition>,
+    /// How many Postgres expects.
+    pub stock_rows: f64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Refusal {
+    TooManyEntries,
+    /// The values are not known yet or too many, or the user may not learn the count.
+    CannotAsk,
+}
+
+/// Adds the rows of the key's entries to `rows`.
+pub(super) fn add_rows(
+    context: &Context,
+    key: &KeyUse,
+    conditions: &[Condition],
+    rows: &mut Vec<RowPosition>,
+) -> Result<(), Refusal> {
+    let budget = &context.budgets().dive_buffers;
+    if key.values > context.settings().max_dive_ranges as f64 || budget.is_spent() || !may_count(key) {
+        return Err(Refusal::CannotAsk);
+    }
+    let operands = |part: &KeyPart| {
+        let order = part.column.order;
+        Some((
+            conditions[part.condition].values(context.query)?,
+            order.comparator(order.input_type, part.operand_type)?,
+        ))
+    };
+    let operands: Vec<_> = key.parts.iter().map(operands).collect::<Option<_>>().ok_or(Refusal::CannotAsk)?;
+    let tree = BTree::open(key.index.oid(), Lock::Held).ok_or(Refusal::CannotAsk)?;
+    let before = process::buffers_used();
+    let found = for_each_range(&key.parts, &operands, &mut Vec::new(), &mut |tests| {
+        tree.add_few_rows(tests, rows, MOST_ENTRIES)
+    });
+    budget.spend(process::buffers_used() - before);
+    found.ok_or(Refusal::TooManyEntries)
+}
+
+/// An exact count tells as much as reading the rows would.
+fn may_count(key: &KeyUse) -> bool {
+    let (rel, mut columns) = (key.index.rel, Vec::new());
+    for expr in key.parts.iter().map(|part| part.column.expr).chain(key.index.predicate()) {
+        let Some(read) = expr.columns() else { return false };
+        columns.extend(read);
+    }
+    !rel.is_left_alone() && rel.may_read(columns)
+}
+
+/// Extends `tests` by each combination of the remaining parts' values, until `visit` gives `None`.
+fn for_each_range<'a>(
+    parts: &[KeyPart],
+    operands: &'a [(&[Value], Comparator)],
+    tests: &mut Vec<KeyTest<'a>>,
+    visit: &mut dyn FnMut(&[KeyTest]) -> Option<()>,
+) -> Option<()> {
+    let (Some(part), Some((values, comparator))) = (parts.first(), operands.first()) else { return visit(tests) };
+    let mut go_on = |bounds, used_parts: usize| {
+        tests.push(KeyTest { bounds, descending: part.column.descending, nulls_first: part.column.nulls_first });
+        let result = for_each_range(&parts[used_parts..], &operands[used_parts..], tests, visit);
+        tests.pop();
+        result
+    };
+    match part.role {
+        Role::IsNull => go_on(None, 1),
+        Role::Fixes => {
+            values.iter().try_for_each(|&value| go_on(Some([(Bound::Included(value), Some(comparator)); 2]), 1))
+        }
+        Role::Prefix(bounds) => go_on(Some(bounds.map(|bound| (bound, Some(comparator)))), 1),
+        // The remaining parts are the ends of one range.
+        Role::Limits(_) => {
+            let mut ends = [(Bound::Unbounded, None); 2];
+            for (part, (values, comparator)) in parts.iter().zip(operands) {
+                // No row passes a comparison with NULL.
+                let Some(&value) = values.first() else { return Some(()) };
+                match part.role {
+                    Role::Limits(Comparison::AtLeast) => ends[0] = (Bound::Included(value), Some(comparator)),
+                    Role::Limits(Comparison::Greater) => ends[0] = (Bound::Excluded(value), Some(comparator)),
+                    Role::Limits(Comparison::AtMost) => ends[1] = (Bound::Included(value), Some(comparator)),
+                    _ => ends[1] = (Bound::Excluded(value), Some(comparator)),
+                }
+            }
+            go_on(Some(ends), parts.len())
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Looks for an order in which all of a level's relations are reached within a few rows. It always takes the relation
+//! that adds the fewest, and asks an index only when that index's turn has come.
+
+use super::Bound;
+use super::leaf::{Leaf, Offer};
+use crate::estimate::context::Context;
+use crate::pg::nodes::Expr;
+use crate::pg::planning::{LookupKey, Query, Rel, RelId};
+use crate::settings::Correlation;
+use rowcast_core::effort::{self, Work};
+
+/// A level with more relations takes Postgres milliseconds to plan.
+const MOST_RELS: usize = 16;
+/// Each partition takes a descent of its own.
+const MOST_LEAVES: usize = 16;
+
+/// A relation in FROM.
+struct Member {
+    rel: Rel,
+    /// Itself if it is a table, or else the tables under it.
+    leaves: Vec<Leaf>,
+    /// The most rows of the subqueries and lists that it is or has as branches.
+    computed_rows: f64,
+    /// Once it is reached, the most rows of the relations before it.
+    loops: Option<f64>,
+}
+
+struct Search<'a> {
+    context: &'a Context,
+    members: Vec<Member>,
+    keys: Vec<LookupKey>,
+    work: Work,
+    /// Those of the first relation.
+    driving_rows: Option<f64>,
+}
+
+impl Bound {
+    /// Call once Postgres has sized `rels`. `most_rows_of` bounds the result of a subquery. `None` if the level is not
+    /// known to be short.
+    pub fn find(context: &Context, rels: &[Rel], most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
+        let (query, settings) = (context.query, context.settings());
+        let may_stop = settings.uses_dives && settings.correlation == Correlation::Auto;
+        if !may_stop || rels.len() > MOST_RELS || rels.iter().all(|rel| rel.is_left_alone()) {
+            return None;
+        }
+        let members = rels.iter().map(|&rel| Member::new(rel, most_rows_of)).collect::<Option<_>>()?;
+        let keys = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
+        let mut search = Search { context, members, keys, work: Work::NONE, driving_rows: None };
+
+        let mut walked = None;
+        if !search.take_next() {
+            walked = Some(search.take_ordered_walk(rels)?);
+        }
+        for _ in 1..rels.len() {
+            if !search.take_next() {
+                return None;
+            }
+        }
+        let (work, driving_rows) = (search.work, search.driving_rows?);
+        let is_subquery_join = rels.len() > 1 && query.parent().is_some();
+        if is_subquery_join && !query.most_result_rows(Some(work.rows)).is_some_and(effort::is_small_result) {
+            return None;
+        }
+
+        let mut scans = Vec::new();
+        for member in search.members.into_iter().filter(|member| Some(member.rel) != walked) {
+            for mut leaf in member.leaves {
+                if !leaf.rule_out_rivals(context, driving_rows) {
+                    return None;
+                }
+                scans.extend(leaf.into_scan(member.loops?));
+            }
+        }
+        Some(Self { work, is_by_limit: walked.is_some(), scans })
+    }
+}
+
+impl Search<'_> {
+    /// False if no relation can be reached within the limit.
+    fn take_next(&mut self) -> bool {
+        let waiting = || (0..self.members.len()).filter(|&at| self.members[at].loops.is_none());
+        if let Some(single) = waiting().find(|&at| self.members[at].has_one_row(&self.joined(at))) {
+            return self.take(single, 1.0);
+        }
+        loop {
+            let waiting = (0..self.members.len()).filter(|&at| self.members[at].loops.is_none());
+            let offers = waiting.filter_map(|at| Some((at, self.members[at].offers(&self.joined(at))?)));
+            let rows = |(at, offers): &(usize, Vec<Offer>)| {
+                self.members[*at].computed_rows + offers.iter().map(|offer| offer.rows).sum::<f64>()
+            };
+            let Some(best) = offers.min_by(|a, b| rows(a).total_cmp(&rows(b))) else { return false };
+            if best.1.iter().all(|offer| offer.unproven.is_none()) {
+                return self.take(best.0, rows(&best));
+            }
+            for (leaf, offer) in self.members[best.0].leaves.iter_mut().zip(best.1) {
+                offer.unproven.inspect(|&choice| leaf.prove(self.context, choice));
+            }
+        }
+    }
+
+    /// Starts from a table whose index gives the order of a LIMIT. If the joins drop none of its rows, they run for no
+    /// more than the LIMIT takes, however long the search for those is.
+    fn take_ordered_walk(&mut self, rels: &[Rel]) -> Option<Rel> {
+        let query = self.context.query;
+        let limit = query.limit_on_joins().filter(|_| rels.len() > 1 && query.has_only_plain_joins(rels))?;
+        let walked = rels.iter().position(|rel| rel.indexes().any(|index| index.gives_wanted_order()))?;
+        let drops_no_row = |(at, rel): (usize, &Rel)| match at == walked {
+            true => !rel.is_on_a_right_side(),
+            false => rel.filters().is_empty() && rel.table().is_some() || rel.is_on_a_right_side(),
+        };
+        (rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit)).then_some(rels[walked])
+    }
+
+    fn take(&mut self, member: usize, fan_out: f64) -> bool {
+        let Some(work) = self.work.joined(fan_out) else { return false };
+        self.members[member].loops = Some(self.work.rows);
+        self.driving_rows.get_or_insert(fan_out);
+        self.work = work;
+        true
+    }
+
+    /// The expressions of a member that joins to the reached ones fix.
+    fn joined(&self, member: usize) -> Vec<Expr> {
+        let is_reached = |id: &RelId| self.members.iter().any(|other| other.rel.id() == *id && other.loops.is_some());
+        let own = self.keys.iter().filter(|key| key.rel == self.members[member].rel.id());
+        own.filter(|key| key.needs.iter().all(is_reached)).map(|key| key.expr).collect()
+    }
+}
+
+impl Member {
+    /// `None` if it has a part without a bound, such as a foreign table or a function.
+    fn new(rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
+        let mut member = Self { rel, leaves: Vec::new(), computed_rows: 0.0, loops: None };
+        member.add(rel, most_rows_of).map(|()| member)
+    }
+
+    fn add(&mut self, rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<()> {
+        if rel.is_parent() {
+            let children = Some(rel.children()).filter(|children| self.leaves.len() + children.len() <= MOST_LEAVES)?;
+            return children.into_iter().try_for_each(|child| self.add(child, most_rows_of));
+        }
+        match rel.table() {
+            Some(_) if rel.is_foreign() => return None,
+            Some(_) => self.leaves.push(Leaf::new(rel)?),
+            None => self.computed_rows += rel.listed_rows().or_else(|| most_rows_of(rel.subquery()?))?,
+        }
+        Some(())
+    }
+
+    fn has_one_row(&self, joined: &[Expr]) -> bool {
+        match &self.leaves[..] {
+            [] => self.computed_rows <= 1.0,
+            [leaf] => self.computed_rows == 0.0 && leaf.has_one_row(&translated(leaf, joined)),
+            _ => false,
+        }
+    }
+
+    /// One for each leaf. `None` unless all have one.
+    fn offers(&self, joined: &[Expr]) -> Option<Vec<Offer>> {
+        self.leaves.iter().map(|leaf| leaf.best_offer(&translated(leaf, joined))).collect()
+    }
+}
+
+/// A member's expressions as those of one of its leaves. Below a parent, only columns are followed.
+fn translated(leaf: &Leaf, exprs: &[Expr]) -> Vec<Expr> {
+    exprs.iter().filter_map(|&expr| leaf.rel.inherited(expr)).collect()
+}
