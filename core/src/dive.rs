@@ -24,18 +24,18 @@ pub struct Stretch<Page> {
     at_high: bool,
 }
 
-impl<Page> Stretch<Page> {
-    fn new(tree: &impl Tree<Page = Page>, page: Page, weight: f64, at_low: bool, at_high: bool) -> Self {
-        Self { slots: tree.span(&page, at_low, at_high), page, weight, at_low, at_high }
-    }
-}
-
 /// Descends to both ends of the range, and through up to `most_between` evenly spaced pages on each level, to the
 /// leaves. A narrower range is read whole.
 ///
 /// Assumes that the pages read between the ends are as full as the ones skipped.
 pub fn descend<T: Tree>(tree: &T, root: T::Page, most_between: usize) -> Vec<Stretch<T::Page>> {
-    let stretch = |page, weight, at_low, at_high| Stretch::new(tree, page, weight, at_low, at_high);
+    let stretch = |page, weight, at_low, at_high| Stretch {
+        slots: tree.span(&page, at_low, at_high),
+        page,
+        weight,
+        at_low,
+        at_high,
+    };
     let mut level = vec![stretch(root, 1.0, true, true)];
     while level.first().is_some_and(|first| !tree.is_leaf(&first.page)) {
         let mut below = Vec::new();
@@ -60,24 +60,6 @@ pub fn descend<T: Tree>(tree: &T, root: T::Page, most_between: usize) -> Vec<Str
         level = below;
     }
     level
-}
-
-/// All leaves that may hold keys of the range, with their slots. `None`, before any is read, if they are more than `most`.
-pub fn few_leaves<T: Tree>(tree: &T, root: T::Page, most: usize) -> Option<Vec<Stretch<T::Page>>> {
-    let mut level = vec![Stretch::new(tree, root, 1.0, true, true)];
-    while level.first().is_some_and(|first| !tree.is_leaf(&first.page)) {
-        let count: usize = level.iter().map(|parent| parent.slots.len()).sum();
-        if count > most {
-            return None;
-        }
-        let children = level.iter().flat_map(|parent| parent.slots.clone().map(|slot| (&parent.page, slot)));
-        let read = |(position, (parent, slot))| {
-            let (at_low, at_high) = (position == 0, position + 1 == count);
-            Some(Stretch::new(tree, tree.child(parent, slot, at_low)?, 1.0, at_low, at_high))
-        };
-        level = children.enumerate().map(read).collect::<Option<_>>()?;
-    }
-    Some(level)
 }
 
 /// The `slots` that `locate` puts in a range, by a binary search that looks for both ends at once until they part. An end
@@ -167,18 +149,6 @@ mod tests {
             assert_eq!(equal_range(2..20, [true, false], locate), start..20);
             assert_eq!(equal_range(2..20, [false, true], locate), 2..end);
         }
-    }
-
-    #[test]
-    fn a_narrow_range_is_read_whole_and_a_wide_one_not_at_all() {
-        let count = |range| {
-            let tree = Numbers { range, reads: Cell::new(0) };
-            let leaves = few_leaves(&tree, (0, FANOUT.pow(2)), 3);
-            (leaves.map(|leaves| leaves.iter().map(|leaf| leaf.slots.len()).sum::<usize>()), tree.reads.get())
-        };
-        assert_eq!(count(510..513), (Some(3), 2));
-        assert_eq!(count(9950..10_150), (Some(200), 5));
-        assert_eq!(count(500..1500), (None, 1));
     }
 
     #[test]

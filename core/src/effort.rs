@@ -62,6 +62,16 @@ pub fn is_rival(entries: f64, driving_rows: f64) -> bool {
     entries < (CLUSTERING_ADVANTAGE * driving_rows.max(1.0)).min(MOST_ENTRIES as f64)
 }
 
+/// Whether Postgres, which expects `stock_rows` in a range of roughly `entries`, will read them in the index's order and
+/// stop after `limit`. If it is far off, the range is new to it, and gets all the evidence there is.
+pub fn is_walked_in_order(entries: f64, stock_rows: f64, limit: f64) -> bool {
+    /// The size of a wide range is known only to within a factor of about 2.
+    const AGREEING_FACTOR: f64 = 3.0;
+    /// With this many times the rows that are wanted, sorting them all cannot look cheaper.
+    const LEAST_SURPLUS: f64 = 8.0;
+    entries.max(stock_rows) <= AGREEING_FACTOR * entries.min(stock_rows) && stock_rows >= LEAST_SURPLUS * limit
+}
+
 /// Whether Postgres is likely to read a whole table, rather than look up `share` of its rows through an index, `loops` times.
 pub fn is_read_whole(pages: u32, loops: f64, share: f64) -> bool {
     /// One look-up costs two random pages, and so eight in sequence. Later ones find most of theirs in the cache.

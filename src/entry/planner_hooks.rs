@@ -92,7 +92,7 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
 }
 
 fn relation_opened(rel: Rel) {
-    if frames::is_waiting() && rel.is_sole_lookup() {
+    if frames::is_waiting() && rel.is_plain_and_alone() {
         frames::leave_to_postgres();
     } else if frames::current_run().is_some_and(|run| run.changes_estimates()) {
         rel.indexes().for_each(index_cost_hook::intercept);

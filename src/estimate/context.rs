@@ -141,15 +141,26 @@ impl<Note: Clone> Trace<Note> {
 }
 
 /// A stage's cache of what it has worked out in this call of the planner.
-pub struct Memo<Key, Value>(RefCell<FxHashMap<Key, Value>>);
+pub struct Memo<Key, Value>(RefCell<Entries<Key, Value>>);
+
+struct Entries<Key, Value> {
+    /// In a short statement most memos get no other, and setting up a hash table would be a good part of its cost.
+    first: Option<(Key, Value)>,
+    others: FxHashMap<Key, Value>,
+}
 
 impl<Key: Eq + Hash, Value: Clone> Memo<Key, Value> {
     pub fn get(&self, key: &Key) -> Option<Value> {
-        self.0.borrow().get(key).cloned()
+        let Entries { first, others } = &*self.0.borrow();
+        let (first_key, value) = first.as_ref()?;
+        if first_key == key { Some(value.clone()) } else { others.get(key).cloned() }
     }
 
     pub fn set(&self, key: Key, value: Value) {
-        self.0.borrow_mut().insert(key, value);
+        match &mut *self.0.borrow_mut() {
+            Entries { first: Some(first), others } if first.0 != key => _ = others.insert(key, value),
+            Entries { first, .. } => *first = Some((key, value)),
+        }
     }
 
     /// `make` may use the memo too.
@@ -162,12 +173,13 @@ impl<Key: Eq + Hash, Value: Clone> Memo<Key, Value> {
     }
 
     pub fn values(&self) -> Vec<Value> {
-        self.0.borrow().values().cloned().collect()
+        let Entries { first, others } = &*self.0.borrow();
+        first.iter().map(|(_, value)| value).chain(others.values()).cloned().collect()
     }
 }
 
 impl<Key, Value> Default for Memo<Key, Value> {
     fn default() -> Self {
-        Self(RefCell::default())
+        Self(RefCell::new(Entries { first: None, others: FxHashMap::default() }))
     }
 }

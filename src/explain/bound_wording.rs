@@ -43,7 +43,7 @@ pub fn describe_join(rows: f64, likely: RowInterval) -> Sentence {
 pub fn describe_stop(bound: &Bound) -> Sentence {
     let most = counted(bound.work.rows_read, "row");
     let reason = match bound.is_by_limit {
-        true => format!("an index gives the order, so the LIMIT ends the joins within {most}"),
+        true => format!("an index gives the order, so the LIMIT is reached within {most}"),
         false => format!("keys and indexes lead to at most {most}"),
     };
     Step::Effort

@@ -68,7 +68,7 @@ impl Draw {
                 continue;
             }
             let (heap, mut candidates) = (open.heap()?, Vec::new());
-            let chosen = stratified(heap.pages.into(), (share * size.pages as f64).ceil() as u64, random);
+            let chosen = stratified(heap.pages().into(), (share * size.pages as f64).ceil() as u64, random);
             draw.pages = chosen.into_iter().map(|page| page as u32).collect();
             for &page in &draw.pages {
                 pace.step();
@@ -78,7 +78,7 @@ impl Draw {
                 progress::pages(pages_done, (all_pages as usize).min(size.pages).max(pages_done));
             }
             draw.recent_writers = heap.recent_writers();
-            member_rows.push(candidates.len() as f64 * f64::from(heap.pages) / draw.pages.len().max(1) as f64);
+            member_rows.push(candidates.len() as f64 * f64::from(heap.pages()) / draw.pages.len().max(1) as f64);
             draw.picks.push(Picks::Heap(candidates));
         }
         draw.thin_out(&member_rows, size.rows, random);

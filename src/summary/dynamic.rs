@@ -76,10 +76,13 @@ fn take(table: &Table, snapshot: Snapshot) -> Option<(DynamicSample, usize)> {
 impl DynamicSample {
     fn current_fingerprint(&self, heap: &Heap) -> u64 {
         let mut hasher = FxHasher::default();
-        heap.pages.hash(&mut hasher);
+        heap.pages().hash(&mut hasher);
         // A commit or a rollback changes no page.
         self.recent_writers.iter().for_each(|&writer| process::is_running(writer).hash(&mut hasher));
-        self.pages.iter().filter(|&&page| page < heap.pages).for_each(|&page| heap.fingerprint(page).hash(&mut hasher));
+        self.pages
+            .iter()
+            .filter(|&&page| page < heap.pages())
+            .for_each(|&page| heap.fingerprint(page).hash(&mut hasher));
         hasher.finish()
     }
 }

@@ -75,7 +75,7 @@ pub fn find_partners(
     for (position, member) in members.iter().enumerate() {
         let member = source.open_member(member).ok()?;
         let heap = member.heap().ok()?;
-        let prefers_probes = !is_scanned || PAGES_PER_PROBE * found.len() < heap.pages as usize;
+        let prefers_probes = !is_scanned || PAGES_PER_PROBE * found.len() < heap.pages() as usize;
         if !prefers_probes || search.probe(position, &member, &heap, &mut found).is_none() {
             if !is_scanned {
                 return None;
@@ -103,9 +103,9 @@ impl Search<'_> {
         heap: &Heap,
         found: &mut FxHashMap<u64, Found>,
     ) {
-        for page in 0..heap.pages {
+        for page in 0..heap.pages() {
             self.pace.step();
-            progress::pages(page as usize, heap.pages as usize);
+            progress::pages(page as usize, heap.pages() as usize);
             let slots = heap.visible_slots(page, self.snapshot);
             guard::in_scratch_memory(|| {
                 heap.read(page, &slots, |at, row| {

@@ -94,7 +94,7 @@ impl OpenMember {
         mut visit: impl FnMut(usize, &Row),
     ) -> Result<(), Error> {
         let (heap, mut first) = (self.heap()?, 0);
-        for same_page in positions.chunk_by(|a, b| a.page == b.page).filter(|rows| rows[0].page < heap.pages) {
+        for same_page in positions.chunk_by(|a, b| a.page == b.page).filter(|rows| rows[0].page < heap.pages()) {
             pace.step();
             let slots: Vec<u16> = same_page.iter().map(|position| position.slot).collect();
             guard::in_scratch_memory(|| heap.read(same_page[0].page, &slots, |at, row| visit(first + at, row)));

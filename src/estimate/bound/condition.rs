@@ -1,9 +1,10 @@
 //! A filter as an index sees it: one expression, tested against values that are the same for all rows.
 
 use crate::pg::Oid;
-use crate::pg::nodes::{Expr, ExprKind, Value};
+use crate::pg::nodes::{Expr, ExprKind, Order, Value};
 use crate::pg::planning::{Clause, Query};
 use once_cell::unsync::OnceCell;
+use rowcast_core::logic::Comparison;
 
 pub struct Condition {
     pub clause: Clause,
@@ -91,11 +92,35 @@ impl Condition {
     }
 
     /// Whether Postgres may count a test twice: in this clause, or in this one and another.
-    pub fn needs_merging<'a>(&self, query: Query, mut others: impl Iterator<Item = &'a Self>) -> bool {
+    pub fn needs_merging<'a>(&self, query: Query, others: impl Iterator<Item = &'a Self>) -> bool {
         let has_repeats = || self.known_values(query).is_none_or(|values| values.has_repeats);
+        let mut alike = others.filter(|other| other.tested.equals(self.tested));
         matches!(self.test, Test::Compound)
             || matches!(self.test, Test::AnyOf { .. }) && has_repeats()
-            || others.any(|other| other.tested.equals(self.tested))
+            || alike.next().is_some_and(|other| alike.next().is_some() || !self.spans_range_with(other, query))
+    }
+
+    /// Whether the two are the ends of a range that is not empty. Postgres merges those by itself.
+    fn spans_range_with(&self, other: &Self, query: Query) -> bool {
+        let spans = || {
+            let order = Order::of(self.tested.type_oid(), self.tested.collation())?;
+            let end = |condition: &Self| {
+                let Test::Compare { operator, is_turned: false, .. } = condition.test else { return None };
+                let (comparison, _, value_type) = order.comparison(operator)?;
+                Some((comparison, *condition.values(query)?.first()?, value_type))
+            };
+            let mut ends = [end(self)?, end(other)?];
+            ends.sort_by_key(|end| matches!(end.0, Comparison::Less | Comparison::AtMost));
+            let [
+                (Comparison::Greater | Comparison::AtLeast, low, low_type),
+                (Comparison::Less | Comparison::AtMost, high, high_type),
+            ] = ends
+            else {
+                return None;
+            };
+            Some(order.comparator(low_type, high_type)?.compare(low, high).is_lt())
+        };
+        spans().unwrap_or(false)
     }
 
     /// What `tested` is compared with, without NULLs and repeats. `None` if that is not known at plan time.

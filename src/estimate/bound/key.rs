@@ -51,6 +51,11 @@ pub(super) enum Role {
 impl KeyUse {
     /// `joined` are the expressions that joins to earlier relations fix. `None` if all of the table would have to be read.
     pub fn of(index: Index, conditions: &[Condition], joined: &[Expr]) -> Option<Self> {
+        let first = index.key_expressions().next()?;
+        let mut constrained = conditions.iter().map(|condition| condition.tested).chain(joined.iter().copied());
+        if !index.is_partial() && !constrained.any(|expr| expr.equals(first)) {
+            return None;
+        }
         let query = index.rel.query;
         let (served, used) = Default::default();
         let mut key = Self { index, parts: Vec::new(), served, used, fixed_columns: 0, values: 1.0, is_joined: false };

@@ -103,7 +103,25 @@ impl Leaf {
         let by_join = self.joined_keys(joined).filter_map(|key| self.most_rows_by_statistics(&key));
         let is_tiny = self.rel.tuples() <= MOST_ENTRIES as f64;
         let by_reading_whole = joined.iter().filter(|_| is_tiny).filter_map(|&expr| self.greatest_fan_out(expr));
-        own.chain(by_join.chain(by_reading_whole).map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
+        let by_hash = self.conditions.iter().filter_map(|condition| self.most_rows_by_hash(condition));
+        let by_statistics = by_join.chain(by_reading_whole).chain(by_hash);
+        own.chain(by_statistics.map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
+    }
+
+    /// Whether a scan that stops after `limit` rows in the wanted order reads no others. That holds if the only index with
+    /// that order serves all filters, and Postgres rightly takes its range for wide, so that it will not sort instead.
+    pub fn ends_at_limit(&self, limit: f64) -> bool {
+        let mut ordered = self.rel.indexes().filter(|index| index.gives_wanted_order());
+        let (Some(index), None) = (ordered.next(), ordered.next()) else { return false };
+        let is_walked = |choice: &Choice| match (&choice.source, &choice.count) {
+            (Source::Index(key), Some(Err(Refusal::TooManyEntries(Some(entries))))) => {
+                key.index == index
+                    && (0..self.conditions.len()).all(|position| key.served.contains(position))
+                    && effort::is_walked_in_order(*entries, self.stock_rows(choice), limit)
+            }
+            _ => false,
+        };
+        self.conditions.is_empty() || self.choices.iter().any(is_walked)
     }
 
     /// Asks the index of the choice at this position.
@@ -131,7 +149,7 @@ impl Leaf {
         // Only single indexes are costed by their counts, so an OR that Postgres takes for large would not be used.
         let is_passed_over = count.indexes.len() > 1 && count.stock_rows > MOST_ENTRIES as f64;
         self.choices[position].count =
-            Some(if is_passed_over { Err(Refusal::TooManyEntries) } else { outcome.map(|()| count) });
+            Some(if is_passed_over { Err(Refusal::TooManyEntries(None)) } else { outcome.map(|()| count) });
     }
 
     /// Counts each index that Postgres might prefer to the one with the `driving_rows`. False if one is not small.
@@ -149,7 +167,7 @@ impl Leaf {
             if choice.count.is_none() {
                 self.prove(context, position);
             }
-            if matches!(self.choices[position].count, Some(Err(Refusal::TooManyEntries))) {
+            if matches!(self.choices[position].count, Some(Err(Refusal::TooManyEntries(_)))) {
                 return false;
             }
         }
@@ -205,6 +223,14 @@ impl Leaf {
         Some(key.values * fixed.filter_map(|expr| self.greatest_fan_out(expr)).reduce(f64::min)?)
     }
 
+    /// A hash index cannot be counted, and the sample would know no more of one value than the statistics do.
+    fn most_rows_by_hash(&self, condition: &Condition) -> Option<f64> {
+        let Test::Compare { operator, .. } = condition.test else { return None };
+        let mut hashed = self.rel.indexes().filter_map(|index| index.hashed_for(operator));
+        let most = hashed.any(|key| key.equals(condition.tested)).then(|| self.greatest_fan_out(condition.tested))?;
+        most.filter(|&rows| rows <= effort::MOST_UNCOUNTED_ROWS)
+    }
+
     /// `None` without statistics that still describe the table.
     fn greatest_fan_out(&self, expr: Expr) -> Option<f64> {
         let statistics = Some(Statistics::of(self.rel.query, expr, Some(self.rel))).filter(Statistics::exist)?;
@@ -219,7 +245,8 @@ impl Leaf {
         let is_rival = |(position, condition): (usize, &Condition)| {
             let stock_rows =
                 || self.rel.tuples() * self.rel.query.stock_selectivity(self.rel, [condition.clause]).get();
-            if self.choices.iter().any(|choice| choice.served.contains(position))
+            if self.choices.iter().any(|choice| choice.used().contains(position))
+                || self.most_rows_by_hash(condition).is_some()
                 || !effort::is_rival(stock_rows(), driving_rows)
             {
                 return false;

@@ -27,7 +27,7 @@ use rowcast_core::effort::Work;
 /// Exists only for a query level that is short.
 pub struct Bound {
     pub work: Work,
-    /// A LIMIT stops the joins, though perhaps not the scan that drives them.
+    /// A LIMIT stops the joins. If it may not stop the scan that drives them, that is not among `scans`.
     pub is_by_limit: bool,
     /// The tables whose filters need no sample.
     scans: Vec<BoundedScan>,

@@ -3,8 +3,8 @@
 use super::condition::{Condition, ConditionSet};
 use super::key::{KeyPart, KeyUse, Role};
 use crate::estimate::context::Context;
-use crate::pg::access::{BTree, KeyTest, Lock, RowPosition};
-use crate::pg::nodes::{Bound, Comparator, Value};
+use crate::pg::access::{BTree, KeyTest, Lock, NotListed, RowPosition};
+use crate::pg::nodes::{Bound, Comparator, Expr, Value};
 use crate::pg::planning::Index;
 use crate::pg::server::process;
 use rowcast_core::effort::MOST_ENTRIES;
@@ -23,9 +23,10 @@ pub struct KeyCount {
     pub stock_rows: f64,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) enum Refusal {
-    TooManyEntries,
+    /// With their rough number, if the key has just one range.
+    TooManyEntries(Option<f64>),
     /// The values are not known yet or too many, or the user may not learn the count.
     CannotAsk,
 }
@@ -55,26 +56,30 @@ pub(super) fn add_rows(
         tree.add_few_rows(tests, rows, MOST_ENTRIES)
     });
     budget.spend(process::buffers_used() - before);
-    found.ok_or(Refusal::TooManyEntries)
+    found.map_err(|reason| match reason {
+        NotListed::Wide(share) if key.values <= 1.0 => Refusal::TooManyEntries(Some(share * key.index.entries())),
+        NotListed::Wide(_) | NotListed::TreeChanged => Refusal::TooManyEntries(None),
+    })
 }
 
 /// An exact count tells as much as reading the rows would.
 fn may_count(key: &KeyUse) -> bool {
-    let (rel, mut columns) = (key.index.rel, Vec::new());
-    for expr in key.parts.iter().map(|part| part.column.expr).chain(key.index.predicate()) {
-        let Some(read) = expr.columns() else { return false };
-        columns.extend(read);
-    }
-    !rel.is_left_alone() && rel.may_read(columns)
+    let rel = key.index.rel;
+    let may_read_columns = || {
+        let counted = key.parts.iter().map(|part| part.column.expr).chain(key.index.predicate());
+        counted.map(Expr::columns).collect::<Option<Vec<_>>>().is_some_and(|columns| rel.may_read(columns.concat()))
+    };
+    // Without columns, this asks for the privilege on the whole table, which most users have.
+    !rel.is_left_alone() && (rel.may_read([]) || may_read_columns())
 }
 
-/// Extends `tests` by each combination of the remaining parts' values, until `visit` gives `None`.
+/// Extends `tests` by each combination of the remaining parts' values, until `visit` fails.
 fn for_each_range<'a>(
     parts: &[KeyPart],
     operands: &'a [(&[Value], Comparator)],
     tests: &mut Vec<KeyTest<'a>>,
-    visit: &mut dyn FnMut(&[KeyTest]) -> Option<()>,
-) -> Option<()> {
+    visit: &mut dyn FnMut(&[KeyTest]) -> Result<(), NotListed>,
+) -> Result<(), NotListed> {
     let (Some(part), Some((values, comparator))) = (parts.first(), operands.first()) else { return visit(tests) };
     let mut go_on = |bounds, used_parts: usize| {
         tests.push(KeyTest { bounds, descending: part.column.descending, nulls_first: part.column.nulls_first });
@@ -93,7 +98,7 @@ fn for_each_range<'a>(
             let mut ends = [(Bound::Unbounded, None); 2];
             for (part, (values, comparator)) in parts.iter().zip(operands) {
                 // No row passes a comparison with NULL.
-                let Some(&value) = values.first() else { return Some(()) };
+                let Some(&value) = values.first() else { return Ok(()) };
                 match part.role {
                     Role::Limits(Comparison::AtLeast) => ends[0] = (Bound::Included(value), Some(comparator)),
                     Role::Limits(Comparison::Greater) => ends[0] = (Bound::Excluded(value), Some(comparator)),

@@ -25,6 +25,14 @@ struct Member {
     loops: Option<f64>,
 }
 
+/// The scan of a table in the order that a LIMIT wants.
+#[derive(Clone, Copy)]
+struct Walk {
+    rel: Rel,
+    /// Otherwise it may pass over any number of rows, and so the table gets all evidence.
+    ends_at_limit: bool,
+}
+
 struct Search<'a> {
     context: &'a Context,
     members: Vec<Member>,
@@ -47,10 +55,7 @@ impl Bound {
         let keys = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
         let mut search = Search { context, members, keys, work: Work::NONE, driving_rows: None };
 
-        let mut walked = None;
-        if !search.take_next() {
-            walked = Some(search.take_ordered_walk(rels)?);
-        }
+        let walked = if search.take_next() { None } else { Some(search.take_ordered_walk(rels)?) };
         for _ in 1..rels.len() {
             if !search.take_next() {
                 return None;
@@ -63,9 +68,10 @@ impl Bound {
         }
 
         let mut scans = Vec::new();
-        for member in search.members.into_iter().filter(|member| Some(member.rel) != walked) {
-            for mut leaf in member.leaves {
-                if !leaf.rule_out_rivals(context, driving_rows) {
+        for member in search.members {
+            let walk = walked.filter(|walk| walk.rel == member.rel);
+            for mut leaf in member.leaves.into_iter().filter(|_| walk.is_none_or(|walk| walk.ends_at_limit)) {
+                if walk.is_none() && !leaf.rule_out_rivals(context, driving_rows) {
                     return None;
                 }
                 scans.extend(leaf.into_scan(member.loops?));
@@ -100,15 +106,18 @@ impl Search<'_> {
 
     /// Starts from a table whose index gives the order of a LIMIT. If the joins drop none of its rows, they run for no
     /// more than the LIMIT takes, however long the search for those is.
-    fn take_ordered_walk(&mut self, rels: &[Rel]) -> Option<Rel> {
+    fn take_ordered_walk(&mut self, rels: &[Rel]) -> Option<Walk> {
         let query = self.context.query;
-        let limit = query.limit_on_joins().filter(|_| rels.len() > 1 && query.has_only_plain_joins(rels))?;
+        let limit = query.limit_on_joins().filter(|_| query.has_only_plain_joins(rels))?;
         let walked = rels.iter().position(|rel| rel.indexes().any(|index| index.gives_wanted_order()))?;
         let drops_no_row = |(at, rel): (usize, &Rel)| match at == walked {
             true => !rel.is_on_a_right_side(),
             false => rel.filters().is_empty() && rel.table().is_some() || rel.is_on_a_right_side(),
         };
-        (rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit)).then_some(rels[walked])
+        let ends_at_limit = matches!(&self.members[walked].leaves[..], [leaf] if leaf.ends_at_limit(limit));
+        let saves_effort = ends_at_limit || rels.len() > 1;
+        (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit))
+            .then_some(Walk { rel: rels[walked], ends_at_limit })
     }
 
     fn take(&mut self, member: usize, fan_out: f64) -> bool {

@@ -1,17 +1,16 @@
-//! Reads B-tree pages. Each is copied under a brief lock, so no comparison runs while one is held, and a page that was
-//! split, deleted or reused meanwhile can at worst make a count a little wrong.
+//! Estimates the size of any key range of a B-tree. Each page is copied under a brief lock, and one that was split, deleted
+//! or reused meanwhile can at worst make a count a little wrong.
 
 use super::btree_page::Page;
+use super::btree_range::{KeyRange, KeyTest};
 use super::{Heap, Lock, RowPosition, Table};
-use crate::pg::nodes::{Bound, Comparator, Order, Value};
+use crate::pg::nodes::Order;
 use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid, unguarded};
 use pgrx::pg_sys;
-use rowcast_core::dive::{self, Stretch, Tree};
+use rowcast_core::dive::{self, Stretch};
 use rowcast_core::scan::{EntryCount, Precision};
 use std::cell::Cell;
-use std::cmp::Ordering;
-use std::ops::Range;
 
 /// With fewer, a dive cannot tell a range of live rows from one of mostly dead entries.
 const LEAST_HEAP_CHECKS: usize = 4;
@@ -19,17 +18,8 @@ const LEAST_HEAP_CHECKS: usize = 4;
 /// This many give the share of live entries to within a fifth.
 const ENOUGH_LIVE_CHECKS: usize = 24;
 
-/// What one key column must hold. Each bound comes with the comparator from the column's type to its own.
-#[derive(Clone, Copy)]
-pub struct KeyTest<'a> {
-    /// `None` asks for NULL.
-    pub bounds: Option<[(Bound, Option<&'a Comparator>); 2]>,
-    pub descending: bool,
-    pub nulls_first: bool,
-}
-
 pub struct BTree {
-    index: Table,
+    pub(super) index: Table,
     root: Cell<Option<u32>>,
     pages_read: Cell<usize>,
     /// No page is read once `pages_read` has reached this.
@@ -140,22 +130,6 @@ impl BTree {
         })
     }
 
-    /// Adds the row of every entry that passes `tests`, dead or alive, to `rows`. `None` if those would then be more than
-    /// `most`, or if the entries spread over more than a few leaves.
-    pub fn add_few_rows(&self, tests: &[KeyTest], rows: &mut Vec<RowPosition>, most: usize) -> Option<()> {
-        const MOST_LEAVES: usize = 5;
-        let range = KeyRange { tree: self, tests };
-        let Some(root) = self.root() else { return Some(()) };
-        for leaf in dive::few_leaves(&range, range.first_useful(root, true)?, MOST_LEAVES)? {
-            let count = leaf.page.row_count(leaf.slots.clone());
-            if rows.len() + count > most {
-                return None;
-            }
-            rows.extend(leaf.page.rows(leaf.slots, 0..count));
-        }
-        Some(())
-    }
-
     /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
     pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
         let (mut entries, mut positions) = (0.0, Vec::new());
@@ -166,127 +140,24 @@ impl BTree {
         (entries, if entries <= few as f64 { positions } else { Vec::new() })
     }
 
-    fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Page>> {
+    fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Box<Page>>> {
         let range = KeyRange { tree: self, tests };
         let root = self.root().and_then(|root| range.first_useful(root, true));
         root.map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_ends()))
     }
 
     /// `None` if the index is empty, or the limit on pages is reached.
-    fn root(&self) -> Option<Page> {
-        if let Some(block) = self.root.get() {
-            return self.page(block);
-        }
-        // SAFETY: the index is open.
-        let remembered = unsafe { Page::remembered_root(self.index.raw()) };
-        let still_valid = |(block, level)| Some((block, self.page(block).filter(|page| page.is_root_at(level))?));
-        let (block, page) = remembered.and_then(still_valid).or_else(|| {
-            let block = self.page(0)?.root()?;
-            Some((block, self.page(block)?))
-        })?;
-        self.root.set(Some(block));
-        Some(page)
+    fn root(&self) -> Option<Box<Page>> {
+        self.root.set(self.root.get().or_else(|| Some(self.page(0)?.root()?.block)));
+        self.page(self.root.get()?)
     }
 
-    fn page(&self, block: u32) -> Option<Page> {
+    pub(super) fn page(&self, block: u32) -> Option<Box<Page>> {
         if self.pages_read.get() >= self.page_limit.get() {
             return None;
         }
         self.pages_read.update(|pages| pages + 1);
         // SAFETY: the block number comes from the index itself, which never shrinks.
-        Some(unsafe { Page::copy(self.index.raw(), block) })
-    }
-}
-
-struct KeyRange<'a> {
-    tree: &'a BTree,
-    tests: &'a [KeyTest<'a>],
-}
-
-impl KeyRange<'_> {
-    /// Whether the entry at this offset lies before, in or after the range.
-    fn locate(&self, page: &Page, entry: usize) -> Ordering {
-        let columns = page.key_columns(entry);
-        let of_column = |(at, test): (usize, &KeyTest)| {
-            // A separator's dropped columns stand for minus infinity.
-            if at >= columns {
-                return Ordering::Less;
-            }
-            let null_side = if test.nulls_first { Ordering::Less } else { Ordering::Greater };
-            match (self.value(page, entry, at), &test.bounds) {
-                (None, None) => Ordering::Equal,
-                (None, Some(_)) => null_side,
-                (Some(_), None) => null_side.reverse(),
-                (Some(value), Some(bounds)) if test.descending => locate_value(value, bounds).reverse(),
-                (Some(value), Some(bounds)) => locate_value(value, bounds),
-            }
-        };
-        self.tests.iter().enumerate().map(of_column).find(|side| side.is_ne()).unwrap_or(Ordering::Equal)
-    }
-
-    fn value(&self, page: &Page, entry: usize, column: usize) -> Option<Value> {
-        // SAFETY: the entry lies in an aligned copy of this index's page, and has this column, which is not NULL.
-        let fetch = || unsafe {
-            let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();
-            unguarded::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.raw()).rd_att)
-        };
-        (!page.is_null(entry, column)).then(|| Value { datum: fetch(), type_oid: Oid::INVALID })
-    }
-
-    /// Moves right past a page that was deleted, or that a split has left wholly before the range.
-    fn first_useful(&self, mut page: Page, at_low: bool) -> Option<Page> {
-        const MOST_MOVES: usize = 8;
-        for _ in 0..MOST_MOVES {
-            let is_before = |page: &Page| page.right() != 0 && self.locate(page, page.item(0).0).is_lt();
-            if !page.is_formatted() || page.is_removed() && (!at_low || page.right() == 0) {
-                return None;
-            }
-            if !(page.is_removed() || at_low && is_before(&page)) {
-                return Some(page);
-            }
-            page = self.tree.page(page.right())?;
-        }
-        None
-    }
-}
-
-fn locate_value(value: Value, [low, high]: &[(Bound, Option<&Comparator>); 2]) -> Ordering {
-    if let ((Bound::Included(first), Some(comparator)), (Bound::Included(last), Some(other))) = (*low, *high)
-        && first.datum == last.datum
-        && std::ptr::eq(comparator, other)
-    {
-        return comparator.compare(value, first);
-    }
-    let is_outside = |end: &(Bound, Option<&Comparator>), outward: Ordering| match *end {
-        (Bound::Included(bound), Some(comparator)) => comparator.compare(value, bound) == outward,
-        (Bound::Excluded(bound), Some(comparator)) => comparator.compare(value, bound) != outward.reverse(),
-        _ => false,
-    };
-    [(low, Ordering::Less), (high, Ordering::Greater)]
-        .into_iter()
-        .find(|&(end, side)| is_outside(end, side))
-        .map_or(Ordering::Equal, |end| end.1)
-}
-
-impl Tree for KeyRange<'_> {
-    type Page = Page;
-
-    fn is_leaf(&self, page: &Page) -> bool {
-        page.level() == 0
-    }
-
-    fn span(&self, page: &Page, at_low: bool, at_high: bool) -> Range<usize> {
-        let slots = page.slots();
-        // An inner page's first entry has no key, and each child's keys start at its entry's.
-        let skipped = usize::from(page.level() > 0);
-        let keyed = slots.end.min(slots.start + skipped)..slots.end;
-        let within = dive::equal_range(keyed, [at_low, at_high], |slot| self.locate(page, page.item(slot).0));
-        let start = if at_low { within.start.saturating_sub(skipped).max(slots.start) } else { slots.start };
-        start..within.end
-    }
-
-    fn child(&self, page: &Page, slot: usize, at_low: bool) -> Option<Page> {
-        let child = self.tree.page(page.position(page.item(slot).0).page)?;
-        self.first_useful(child, at_low).filter(|child| child.level() + 1 == page.level())
+        Some(unsafe { Page::look_at(self.index.raw(), block, Page::to_copy) })
     }
 }

@@ -1,63 +1,74 @@
 //! The layout of a B-tree page.
 
 use super::RowPosition;
-use crate::pg::unguarded;
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use super::buffer::LockedBuffer;
+use pgrx::pg_sys;
 use std::ops::Range;
 
 const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
 const PAGE_HEADER_BYTES: usize = 24;
 const SPECIAL_START: usize = PAGE_BYTES - 16;
 
-/// A private copy of a page, in the layout of B-tree versions 3 and 4.
-pub struct Page(Box<[u64; PAGE_BYTES / 8]>);
+/// In the layout of B-tree versions 3 and 4.
+#[repr(transparent)]
+pub struct Page([u64; PAGE_BYTES / 8]);
+
+/// Where a descent starts: the lowest level that has only one page.
+#[derive(Clone, Copy)]
+pub struct Root {
+    pub block: u32,
+    pub level: u32,
+}
+
+impl Root {
+    /// From the first fields of the index's first page.
+    fn of([magic, _version, _top_block, _top_level, block, level]: [u32; 6]) -> Option<Self> {
+        const MAGIC: u32 = 0x0005_3162;
+        (magic == MAGIC && block != 0).then_some(Self { block, level })
+    }
+}
 
 impl Page {
-    const MAGIC: u32 = 0x0005_3162;
     /// In an entry's flags: its row pointer holds something else.
     const REUSED_POINTER: u16 = 0x2000;
     /// In such a pointer's slot: the entry is a posting list.
     const IS_POSTING_LIST: u16 = 0x2000;
     const COUNT_MASK: u16 = 0x0FFF;
 
+    /// Lends the page under a shared lock. `look` must be short, read no other page of the index, and catch no error.
+    ///
     /// # Safety
     /// `index` is open, and has this block.
-    pub unsafe fn copy(index: pg_sys::Relation, block: u32) -> Self {
-        let mut copy = Box::<[u64; PAGE_BYTES / 8]>::new_uninit();
-        // Every statement with an index copies a few pages, so all calls share one guard. Nothing inside needs dropping.
+    pub unsafe fn look_at<R>(index: pg_sys::Relation, block: u32, look: impl FnOnce(&Self) -> R) -> R {
+        // SAFETY: buffers are aligned. Under the lock, others can only mark entries as dead, which moves nothing.
+        unsafe { look(&*LockedBuffer::new(index, block).page().cast()) }
+    }
+
+    pub fn to_copy(&self) -> Box<Self> {
+        let mut copy = Box::<Self>::new_uninit();
+        // SAFETY: all of it is written. `Box::new` would copy it twice.
         unsafe {
-            let bytes = copy.as_mut_ptr().cast::<u8>();
-            pg_guard_ffi_boundary(|| {
-                let buffer = unguarded::ReadBuffer(index, block);
-                unguarded::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
-                std::ptr::copy_nonoverlapping(unguarded::page_of(buffer), bytes, PAGE_BYTES);
-                unguarded::UnlockReleaseBuffer(buffer);
-            });
-            Self(copy.assume_init())
+            std::ptr::copy_nonoverlapping(self, copy.as_mut_ptr(), 1);
+            copy.assume_init()
         }
     }
 
-    /// Where a descent started when this connection last read the index's first page, and the level of that page.
+    /// The root as it was when this connection last read the index's first page.
     ///
     /// # Safety
     /// `index` is an open B-tree.
-    pub unsafe fn remembered_root(index: pg_sys::Relation) -> Option<(u32, u32)> {
+    pub unsafe fn remembered_root(index: pg_sys::Relation) -> Option<Root> {
         // Postgres keeps a copy of that page's contents there, or nothing.
-        let [magic, _, _, _, block, level] = *unsafe { (*index).rd_amcache.cast::<[u32; 6]>().as_ref() }?;
-        (magic == Self::MAGIC && block != 0).then_some((block, level))
+        Root::of(*unsafe { (*index).rd_amcache.cast::<[u32; 6]>().as_ref() }?)
     }
 
-    /// Whether it is the only page of this level, so that all keys lie below it.
-    pub fn is_root_at(&self, level: u32) -> bool {
-        let has_siblings = self.word(SPECIAL_START) != 0 || self.right() != 0;
-        self.is_formatted() && !self.is_removed() && !has_siblings && self.level() == level
+    /// Of the first page. `None` if the index is empty.
+    pub fn root(&self) -> Option<Root> {
+        Root::of(std::array::from_fn(|field| self.word(PAGE_HEADER_BYTES + 4 * field)))
     }
 
-    /// Of the first page: where to start a descent, unless the index is empty.
-    pub fn root(&self) -> Option<u32> {
-        const FAST_ROOT_OFFSET: usize = 16;
-        let root = self.word(PAGE_HEADER_BYTES + FAST_ROOT_OFFSET);
-        (self.word(PAGE_HEADER_BYTES) == Self::MAGIC && root != 0).then_some(root)
+    pub fn has_siblings(&self) -> bool {
+        self.word(SPECIAL_START) != 0 || self.right() != 0
     }
 
     pub fn is_null(&self, entry: usize, column: usize) -> bool {
@@ -107,6 +118,22 @@ impl Page {
         self.pointer_lists(slots).map(|list| list.1).sum()
     }
 
+    /// Adds the rows of a leaf's entries, but stops once there are more than `most`.
+    pub fn add_rows(&self, slots: Range<usize>, rows: &mut Vec<RowPosition>, most: usize) {
+        rows.reserve(slots.len());
+        for (first, count) in self.pointer_lists(slots) {
+            if rows.len() > most {
+                break;
+            }
+            rows.extend((0..count).map(|nth| self.position(first + 6 * nth)));
+        }
+    }
+
+    /// The block that an inner page's entry leads to.
+    pub fn child(&self, slot: usize) -> u32 {
+        self.position(self.item(slot).0).page
+    }
+
     /// The rows at these ascending positions among them.
     pub fn rows(&self, slots: Range<usize>, wanted: impl IntoIterator<Item = usize>) -> Vec<RowPosition> {
         let (mut lists, mut current, mut passed) = (self.pointer_lists(slots), (0, 0), 0);
@@ -130,7 +157,7 @@ impl Page {
         })
     }
 
-    pub fn position(&self, offset: usize) -> RowPosition {
+    fn position(&self, offset: usize) -> RowPosition {
         RowPosition {
             page: u32::from(self.half(offset)) << 16 | u32::from(self.half(offset + 2)),
             slot: self.half(offset + 4),

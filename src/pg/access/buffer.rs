@@ -1,6 +1,8 @@
 //! Pinned pages.
 
 use crate::pg::server::guard;
+use crate::pg::unguarded;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BufferAccessStrategy, ForkNumber, ReadBufferMode, Relation};
 use std::num::NonZero;
 
@@ -52,6 +54,43 @@ impl Drop for Buffer {
         if !guard::is_aborting() {
             // SAFETY: pinned once, released once.
             unsafe { pg_sys::ReleaseBuffer(self.raw()) };
+        }
+    }
+}
+
+/// Pinned, and locked for reading. Every statement with an index takes a few, so the calls for each share their guards.
+pub(super) struct LockedBuffer(pg_sys::Buffer);
+
+impl LockedBuffer {
+    /// # Safety
+    /// `relation` is open, and has this block.
+    pub unsafe fn new(relation: Relation, block: u32) -> Self {
+        // SAFETY: nothing inside the guard needs dropping.
+        Self(unsafe {
+            pg_guard_ffi_boundary(|| {
+                let buffer = unguarded::ReadBuffer(relation, block);
+                unguarded::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+                buffer
+            })
+        })
+    }
+
+    pub fn page(&self) -> *const u8 {
+        // SAFETY: the buffer is pinned. Those of a temporary relation have negative numbers.
+        unsafe {
+            match usize::try_from(self.0) {
+                Ok(shared) => pg_sys::BufferBlocks.add((shared - 1) * pg_sys::BLCKSZ as usize).cast(),
+                Err(_) => (*pg_sys::LocalBufferBlockPointers.add((-self.0 - 1) as usize)).cast(),
+            }
+        }
+    }
+}
+
+impl Drop for LockedBuffer {
+    fn drop(&mut self) {
+        if !guard::is_aborting() {
+            // SAFETY: pinned and locked once, released once.
+            unsafe { pg_sys::UnlockReleaseBuffer(self.0) };
         }
     }
 }

@@ -5,7 +5,7 @@ use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RowPosition {
@@ -83,9 +83,10 @@ impl BufferRing {
 
 pub struct Heap<'a> {
     table: &'a Table,
-    pub pages: u32,
+    /// This and the row are made on demand, as the visibility map alone often settles what a short statement asks.
+    pages: OnceCell<u32>,
     strategy: pg_sys::BufferAccessStrategy,
-    row: RefCell<Row>,
+    row: RefCell<Option<Row>>,
     visibility_map: Cell<Option<Buffer>>,
     recent_writers: RefCell<Vec<u32>>,
 }
@@ -94,12 +95,17 @@ impl<'a> Heap<'a> {
     pub fn new(table: &'a Table) -> Option<Self> {
         (table.kind() == TableKind::Heap).then(|| Self {
             table,
-            pages: table.pages(),
+            pages: OnceCell::new(),
             strategy: std::ptr::null_mut(),
-            row: RefCell::new(Row::new(table)),
+            row: RefCell::new(None),
             visibility_map: Cell::new(None),
             recent_writers: RefCell::default(),
         })
+    }
+
+    /// As they were when this was first asked.
+    pub fn pages(&self) -> u32 {
+        *self.pages.get_or_init(|| self.table.pages())
     }
 
     pub fn through(self, ring: BufferRing) -> Self {
@@ -155,7 +161,7 @@ impl<'a> Heap<'a> {
         let tuples: Vec<_> = buffer.read(|contents| {
             slots.iter().map(|&slot| unsafe { self.tuple(contents, RowPosition { page, slot }) }).collect()
         });
-        let mut row = self.row.borrow_mut();
+        let mut row = self.row();
         for (position, mut tuple) in tuples.into_iter().enumerate().filter_map(|(at, tuple)| Some((at, tuple?))) {
             unsafe { row.fill(&mut tuple) };
             visit(position, &row);
@@ -166,11 +172,11 @@ impl<'a> Heap<'a> {
     pub fn is_all_visible(&self) -> bool {
         const MOST_PAGES: u32 = 1 << 18;
         let mut visible = 0;
-        if self.pages <= MOST_PAGES {
+        if self.pages() <= MOST_PAGES {
             // SAFETY: the table is open, and the count of frozen pages is optional.
             unsafe { pg_sys::visibilitymap_count(self.table.raw(), &mut visible, std::ptr::null_mut()) };
         }
-        visible == self.pages
+        visible == self.pages()
     }
 
     /// Changes with nearly every write to the page.
@@ -191,7 +197,7 @@ impl<'a> Heap<'a> {
     pub fn checks_within(&self, buffers: usize) -> usize {
         // Each heap page has two bits in the visibility map. A call reads a heap page, and may move on in the map.
         const HEAP_PAGES_PER_MAP_PAGE: u32 = (pg_sys::BLCKSZ - 24) * 4;
-        if self.pages <= HEAP_PAGES_PER_MAP_PAGE { buffers.saturating_sub(1) } else { buffers / 2 }
+        if self.pages() <= HEAP_PAGES_PER_MAP_PAGE { buffers.saturating_sub(1) } else { buffers / 2 }
     }
 
     /// Whether an index entry that points here stands for a row that is committed, or this transaction's own.
@@ -208,7 +214,7 @@ impl<'a> Heap<'a> {
 
     /// Where the version that `snapshot` sees is, of the row that an index entry points to.
     pub fn visible_version(&self, position: RowPosition, snapshot: Snapshot) -> Option<RowPosition> {
-        let slots = (position.page < self.pages).then(|| self.visible_slots(position.page, snapshot))?;
+        let slots = (position.page < self.pages()).then(|| self.visible_slots(position.page, snapshot))?;
         self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).filter(|found| slots.contains(&found.slot))
     }
 
@@ -216,7 +222,7 @@ impl<'a> Heap<'a> {
     /// snapshot, which keeps the values that such a row stores out of line from being removed.
     pub fn read_live<R>(&self, position: RowPosition, visit: impl FnOnce(&Row) -> R) -> Option<R> {
         let (_pin, mut tuple) = self.find_version(position, &raw mut pg_sys::SnapshotSelfData)?;
-        let mut row = self.row.borrow_mut();
+        let mut row = self.row();
         // SAFETY: rows do not move while their page is pinned.
         unsafe { row.fill(&mut tuple) };
         Some(visit(&row))
@@ -228,7 +234,7 @@ impl<'a> Heap<'a> {
 
     /// Follows a row's chain of versions within its page.
     fn find_version(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<(Buffer, HeapTupleData)> {
-        let buffer = (position.page < self.pages).then(|| self.pin(position.page))?;
+        let buffer = (position.page < self.pages()).then(|| self.pin(position.page))?;
         let (mut pointer, mut tuple) = (item_pointer(position), HeapTupleData::default());
         // SAFETY: the page is locked, and the search checks the slot.
         let is_found = buffer.read(|_| unsafe {
@@ -245,8 +251,12 @@ impl<'a> Heap<'a> {
         is_found.then_some((buffer, tuple))
     }
 
+    fn row(&self) -> RefMut<'_, Row> {
+        RefMut::map(self.row.borrow_mut(), |row| row.get_or_insert_with(|| Row::new(self.table)))
+    }
+
     fn pin(&self, page: u32) -> Buffer {
-        assert!(page < self.pages);
+        assert!(page < self.pages());
         // SAFETY: the table's lock keeps it from shrinking.
         unsafe { Buffer::pin(self.table.raw(), page, self.strategy) }
     }

@@ -159,6 +159,11 @@ impl Comparator {
         self
     }
 
+    /// Whether comparing starts a subtransaction, which must not happen while a page is locked.
+    pub fn is_shielded(&self) -> bool {
+        matches!(self.0, Method::Function { needs_shield: true, .. })
+    }
+
     /// If another extension's function raises an error, the estimate is abandoned.
     #[inline]
     pub fn compare(&self, left: Value, right: Value) -> Ordering {

@@ -165,10 +165,17 @@ impl Value {
 
     /// Leaves one of each set of values with the same bytes, in any order. All are of one type.
     pub fn remove_repeats(values: &mut Vec<Self>) {
+        /// So few strings are quicker to sort than to copy and hash.
+        const MOST_COMPARED: usize = 16;
         let [first, _, ..] = values[..] else { return };
         if Layout::of(first.type_oid).is_by_value() {
             values.sort_unstable_by_key(|value| value.datum.value());
             values.dedup_by_key(|value| value.datum.value());
+        } else if Layout::of(first.type_oid).is_text() && values.len() <= MOST_COMPARED {
+            // SAFETY: text is a varlena.
+            let text = |value: &Self| unsafe { value.payload() };
+            values.sort_unstable_by_key(text);
+            values.dedup_by_key(|value| text(value));
         } else {
             let mut seen = rustc_hash::FxHashSet::default();
             values.retain(|value| value.to_bytes().is_none_or(|bytes| seen.insert(bytes)));

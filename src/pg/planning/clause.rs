@@ -1,7 +1,7 @@
 //! Filters and join conditions.
 
-use super::{Query, RelId, RelSet};
-use crate::pg::list::{make_list, members};
+use super::{Query, Rel, RelId, RelSet};
+use crate::pg::list::{items, make_list, members};
 use crate::pg::nodes::Expr;
 use pgrx::pg_sys::{self, Node, NodeTag, RestrictInfo};
 use rowcast_core::Selectivity;
@@ -23,7 +23,7 @@ impl Clause {
     /// # Safety
     /// `list` is a list of the current planning run's `RestrictInfo`s.
     pub(in crate::pg) unsafe fn list(list: *const pg_sys::List) -> Vec<Self> {
-        unsafe { crate::pg::list::items(list).map(|info| Self::new(info)).collect() }
+        unsafe { items(list).map(|info| Self::new(info)).collect() }
     }
 
     pub(in crate::pg) unsafe fn new(info: *mut RestrictInfo) -> Self {
@@ -55,6 +55,13 @@ impl Clause {
         let mut relations = self.info().map_or_else(Vec::new, |info| unsafe { members(info.clause_relids) });
         relations.retain(|&id: &RelId| query.rel(id).is_some());
         relations
+    }
+
+    /// What Postgres has worked out for it, if it is one of the relation's own filters.
+    pub(super) fn known_selectivity(self, rel: Rel) -> Option<Selectivity> {
+        let share = self.info().map(|info| info.norm_selec).filter(|share| (0.0..=1.0).contains(share))?;
+        // SAFETY: a list of `RestrictInfo`s.
+        unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(share))
     }
 
     /// Identifies the equivalence class that the planner made this clause from.
@@ -115,7 +122,7 @@ impl Clause {
                 is_hashed: (*subplan).useHashTable,
                 subplan,
             };
-            crate::pg::list::items((*choice.0.cast::<pg_sys::AlternativeSubPlan>()).subplans).map(form).collect()
+            items((*choice.0.cast::<pg_sys::AlternativeSubPlan>()).subplans).map(form).collect()
         };
         choices.map(forms).collect()
     }

@@ -85,6 +85,19 @@ impl Index {
         self.key_expressions().take(count).enumerate().map(column)
     }
 
+    /// As the planner estimates them.
+    pub fn entries(self) -> f64 {
+        self.raw().tuples
+    }
+
+    /// What it hashes, if it is a hash index that holds all rows of the scan and serves this operator.
+    pub fn hashed_for(self, operator: Oid) -> Option<Expr> {
+        // SAFETY: an index has a family for its first column.
+        let serves = || unsafe { pg_sys::op_in_opfamily(operator, *self.raw().opfamily) };
+        (self.raw().relam == pg_sys::HASH_AM_OID && self.covers_the_scan() && serves())
+            .then(|| self.key_expressions().next())?
+    }
+
     pub fn key_count(self) -> usize {
         self.raw().nkeycolumns as usize
     }

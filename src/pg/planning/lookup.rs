@@ -1,4 +1,4 @@
-//! Look-ups by a unique key, which need no estimate.
+//! Look-ups by a unique key, and statements without a filter, which need no estimate.
 
 use super::{Clause, Index, Rel};
 use crate::pg::list::items;
@@ -20,9 +20,10 @@ impl Index {
 }
 
 impl Rel {
-    /// Whether the statement reads only this table, by `column = value` on a column that is unique by itself. Postgres
-    /// estimates that right. It is the commonest statement of all, so this allocates nothing and calls next to nothing.
-    pub fn is_sole_lookup(self) -> bool {
+    /// Whether the statement reads only this table, by `column = value` on a column that is unique by itself, or with
+    /// neither filters nor groups. Postgres estimates that right. It is the commonest statement of all, so this allocates
+    /// nothing and calls next to nothing.
+    pub fn is_plain_and_alone(self) -> bool {
         // SAFETY: each cast follows a tag. A level has a join tree, whose conditions are a list once tables are opened.
         unsafe {
             let (root, rel) = (self.query.raw(), self.raw());
@@ -40,6 +41,10 @@ impl Rel {
                 matches!(value.tag(), NodeTag::T_Const | NodeTag::T_Param)
                     && indexes.any(|index| index.is_equality(0, (*filter).opno, (*filter).inputcollid))
             };
+            if filters.is_null() {
+                let (parse, has_policy) = (&*root.parse, !self.query.entry(self.id()).securityQuals.is_null());
+                return is_alone && !has_policy && parse.groupClause.is_null() && parse.distinctClause.is_null();
+            }
             is_alone
                 && filters.as_ref().is_some_and(|node| node.type_ == NodeTag::T_List)
                 && items(filters.cast())

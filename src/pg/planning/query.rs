@@ -84,7 +84,7 @@ impl Query {
         // SAFETY: a level has its query, and a foreign relation has its wrapper's routines.
         unsafe {
             let parse = &*self.raw().parse;
-            if parse.limitCount.is_null() && parse.limitOffset.is_null() {
+            if parse.limitCount.is_null() && parse.limitOffset.is_null() || !self.all_rels().any(Rel::is_foreign) {
                 return false;
             }
             let rels = self.base_rels();
@@ -96,7 +96,12 @@ impl Query {
 
     /// Postgres's estimate for `clauses` together as filters of `rel`, with any `CREATE STATISTICS` objects.
     pub fn stock_selectivity(self, rel: Rel, clauses: impl IntoIterator<Item = Clause>) -> Selectivity {
-        let list = make_list(clauses.into_iter().map(Clause::node));
+        let mut clauses = clauses.into_iter().peekable();
+        let first = clauses.next();
+        if let Some(known) = first.filter(|_| clauses.peek().is_none()).and_then(|only| only.known_selectivity(rel)) {
+            return known;
+        }
+        let list = make_list(first.into_iter().chain(clauses).map(Clause::node));
         // SAFETY: the clauses belong to this query.
         Selectivity::new(unsafe {
             pg_sys::clauselist_selectivity(self.root, list, rel.id() as i32, JoinType::JOIN_INNER, std::ptr::null_mut())
