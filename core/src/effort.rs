@@ -19,7 +19,7 @@ pub const MOST_UNCOUNTED_ROWS: f64 = MOST_WORK / 2.0;
 /// The size of a subquery's join also steers the plan around it, which may be long. An error of this many rows seldom does.
 const MOST_SUBQUERY_ROWS: f64 = 100.0;
 /// Whichever of this many index entries turn out to be dead or filtered out, no plan changes.
-const NEGLIGIBLE_ENTRIES: usize = 12;
+pub const NEGLIGIBLE_ENTRIES: usize = 12;
 
 /// The bound so far.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,6 +60,12 @@ pub fn is_rival(entries: f64, driving_rows: f64) -> bool {
     /// Reading rows in the table's own order costs several times less than fetching them from anywhere.
     const CLUSTERING_ADVANTAGE: f64 = 8.0;
     entries < (CLUSTERING_ADVANTAGE * driving_rows.max(1.0)).min(MOST_ENTRIES as f64)
+}
+
+/// Whether an index that holds `entries` must be costed again, where Postgres expects `stock_rows`.
+pub fn changes_index_cost(entries: f64, stock_rows: f64) -> bool {
+    const LEAST_FACTOR: f64 = 2.0;
+    entries.max(stock_rows) > (LEAST_FACTOR * entries.min(stock_rows)).max(NEGLIGIBLE_ENTRIES as f64)
 }
 
 /// Whether Postgres, which expects `stock_rows` in a range of roughly `entries`, will read them in the index's order and

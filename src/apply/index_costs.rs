@@ -14,7 +14,7 @@ use crate::estimate::level::Level;
 use crate::estimate::scan::{PatternTest, Scan};
 use crate::pg::planning::{Clause, IndexPath, Rel};
 use crate::pg::writing::IndexShares;
-use rowcast_core::Selectivity;
+use rowcast_core::{Selectivity, effort};
 use std::rc::Rc;
 
 /// `None` keeps all of Postgres's figures.
@@ -64,10 +64,9 @@ pub fn shares(level: &Level, path: IndexPath) -> Option<IndexShares> {
 
 /// In a short statement, the share of a key range that was counted, if the path has it and Postgres is far off.
 fn counted_shares(scan: &BoundedScan, path: IndexPath) -> Option<IndexShares> {
-    const LEAST_CORRECTED_FACTOR: f64 = 2.0;
     scan.counts.iter().find_map(|count| {
         let (counted, stock) = (count.rows.len().max(1) as f64, count.stock_rows.max(1.0));
-        if count.indexes.len() > 1 || counted.max(stock) < LEAST_CORRECTED_FACTOR * counted.min(stock) {
+        if count.indexes.len() > 1 || !effort::changes_index_cost(counted, stock) {
             return None;
         }
         let conditions = path.conditions();

@@ -15,8 +15,11 @@ pub fn describe_scan(size: &RelSize, scan: &BoundedScan, bounded: &BoundedSize) 
     if let Some(merged) = &bounded.merged {
         sentences.extend(merged.groups(&merged.all()).iter().filter_map(|group| describe_merge(merged, group)));
     }
-    let count = scan.counts.first();
-    sentences.extend(count.map(|count| describe_count(scan, count)));
+    sentences.extend(scan.counts.iter().map(|count| describe_count(scan, count)));
+    if let Some((rows, _)) = scan.rows_in_all_ranges().filter(|_| scan.counts.len() > 1) {
+        let text = format!("They have {} in common.", counted(rows.len() as f64, "row"));
+        sentences.push(Step::Dive.says(text).with(json!({ "rows": rows.len(), "exact": true })));
+    }
     if let Some(drawn) = bounded.drawn {
         let Tally { hits, trials, .. } = drawn.tally;
         let what = if bounded.others.is_empty() { "are alive" } else { "pass the other filters" };

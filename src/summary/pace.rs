@@ -39,7 +39,7 @@ impl<'a> Pace<'a> {
         Self::like_vacuum(Yielding::OtherTables)
     }
 
-    /// For a table that a user's ANALYZE did not name.
+    /// For work that follows from a user's ANALYZE, and that the user is not waiting for or did not ask for.
     pub fn unrequested(table: &'a Table) -> Self {
         Self::like_vacuum(Yielding::Everything(table))
     }

@@ -16,6 +16,7 @@ use crate::pg::access::{Lock, Storage, Table, TableKind, catalog, waiters};
 use crate::pg::server::message::warn;
 use crate::pg::server::worker;
 use crate::settings;
+use rowcast_core::summary::Header;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -120,10 +121,15 @@ fn rebuild_if_stale(oid: Oid, edges: &Edges, retries: &mut Retries) {
     else {
         return retries.remember(oid);
     };
-    let scope = Scope::of_refresh(&table, store.header(&table).and_then(|(_, header)| header.ok()).as_ref());
+    let unfinished = store.header(&table).and_then(|(_, header)| header.ok()).filter(Header::is_unfinished);
     drop(store);
+    // The rest of a user's ANALYZE goes at the pace of such a statement, and not at autovacuum's.
+    let (scope, pace) = match unfinished {
+        Some(header) => (Scope::to_finish(&table, &header), Pace::unrequested(&table)),
+        None => (Scope::of_analyze(&table, None), Pace::background(&table)),
+    };
     retries.expect_failure(oid);
-    match rebuild(&table, &scope, edges, &Pace::background(&table)) {
+    match rebuild(&table, &scope, edges, &pace) {
         outcome @ Outcome::Failed(_) => outcome.warn_unless_well(&table),
         Outcome::Unsupported => {}
         Outcome::Hindered(_) => retries.postpone(oid),

@@ -11,11 +11,11 @@ const FULL_TARGET: usize = 100;
 const QUICK_TARGET: usize = 10;
 /// ANALYZE samples this many rows for each unit of the target.
 const STOCK_ROWS_PER_TARGET: usize = 300;
-/// A temporary table is planned with a few times and then dropped, so it gets this fraction of the usual sample.
-const TEMPORARY_DIVISOR: usize = 6;
 
 pub struct Scope {
     pub sample_rows: usize,
+    /// Besides this, no more pages are read than rows are kept.
+    pub most_pages: usize,
     /// The rows that Postgres's own ANALYZE holds in memory.
     pub stock_rows: usize,
     pub models_and_links: When,
@@ -41,17 +41,12 @@ impl Scope {
         let analyzed = table.columns().into_iter().filter(|column| is_listed(columns, column));
         let target = analyzed.map(|column| catalog::statistics_target(table.oid(), column.number)).max();
         let scope = Self::at_target(target.unwrap_or(0), columns);
-        if !table.is_temporary() {
-            return scope;
-        }
-        let sample_rows = scope.sample_rows.min(settings::sample_rows() / TEMPORARY_DIVISOR);
-        Self { sample_rows, models_and_links: When::Never, ..scope }
+        if table.is_temporary() { scope.for_one_job(table) } else { scope }
     }
 
-    /// For the worker. What an ANALYZE left to it keeps that sample's size, which its connection may have set.
-    pub fn of_refresh(table: &Table, stored: Option<&Header>) -> Self {
+    /// For a summary that ANALYZE has left to the worker. It keeps the sample's size, which that connection may have set.
+    pub fn to_finish(table: &Table, header: &Header) -> Self {
         let scope = Self::of_analyze(table, None);
-        let Some(header) = stored.filter(|header| header.is_unfinished()) else { return scope };
         let sampled = header.row_sets[0].rows as usize;
         let was_limited = (sampled as f64) < header.table_rows;
         let sample_rows = if was_limited { sampled } else { sampled.max(scope.sample_rows) };
@@ -62,12 +57,24 @@ impl Scope {
         is_listed(self.columns.as_deref(), column)
     }
 
+    /// A temporary table is planned with a few times and then dropped. Sampling a row costs about what ANALYZE spends on
+    /// it, so this takes half of its rows, between a thirtieth and a sixth of the usual sample, from few pages.
+    fn for_one_job(self, table: &Table) -> Self {
+        const ROWS_PER_PAGE: usize = 5;
+        let (usual, rows) =
+            (settings::sample_rows(), catalog::recorded_size(table.oid()).map_or(0.0, |size| size.rows));
+        let sample_rows =
+            (rows as usize / 2).clamp(usual / 30, usual / 6).max(STOCK_ROWS_PER_TARGET).min(self.sample_rows);
+        Self { sample_rows, most_pages: sample_rows / ROWS_PER_PAGE, models_and_links: When::Never, ..self }
+    }
+
     fn at_target(target: usize, columns: Option<&[CString]>) -> Self {
         let (stock_rows, wanted_rows) = (STOCK_ROWS_PER_TARGET * target.max(1), settings::sample_rows());
         let is_cut = target < FULL_TARGET && stock_rows < wanted_rows;
         let is_quick = is_cut && target <= QUICK_TARGET || columns.is_some();
         Self {
             sample_rows: if is_cut { stock_rows } else { wanted_rows },
+            most_pages: usize::MAX,
             stock_rows,
             models_and_links: if is_quick { When::Never } else { When::Now },
             columns: columns.map(Vec::from),

@@ -57,6 +57,10 @@ impl ConditionSet {
         self.0 |= 1 << position;
     }
 
+    pub(super) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     pub(super) fn includes(self, other: Self) -> bool {
         other.0 & !self.0 == 0
     }

@@ -223,12 +223,12 @@ impl Leaf {
         Some(key.values * fixed.filter_map(|expr| self.greatest_fan_out(expr)).reduce(f64::min)?)
     }
 
-    /// A hash index cannot be counted, and the sample would know no more of one value than the statistics do.
+    /// A hash index cannot be counted, so it bounds only a key that is all but unique, such as a token.
     fn most_rows_by_hash(&self, condition: &Condition) -> Option<f64> {
         let Test::Compare { operator, .. } = condition.test else { return None };
         let mut hashed = self.rel.indexes().filter_map(|index| index.hashed_for(operator));
         let most = hashed.any(|key| key.equals(condition.tested)).then(|| self.greatest_fan_out(condition.tested))?;
-        most.filter(|&rows| rows <= effort::MOST_UNCOUNTED_ROWS)
+        most.filter(|&rows| rows <= effort::NEGLIGIBLE_ENTRIES as f64)
     }
 
     /// `None` without statistics that still describe the table.

@@ -21,8 +21,11 @@ mod search;
 pub use condition::{Condition, ConditionSet};
 pub use probe::KeyCount;
 
+use crate::pg::access::RowPosition;
 use crate::pg::planning::{Index, Rel};
 use rowcast_core::effort::Work;
+use rustc_hash::FxHashSet;
+use std::borrow::Cow;
 
 /// Exists only for a query level that is short.
 pub struct Bound {
@@ -47,5 +50,19 @@ impl Bound {
     /// `None` for a relation that is to be estimated in full.
     pub fn scan_of(&self, rel: Rel) -> Option<&BoundedScan> {
         self.scans.iter().find(|scan| scan.rel == rel)
+    }
+}
+
+impl BoundedScan {
+    /// The rows that are in all counted ranges, and the conditions that those are sure to pass. `None` without a count.
+    pub fn rows_in_all_ranges(&self) -> Option<(Cow<'_, [RowPosition]>, ConditionSet)> {
+        let (smallest, others) = self.counts.split_first()?;
+        let (mut rows, mut served) = (Cow::from(&smallest.rows), smallest.served);
+        for other in others {
+            let members: FxHashSet<RowPosition> = other.rows.iter().copied().collect();
+            rows.to_mut().retain(|row| members.contains(row));
+            served = served.union(other.served);
+        }
+        Some((rows, served))
     }
 }

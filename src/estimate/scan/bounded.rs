@@ -29,8 +29,8 @@ pub struct BoundedSize {
 
 impl BoundedSize {
     pub(super) fn estimate(context: &Context, scan: &BoundedScan) -> (RowEstimate, Self) {
-        let (rel, count) = (scan.rel, scan.counts.first());
-        let served = count.map_or(ConditionSet::default(), |count| count.served);
+        let (rel, count) = (scan.rel, scan.rows_in_all_ranges());
+        let served = count.as_ref().map_or(ConditionSet::default(), |(_, served)| *served);
         let positions = || 0..scan.conditions.len();
         let others: Vec<Clause> =
             positions().filter(|&at| !served.contains(at)).map(|at| scan.conditions[at].clause).collect();
@@ -62,15 +62,15 @@ impl BoundedSize {
             }
         };
         let mut size = Self { merged, others, expected: prior.value, drawn: None };
-        let Some(count) = count.filter(|_| !prior.value.is_impossible()) else {
+        let Some((rows, _)) = count.filter(|_| !prior.value.is_impossible()) else {
             return (prior.of_rows(rel.tuples()), size);
         };
 
-        let entries = count.rows.len() as f64;
-        size.drawn = match effort::scrutiny(count.rows.len(), prior.value.get()) {
+        let entries = rows.len() as f64;
+        size.drawn = match effort::scrutiny(rows.len(), prior.value.get()) {
             Scrutiny::None => None,
-            Scrutiny::Liveness if draws::are_alive(rel, &count.rows) => None,
-            Scrutiny::Liveness | Scrutiny::Filters => draws::draw(context, rel, &size.others, &count.rows),
+            Scrutiny::Liveness if draws::are_alive(rel, &rows) => None,
+            Scrutiny::Liveness | Scrutiny::Filters => draws::draw(context, rel, &size.others, &rows),
         };
         let share = match size.drawn {
             Some(Drawn { tally, unjudged }) => {

@@ -7,7 +7,7 @@ use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
 use std::cell::{Cell, OnceCell, RefCell, RefMut};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowPosition {
     pub page: u32,
     pub slot: u16,

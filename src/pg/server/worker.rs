@@ -81,12 +81,17 @@ fn describe(name: &str, function: &str) -> BackgroundWorkerBuilder {
 /// Ends early if the process is signalled. Takes in changed settings.
 pub fn sleep(duration: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;
-    // SAFETY: waits on this process's own latch.
+    // SAFETY: waits on this process's own latch. An earlier wait may have used up the wake-up that came with a reload.
     unsafe {
-        pg_sys::WaitLatch(pg_sys::MyLatch, events as c_int, duration.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
-        pg_sys::ResetLatch(pg_sys::MyLatch);
+        let is_reload_due =
+            || !pg_sys::IsTransactionState() && (&raw const pg_sys::ConfigReloadPending).read_volatile() != 0;
+        if !is_reload_due() {
+            pg_sys::WaitLatch(pg_sys::MyLatch, events as c_int, duration.as_millis() as _, pg_sys::PG_WAIT_EXTENSION);
+            pg_sys::ResetLatch(pg_sys::MyLatch);
+        }
         check_for_interrupts();
-        if !pg_sys::IsTransactionState() && (&raw mut pg_sys::ConfigReloadPending).replace(0) != 0 {
+        if is_reload_due() {
+            pg_sys::ConfigReloadPending = 0;
             pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
         }
     }

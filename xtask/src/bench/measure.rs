@@ -60,6 +60,11 @@ pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
 }
 
+/// Of the second side to the first, within a round.
+pub fn median_ratio([before, after]: &[Vec<f64>; 2]) -> f64 {
+    median(&before.iter().zip(after).map(|(before, after)| after / before).collect::<Vec<_>>())
+}
+
 /// A 95% interval for the median, from the ranks alone.
 pub fn median_interval(values: &[f64]) -> [f64; 2] {
     let margin = (0.98 / (values.len() as f64).sqrt()).min(0.5);

@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod analyze;
+mod application;
 mod chart;
 mod data_set;
 mod dives;
@@ -9,6 +10,7 @@ mod joins;
 mod measure;
 mod overhead;
 mod report;
+mod servers;
 mod stats;
 mod tpcds;
 
@@ -33,7 +35,7 @@ pub struct Options {
     /// accuracy: do not plan the joins before ANALYZE, so that those without a foreign key have no link
     #[arg(long)]
     unseen_joins: bool,
-    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 50 for overhead]
+    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 15 for application, 50 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
     /// overhead: the length of one pgbench run
@@ -50,6 +52,8 @@ enum Suite {
     Accuracy,
     /// pgbench, new connections, partitions and table growth, beside a server without the library
     Overhead,
+    /// A help desk's short statements, its ANALYZE, temporary tables and the idle worker, beside a server without the library
+    Application,
     /// Planning time of an index dive as the table grows
     Dives,
     /// The time and space that summaries take
@@ -75,6 +79,7 @@ pub fn run(options: &Options) -> Result<()> {
         match suite {
             Suite::Accuracy => accuracy::run(&installation, options),
             Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
+            Suite::Application => application::run(&installation, rounds(15)),
             Suite::Dives => dives::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),
             Suite::Joins => joins::run(&installation),

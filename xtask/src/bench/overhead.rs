@@ -1,16 +1,12 @@
 //! What rowcast costs where it has little to gain, beside the same server without the library.
 
-use anyhow::{Context, Result};
-use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
-use nix::unistd::Pid;
-use pg_test::{Cluster, CommandExt, Installation, Session};
+use anyhow::Result;
+use pg_test::{CommandExt, Installation};
 
-use super::measure::{self, QUIET, alternate};
+use super::measure::{self, alternate};
 use super::report::{self, comparison};
+use super::servers::{self, OneCore, Servers, connect};
 use crate::workspace::progress;
-
-/// A server without the library, then one that preloads it.
-type Servers = [Cluster; 2];
 
 pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<()> {
     let one_core = OneCore::claim()?;
@@ -23,31 +19,12 @@ pub fn run(installation: &Installation, rounds: usize, seconds: u16) -> Result<(
 }
 
 fn start(installation: &Installation) -> Result<Servers> {
-    let servers = [Cluster::start(installation, &QUIET)?, measure::start_server(installation)?.0];
+    let servers = servers::start(installation, &[])?;
     progress("Loading pgbench's tables");
     for server in &servers {
         server.command("pgbench")?.args(["--initialize", "--scale=10", "--quiet"]).read()?;
     }
     Ok(servers)
-}
-
-/// Keeps this process, and those that it starts, on one core. Waking a second one for each message takes longer than a
-/// small query does, which would hide rowcast's share, and varies more.
-struct OneCore(CpuSet);
-
-impl OneCore {
-    fn claim() -> Result<Self> {
-        let (before, mut one) = (sched_getaffinity(Pid::this())?, CpuSet::new());
-        one.set(sched_getcpu()?)?;
-        sched_setaffinity(Pid::this(), &one)?;
-        Ok(Self(before))
-    }
-}
-
-impl Drop for OneCore {
-    fn drop(&mut self) {
-        _ = sched_setaffinity(Pid::this(), &self.0);
-    }
 }
 
 fn throughput(servers: &Servers, rounds: usize, seconds: u16) -> Result<()> {
@@ -56,10 +33,7 @@ fn throughput(servers: &Servers, rounds: usize, seconds: u16) -> Result<()> {
         for protocol in ["simple", "prepared"] {
             progress(format!("pgbench {script}, {protocol}: {rounds} runs of {seconds} s on each server"));
             let runs = measure::take_turns(rounds, |side| {
-                let mut pgbench = servers[side].command("pgbench")?;
-                let output = pgbench.args(["-b", script, "-M", protocol, "-T", &seconds.to_string()]).read()?;
-                let figure = output.lines().find_map(|line| line.strip_prefix("tps = ")?.split(' ').next());
-                Ok(figure.context("pgbench printed no throughput")?.parse()?)
+                servers::pgbench(&servers[side], &["-b", script, "-M", protocol, "-T", &seconds.to_string()])
             })?;
             let ratios: Vec<f64> = runs[0].iter().zip(&runs[1]).map(|(stock, ours)| ours / stock).collect();
             let ([stock, ours], [low, high]) =
@@ -137,10 +111,6 @@ fn growth(servers: &Servers) -> Result<()> {
         &rows,
     );
     Ok(())
-}
-
-fn connect([stock, ours]: &Servers) -> Result<[Session; 2]> {
-    Ok([stock.connect("postgres")?, ours.connect("postgres")?])
 }
 
 /// A table whose two filtered columns are correlated.

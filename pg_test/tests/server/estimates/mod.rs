@@ -3,6 +3,7 @@
 mod correlation;
 mod derived;
 mod dives;
+mod effort;
 mod exclusion;
 mod explain;
 mod filter_order;

@@ -45,8 +45,9 @@ fn summaries_follow_transactions_and_savepoints() -> Result<()> {
         assert_eq!(summary_field(&mut database, "stage", "table_rows")?, rows, "{statements}");
         let reasoning = database.text(&format!("SELECT reasoning FROM rowcast.explain('{}')", one_town("stage")))?;
         let is_used = reasoning.contains("the sample, taken");
+        let sampled = format!(" of {} rows pass", summary_field(&mut database, "stage", "sample_rows")?);
         assert!(
-            if rows.is_empty() { !is_used } else { is_used && reasoning.contains(rows) },
+            if rows.is_empty() { !is_used } else { is_used && reasoning.contains(&sampled) },
             "{statements}: {reasoning}"
         );
     }
@@ -63,5 +64,20 @@ fn the_oldest_summaries_make_room_within_the_cache_size() -> Result<()> {
     assert!(database.number("SELECT sum(bytes) FROM rowcast.summaries")? <= 200.0 * 1024.0);
     assert!(!has_summary(&mut database, "stage_0")? && is_corrected(&mut database, "stage_9")?);
     assert_eq!(database.estimate(&one_town("stage_0"))?, database.stock_estimate(&one_town("stage_0"))?);
+    Ok(())
+}
+
+#[test]
+fn a_temporary_table_gets_a_small_sample_and_no_model() -> Result<()> {
+    let mut database = Database::new()?;
+    database.execute(
+        "CREATE TEMP TABLE stage AS
+             SELECT md5(g::text) AS code, g % 100 AS town, g % 100 / 10 AS county FROM generate_series(1, 70000) g;
+         ANALYZE stage",
+    )?;
+    assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models)")?, "(5000,0)");
+    assert!(is_corrected(&mut database, "stage")?);
+    database.execute("SELECT rowcast.analyze('stage')")?;
+    assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models > 0)")?, "(30000,t)");
     Ok(())
 }

@@ -64,6 +64,10 @@ pub const QUERIES: &[Action] = &[
     action(2, "EXPLAIN SELECT * FROM {any} WHERE town IN (1, 2, {number}) AND id > {low}"),
     action(2, "EXPLAIN SELECT * FROM {any} WHERE county <> 0 AND town / county = {number} AND name LIKE '%1%'"),
     action(1, "EXPLAIN SELECT * FROM {any} WHERE lower(name) = 'n{number}' AND county < 5"),
+    // With the right indexes, these are short.
+    action(2, "SELECT count(*) FROM {any} WHERE town IN (1, {number}) AND length(name) = 3 AND id % 7 = 1"),
+    action(2, "EXPLAIN SELECT * FROM {any} a LEFT JOIN {other} b ON b.id = a.id WHERE a.town = {number}"),
+    action(1, "EXPLAIN SELECT * FROM {any} WHERE id > {low} ORDER BY id LIMIT 5"),
     action(3, "EXPLAIN SELECT * FROM {any} a JOIN {other} b ON b.id = a.id WHERE a.county = 1"),
     action(1, "EXPLAIN SELECT * FROM {any} a WHERE NOT EXISTS (SELECT FROM {other} b WHERE b.town = a.town)"),
     action(1, "EXPLAIN SELECT * FROM (SELECT town, count(*) FROM {any} GROUP BY 1) g LEFT JOIN {other} USING (town)"),

@@ -3,6 +3,8 @@
 mod courtesy;
 mod failures;
 mod freshness;
+mod handover;
+mod idling;
 
 use pg_test::{Cluster, PRELOAD, Result, Session, wait_until};
 

@@ -1,0 +1,37 @@
+//! What rowcast costs inside a running application: a help desk with a million tickets, and ten of its statements.
+
+mod maintenance;
+mod statements;
+
+use anyhow::{Context, Result};
+use pg_test::Installation;
+
+use super::data_set::read_own;
+use super::servers::{self, OneCore, Servers};
+use crate::workspace::progress;
+
+const CONNECTIONS: usize = 100;
+
+pub fn run(installation: &Installation, rounds: usize) -> Result<()> {
+    let servers = servers::start(installation, &[("max_connections", &(CONNECTIONS + 10).to_string())])?;
+    load(&servers)?;
+    let scripts = statements::read_scripts()?;
+    let one_core = OneCore::claim()?;
+    servers.iter().try_for_each(|server| server.restart())?;
+    statements::latency(&servers, &scripts, rounds)?;
+    statements::connections(&servers, &scripts)?;
+    drop(one_core);
+    servers.iter().try_for_each(|server| server.restart())?;
+    statements::throughput(&servers, &scripts, rounds)?;
+    maintenance::run(&servers, rounds)
+}
+
+fn load(servers: &Servers) -> Result<()> {
+    progress("Loading the help desk");
+    let schema = read_own("schema/help_desk.sql")?;
+    let (before, after) = schema.split_once("-- after analyze\n").context("the schema has no later changes")?;
+    for session in &mut servers::connect(servers)? {
+        session.execute_script(&format!("{before}VACUUM ANALYZE;\n{after}"))?;
+    }
+    Ok(())
+}
