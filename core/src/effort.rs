@@ -87,6 +87,13 @@ pub fn is_read_whole(pages: u32, loops: f64, share: f64) -> bool {
     f64::from(pages) <= PAGES_PER_LOOKUP + loops || share >= LEAST_SHARE
 }
 
+/// Whether a table of these `rows`, which is one of this many `partitions`, is too small a part of them to get its sample.
+/// An application reads another of them in each statement, and loading each one's sample takes longer than reading it.
+pub fn is_sliver(rows: f64, partitions: usize) -> bool {
+    const LEAST_PARTITIONS: usize = 256;
+    partitions >= LEAST_PARTITIONS && rows <= MOST_ENTRIES as f64
+}
+
 /// How closely to look at the rows behind the entries of a small key range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scrutiny {

@@ -18,6 +18,8 @@ pub(super) struct Leaf {
     pub rel: Rel,
     conditions: Vec<Condition>,
     choices: Vec<Choice>,
+    /// See [`effort::is_sliver`].
+    is_sliver: bool,
 }
 
 /// A way to find rows by the table's own filters.
@@ -60,7 +62,8 @@ impl Offer {
 
 impl Leaf {
     /// `None` if it has too many filters, or a hypothetical index, whose worth only the best estimates can show.
-    pub fn new(rel: Rel) -> Option<Self> {
+    /// It is one of this many `partitions`, counted before pruning.
+    pub fn new(rel: Rel, partitions: usize) -> Option<Self> {
         if rel.indexes().any(Index::is_hypothetical) {
             return None;
         }
@@ -80,7 +83,7 @@ impl Leaf {
                 choices.extend(arms_of(rel, condition).map(|arms| choice(Source::Arms(arms), served)));
             }
         }
-        Some(Self { rel, conditions, choices })
+        Some(Self { rel, conditions, choices, is_sliver: effort::is_sliver(rel.tuples(), partitions) })
     }
 
     /// Whether a unique key leads to at most one row. It takes no page and no statistics to know that.
@@ -105,7 +108,8 @@ impl Leaf {
         let by_reading_whole = joined.iter().filter(|_| is_tiny).filter_map(|&expr| self.greatest_fan_out(expr));
         let by_hash = self.conditions.iter().filter_map(|condition| self.most_rows_by_hash(condition));
         let by_statistics = by_join.chain(by_reading_whole).chain(by_hash);
-        own.chain(by_statistics.map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
+        let whole = self.is_sliver.then(|| self.rel.tuples());
+        own.chain(by_statistics.chain(whole).map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
     }
 
     /// Whether a scan that stops after `limit` rows in the wanted order reads no others. That holds if the only index with
@@ -174,14 +178,17 @@ impl Leaf {
         !self.has_uncountable_rival(driving_rows)
     }
 
-    /// `None` if Postgres is likely to read all of it, in which case its filters get the sample.
+    /// `None` if Postgres is likely to read all of it, in which case its filters get the sample, unless an index has
+    /// counted them all.
     pub fn into_scan(self, loops: f64) -> Option<BoundedScan> {
         let unique_lookup = self.unique_lookup();
         let mut counts: Vec<KeyCount> = self.choices.into_iter().filter_map(|choice| choice.count?.ok()).collect();
         counts.sort_by_key(|count| count.rows.len());
         let share = counts.first().map_or(0.0, |count| count.rows.len() as f64 / self.rel.tuples().max(1.0));
+        let is_counted = |position| counts.iter().any(|count| count.served.contains(position));
         let needs_sample = unique_lookup.is_none()
-            && !self.conditions.is_empty()
+            && !self.is_sliver
+            && !(0..self.conditions.len()).all(is_counted)
             && effort::is_read_whole(self.rel.size()?.pages, loops, share);
         (!needs_sample).then_some(BoundedScan { rel: self.rel, conditions: self.conditions, unique_lookup, counts })
     }

@@ -140,17 +140,19 @@ impl Member {
     /// `None` if it has a part without a bound, such as a foreign table or a function.
     fn new(rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
         let mut member = Self { rel, leaves: Vec::new(), computed_rows: 0.0, loops: None };
-        member.add(rel, most_rows_of).map(|()| member)
+        member.add(rel, 1, most_rows_of).map(|()| member)
     }
 
-    fn add(&mut self, rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<()> {
+    /// `rel` is one of this many `partitions`.
+    fn add(&mut self, rel: Rel, partitions: usize, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<()> {
         if rel.is_parent() {
             let children = Some(rel.children()).filter(|children| self.leaves.len() + children.len() <= MOST_LEAVES)?;
-            return children.into_iter().try_for_each(|child| self.add(child, most_rows_of));
+            let partitions = partitions.saturating_mul(rel.partition_count().max(1));
+            return children.into_iter().try_for_each(|child| self.add(child, partitions, most_rows_of));
         }
         match rel.table() {
             Some(_) if rel.is_foreign() => return None,
-            Some(_) => self.leaves.push(Leaf::new(rel)?),
+            Some(_) => self.leaves.push(Leaf::new(rel, partitions)?),
             None => self.computed_rows += rel.listed_rows().or_else(|| most_rows_of(rel.subquery()?))?,
         }
         Some(())

@@ -89,6 +89,11 @@ impl Rel {
         self.query.entry(self.id()).relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE
     }
 
+    /// Before pruning. 0 unless it is partitioned.
+    pub fn partition_count(self) -> usize {
+        self.raw().nparts.max(0) as usize
+    }
+
     /// Whether its rows are those of its partitions, inheritance children or `UNION ALL` branches.
     pub fn is_parent(self) -> bool {
         self.query.entry(self.id()).inh

@@ -72,21 +72,32 @@ fn first_query(servers: &Servers) -> Result<()> {
 
 fn partitions(servers: &Servers) -> Result<()> {
     progress("Planning over 1,000 partitions");
-    let mut script = "CREATE TABLE sliced (slice int, kind int, size int) PARTITION BY LIST (slice);\n".to_owned();
-    for slice in 0..1000 {
-        script += &format!("CREATE TABLE sliced_{slice} PARTITION OF sliced FOR VALUES IN ({slice});\n");
-    }
-    script += "INSERT INTO sliced SELECT g % 1000, g % 7, g % 97 FROM generate_series(1, 300000) g;\n";
-    script += "VACUUM ANALYZE sliced;\n";
     let mut sessions = connect(servers)?;
-    sessions.iter_mut().try_for_each(|session| session.execute_script(&script))?;
     let mut rows = Vec::new();
-    for (name, pruning, rounds) in [("pruned to one", "slice = 500 AND ", 501), ("not pruned", "", 21)] {
-        let query = format!("SELECT * FROM sliced WHERE {pruning}kind = 3 AND size < 40");
-        let planning = alternate(rounds, |side| measure::planning_ms(&mut sessions[side], &query))?;
-        rows.push(format!("{name} | {}", comparison(planning)));
+    for partition_rows in [300, 3000] {
+        let mut script = "DROP TABLE IF EXISTS sliced;
+            CREATE TABLE sliced (slice int, kind int, size int, code int) PARTITION BY LIST (slice);\n"
+            .to_owned();
+        for slice in 0..1000 {
+            script += &format!("CREATE TABLE sliced_{slice} PARTITION OF sliced FOR VALUES IN ({slice});\n");
+        }
+        script += &format!(
+            "INSERT INTO sliced SELECT g % 1000, g % 7, g % 97, g / 3000 FROM generate_series(1, {partition_rows}000) g;
+             CREATE INDEX ON sliced (code);
+             VACUUM ANALYZE sliced;\n"
+        );
+        sessions.iter_mut().try_for_each(|session| session.execute_script(&script))?;
+        for (name, filter, rounds) in [
+            ("pruned to one", "slice = 500 AND kind = 3 AND size < 40", 501),
+            ("pruned to one, by an index", "slice = 500 AND code = 40", 501),
+            ("not pruned", "kind = 3 AND size < 40", 21),
+        ] {
+            let query = format!("SELECT * FROM sliced WHERE {filter}");
+            let planning = alternate(rounds, |side| measure::planning_ms(&mut sessions[side], &query))?;
+            rows.push(format!("{partition_rows} | {name} | {}", comparison(planning)));
+        }
     }
-    report::table("Planning over 1,000 partitions", "Query | Stock, ms | rowcast, ms | Ratio", &rows);
+    report::table("Planning over 1,000 partitions", "Rows in each | Query | Stock, ms | rowcast, ms | Ratio", &rows);
     Ok(())
 }
 

@@ -210,3 +210,16 @@ fn counts_are_exact_in_trees_of_any_height_that_another_connection_grows() -> Re
     }
     Ok(())
 }
+
+#[test]
+fn among_hundreds_of_partitions_only_a_tiny_one_goes_without_its_sample() -> Result<()> {
+    let setup = "CREATE TABLE shift (ward int, wing int, block int) PARTITION BY LIST (ward);
+        DO $$ BEGIN FOR n IN 0..299 LOOP
+          EXECUTE format('CREATE TABLE shift%s PARTITION OF shift FOR VALUES IN (%1$s)', n); END LOOP; END $$;
+        INSERT INTO shift SELECT least(g / 60, 299), g % 6, g % 6 / 2 FROM generate_series(0, 23999) g;
+        ANALYZE shift;\n";
+    let mut session = database(&[setup])?.connect()?;
+    check_short(&mut session, "SELECT * FROM shift WHERE ward = 7 AND wing = 4 AND block = 2")?;
+    assert_eq!(cached_bytes(&mut session)?, 0.0);
+    check_full_effort(&mut session, "SELECT * FROM shift WHERE ward = 299 AND wing = 4 AND block = 2", 1.01)
+}
