@@ -54,6 +54,11 @@ pub fn greatest_fan_out(rows: f64, distinct: f64, top_rows: Option<f64>) -> f64 
     top_rows.unwrap_or(UNLISTED_FACTOR * rows / distinct.max(1.0)).ceil()
 }
 
+/// Whether a table of these `rows` can have a partner for most of this many `keys`.
+pub fn can_match_most(rows: f64, keys: f64) -> bool {
+    2.0 * rows >= keys
+}
+
 /// Whether Postgres might prefer an index in which it expects `entries` to the one that holds the `driving_rows`. Then
 /// that index must be counted too, or the plan could rest on an underestimate that nothing has bounded.
 pub fn is_rival(entries: f64, driving_rows: f64) -> bool {

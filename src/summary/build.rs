@@ -85,11 +85,8 @@ pub fn build(
     let most_drawn =
         if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * most_stored) };
 
-    let size = DrawSize {
-        rows: most_drawn.max(most_stored),
-        pages: most_stored.min(scope.most_pages),
-        foreign_rows: scope.stock_rows,
-    };
+    let size =
+        DrawSize { rows: most_drawn.max(most_stored), pages: scope.sample_pages, foreign_rows: scope.stock_rows };
     let draw = Draw::new(&source, size, snapshot, &mut random, pace)?;
     let (drawn, stored) = (draw.rows, draw.rows.min(most_stored));
     let numbers = row_numbers(drawn, stored, &mut random);

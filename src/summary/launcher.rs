@@ -5,19 +5,17 @@ use crate::pg::Oid;
 use crate::pg::access::catalog;
 use crate::pg::server::process;
 use crate::pg::server::worker::{self, Task};
+use crate::settings;
 use std::time::{Duration, Instant, SystemTime};
 
 pub fn is_autovacuum_on() -> bool {
     process::setting(c"autovacuum") == "on"
 }
 
-/// Whether a worker would start in this database on request, and build what this connection would.
+/// Whether a worker would start in this database on request. It builds both models and links, so both must be wanted.
 pub(super) fn takes_requests() -> bool {
-    let has_usual_settings =
-        [c"rowcast.enabled", c"rowcast.enable_samples", c"rowcast.enable_joins", c"rowcast.enable_models"]
-            .into_iter()
-            .all(process::is_setting_unchanged);
-    is_autovacuum_on() && has_usual_settings && worker::can_launch() && catalog::is_own_database_in_use()
+    let wants_both = settings::ENABLE_MODELS.get() && settings::ENABLE_JOINS.get();
+    wants_both && is_autovacuum_on() && worker::can_launch() && catalog::is_own_database_in_use()
 }
 
 /// The launcher's whole life.
@@ -44,11 +42,12 @@ pub fn launch_workers() {
 struct Served(Vec<(Oid, SystemTime)>);
 
 impl Served {
-    fn serve_requests(&mut self) {
-        while let Some(request) = File::Requests.in_all_databases().into_iter().find(|file| !self.0.contains(file)) {
-            self.0.push(request);
-            launch(request.0, Task::Requests);
-        }
+    /// Starts one worker for each file that is new. Says whether there was any.
+    fn serve_requests(&mut self) -> bool {
+        let earlier = std::mem::replace(&mut self.0, File::Requests.in_all_databases());
+        let new: Vec<Oid> = self.0.iter().filter(|file| !earlier.contains(file)).map(|file| file.0).collect();
+        new.iter().for_each(|&database| _ = launch(database, Task::Requests));
+        !new.is_empty()
     }
 }
 
@@ -58,9 +57,10 @@ fn nap(served: &mut Served) {
     let left =
         || Duration::from_secs_f64(process::numeric_setting(c"autovacuum_naptime")).checked_sub(started.elapsed());
     loop {
-        served.serve_requests();
+        let has_waited_for_worker = served.serve_requests();
         let Some(left) = left() else { return };
-        worker::sleep(left + Duration::from_millis(1));
+        // That wait uses up the wake-up of any request that came meanwhile.
+        worker::sleep(if has_waited_for_worker { Duration::ZERO } else { left + Duration::from_millis(1) });
     }
 }
 

@@ -14,7 +14,7 @@ use super::store::Store;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Storage, Table, TableKind, catalog, waiters};
 use crate::pg::server::message::warn;
-use crate::pg::server::worker;
+use crate::pg::server::{process, worker};
 use crate::settings;
 use rowcast_core::summary::Header;
 use std::ops::ControlFlow;
@@ -33,7 +33,7 @@ pub(super) fn is_looked_after(table: &Table) -> bool {
 
 /// The whole life of a worker that was asked for.
 pub fn serve_requests() {
-    if worker::in_transaction("looking for requests", is_wanted).unwrap_or(false) {
+    if worker::in_transaction("looking for requests", Storage::exists).unwrap_or(false) {
         let mut retries = Retries::load();
         _ = finish_requested(&mut retries, &PAUSES);
         retries.save();
@@ -125,7 +125,11 @@ fn rebuild_if_stale(oid: Oid, edges: &Edges, retries: &mut Retries) {
     drop(store);
     // The rest of a user's ANALYZE goes at the pace of such a statement, and not at autovacuum's.
     let (scope, pace) = match unfinished {
-        Some(header) => (Scope::to_finish(&table, &header), Pace::unrequested(&table)),
+        Some(header) => {
+            // Its connection had these on, perhaps by settings of its role that the worker does not have.
+            [c"rowcast.enable_models", c"rowcast.enable_joins"].into_iter().for_each(process::turn_on_locally);
+            (Scope::to_finish(&table, &header), Pace::unrequested(&table))
+        }
         None => (Scope::of_analyze(&table, None), Pace::background(&table)),
     };
     retries.expect_failure(oid);

@@ -14,8 +14,8 @@ const STOCK_ROWS_PER_TARGET: usize = 300;
 
 pub struct Scope {
     pub sample_rows: usize,
-    /// Besides this, no more pages are read than rows are kept.
-    pub most_pages: usize,
+    /// The pages that those rows are picked from.
+    pub sample_pages: usize,
     /// The rows that Postgres's own ANALYZE holds in memory.
     pub stock_rows: usize,
     pub models_and_links: When,
@@ -50,7 +50,7 @@ impl Scope {
         let sampled = header.row_sets[0].rows as usize;
         let was_limited = (sampled as f64) < header.table_rows;
         let sample_rows = if was_limited { sampled } else { sampled.max(scope.sample_rows) };
-        Self { sample_rows, models_and_links: When::Now, ..scope }
+        Self { sample_rows, sample_pages: sample_rows.max(scope.sample_pages), models_and_links: When::Now, ..scope }
     }
 
     pub fn includes(&self, column: &TableColumn) -> bool {
@@ -65,16 +65,17 @@ impl Scope {
             (settings::sample_rows(), catalog::recorded_size(table.oid()).map_or(0.0, |size| size.rows));
         let sample_rows =
             (rows as usize / 2).clamp(usual / 30, usual / 6).max(STOCK_ROWS_PER_TARGET).min(self.sample_rows);
-        Self { sample_rows, most_pages: sample_rows / ROWS_PER_PAGE, models_and_links: When::Never, ..self }
+        Self { sample_rows, sample_pages: sample_rows / ROWS_PER_PAGE, models_and_links: When::Never, ..self }
     }
 
     fn at_target(target: usize, columns: Option<&[CString]>) -> Self {
         let (stock_rows, wanted_rows) = (STOCK_ROWS_PER_TARGET * target.max(1), settings::sample_rows());
         let is_cut = target < FULL_TARGET && stock_rows < wanted_rows;
         let is_quick = is_cut && target <= QUICK_TARGET || columns.is_some();
+        let sample_rows = if is_cut { stock_rows } else { wanted_rows };
         Self {
-            sample_rows: if is_cut { stock_rows } else { wanted_rows },
-            most_pages: usize::MAX,
+            sample_rows,
+            sample_pages: sample_rows,
             stock_rows,
             models_and_links: if is_quick { When::Never } else { When::Now },
             columns: columns.map(Vec::from),

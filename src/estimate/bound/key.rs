@@ -10,6 +10,7 @@ use crate::estimate::translate::prefix_bounds;
 use crate::pg::Oid;
 use crate::pg::nodes::{Bound, Expr, PatternOperator};
 use crate::pg::planning::{Clause, Index, IndexColumn, Query};
+use rowcast_core::Selectivity;
 use rowcast_core::logic::Comparison;
 
 pub(super) struct KeyUse {
@@ -90,6 +91,11 @@ impl KeyUse {
         key.parts.iter().for_each(|part| key.served.insert(part.condition));
         if index.is_partial() {
             let predicate = index.predicate();
+            // Postgres also proves a predicate from the joins, but the scan's own size is that before them.
+            let filters: Vec<Expr> = conditions.iter().map(|condition| condition.clause.expr).collect();
+            if !key.is_joined && !Clause::implied(&predicate, &filters) {
+                return None;
+            }
             let implied =
                 (0..conditions.len()).filter(|&at| Clause::implied(&[conditions[at].clause.expr], &predicate));
             for position in implied {
@@ -105,6 +111,16 @@ impl KeyUse {
         self.index.is_unique()
             && self.fixed_columns == self.index.key_count()
             && self.parts.iter().all(|part| matches!(part.role, Role::Fixes))
+    }
+
+    /// The share of the table that Postgres expects to pass what a partial index's predicate adds to the served conditions.
+    pub fn share_of_rest_of_predicate(&self, conditions: &[Condition]) -> Selectivity {
+        if !self.index.is_partial() {
+            return Selectivity::ALL;
+        }
+        let served: Vec<Expr> = self.served.clauses(conditions).map(|clause| clause.expr).collect();
+        let rest = self.index.predicate().into_iter().filter(|&test| !Clause::implied(&[test], &served));
+        self.index.rel.query.stock_selectivity(self.index.rel, rest.map(Clause::from))
     }
 
     /// Of the parts from `start` on, keeps a prefix, or else the first for each end.

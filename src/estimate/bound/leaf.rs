@@ -9,6 +9,7 @@ use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Index, Rel, Statistics};
 use crate::summary::Change;
 use once_cell::unsync::OnceCell;
+use rowcast_core::Selectivity;
 use rowcast_core::effort::{self, MOST_ENTRIES};
 
 /// Each arm of an OR takes a descent of its own.
@@ -46,6 +47,13 @@ pub(super) struct Offer {
 }
 
 impl Choice {
+    fn narrowing(&self, conditions: &[Condition]) -> Selectivity {
+        match &self.source {
+            Source::Index(key) => key.share_of_rest_of_predicate(conditions),
+            Source::Arms(_) => Selectivity::ALL,
+        }
+    }
+
     fn used(&self) -> ConditionSet {
         match &self.source {
             Source::Index(key) => key.used,
@@ -136,6 +144,7 @@ impl Leaf {
             served: choice.served,
             used: choice.used(),
             rows: Vec::new(),
+            narrowing: choice.narrowing(&self.conditions),
             stock_rows: self.stock_rows(choice),
         };
         let mut add = |key: &KeyUse, conditions: &[Condition]| {
@@ -206,8 +215,10 @@ impl Leaf {
     }
 
     fn stock_rows(&self, choice: &Choice) -> f64 {
-        let share = || self.rel.query.stock_selectivity(self.rel, choice.used().clauses(&self.conditions));
-        *choice.stock_rows.get_or_init(|| self.rel.tuples() * share().get())
+        *choice.stock_rows.get_or_init(|| {
+            let of_key = self.rel.query.stock_selectivity(self.rel, choice.used().clauses(&self.conditions));
+            self.rel.tuples() * (of_key * choice.narrowing(&self.conditions)).get()
+        })
     }
 
     /// Without a count to correct it, Postgres would not use an index that it takes for far less selective than it is.

@@ -4,9 +4,10 @@ use super::condition::{Condition, ConditionSet};
 use super::key::{KeyPart, KeyUse, Role};
 use crate::estimate::context::Context;
 use crate::pg::access::{BTree, KeyTest, Lock, NotListed, RowPosition};
-use crate::pg::nodes::{Bound, Comparator, Expr, Value};
-use crate::pg::planning::Index;
+use crate::pg::nodes::{Bound, Comparator, Expr, Order, Value};
+use crate::pg::planning::{Index, IndexColumn};
 use crate::pg::server::process;
+use rowcast_core::Selectivity;
 use rowcast_core::effort::MOST_ENTRIES;
 use rowcast_core::logic::Comparison;
 
@@ -19,6 +20,8 @@ pub struct KeyCount {
     pub used: ConditionSet,
     /// Some may be dead.
     pub rows: Vec<RowPosition>,
+    /// The share of the table that passes what else a partial index demands of them. The other filters imply that.
+    pub narrowing: Selectivity,
     /// How many Postgres expects.
     pub stock_rows: f64,
 }
@@ -42,12 +45,16 @@ pub(super) fn add_rows(
     if key.values > context.settings().max_dive_ranges as f64 || budget.is_spent() || !may_count(key) {
         return Err(Refusal::CannotAsk);
     }
+    // An empty list leaves no range, however many combinations the columns before it have.
+    if key.values == 0.0 {
+        return Ok(());
+    }
     let operands = |part: &KeyPart| {
-        let order = part.column.order;
-        Some((
-            conditions[part.condition].values(context.query)?,
-            order.comparator(order.input_type, part.operand_type)?,
-        ))
+        let IndexColumn { order, expr, collation, .. } = part.column;
+        let comparator = order.comparator(order.input_type, part.operand_type)?;
+        // The built-in comparison of arrays, ranges or rows calls that of what they hold, which may be anyone's code.
+        let is_trusted = !comparator.calls_function() || Order::of(expr.type_oid(), collation).is_some();
+        Some((conditions[part.condition].values(context.query)?, is_trusted.then_some(comparator)?))
     };
     let operands: Vec<_> = key.parts.iter().map(operands).collect::<Option<_>>().ok_or(Refusal::CannotAsk)?;
     let tree = BTree::open(key.index.oid(), Lock::Held).ok_or(Refusal::CannotAsk)?;
@@ -69,8 +76,9 @@ fn may_count(key: &KeyUse) -> bool {
         let counted = key.parts.iter().map(|part| part.column.expr).chain(key.index.predicate());
         counted.map(Expr::columns).collect::<Option<Vec<_>>>().is_some_and(|columns| rel.may_read(columns.concat()))
     };
-    // Without columns, this asks for the privilege on the whole table, which most users have.
-    !rel.is_left_alone() && (rel.may_read([]) || may_read_columns())
+    // Without columns, this asks for the privilege on the whole table, which most users have. That of a parent does not
+    // cover a column that only the child has, and that a predicate may test.
+    !rel.is_left_alone() && (!key.index.is_partial() && rel.may_read([]) || may_read_columns())
 }
 
 /// Extends `tests` by each combination of the remaining parts' values, until `visit` fails.

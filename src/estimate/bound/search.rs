@@ -5,7 +5,7 @@ use super::Bound;
 use super::leaf::{Leaf, Offer};
 use crate::estimate::context::Context;
 use crate::pg::nodes::Expr;
-use crate::pg::planning::{LookupKey, Query, Rel, RelId};
+use crate::pg::planning::{LookupKey, Query, Rel, RelId, Statistics};
 use crate::settings::Correlation;
 use rowcast_core::effort::{self, Work};
 
@@ -112,12 +112,22 @@ impl Search<'_> {
         let walked = rels.iter().position(|rel| rel.indexes().any(|index| index.gives_wanted_order()))?;
         let drops_no_row = |(at, rel): (usize, &Rel)| match at == walked {
             true => !rel.is_on_a_right_side(),
-            false => rel.filters().is_empty() && rel.table().is_some() || rel.is_on_a_right_side(),
+            false => rel.is_on_a_right_side() || self.has_most_keys(*rel),
         };
         let ends_at_limit = matches!(&self.members[walked].leaves[..], [leaf] if leaf.ends_at_limit(limit));
         let saves_effort = ends_at_limit || rels.len() > 1;
         (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit))
             .then_some(Walk { rel: rels[walked], ends_at_limit })
+    }
+
+    /// Whether it is an unfiltered table with rows enough for most of the keys that are joined to it.
+    fn has_most_keys(&self, rel: Rel) -> bool {
+        let query = self.context.query;
+        let is_covered = |key: &LookupKey| {
+            effort::can_match_most(rel.tuples(), Statistics::of(query, key.expr, query.rel(key.rel)).distinct())
+        };
+        let mut joined = self.keys.iter().filter(|key| key.needs == [rel.id()]);
+        rel.filters().is_empty() && rel.table().is_some() && joined.all(is_covered)
     }
 
     fn take(&mut self, member: usize, fan_out: f64) -> bool {

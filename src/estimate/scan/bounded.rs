@@ -61,6 +61,11 @@ impl BoundedSize {
                 Estimate::new(share, Uncertainty::INDEPENDENCE, Method::Default)
             }
         };
+        let narrowing = scan.counts.iter().map(|count| count.narrowing).fold(Selectivity::ALL, Selectivity::min);
+        let prior = match prior.value.is_impossible() {
+            true => prior,
+            false => prior.with_value(Selectivity::new(prior.value.get() / narrowing.get())),
+        };
         let mut size = Self { merged, others, expected: prior.value, drawn: None };
         let Some((rows, _)) = count.filter(|_| !prior.value.is_impossible()) else {
             return (prior.of_rows(rel.tuples()), size);
@@ -74,6 +79,8 @@ impl BoundedSize {
         };
         let share = match size.drawn {
             Some(Drawn { tally, unjudged }) => {
+                // It is not known which filter the predicate stands for, so those that were not run get the benefit.
+                let unjudged = unjudged.with_value(Selectivity::new(unjudged.value.get() / narrowing.get()));
                 let of_judged = Selectivity::new(prior.value.get() / unjudged.value.get());
                 tally.estimate(Some(Estimate::guess(of_judged)), entries).times(unjudged)
             }

@@ -159,6 +159,10 @@ impl Comparator {
         self
     }
 
+    pub fn calls_function(&self) -> bool {
+        matches!(self.0, Method::Function { .. })
+    }
+
     /// Whether comparing starts a subtransaction, which must not happen while a page is locked.
     pub fn is_shielded(&self) -> bool {
         matches!(self.0, Method::Function { needs_shield: true, .. })

@@ -35,9 +35,10 @@ impl Query {
         keys
     }
 
-    /// The rows after which a LIMIT stops the joins, with those of an OFFSET. `None` if a grouping needs them all.
+    /// The rows after which a LIMIT stops the joins, with those of an OFFSET. `None` if a grouping needs them all, or
+    /// ties may.
     pub fn limit_on_joins(self) -> Option<f64> {
-        Some(self.raw().limit_tuples).filter(|&rows| rows > 0.0)
+        Some(self.raw().limit_tuples).filter(|&rows| rows > 0.0 && !self.keeps_ties())
     }
 
     /// The most rows that the level returns, if its joins return at most `joined`.
@@ -48,7 +49,7 @@ impl Query {
             true => joined,
             false => None,
         };
-        let has_count = !parse.limitCount.is_null() && parse.limitOption != pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+        let has_count = !parse.limitCount.is_null() && !self.keeps_ties();
         let limit = match has_count.then(|| Expr(parse.limitCount).kind()) {
             Some(ExprKind::Constant(Some(count))) => count.as_discrete().map(|count| count as f64),
             _ => None,
@@ -64,6 +65,10 @@ impl Query {
                 |rel: &Rel| items::<pg_sys::RestrictInfo>(rel.raw().joininfo).any(|info| (*info).is_pushed_down);
             self.special_joins().all(|join| join.jointype == JoinType::JOIN_LEFT) && !rels.iter().any(has_filter)
         }
+    }
+
+    fn keeps_ties(self) -> bool {
+        self.parse().limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES
     }
 
     fn special_joins<'a>(self) -> impl Iterator<Item = &'a pg_sys::SpecialJoinInfo> {

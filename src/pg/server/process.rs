@@ -20,9 +20,11 @@ pub fn setting(name: &CStr) -> String {
     unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
-/// Whether it still has the value that this connection began with.
-pub fn is_setting_unchanged(name: &CStr) -> bool {
-    setting(name) == unsafe { text::from_c(pg_sys::GetConfigOptionResetString(name.as_ptr())) }
+/// As `SET LOCAL name = on` does. The setting is a Boolean that any user may change.
+pub fn turn_on_locally(name: &CStr) {
+    let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
+    let action = pg_sys::GucAction::GUC_ACTION_LOCAL;
+    unsafe { pg_sys::set_config_option(name.as_ptr(), c"on".as_ptr(), context, source, action, true, 0, false) };
 }
 
 /// In the setting's own unit.

@@ -105,8 +105,12 @@ fn the_reasoning_gives_the_count_and_the_bound() -> Result<()> {
 
 #[test]
 fn a_key_with_one_huge_value_or_an_unbounded_side_bounds_no_join() -> Result<()> {
-    let mut database = database(&[CLINICS])?;
+    let flags = "CREATE TABLE flag (visit int PRIMARY KEY); INSERT INTO flag SELECT generate_series(59000, 60000);
+        ANALYZE flag;\n";
+    let mut database = database(&[CLINICS, flags])?;
     let unbounded = [
+        "SELECT * FROM visit v JOIN flag f ON f.visit = v.id ORDER BY v.state LIMIT 10",
+        "SELECT * FROM visit v JOIN doctor d ON d.id = v.doctor ORDER BY v.state FETCH FIRST 1 ROW WITH TIES",
         "SELECT * FROM visit a JOIN visit b USING (clinic) WHERE a.id = 2",
         "SELECT * FROM doctor d JOIN visit v ON v.doctor = d.id WHERE d.id < 3",
         "SELECT * FROM visit v RIGHT JOIN dose ON dose.visit = v.id AND v.clinic = 70",
@@ -222,4 +226,43 @@ fn among_hundreds_of_partitions_only_a_tiny_one_goes_without_its_sample() -> Res
     check_short(&mut session, "SELECT * FROM shift WHERE ward = 7 AND wing = 4 AND block = 2")?;
     assert_eq!(cached_bytes(&mut session)?, 0.0);
     check_full_effort(&mut session, "SELECT * FROM shift WHERE ward = 299 AND wing = 4 AND block = 2", 1.01)
+}
+
+#[test]
+fn a_partial_index_counts_only_for_filters_that_imply_its_predicate() -> Result<()> {
+    let setup = "ALTER TABLE visit ADD follows int;
+        UPDATE visit SET follows = id + 1, state = CASE WHEN id <= 200 THEN 'new' ELSE 'again' END WHERE id <= 300;
+        DROP INDEX visit_state_idx;
+        CREATE INDEX ON visit (follows) WHERE follows IS NOT NULL;
+        CREATE INDEX ON visit (room) WHERE state IN ('new', 'again');
+        VACUUM ANALYZE visit;\n";
+    let mut database = database(&[CLINICS, setup])?;
+    assert!(database.q_error("SELECT * FROM visit a JOIN visit b ON b.id = a.follows WHERE a.room < 45")? < 1.5);
+    for samples in ["on", "off"] {
+        database.execute(&format!("SET rowcast.enable_samples = {samples}"))?;
+        assert!(database.q_error("SELECT * FROM visit WHERE state = 'new'")? < 1.6, "samples {samples}");
+    }
+    Ok(())
+}
+
+#[test]
+fn an_empty_list_ends_the_count_before_the_other_lists_are_combined() -> Result<()> {
+    let setup = "CREATE TABLE cell AS SELECT g AS a, g AS b, g AS c, g AS d FROM generate_series(1, 5000) g;
+        CREATE INDEX ON cell (a, b, c, d);
+        ANALYZE cell;\n";
+    let list = format!("= ANY ('{{{}}}')", (1..=20_000).map(|n| n.to_string()).collect::<Vec<_>>().join(","));
+    let query = format!("SELECT * FROM cell WHERE a {list} AND b {list} AND c {list} AND d = ANY ('{{}}')");
+    assert_eq!(database(&[setup])?.estimate(&query)?, 1.0);
+    Ok(())
+}
+
+#[test]
+fn an_index_on_arrays_of_an_untrusted_type_is_not_asked() -> Result<()> {
+    let setup = "CREATE TYPE pair AS (x int, y int);
+        CREATE TABLE route AS SELECT ARRAY[(g, g)::pair] AS stops FROM generate_series(1, 5000) g;
+        CREATE INDEX ON route (stops);
+        ANALYZE route;\n";
+    let explained = top(&mut *database(&[setup])?, "SELECT * FROM route WHERE stops = '{\"(1,1)\"}'")?;
+    assert!(explained.step("dive").is_err(), "{}", explained.reasoning);
+    Ok(())
 }

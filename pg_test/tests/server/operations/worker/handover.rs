@@ -73,3 +73,27 @@ fn a_round_finishes_what_a_lost_request_left() -> Result<()> {
     cluster.reload()?;
     wait_until("the worker has added the link", || has_link(&mut session))
 }
+
+#[test]
+fn the_worker_finishes_for_a_connection_that_alone_has_rowcast_on() -> Result<()> {
+    let off = ["rowcast.enabled", "rowcast.enable_joins"].map(|name| (name, "off"));
+    let cluster = start_worker(&[&[NO_ROUNDS, SMALL_SAMPLES], &off[..]].concat())?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute(&format!("SET rowcast.enabled = on; SET rowcast.enable_joins = on; {TABLES}"))?;
+    assert!(!builds_link_itself(&mut session, "ANALYZE book")?);
+    wait_until("the worker has added the link", || has_link(&mut session))
+}
+
+#[test]
+fn steady_requests_leave_room_for_rounds() -> Result<()> {
+    let cluster = start_worker(&[SMALL_SAMPLES])?;
+    let (mut busy, mut other) = (cluster.connect_with_rowcast("postgres")?, create_database(&cluster, "other")?);
+    busy.execute(TABLES)?;
+    other.execute("CREATE EXTENSION rowcast")?;
+    busy.execute("ANALYZE book")?;
+    create_due_table(&mut other, "address")?;
+    wait_until("the other database has had its round", || {
+        busy.execute("ANALYZE book")?;
+        has_summary(&mut other, "address")
+    })
+}
