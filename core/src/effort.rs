@@ -54,9 +54,9 @@ pub fn greatest_fan_out(rows: f64, distinct: f64, top_rows: Option<f64>) -> f64 
     top_rows.unwrap_or(UNLISTED_FACTOR * rows / distinct.max(1.0)).ceil()
 }
 
-/// Whether a table of these `rows` can have a partner for most of this many `keys`.
-pub fn can_match_most(rows: f64, keys: f64) -> bool {
-    2.0 * rows >= keys
+/// Whether a table of these `rows` can have a partner for most rows of a column with this many `keys` and share of NULLs.
+pub fn can_match_most(rows: f64, keys: f64, null_share: f64) -> bool {
+    (rows / keys.max(1.0)).min(1.0) * (1.0 - null_share) >= 0.5
 }
 
 /// Whether Postgres might prefer an index in which it expects `entries` to the one that holds the `driving_rows`. Then

@@ -47,7 +47,7 @@ pub fn describe_stop(bound: &Bound) -> Sentence {
     let most = counted(bound.work.rows_read, "row");
     let reason = match bound.is_by_limit {
         true => format!("an index gives the order, so the LIMIT is reached within {most}"),
-        false => format!("keys and indexes lead to at most {most}"),
+        false => format!("by keys, indexes and statistics, one run reads at most {most}"),
     };
     Step::Effort
         .says(format!("rowcast stopped early: {reason}, which is quick whatever the estimate."))

@@ -124,7 +124,8 @@ impl Search<'_> {
     fn has_most_keys(&self, rel: Rel) -> bool {
         let query = self.context.query;
         let is_covered = |key: &LookupKey| {
-            effort::can_match_most(rel.tuples(), Statistics::of(query, key.expr, query.rel(key.rel)).distinct())
+            let statistics = Statistics::of(query, key.expr, query.rel(key.rel));
+            effort::can_match_most(rel.tuples(), statistics.distinct(), statistics.null_share())
         };
         let mut joined = self.keys.iter().filter(|key| key.needs == [rel.id()]);
         rel.filters().is_empty() && rel.table().is_some() && joined.all(is_covered)

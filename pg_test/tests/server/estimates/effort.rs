@@ -99,16 +99,18 @@ fn the_reasoning_gives_the_count_and_the_bound() -> Result<()> {
     )?;
     let join = top(&mut database, "SELECT * FROM visit v JOIN doctor d ON d.id = v.doctor WHERE v.clinic = 70")?;
     assert_eq!(join.step("effort")?["most_rows_read"], 50.0);
-    assert!(join.reasoning.contains("stopped early: keys and indexes lead to at most 50 rows"), "{}", join.reasoning);
+    assert!(join.reasoning.contains("one run reads at most 50 rows"), "{}", join.reasoning);
     Ok(())
 }
 
 #[test]
 fn a_key_with_one_huge_value_or_an_unbounded_side_bounds_no_join() -> Result<()> {
     let flags = "CREATE TABLE flag (visit int PRIMARY KEY); INSERT INTO flag SELECT generate_series(59000, 60000);
-        ANALYZE flag;\n";
+        ALTER TABLE visit ADD assistant int; UPDATE visit SET assistant = doctor WHERE id % 200 = 0;
+        ANALYZE flag, visit;\n";
     let mut database = database(&[CLINICS, flags])?;
     let unbounded = [
+        "SELECT * FROM visit v JOIN doctor d ON d.id = v.assistant ORDER BY v.id LIMIT 500",
         "SELECT * FROM visit v JOIN flag f ON f.visit = v.id ORDER BY v.state LIMIT 10",
         "SELECT * FROM visit v JOIN doctor d ON d.id = v.doctor ORDER BY v.state FETCH FIRST 1 ROW WITH TIES",
         "SELECT * FROM visit a JOIN visit b USING (clinic) WHERE a.id = 2",
