@@ -1,8 +1,8 @@
-//! `cargo xtask test`: the quick checks first, then each version's server tests.
+//! `cargo xtask test`: the checks and builds first, then each version's server tests.
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use pg_test::{CommandExt, Installation, PgConfig};
 
 use crate::workspace::{cargo, progress};
@@ -29,11 +29,9 @@ pub fn run(options: &Options) -> Result<()> {
     }
     system::require_build_tools()?;
 
+    versions.iter().try_for_each(install_hypopg_if_offered)?;
     if options.filter.is_none() {
-        check_sources(&versions)?;
-        progress("Testing the core and the tools");
-        cargo("test --package rowcast-core").run()?;
-        cargo("test --package xtask").run()?;
+        check_and_build(&versions)?;
     }
     for postgres in &versions {
         test_on_server(postgres, options.filter.as_deref())?;
@@ -45,24 +43,35 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn check_sources(versions: &[PgConfig]) -> Result<()> {
+fn check_and_build(versions: &[PgConfig]) -> Result<()> {
     const DENY_WARNINGS: [&str; 4] = ["--all-targets", "--", "--deny", "warnings"];
     system::require_rust_component("clippy", "clippy")?;
     progress("Checking formatting");
     cargo("fmt --all --check").run()?;
     progress("Checking that imports point down");
     layers::check()?;
-    progress("Linting the core and the tools");
-    cargo("clippy --workspace --exclude rowcast").args(DENY_WARNINGS).run()?;
-    for postgres in versions {
-        progress(format!("Linting the extension for Postgres {}", postgres.major));
+
+    let check_core = || {
+        progress("Linting and testing the core and the tools");
+        cargo("clippy --workspace --exclude rowcast").args(DENY_WARNINGS).run()?;
+        cargo("test --package rowcast-core").run()?;
+        cargo("test --package xtask").run()?;
+        cargo("test --package pg_test --no-run").run()
+    };
+    let check_extension = |postgres: &PgConfig| {
+        progress(format!("Linting and building the extension for Postgres {}", postgres.major));
         extension::cargo_for(postgres, "clippy").args(DENY_WARNINGS).run()?;
-    }
-    Ok(())
+        extension::cargo_for(postgres, "build").run()
+    };
+    // Making the bindings and linking each keep just one core busy for minutes, so all of this runs side by side.
+    std::thread::scope(|scope| {
+        let builds: Vec<_> = versions.iter().map(|postgres| scope.spawn(|| check_extension(postgres))).collect();
+        check_core()?;
+        builds.into_iter().try_for_each(|build| build.join().map_err(|_| anyhow!("a build has panicked"))?)
+    })
 }
 
 fn test_on_server(postgres: &PgConfig, filter: Option<&str>) -> Result<()> {
-    install_hypopg_if_offered(postgres)?;
     let installation = extension::private_installation(postgres)?;
     extension::add_neighbour(postgres, &installation)?;
     let older = match postgres.major {
