@@ -73,6 +73,22 @@ pub fn changes_index_cost(entries: f64, stock_rows: f64) -> bool {
     entries.max(stock_rows) > (LEAST_FACTOR * entries.min(stock_rows)).max(NEGLIGIBLE_ENTRIES as f64)
 }
 
+/// Whether a range that holds `entries`, where Postgres expects `stock_rows`, is mostly newer than the statistics.
+pub fn is_news_to_statistics(entries: f64, stock_rows: f64) -> bool {
+    const LEAST_FACTOR: f64 = 4.0;
+    entries > (LEAST_FACTOR * stock_rows).max(NEGLIGIBLE_ENTRIES as f64)
+}
+
+/// Whether so many rows that are newer than a table's statistics could make a statement long, if they had one key.
+pub fn could_hide_large_key(new_rows: f64) -> bool {
+    new_rows > MOST_WORK
+}
+
+/// Whether a join that was seen to have these `rows` refutes a bound of `work`, and is too large for that not to matter.
+pub fn outgrows(rows: f64, work: Work) -> bool {
+    rows > (2.0 * work.rows).max(MOST_ENTRIES as f64 - 1.0)
+}
+
 /// Whether Postgres, which expects `stock_rows` in a range of roughly `entries`, will read them in the index's order and
 /// stop after `limit`. If it is far off, the range is new to it, and gets all the evidence there is.
 pub fn is_walked_in_order(entries: f64, stock_rows: f64, limit: f64) -> bool {
@@ -127,11 +143,7 @@ pub const ENOUGH_DRAWN_HITS: usize = 8;
 /// the rows that the statement will read anyway.
 pub fn draw_order(entries: usize) -> impl Iterator<Item = usize> {
     const MOST_DRAWS: usize = 64;
-    // A stride near the golden section of the range visits each position once if it shares no factor with their number.
-    let is_coprime = |&stride: &usize| num_integer::gcd(stride, entries) == 1;
-    let stride = ((entries as f64 * 0.618) as usize..entries).find(is_coprime).unwrap_or(1);
-    let draws = (entries / 4).clamp(ENOUGH_DRAWN_HITS, MOST_DRAWS).min(entries);
-    (0..draws).map(move |draw| (entries / 2 + draw * stride) % entries)
+    crate::scan::draws::even_order(entries).take((entries / 4).clamp(ENOUGH_DRAWN_HITS, MOST_DRAWS))
 }
 
 #[cfg(test)]

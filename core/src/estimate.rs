@@ -103,6 +103,15 @@ impl<T: Quantity> Estimate<T> {
         Self::new(value, self.uncertainty.and(other.uncertainty), self.method.with(other.method))
     }
 
+    /// As a prior for rows that may have changed since it was made: it holds with this chance, or else says little.
+    #[must_use]
+    pub fn unless_changed(self, chance_of_no_change: f64) -> Self {
+        const SPREAD_OF_CHANGE: f64 = 2.0;
+        let narrow = self.uncertainty.spread();
+        let uncertainty = Uncertainty { trust: chance_of_no_change, narrow, wide: narrow.hypot(SPREAD_OF_CHANGE) };
+        Self { uncertainty, ..self }
+    }
+
     pub fn is_guess(self) -> bool {
         self.uncertainty.is_guess()
     }

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod change;
 pub mod distinct;
 pub mod dive;
 pub mod effort;
@@ -13,6 +14,7 @@ pub mod join;
 pub mod logic;
 pub mod maxent;
 pub mod model;
+pub mod naming;
 pub mod operator;
 pub mod order;
 pub mod pattern;

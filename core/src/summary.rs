@@ -3,13 +3,14 @@
 //! A summary is a numbered list of parts. Part 0 is the [`Header`], which names the others. Each part is stored as
 //! four bytes of format version, eight of checksum, and its postcard encoding.
 
+use crate::change::{Horizon, NewRows, Positions, Watch};
 use crate::model::{RangeModel, StringModel};
 use crate::sample::{Codes, Column};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 pub type PartNumber = u32;
 
@@ -29,6 +30,19 @@ pub struct Header {
     pub string_models: Vec<(i16, PartNumber)>,
     /// The stored size of all other parts.
     pub bytes: u64,
+    /// `None` for a partitioned or foreign table, and in format 1.
+    pub origin: Option<Origin>,
+}
+
+/// What tells the rows that a summary stands for from those that were written since.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    /// The rest means nothing for another table, into which the summary may have been imported.
+    pub version: TableVersion,
+    pub horizon: Horizon,
+    pub wal_position: u64,
+    /// The [`Positions`] of the table's own sample.
+    pub positions: PartNumber,
 }
 
 impl Header {
@@ -79,7 +93,7 @@ pub struct TableVersion {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
-    #[error("it has format {0}, and this version of rowcast reads format {FORMAT_VERSION}")]
+    #[error("it has format {0}, and this version of rowcast reads formats up to {FORMAT_VERSION}")]
     UnknownVersion(u32),
     #[error("its checksum does not match")]
     Checksum,
@@ -88,6 +102,9 @@ pub enum FormatError {
 }
 
 pub trait Part: Serialize + DeserializeOwned + 'static {
+    /// The encoding of the fields that format 2 has added at the end, for a part that was stored without them.
+    const ADDED_IN_FORMAT_2: &[u8] = &[];
+
     /// Whether using it is sure not to panic.
     fn is_valid(&self) -> bool;
     fn size_in_bytes(&self) -> usize;
@@ -99,13 +116,18 @@ pub trait Part: Serialize + DeserializeOwned + 'static {
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let (version, rest) = bytes.split_first_chunk().ok_or(FormatError::Malformed)?;
         let (stored_checksum, payload) = rest.split_first_chunk().ok_or(FormatError::Malformed)?;
-        match u32::from_le_bytes(*version) {
-            FORMAT_VERSION if u64::from_le_bytes(*stored_checksum) == checksum(payload) => {
-                postcard::from_bytes(payload).ok().filter(Self::is_valid).ok_or(FormatError::Malformed)
-            }
-            FORMAT_VERSION => Err(FormatError::Checksum),
-            other => Err(FormatError::UnknownVersion(other)),
+        let version = u32::from_le_bytes(*version);
+        if !(1..=FORMAT_VERSION).contains(&version) {
+            return Err(FormatError::UnknownVersion(version));
         }
+        if u64::from_le_bytes(*stored_checksum) != checksum(payload) {
+            return Err(FormatError::Checksum);
+        }
+        let part = match version == 1 && !Self::ADDED_IN_FORMAT_2.is_empty() {
+            true => postcard::from_bytes(&[payload, Self::ADDED_IN_FORMAT_2].concat()),
+            false => postcard::from_bytes(payload),
+        };
+        part.ok().filter(Self::is_valid).ok_or(FormatError::Malformed)
     }
 }
 
@@ -119,6 +141,9 @@ pub fn checksum(bytes: &[u8]) -> u64 {
 }
 
 impl Part for Header {
+    /// No origin.
+    const ADDED_IN_FORMAT_2: &[u8] = &[0];
+
     fn is_valid(&self) -> bool {
         let links = self.row_sets.iter().flat_map(|set| &set.links);
         !self.row_sets.is_empty()
@@ -155,4 +180,4 @@ macro_rules! self_checking_parts {
         }
     )*};
 }
-self_checking_parts!(Column, RangeModel, StringModel);
+self_checking_parts!(Column, NewRows, Positions, RangeModel, StringModel, Watch);

@@ -37,6 +37,8 @@ impl Uncertainty {
     pub const FREQUENCIES: Self = Self { trust: 0.9999, ..Self::COLUMN };
     /// A column's most common values and histogram, or statistics that were declared on several columns.
     pub const COLUMN: Self = Self { trust: 0.97, narrow: ABOUT_RIGHT, wide: 1.0 };
+    /// The most common words or array elements. Rarer ones get one figure, and several are taken to be independent.
+    pub const ELEMENTS: Self = Self { trust: 0.85, narrow: 0.15, wide: 2.0 };
     /// All values of a column, or all keys of a join, are taken to be equally frequent.
     pub const UNIFORMITY: Self = Self { trust: 0.5, narrow: 0.3, wide: 1.5 };
     /// Filters on different columns are taken to be independent.
@@ -45,6 +47,10 @@ impl Uncertainty {
     pub const JOIN_INDEPENDENCE: Self = Self::log_normal(1.5);
     /// Whole pages were sampled, and neighbouring rows are often alike.
     pub const CLUSTERING: Self = Self { trust: 0.7, narrow: ABOUT_RIGHT, wide: 1.0 };
+    /// A sample of a join understates its own variance where it lacks the few rows with the most partners.
+    pub const UNSEEN_SKEW: Self = Self::log_normal(0.025);
+    /// The entries of a key range, where some of its leaves stand for the others.
+    pub const COUNTED_RANGE: Self = Self::log_normal(0.04);
     /// One of Postgres's fixed selectivities, such as 0.5% for an equality.
     pub const GUESS: Self = Self::log_normal(3.0);
 

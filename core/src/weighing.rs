@@ -5,7 +5,7 @@
 //!
 //! ```text
 //! the statistics say 1%, and 0 of 100 sampled rows pass       0.98%   no hit is no surprise
-//! a fixed guess says 1%, and 0 of 100 pass                    0.1%
+//! a fixed guess says 1%, and 0 of 100 pass                    0.5%    less would rest on the guess's vagueness alone
 //! the statistics say 1%, and 300 of 1,000 pass                30%     the statistics are out of date
 //! ```
 
@@ -30,13 +30,15 @@ impl Observation {
 pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: Method) -> Estimate<T> {
     /// A prior that expects fewer hits than this, and gets one, has missed the value. It does not tell how rare it is.
     const LEAST_EXPECTED_HITS: f64 = 0.1;
+    /// With this many expected, there is no hit in three samples of five.
+    const MOST_UNSEEN_HITS: f64 = 0.5;
     let (hits, exposure) = match observation {
         _ if prior.value.number() == 0.0 => return prior,
         Observation::Exact(value) => return Estimate::new(T::from_number(value), Uncertainty::EXACT, method),
         Observation::Hits { hits, exposure } if exposure > 0.0 => (hits, exposure),
         Observation::Hits { .. } => return prior,
     };
-    let expected = (prior.value.number() * exposure).max(if hits > 0.0 { LEAST_EXPECTED_HITS } else { 0.0 });
+    let expected = (prior.value.number() * exposure).max(LEAST_EXPECTED_HITS * hits.min(1.0));
     let Uncertainty { trust, narrow, wide } = prior.uncertainty;
     let if_wide = Posterior::of(expected.ln(), wide, hits);
     let if_narrow = if narrow == wide { if_wide } else { Posterior::of(expected.ln(), narrow, hits) };
@@ -45,6 +47,8 @@ pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: 
     let log_odds = (trust / (1.0 - trust)).ln() + if_narrow.log_fit - if_wide.log_fit;
     let trust = 1.0 / (1.0 + (-log_odds).exp());
     let median = trust * if_narrow.median + (1.0 - trust) * if_wide.median;
+    // Without a hit, all figures that expect less than one are about as likely, so none is a reason to leave the prior.
+    let median = if hits < MOST_UNSEEN_HITS { median.max(expected.min(MOST_UNSEEN_HITS).ln()) } else { median };
     let [narrow, wide] = [if_narrow, if_wide].map(|part| (part.variance + (part.median - median).powi(2)).sqrt());
     Estimate::new(T::from_number(median.exp() / exposure), Uncertainty { trust, narrow, wide }, method)
 }
@@ -99,7 +103,7 @@ mod tests {
     #[test]
     fn no_hit_in_a_small_sample_leaves_a_good_prior_alone() {
         assert!((0.0095..0.01).contains(&weighed(0.01, Uncertainty::COLUMN, 0.0, 100.0).value.get()));
-        assert!((0.0008..0.0012).contains(&weighed(0.01, Uncertainty::GUESS, 0.0, 100.0).value.get()));
+        assert!((0.0049..0.0051).contains(&weighed(0.01, Uncertainty::GUESS, 0.0, 100.0).value.get()));
     }
 
     #[test]

@@ -1,11 +1,12 @@
 //! A stored part whose checksum fits may still hold anything, and so may a pattern. Whatever is read must be safe to use.
 
 use fastrand::Rng;
+use rowcast_core::change::{Horizon, NewRows, NewStratum, Positions, RowPosition, Watch};
 use rowcast_core::logic::{CellSet, Comparison};
 use rowcast_core::model::{ColumnFilter, Prediction, RangeModel, StringModel, Training, TrainingColumn};
 use rowcast_core::pattern::{Encoding, Pattern};
 use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
-use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Part, RowSet, TableVersion, seal};
+use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, seal};
 
 const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
 
@@ -84,11 +85,31 @@ fn headers() {
         range_model: Some(3),
         string_models: vec![(1, 4)],
         bytes: 99,
+        origin: Some(Origin { version: table_version, horizon: Horizon::default(), wal_position: 7, positions: 5 }),
     };
     check(&header, |header| {
         assert!(header.table_rows.is_finite() && header.table_rows >= 0.0 && !header.row_sets.is_empty());
         let mut referenced = header.row_sets.iter().flat_map(|set| &set.links).filter_map(|link| link.referenced);
         assert!(referenced.all(|set| (set as usize) < header.row_sets.len()));
+    });
+}
+
+#[test]
+fn new_rows() {
+    let mut builder = ColumnBuilder::new(3);
+    builder.set(1, b"new");
+    let entry = ColumnEntry { number: 1, type_oid: 25, collation: 100, part: 0 };
+    let positions = Positions::new(&[1, 300, 70_000].map(|page| RowPosition { page, slot: 1 }), &[2, 0, 1], 3);
+    let columns = vec![(entry, builder.finish(0..3, usize::MAX, Ord::cmp))];
+    let strata = vec![NewStratum { rows: 30.0, error: 0.1, positions, columns }];
+    check(&NewRows { build: 1, watch: Watch::default(), strata }, |rows| {
+        for NewStratum { rows, positions, columns, .. } in &rows.strata {
+            let rows_of_columns = columns.iter().flat_map(|(_, column)| 0..column.rows());
+            assert!(
+                *rows >= 1.0
+                    && rows_of_columns.map(|row| positions.get(row)).count() <= columns.len() * positions.rows()
+            );
+        }
     });
 }
 

@@ -42,7 +42,7 @@ pub fn size_join(joins: &Joins, step: JoinStep) -> Rc<JoinEstimate> {
 fn write_pair(joins: &Joins, pair: &Pair, edge: &Edge) {
     let ([a, b], query) = (pair.rels, pair.rels[0].query);
     pair.keys.first().inspect(|key| note_seen_join(query, key));
-    if edge.is_sampled {
+    if edge.is_observed() {
         writing::ignore_foreign_keys(query, edge.rels);
     }
     // A correction of costs. A join to a unique key stops at the first match, and its cost counts the outer rows that find

@@ -1,6 +1,7 @@
 //! What all stages share: the query level, the settings, the budgets, and whether the reasoning is kept.
 
 use crate::pg::planning::Query;
+use crate::pg::server::process;
 use crate::settings::Settings;
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
@@ -10,7 +11,12 @@ use std::rc::Rc;
 /// Index and heap buffers. At about a microsecond each when cached, this bounds dives to under a millisecond, and it is
 /// enough for some thirty ranges.
 const DIVE_BUFFERS: usize = 600;
-/// Each reads 32 pages.
+/// Heap and index buffers for today's rows: those that are drawn, followed, or looked up. These take two milliseconds when
+/// cached, and are enough for about four joins.
+const DRAW_BUFFERS: usize = 4000;
+/// The same for the one chain of joins that is followed from a table with new rows.
+const TRAIL_BUFFERS: usize = 2400;
+/// Each reads 32 pages, or up to about 300 if it is of a table's new rows.
 const PLAN_TIME_SAMPLES: usize = 16;
 /// Two passes over a sample of the default size.
 const EXPRESSION_CALLS: usize = 60_000;
@@ -36,12 +42,16 @@ pub struct Shared {
 
 pub struct Budgets {
     pub dive_buffers: Budget,
+    pub draw_buffers: Budget,
+    pub trail_buffers: Budget,
     pub plan_time_samples: Budget,
     pub expression_calls: Budget,
     /// Estimates of other sets of clauses than a relation's own filters.
     pub extra_scans: Budget,
     /// Sampled rows that are followed through joins.
     pub joined_rows: Budget,
+    /// The same for stars, whose largest sets come last and must not find it spent on others.
+    pub star_rows: Budget,
 }
 
 /// Counts work, not time, so the same data and query always give the same plan.
@@ -83,10 +93,13 @@ impl Shared {
         let budget = |work: usize| Budget(Cell::new(work as isize));
         let budgets = Budgets {
             dive_buffers: budget(DIVE_BUFFERS),
+            draw_buffers: budget(DRAW_BUFFERS),
+            trail_buffers: budget(TRAIL_BUFFERS),
             plan_time_samples: budget(PLAN_TIME_SAMPLES),
             expression_calls: budget(EXPRESSION_CALLS),
             extra_scans: budget(EXTRA_SCANS),
             joined_rows: budget(JOINED_ROWS),
+            star_rows: budget(2 * JOINED_ROWS),
         };
         Self { settings: Settings::read(), budgets, tracing, is_join_search_shared: false }
     }
@@ -103,6 +116,14 @@ impl Budget {
 
     pub fn spend(&self, work: usize) {
         self.0.update(|left| left - work as isize);
+    }
+
+    /// Spends the buffers that `work` uses.
+    pub fn spend_buffers<R>(&self, work: impl FnOnce() -> R) -> R {
+        let before = process::buffers_used();
+        let result = work();
+        self.spend(process::buffers_used() - before);
+        result
     }
 
     /// Spends one unit, if there is one.

@@ -2,6 +2,7 @@
 
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, counted, listed};
+use super::today_wording;
 use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
 use crate::pg::planning::{Clause, Query, Rel, RelId};
 use rowcast_core::join::SampledJoin;
@@ -37,6 +38,12 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
             Step::Keys.says(text).with(json!({ "selectivity": share.get() }))
         }
         JoinNote::Sampled { sample, rows } => describe_sample(sample, *rows, query),
+        JoinNote::Followed { rels, provenance, index, followed } => {
+            today_wording::describe_followed(*rels, *provenance, *index, followed)
+        }
+        JoinNote::Updated { rows } => Step::Combine
+            .says(format!("Weighed against what was expected, that gives the pair {}.", counted(*rows, "row")))
+            .with(json!({ "rows": rows })),
         JoinNote::PartlyIndependent => {
             Step::Budget.says("The samples were not joined all at once, so the joins are partly taken as independent.")
         }
@@ -54,6 +61,9 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
                 .says(text)
                 .with(json!({ "unmatched": unmatched.get(), "partners": partners, "factor": rows_per_row }))
         }
+        JoinNote::Dependence(factor) => Step::Combine
+            .says(format!("Row by row, the joins of one table give {factor:.2} times what their averages do."))
+            .with(json!({ "factor": factor })),
         JoinNote::StockFormula => {
             Step::Stock.says("Postgres's own formula gives this from the estimates of the two sides.")
         }

@@ -10,6 +10,7 @@ mod recorder;
 mod report;
 mod scan_wording;
 mod sentence;
+mod today_wording;
 mod verdict;
 
 pub use recorder::Recorder;

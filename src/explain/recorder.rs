@@ -39,11 +39,20 @@ pub(super) struct Account {
     pub rows: RowEstimate,
     pub interval: RowInterval,
     pub sentences: Vec<Sentence>,
-    /// Empty if it is accurate.
+    /// Those of its clauses and its inputs. Its interval is judged apart.
     pub faults: Vec<Fault>,
 }
 
 impl Account {
+    /// Empty if it is accurate.
+    pub fn faults_with_interval(&self) -> Vec<Fault> {
+        if !self.faults.is_empty() {
+            return self.faults.clone();
+        }
+        let is_short = self.sentences.iter().any(|sentence| sentence.step == Step::Effort);
+        Fault::of_interval(self.rows, self.interval, is_short).into_iter().collect()
+    }
+
     pub fn of_postgres(rows: f64) -> Self {
         let sentences =
             vec![Step::Stock.says("This is Postgres's own estimate, as rowcast is off or does not handle it.")];

@@ -30,10 +30,19 @@ struct Place {
 /// The result of `rowcast.explain_json`. The recorders are valid as long as the memory in which they were planned.
 pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
     let (ours, stock) = (ours.levels.borrow(), stock.levels.borrow());
-    let describe = |node: &PlanNode| {
+    // Inputs come first, so these are known by the time of each join above them.
+    let mut vague_nodes: Vec<(&PlanNode, String)> = Vec::new();
+    let describe = |node| {
         let line = locate(&ours, node)
             .map_or_else(|| Line::without_record(node), |place| Line::of(node, &place, &ours, &stock));
-        let verdicts = line.account.faults.iter().filter_map(Fault::sentence);
+        let mut faults = line.account.faults_with_interval();
+        if faults.is_empty() {
+            let vague_input = vague_nodes.iter().find(|(input, _)| is_below(input, node));
+            faults.extend(vague_input.map(|(_, name)| Fault::of_input_named(name.clone())));
+        } else {
+            vague_nodes.push((node, line.relation.clone()));
+        }
+        let verdicts = faults.iter().filter_map(Fault::sentence);
         let steps: Vec<Sentence> = line.account.sentences.iter().cloned().chain(line.looping).chain(verdicts).collect();
         let is_as_recorded = line.rows == line.account.rows;
         let interval = if is_as_recorded { line.account.interval } else { interval::of_estimate(line.rows) };
@@ -46,12 +55,17 @@ pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
             "high_rows": interval.high,
             "actual_rows": node.actual_rows.map(|rows| (100.0 * rows).round() / 100.0),
             "method": line.rows.method,
-            "accurate": line.account.faults.is_empty(),
+            "accurate": faults.is_empty(),
             "reasoning": steps.iter().map(|step| step.text.as_str()).collect::<Vec<_>>().join(" "),
             "steps": steps,
         })
     };
     nodes.iter().map(describe).collect()
+}
+
+fn is_below(input: &PlanNode, join: &PlanNode) -> bool {
+    let is_joined = |identity: usize| join.relations.iter().any(|relation| relation.identity == identity);
+    join.is_join && !input.relations.is_empty() && input.relations.iter().all(|relation| is_joined(relation.identity))
 }
 
 impl Line {

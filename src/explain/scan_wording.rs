@@ -1,7 +1,7 @@
 //! The reasoning behind the size of a relation, as sentences.
 
 use super::sentence::{Sentence, Step, counted, listed};
-use super::{bound_wording, interval};
+use super::{bound_wording, interval, today_wording};
 use crate::estimate::bound::BoundedScan;
 use crate::estimate::scan::{
     Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
@@ -115,6 +115,8 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
             ]
         }
         ScanNote::Dived(plan, found) => vec![describe_dive(scan, plan, *found)],
+        ScanNote::Changed(changes) => vec![today_wording::describe_changes(changes, scan.table_rows)],
+        ScanNote::Drawn(index, drawn) => vec![today_wording::describe_draws(*index, *drawn)],
         ScanNote::NoDive(reason) => {
             let reason = match reason {
                 NoDive::Disabled => "rowcast.enable_dives is off".into(),

@@ -19,6 +19,7 @@ pub struct Sentence {
 #[serde(rename_all = "lowercase")]
 pub enum Step {
     Budget,
+    Change,
     Combine,
     Contradiction,
     Dive,

@@ -1,8 +1,10 @@
 //! Whether an estimate rests on evidence, after MariaDB's test for an accurate cardinality, and what to do if not.
 //!
 //! Each clause is judged by itself: it is at fault unless its own estimate is precise, or it is of a plain kind that
-//! statistics and indexes handle well. So all parts of an accurate join are accurate.
+//! statistics and indexes handle well. So the clauses of all parts of an accurate join are sound. Sound clauses can still
+//! leave a wide interval, as a rare conjunction does, and that is a fault of the estimate as a whole.
 
+use super::interval::RowInterval;
 use super::scan_wording::describe_no_sample;
 use super::sentence::{Sentence, Step};
 use crate::estimate::join::{Joins, ResidualSource, equates_columns, equates_known_columns, knows_distinct};
@@ -11,8 +13,11 @@ use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
 use crate::estimate::translate::{Basis, Logic, describe};
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, JoinStep, Query, Rel};
-use rowcast_core::Uncertainty;
+use rowcast_core::{Interval, RowEstimate, Uncertainty, whole_rows};
 use serde_json::json;
+
+/// An interval is narrow if it stays within this factor of the estimate. A smaller error seldom changes a plan.
+const WIDEST_FACTOR: f64 = 2.0;
 
 /// A reason why an estimate is not accurate.
 #[derive(Clone, PartialEq)]
@@ -29,11 +34,17 @@ enum Cause {
     FewHits,
     NotSampled(NoSample),
     CannotRun,
+    /// Nothing tells whether the table is still as its statistics have it.
+    ChangesUnseen,
     ShortStatement,
     Aggregate,
     UnknownDistinctCount,
     SeveralTables,
     NoEquality,
+    /// The clauses are sound, but the evidence for them together is weak.
+    WideInterval,
+    /// The same, since a short statement gets little.
+    WideAndShort,
     /// rowcast has no estimate of its own.
     NotEstimated,
     /// The culprit is a relation below, with faults of its own.
@@ -45,8 +56,22 @@ impl Fault {
         Self { culprit: String::new(), cause: Cause::NotEstimated }
     }
 
+    /// `None` if any figure in the interval would lead to much the same plan.
+    pub fn of_interval(rows: RowEstimate, Interval { low, high }: RowInterval, is_short: bool) -> Option<Self> {
+        let planned = whole_rows(rows.value);
+        let is_narrow = high <= (WIDEST_FACTOR * planned).ceil() && low.max(1.0) >= (planned / WIDEST_FACTOR).floor();
+        (!is_narrow).then(|| Self {
+            culprit: String::new(),
+            cause: if is_short { Cause::WideAndShort } else { Cause::WideInterval },
+        })
+    }
+
     pub fn of_input(rel: Rel) -> Self {
-        Self { culprit: rel.name(), cause: Cause::Input }
+        Self::of_input_named(rel.name())
+    }
+
+    pub fn of_input_named(culprit: String) -> Self {
+        Self { culprit, cause: Cause::Input }
     }
 
     /// `None` where the reasoning has said it already.
@@ -54,6 +79,17 @@ impl Fault {
         let culprit = &self.culprit;
         let remedy = match self.cause {
             Cause::NotEstimated => return None,
+            Cause::WideInterval => {
+                return Some(Step::Verdict.says(
+                    "The estimate is not accurate because its interval is wide; an index on the narrowest filter and on each \
+                     join key, or a larger sample, lets rowcast see more of the rows that count.",
+                ));
+            }
+            Cause::WideAndShort => {
+                return Some(Step::Verdict.says(
+                    "The estimate is not accurate because its interval is wide; the statement is too short for that to matter.",
+                ));
+            }
             Cause::Input => {
                 return Some(
                     Step::Verdict.says(format!("The estimate is not accurate because that of {culprit} is not.")),
@@ -77,6 +113,7 @@ impl Fault {
             Cause::CannotRun => {
                 "it cannot be run on the sample; put it in a generated column, or run CREATE STATISTICS on it"
             }
+            Cause::ChangesUnseen => "without a summary, changes since its statistics are not seen; run ANALYZE",
             Cause::ShortStatement => "the statement is too short for that to matter",
             Cause::Aggregate => "it tests an aggregate; put the groups in a temporary table and ANALYZE that",
             Cause::UnknownDistinctCount => {
@@ -97,9 +134,14 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
     let mut faults = match &size.sizing {
         Sizing::LeftAlone if !size.rel.filters().is_empty() => vec![Fault::not_estimated()],
         Sizing::TooComplex => vec![Fault::not_estimated()],
-        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.is_precise() => Vec::new(),
+        Sizing::Filtered(scan, estimate, _)
+            if !estimate.is_current && matches!(scan.sample, Err(NoSample::NotBuilt)) && size.rel.size().is_some() =>
+        {
+            vec![Fault { culprit: size.rel.name(), cause: Cause::ChangesUnseen }]
+        }
+        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.factor() <= WIDEST_FACTOR => Vec::new(),
         Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
-        Sizing::Bounded(_) if size.rows.uncertainty.is_precise() => Vec::new(),
+        Sizing::Bounded(_) if size.rows.uncertainty.factor() <= WIDEST_FACTOR => Vec::new(),
         Sizing::Bounded(bounded) => {
             let doubtful =
                 bounded.others.iter().map(|clause| clause.expr).filter(|&clause| !is_plain(size.rel, clause));

@@ -10,11 +10,12 @@ use super::scope::{Scope, When};
 use super::source::Source;
 use crate::error::Error;
 use crate::pg::Oid;
-use crate::pg::access::{Snapshot, StoredPart, Table};
+use crate::pg::access::{Snapshot, StoredPart, Table, TableKind};
 use crate::pg::server::process;
 use crate::pg::server::progress::{self, Phase};
 use crate::settings;
-use rowcast_core::summary::{Header, Part, PartNumber, RowSet};
+use rowcast_core::change::Positions;
+use rowcast_core::summary::{Header, Origin, Part, PartNumber, RowSet};
 
 /// Fixed, so that the same data gives the same plans.
 pub const SEED: u64 = 0x726f_7763_6173;
@@ -64,6 +65,7 @@ pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
         range_model: None,
         string_models: Vec::new(),
         bytes: 0,
+        origin: None,
     }
 }
 
@@ -94,10 +96,19 @@ pub fn build(
         Collector::new(&source.columns, |column| if trained.contains(&column.column.number) { drawn } else { stored });
     draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns))?;
     let header = empty_header(draw.table_rows, draw.table_pages);
+    let is_heap = table.kind() == TableKind::Heap;
+    let positions = draw.positions().filter(|_| is_heap).map(|positions| Positions::new(positions, &numbers, stored));
     drop(draw);
 
     let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
     let own_rows = draft.add_rows(table.oid(), &collector, stored);
+    // No vacuum can run while the build has its lock, so any that follows has a later WAL position than this.
+    draft.header.origin = positions.map(|positions| Origin {
+        version: table.version(),
+        horizon: snapshot.horizon(),
+        wal_position: process::wal_position(),
+        positions: draft.add(table.oid(), &positions),
+    });
     progress::enter(Phase::Training);
     models::train(&mut draft, table.oid(), collector, drawn, stored, &|| pace.step());
     let has_links = settings::ENABLE_JOINS.get();

@@ -14,8 +14,11 @@ use std::rc::Rc;
 pub enum Key {
     Table(Oid),
     DynamicSample(Oid),
+    NewRows(Oid),
+    FailedSurvey { build: u64 },
     Part { build: u64, part: PartNumber },
     LowerCase { build: u64, part: PartNumber, collation: Oid },
+    SortedKeys { build: u64, columns: Vec<ColumnNumber> },
     JoinMap { builds: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
 }
 
@@ -80,9 +83,12 @@ pub(super) fn evict(key: &Key) {
 /// Frees at once what was read or derived from a summary that is gone.
 pub(super) fn evict_build(gone: u64) {
     let is_of_build = |key: &&Key| match key {
-        Key::Part { build, .. } | Key::LowerCase { build, .. } => *build == gone,
+        Key::FailedSurvey { build }
+        | Key::Part { build, .. }
+        | Key::LowerCase { build, .. }
+        | Key::SortedKeys { build, .. } => *build == gone,
         Key::JoinMap { builds, .. } => builds.contains(&gone),
-        Key::Table(_) | Key::DynamicSample(_) => false,
+        Key::Table(_) | Key::DynamicSample(_) | Key::NewRows(_) => false,
     };
     CACHE.with_borrow_mut(|cache| {
         let keys: Vec<Key> = cache.entries.iter().map(|(key, _)| key).filter(is_of_build).cloned().collect();
@@ -109,14 +115,15 @@ pub fn note_change(table: Option<Oid>) {
 impl Cache {
     fn catch_up(&mut self) {
         let outdated: Vec<Key> = match CHANGED.replace(Some(Vec::new())) {
-            Some(tables) => {
-                tables.into_iter().flat_map(|table| [Key::Table(table), Key::DynamicSample(table)]).collect()
-            }
+            Some(tables) => tables
+                .into_iter()
+                .flat_map(|table| [Key::Table(table), Key::DynamicSample(table), Key::NewRows(table)])
+                .collect(),
             None => self
                 .entries
                 .iter()
                 .map(|entry| entry.0)
-                .filter(|key| matches!(key, Key::Table(_) | Key::DynamicSample(_)))
+                .filter(|key| matches!(key, Key::Table(_) | Key::DynamicSample(_) | Key::NewRows(_)))
                 .cloned()
                 .collect(),
         };

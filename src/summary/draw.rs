@@ -85,6 +85,11 @@ impl Draw {
         Ok(draw)
     }
 
+    /// `None` unless the source is one heap.
+    pub fn positions(&self) -> Option<&[RowPosition]> {
+        if let [Picks::Heap(positions)] = &self.picks[..] { Some(positions) } else { None }
+    }
+
     /// Lends each drawn row with its place in the draw, and its member's column numbers.
     pub fn read(
         &self,

@@ -1,17 +1,16 @@
 //! A small sample taken at plan time, of a table that nothing else describes.
 
-use super::build::{SEED, empty_header};
+use super::build::SEED;
 use super::cache::{Key, cached, evict};
-use super::collector::{Collector, row_numbers};
 use super::draw::{Draw, DrawSize};
 use super::pace::Pace;
 use super::reader::Summary;
+use super::resident;
 use super::source::Source;
 use crate::pg::Oid;
-use crate::pg::access::{Heap, Lock, Snapshot, Stamp, Table};
+use crate::pg::access::{Heap, Lock, Snapshot, Table, TableSize};
 use crate::pg::server::shield::{self, Failure};
 use crate::pg::server::{guard, process};
-use rowcast_core::summary::RowSet;
 use rustc_hash::FxHasher;
 use std::hash::{Hash, Hasher};
 use std::rc::Rc;
@@ -59,17 +58,10 @@ fn take(table: &Table, snapshot: Snapshot) -> Option<(DynamicSample, usize)> {
     let rows = (MOST_VALUES / source.columns.len().max(1)).max(300);
     let draw =
         Draw::new(&source, DrawSize { rows, pages: MOST_PAGES, foreign_rows: 0 }, snapshot, &mut random, pace).ok()?;
-    let numbers = row_numbers(draw.rows, 0, &mut random);
-    let mut collector = Collector::new(&source.columns, |_| draw.rows);
-    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns)).ok()?;
-
-    let columns: Vec<_> = collector.columns.iter().map(|column| Rc::new(column.finish(draw.rows))).collect();
-    let entries = (0..).zip(&collector.columns).map(|(part, column)| column.entry(part)).collect();
-    let mut header = empty_header(draw.table_rows, draw.table_pages);
-    header.row_sets.push(RowSet { rows: draw.rows as u32, columns: entries, links: Vec::new() });
-    let bytes = columns.iter().map(|column| column.size_in_bytes()).sum();
-    let stamp = Stamp { build: process::unique_number(), version: table.version() };
-    let summary = Some(Rc::new(Summary { table: table.oid(), stamp, header, resident_columns: Some(columns) }));
+    let (positions, columns) = resident::collect(&source, draw.positions()?, pace)?;
+    let size = TableSize { rows: draw.table_rows, pages: draw.table_pages };
+    let summary = Summary::resident(table, size, positions, columns);
+    let (bytes, summary) = (summary.resident_bytes(), Some(summary));
     Some((DynamicSample { summary, pages: draw.pages, recent_writers: draw.recent_writers, fingerprint: 0 }, bytes))
 }
 

@@ -50,8 +50,21 @@ impl Edge {
         });
         if is_new {
             // A full or read-only disk must not fail the query.
-            _ = append_line(&self.to_string().min(self.reversed().to_string()));
+            _ = self.append(MOST_SEEN_EDGES);
         }
+    }
+
+    /// The same for a join that is only likely. Guesses fill at most a quarter of the file, and so push no planned join out.
+    pub(super) fn record_guess(self) {
+        _ = self.append(MOST_SEEN_EDGES / 4);
+    }
+
+    fn append(&self, most_lines: usize) -> io::Result<()> {
+        let (line, known) = (self.to_string().min(self.reversed().to_string()), File::SeenJoins.read());
+        if known.lines().count() >= most_lines || known.lines().any(|known| known == line) {
+            return Ok(());
+        }
+        File::SeenJoins.append(&line)
     }
 
     fn parse(line: &str) -> Option<Self> {
@@ -69,14 +82,6 @@ impl fmt::Display for Edge {
         self.key.iter().try_for_each(|(from, to)| write!(formatter, " {from}={to}"))?;
         formatter.write_str(";")
     }
-}
-
-fn append_line(line: &str) -> io::Result<()> {
-    let known = File::SeenJoins.read();
-    if known.lines().count() >= MOST_SEEN_EDGES || known.lines().any(|known| known == line) {
-        return Ok(());
-    }
-    File::SeenJoins.append(line)
 }
 
 /// The edges of one database, read once for a whole command.

@@ -19,10 +19,12 @@ pub enum File {
     Requests,
     /// What the catalogs were like when the worker last looked at every table.
     LastRound,
+    /// How far each table had changed when the worker last sampled its new rows.
+    Surveys,
 }
 
 impl File {
-    const ALL: [Self; 4] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound];
+    const ALL: [Self; 5] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound, Self::Surveys];
 
     /// Empty if it is missing.
     pub fn read(self) -> String {
@@ -66,6 +68,7 @@ impl File {
             Self::Retries => "retries",
             Self::Requests => "requests",
             Self::LastRound => "round",
+            Self::Surveys => "surveys",
         }
     }
 }

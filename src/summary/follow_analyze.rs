@@ -3,6 +3,7 @@
 use super::discard::remove_orphans;
 use super::edges::Edges;
 use super::launcher;
+use super::likely_joins::note_likely_joins;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
 use super::refresh::is_looked_after;
@@ -60,6 +61,7 @@ pub fn follow_analyze(analyzed: &Analyzed) {
     if analyzed.is_whole_transaction && analyzed.tables.is_some() {
         jobs.extend(covered_parents(&jobs).into_iter().map(|table| Job { table, columns: None, is_requested: false }));
     }
+    jobs.iter().for_each(|job| note_likely_joins(job.table));
     let edges = Edges::default();
     let mut unfinished = Vec::new();
     for job in jobs {

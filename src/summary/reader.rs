@@ -1,15 +1,17 @@
 //! A summary as the planner sees it. Parts are read when first needed, and checked before they are trusted.
 
 use super::cache::{Key, cached};
+use super::resident::Resident;
 use super::store::Store;
 use crate::pg::access::{Lock, Stamp, Table, catalog};
 use crate::pg::nodes::{Column, Comparator, Layout, Value};
-use crate::pg::server::guard;
 use crate::pg::server::message::warn;
+use crate::pg::server::{guard, process};
 use crate::pg::{ColumnNumber, Oid};
+use rowcast_core::change::Positions;
 use rowcast_core::model::{RangeModel, StringModel};
 use rowcast_core::sample::{self, Codes};
-use rowcast_core::summary::{FormatError, Header, Link, Part, PartNumber, RowSet};
+use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet};
 use std::cell::RefCell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -28,7 +30,7 @@ impl TableState {
             let (table, store) = (Table::open(oid, Lock::Held)?, Store::open()?);
             let summary = store.header(&table).and_then(|(stamp, header)| {
                 let header = header.map_err(|error| warn_once(oid, stamp.build, error)).ok()?;
-                Some(Rc::new(Summary { table: oid, stamp, header, resident_columns: None }))
+                Some(Rc::new(Summary { table: oid, stamp, header, resident: None }))
             });
             let bytes = summary.as_ref().map_or(0, |summary| summary.header.size_in_bytes());
             let has_statistics =
@@ -42,13 +44,13 @@ pub struct Summary {
     pub table: Oid,
     pub stamp: Stamp,
     pub header: Header,
-    /// Of a sample taken at plan time, by part number.
-    pub(super) resident_columns: Option<Vec<Rc<sample::Column>>>,
+    /// Set for a sample of today's rows, which has no stored parts.
+    pub(super) resident: Option<Resident>,
 }
 
 impl Summary {
     pub fn is_dynamic(&self) -> bool {
-        self.resident_columns.is_some()
+        self.resident.is_some()
     }
 
     pub fn own_rows(self: &Rc<Self>) -> Rows {
@@ -68,7 +70,22 @@ impl Summary {
         self.part(self.header.string_models.iter().find(|model| model.0 == column)?.1, |_| true)
     }
 
-    fn has_column(&self, number: ColumnNumber) -> bool {
+    /// Where the rows of the table's own sample lay.
+    pub fn positions(&self) -> Option<Rc<Positions>> {
+        let fits = |positions: &Positions| positions.rows() == self.header.row_sets[0].rows as usize;
+        match &self.resident {
+            Some(resident) => Some(Rc::clone(&resident.positions)),
+            None => self.part(self.origin()?.positions, fits),
+        }
+    }
+
+    /// `None` also if the summary was built for another table, or too many transactions ago.
+    pub(super) fn origin(&self) -> Option<&Origin> {
+        let origin = self.header.origin.as_ref().filter(|origin| origin.version == self.stamp.version)?;
+        origin.horizon.is_usable(process::next_transaction()).then_some(origin)
+    }
+
+    pub(super) fn has_column(&self, number: ColumnNumber) -> bool {
         self.header.row_sets[0].columns.iter().any(|entry| entry.number == number)
     }
 
@@ -149,8 +166,8 @@ impl Rows {
         let fits = |data: &sample::Column| {
             data.rows() <= self.count() && data.dictionary.iter().all(|entry| layout.fits(entry))
         };
-        let data = match &self.summary.resident_columns {
-            Some(columns) => Rc::clone(columns.get(part as usize)?),
+        let data = match &self.summary.resident {
+            Some(resident) => Rc::clone(resident.columns.get(part as usize)?),
             None => self.summary.part(part, fits)?,
         };
         Some(SampledColumn { data, layout, part })

@@ -13,6 +13,7 @@ use crate::pg::server::guard;
 use crate::pg::server::message::warn;
 use crate::pg::server::progress::{self, Phase};
 use crate::pg::server::shield::{self, Failure};
+use rustc_hash::FxHashSet;
 
 pub enum Outcome {
     Built {
@@ -49,11 +50,7 @@ pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outc
         let store = Store::open().ok_or(Error::StorageBusy)?;
         let built = Outcome::Built { report: describe(table, &draft), is_unfinished: draft.header.is_unfinished() };
         let parts = draft.into_parts();
-        // From here on, an exclusion of any table that the summary shows waits for this transaction.
-        let mut sources = parts.iter().map(|part| part.source).filter(|&source| needs_writers_lock(table, source));
-        if !sources.all(Storage::join_writers) || !catalog::labelled_objects().is_subset(&labels) {
-            return Err(Error::ExcludedMeanwhile);
-        }
+        guard_against_exclusion(table, parts.iter().map(|part| part.source), &labels)?;
         store.write(table, parts)?;
         Ok(built)
     };
@@ -79,6 +76,17 @@ impl Outcome {
     pub fn warn_unless_well(&self, table: &Table) {
         self.complaint(table).inspect(|complaint| warn(complaint));
     }
+}
+
+/// Makes an exclusion of any of `sources` wait for this transaction, which is about to store rows of them for `table`.
+/// Fails if one has come since there were these `labels`.
+pub(super) fn guard_against_exclusion(
+    table: &Table,
+    sources: impl Iterator<Item = Oid>,
+    labels: &FxHashSet<[u32; 3]>,
+) -> Result<(), Error> {
+    let is_guarded = sources.filter(|&source| needs_writers_lock(table, source)).all(Storage::join_writers);
+    if is_guarded && catalog::labelled_objects().is_subset(labels) { Ok(()) } else { Err(Error::ExcludedMeanwhile) }
 }
 
 /// An exclusion takes ANALYZE's lock on the table that it names, so a table by itself needs no second one. That keeps an

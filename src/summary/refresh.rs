@@ -1,6 +1,7 @@
-//! A worker in one database. It finishes what ANALYZE has left to it, and keeps summaries as fresh as autovacuum keeps
-//! the statistics.
+//! A worker in one database. It finishes what ANALYZE has left to it, keeps summaries as fresh as autovacuum keeps
+//! the statistics, and samples the rows that come in between.
 
+use super::change::ready::{self, Surveys};
 use super::change::{is_stale, staleness_fingerprint};
 use super::discard::remove_orphans;
 use super::edges::Edges;
@@ -70,6 +71,26 @@ pub fn make_round() {
     {
         _ = File::LastRound.replace(&fingerprint);
     }
+    if round.is_continue() {
+        sample_new_rows();
+    }
+}
+
+fn sample_new_rows() {
+    let Ok(mut surveys) = worker::in_transaction("looking for changed tables", Surveys::load) else { return };
+    while let Some(table) = surveys.next_due() {
+        let work = || (ready::store_new_rows(table), waiters::is_database_awaited());
+        match worker::in_transaction("sampling new rows", work) {
+            Ok((outcome, must_leave)) => {
+                _ = outcome.inspect_err(|_| surveys.postpone(table));
+                if must_leave {
+                    break;
+                }
+            }
+            Err(failure) => warn(&format!("could not sample the table with OID {}: {failure}", table.to_u32())),
+        }
+    }
+    surveys.save();
 }
 
 fn is_wanted() -> bool {

@@ -4,7 +4,11 @@ use super::temporary;
 use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Stamp, Storage, StoredPart, Table, catalog};
+use rowcast_core::change::{NewRows, Watch};
 use rowcast_core::summary::{FormatError, Header, Part, PartNumber};
+
+/// The first of two. They lie far beyond the parts of a build, so an export, which ends at the first gap, leaves them out.
+const NEW_ROWS_PART: PartNumber = 1 << 30;
 
 pub struct Store(Storage);
 
@@ -44,9 +48,32 @@ impl Store {
             temporary::write(table, parts);
         } else {
             self.prepare_to_write()?;
-            self.0.write(table, &parts);
+            self.0.write(table, 0, &parts);
         }
         announce(table.oid());
+        Ok(())
+    }
+
+    /// What tells whether the worker's sample of the rows that are newer than the summary with this stamp is current.
+    pub fn watch_of_new_rows(&self, table: Oid, summary: Stamp) -> Option<Watch> {
+        let (_, bytes) = self.0.read(table, NEW_ROWS_PART).filter(|(stamp, _)| stamp.version == summary.version)?;
+        Watch::decode(&bytes).ok()
+    }
+
+    /// That sample, which may have been replaced in between.
+    pub fn new_rows(&self, table: Oid, summary: Stamp) -> Option<NewRows> {
+        let (_, bytes) = self.0.read(table, NEW_ROWS_PART + 1).filter(|(stamp, _)| stamp.version == summary.version)?;
+        NewRows::decode(&bytes).ok().filter(|rows| rows.build == summary.build)
+    }
+
+    /// Connections look for it when their own is out of date, so none is told, and no cached plan is dropped.
+    pub fn write_new_rows(&self, table: &Table, rows: &NewRows) -> Result<(), Error> {
+        self.prepare_to_write()?;
+        self.0.write(
+            table,
+            NEW_ROWS_PART,
+            &[rows.watch.encode(), rows.encode()].map(|bytes| StoredPart { source: table.oid(), bytes }),
+        );
         Ok(())
     }
 

@@ -23,6 +23,12 @@ pub struct Edge {
     pub selectivity: Estimate,
     /// The two samples were joined. Then the uncertainty is that of the pair's rows, and includes that of its filters.
     pub is_sampled: bool,
+    /// The side in which each row of the other has one partner at most.
+    pub unique_side: Option<RelId>,
+    /// Today's rows were followed along it.
+    pub is_followed: bool,
+    /// Set if that was because a table has changed: what the samples or the statistics gave before.
+    pub older: Option<Selectivity>,
 }
 
 /// A relation in a spanning forest. Each comes after the one that it hangs from.
@@ -82,6 +88,16 @@ impl Edge {
         }
     }
 
+    /// Whether its selectivity rests on rows of both tables.
+    pub fn is_observed(&self) -> bool {
+        self.is_sampled || self.is_followed
+    }
+
+    /// The selectivity that the samples of larger sets are in line with.
+    pub(super) fn by_older_evidence(&self) -> f64 {
+        self.older.unwrap_or(self.selectivity.value).get()
+    }
+
     fn other_end(&self, rel: RelId) -> RelId {
         if self.rels[0] == rel { self.rels[1] } else { self.rels[0] }
     }
@@ -109,14 +125,47 @@ impl JoinGraph {
         self.edges_of(a).iter().copied().find(|&edge| self.edges[edge].other_end(a) == b)
     }
 
-    /// Tables that share a key all take their values from the one with the fewest, so the least selective edges are right.
+    /// Tables that share a key all take their values from the one in which it is unique, whose filters only its own edges
+    /// know of. Without such a table they take them from the one with the fewest, so the least selective edges are right.
     pub fn likeliest_tree(&self, rels: &[RelId]) -> Vec<TreeNode> {
-        self.span(rels, rels[0], |edge| Some(edge.selectivity.value.get()))
+        self.span(rels, rels[0], |edge| {
+            Some(edge.by_older_evidence() + if edge.unique_side.is_some() { 1.0 } else { 0.0 })
+        })
+    }
+
+    /// The one of `rels` from whose unique key all others hang by sampled edges, with no equality besides. It comes with
+    /// the edge of each of those.
+    pub fn star(&self, rels: &[RelId]) -> Option<(RelId, Vec<usize>)> {
+        rels.iter().find_map(|&hub| {
+            let is_spoke = |&edge: &usize| self.edges[edge].is_sampled && self.edges[edge].unique_side == Some(hub);
+            let mut tree = vec![TreeNode { rel: hub, attachment: None }];
+            for &rel in rels.iter().filter(|&&rel| rel != hub) {
+                let edge = self.edge_between(hub, rel).filter(is_spoke)?;
+                tree.push(TreeNode { rel, attachment: Some(Attachment { parent: 0, edge }) });
+            }
+            let edges = || tree.iter().filter_map(|node| Some(node.attachment?.edge)).collect();
+            (self.left_out_share(&tree) == Selectivity::ALL).then(|| (hub, edges()))
+        })
+    }
+
+    /// The edges of a forest of those that have changed since the samples, the most certain first.
+    pub fn changed_edges(&self, rels: &[RelId]) -> Vec<usize> {
+        if self.edges.iter().all(|edge| edge.older.is_none()) {
+            return Vec::new();
+        }
+        let forest = self.span(rels, rels[0], |edge| edge.older.map(|_| -edge.selectivity.uncertainty.spread()));
+        forest.iter().filter_map(|node| Some(node.attachment?.edge)).collect()
     }
 
     /// A forest of the sampled edges alone, whose first tree starts at `root`.
     pub fn sampled_tree(&self, rels: &[RelId], root: RelId) -> Vec<TreeNode> {
         self.span(rels, root, |edge| edge.is_sampled.then_some(0.0))
+    }
+
+    /// The same of the edges at the positions that have a key.
+    pub fn tree_of_keys(&self, rels: &[RelId], root: RelId, has_key: impl Fn(usize) -> bool) -> Vec<TreeNode> {
+        let position = |edge: &Edge| self.edge_between(edge.rels[0], edge.rels[1]);
+        self.span(rels, root, |edge| position(edge).filter(|&at| has_key(at)).map(|_| 0.0))
     }
 
     /// The selectivity of the equalities that `tree` leaves out. An edge that would close a cycle may belong to a class
@@ -183,7 +232,15 @@ pub(super) mod tests {
     pub fn edge(rels: [RelId; 2], class: usize, selectivity: f64) -> Edge {
         let selectivity = Selectivity::new(selectivity);
         let estimate = Estimate::new(selectivity, Uncertainty::log_normal(0.05), Method::Sample);
-        Edge { rels, classes: vec![ClassShare { class, selectivity }], selectivity: estimate, is_sampled: true }
+        Edge {
+            rels,
+            classes: vec![ClassShare { class, selectivity }],
+            selectivity: estimate,
+            is_sampled: true,
+            unique_side: None,
+            is_followed: false,
+            older: None,
+        }
     }
 
     fn edges_in(tree: &[TreeNode]) -> Vec<usize> {
@@ -196,6 +253,14 @@ pub(super) mod tests {
         let graph = JoinGraph::new(edges, vec![vec![1, 2, 3]]);
         let tree = graph.likeliest_tree(&[1, 2, 3]);
         assert_eq!((edges_in(&tree), graph.left_out_share(&tree)), (vec![1, 2], Selectivity::ALL));
+    }
+
+    #[test]
+    fn tables_that_share_a_key_hang_from_the_one_in_which_it_is_unique() {
+        let spoke = |rel| Edge { unique_side: Some(2), ..edge([2, rel], 0, 0.001) };
+        let graph = JoinGraph::new(vec![edge([1, 3], 0, 0.1), spoke(1), spoke(3)], vec![vec![1, 2, 3]]);
+        assert_eq!(edges_in(&graph.likeliest_tree(&[1, 2, 3])), [1, 2]);
+        assert_eq!((graph.star(&[1, 2, 3]), graph.star(&[1, 3])), (Some((2, vec![1, 2])), None));
     }
 
     #[test]

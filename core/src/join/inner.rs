@@ -58,17 +58,24 @@ impl InnerJoins {
             let parts = forest.chunk_by(|_, next| next.attachment.is_some()).filter(|part| part.len() > 2);
             corrections.extend(parts.map(|part| self.correction(sorted(part), evidence)));
         }
-        let rows = self.product(&tree, evidence) * corrections.iter().map(|part| part.factor).product::<f64>();
+        let mut rows = self.product(&tree, evidence) * corrections.iter().map(|part| part.factor).product::<f64>();
+        // What today's rows show of a pair is taken to hold for it in any larger set.
+        let changed = self.graph.changed_edges(rels);
+        for edge in changed.iter().map(|&edge| &self.graph.edges[edge]) {
+            rows *= edge.selectivity.value.get() / edge.by_older_evidence();
+        }
 
         // Each relation and edge adds its error once, through the largest sample that it is part of.
         let sampled_sets = || corrections.iter().filter_map(|part| Some((&part.rels, part.sampled.as_ref()?.1)));
         edges.retain(|&edge| {
             !sampled_sets().any(|(set, _)| self.graph.edges[edge].rels.iter().all(|rel| set.contains(rel)))
         });
+        edges.retain(|edge| !changed.contains(edge));
+        edges.extend(changed);
         let own_edges = || edges.iter().map(|&edge| &self.graph.edges[edge]);
         let is_in_sample = |rel: &RelId| {
             sampled_sets().any(|(set, _)| set.contains(rel))
-                || own_edges().any(|edge| edge.is_sampled && edge.rels.contains(rel))
+                || own_edges().any(|edge| edge.is_observed() && edge.rels.contains(rel))
         };
         let mut estimate = Estimate::proven(1.0);
         sampled_sets().for_each(|(_, rows)| estimate = estimate.times(rows));
@@ -84,10 +91,10 @@ impl InnerJoins {
         InnerJoin { rows: Estimate::new(rows, estimate.uncertainty, method), edges, corrections }
     }
 
-    /// The size if all joins in `tree` were independent.
+    /// The size if all joins in `tree` were independent, and as the older evidence has them.
     fn product(&self, tree: &[TreeNode], evidence: &impl JoinEvidence) -> f64 {
         let selectivity =
-            |node: &TreeNode| node.attachment.map_or(1.0, |to| self.graph.edges[to.edge].selectivity.value.get());
+            |node: &TreeNode| node.attachment.map_or(1.0, |to| self.graph.edges[to.edge].by_older_evidence());
         let rows: f64 = tree.iter().map(|node| evidence.rows(node.rel).value * selectivity(node)).product();
         rows * self.graph.left_out_share(tree).get()
     }
@@ -96,9 +103,16 @@ impl InnerJoins {
         if let Some(known) = self.corrections.borrow().get(&rels) {
             return Rc::clone(known);
         }
-        let (factor, sampled) = match evidence.sample(&rels) {
+        /// A sample with fewer hits would only add its noise to what followed rows have shown of the pairs.
+        const LEAST_HITS_BESIDE_FOLLOWED: f64 = 4.0;
+        let tree = self.graph.likeliest_tree(&rels);
+        let mut edges = tree.iter().filter_map(|node| Some(&self.graph.edges[node.attachment?.edge]));
+        let is_followed = edges.any(|edge| edge.is_followed && edge.older.is_none());
+        let is_telling =
+            |sample: &SampledJoin| !is_followed || sample.is_star || sample.size.hits >= LEAST_HITS_BESIDE_FOLLOWED;
+        let (factor, sampled) = match evidence.sample(&rels).filter(is_telling) {
             Some(sample) => {
-                let independent = self.product(&self.graph.likeliest_tree(&rels), evidence);
+                let independent = self.product(&tree, evidence);
                 let rows = sample.estimate(independent);
                 (rows.value / independent, Some((sample, rows)))
             }
@@ -128,8 +142,8 @@ fn sorted(tree: &[TreeNode]) -> Vec<RelId> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::join::JoinSize;
     use crate::join::graph::tests::edge;
+    use crate::join::{Edge, JoinSize};
     use std::cell::Cell;
 
     /// The module's example: users, posts and badges, and as a fourth table one profile for each user.
@@ -151,6 +165,7 @@ mod tests {
                 growth: 1.0,
                 tables: rels.into(),
                 unlinked: Vec::new(),
+                is_star: false,
             })
         }
     }
@@ -180,6 +195,14 @@ mod tests {
         joins.estimate(&[0, 1, 2], &forum);
         let rows = joins.estimate(&[0, 1, 2, 3], &forum).rows;
         assert!((rows.value / 4e5 - 1.0).abs() < 0.01 && !rows.uncertainty.is_precise());
+    }
+
+    #[test]
+    fn what_followed_rows_show_of_a_pair_scales_the_sample_of_a_larger_set() {
+        let (mut joins, forum) = forum(1);
+        joins.graph.edges[0] = Edge { older: Some(Selectivity::new(0.001)), ..edge([0, 1], 0, 0.003) };
+        assert!((joins.estimate(&[0, 1], &forum).rows.value - 30_000.0).abs() < 1e-6);
+        assert!((joins.estimate(&[0, 1, 2], &forum).rows.value / 1.2e6 - 1.0).abs() < 0.01);
     }
 
     #[test]

@@ -1,9 +1,11 @@
 //! Join sizes.
 //!
 //! `size` weighs each sampled row of one table by the number of results that it takes part in. `inner` builds the size of
-//! any set of tables from such samples of pairs and of sets, and `special` does outer, semi and anti joins.
+//! any set of tables from such samples of pairs and of sets, and `special` does outer, semi and anti joins. `star`
+//! sizes many sets around one table at once, and `followed` goes by today's rows where samples cannot tell.
 
 mod fanout;
+mod followed;
 mod graph;
 mod inner;
 mod key_map;
@@ -12,8 +14,10 @@ mod profiled;
 mod sampled;
 mod size;
 mod special;
+mod star;
 mod tree;
 
+pub use followed::{Followed, Lookup, Question, mean_of_strata, resample};
 pub use graph::{Attachment, ClassShare, Edge, JoinGraph, TreeNode};
 pub use inner::{Correction, InnerJoin, InnerJoins, JoinEvidence, floor_of_guesses};
 pub use key_map::{KeyMap, RowKeys, extend_key_hash, key_hashes};
@@ -24,6 +28,7 @@ pub use size::{
     weighted_rows,
 };
 pub use special::OuterJoin;
+pub use star::{HubRows, Spoke, SpokeKind, Stratum, heavy_rows, star_size, weighty_rows};
 pub use tree::{Branch, JoinNode, KeyedPath, Path};
 
 /// A relation's position in its query level's range table.

@@ -32,6 +32,8 @@ pub(super) struct Walk {
     pub chances: f64,
     /// Of the last keyed path: 1 where the number of unseen partners is certain, 0 if Poisson, below if skewed.
     pub certainty: f64,
+    /// A key whose few examined partners all fail keeps some chance, as a product would otherwise lose the whole key.
+    pub keeps_unlucky_keys: bool,
 }
 
 impl Walk {
@@ -113,15 +115,14 @@ impl Walk {
         let unsampled = 1.0 - path.coverage.min(1.0);
         self.certainty = fanout.certainty;
         self.variance += unsampled / (pool.passed.min(fanout.matched) + 0.5);
-        let examined_rows = || tallies.iter().map(|tally| f64::from(tally.rows)).sum::<f64>();
-        let chances =
-            if path.counts.is_some() && !is_plain { examined_rows() } else { rows.len() as f64 * path.coverage };
-        self.chances = self.chances.min(chances / unsampled);
+        self.chances = self.chances.min(rows.len() as f64 * path.coverage / unsampled);
         if path.counts.is_none() {
             self.coverage *= path.coverage.min(1.0);
         }
 
         let counts = path.counts.as_ref().map(|counts| counts.gather(rows));
+        let of_filter = child.filter.as_ref().filter(|_| self.keeps_unlucky_keys);
+        let usual_rate = of_filter.map_or(0.0, |filter| filter.count() as f32 / filter.rows().max(1) as f32);
         let of_row = |(position, &group): (usize, &u32)| {
             if group == KeyMap::NO_KEY {
                 return Partners::default();
@@ -132,10 +133,11 @@ impl Walk {
                 Some(counts) => counts[position] as f32 - itself,
                 None => sampled(group) + fanout.unseen(sampled(group)),
             };
+            let least_rate = usual_rate.min(0.25 / (examined + 1.0));
             Partners {
                 seen: seen + if path.skips_itself { 0.0 } else { own },
                 unseen: (total - examined).max(0.0),
-                rate: (seen + pool.strength * pool.mean) / (examined + pool.strength),
+                rate: ((seen + pool.strength * pool.mean) / (examined + pool.strength)).max(least_rate),
             }
         };
         groups.iter().enumerate().map(of_row).collect()

@@ -20,6 +20,8 @@ pub struct SampledJoin {
     pub tables: Vec<RelId>,
     /// The tables in which partners were looked for in the sample alone, as no link to them is stored yet.
     pub unlinked: Vec<RelId>,
+    /// All other tables hang from the root, by its unique key.
+    pub is_star: bool,
 }
 
 impl SampledJoin {
@@ -29,7 +31,14 @@ impl SampledJoin {
         const FEW_HITS: f64 = 10.0;
         let scale = self.growth * self.scale.value;
         let prior = Estimate::new(independent_rows / scale, Uncertainty::JOIN_INDEPENDENCE, Method::Statistics);
-        let then = weigh(prior, self.size.observation(), Method::Sample);
+        let mut then = weigh(prior, self.size.observation(), Method::Sample);
+        // Fan-outs that go together exceed the product of their means by any factor, so that is no reason to doubt them.
+        if self.is_star {
+            then.value = then.value.max(self.size.rows);
+        }
+        if self.size.hits.is_finite() {
+            then = then.widened(Uncertainty::UNSEEN_SKEW);
+        }
         let now = Estimate::new(scale * then.value, then.uncertainty, Method::Sample)
             .widened(self.scale.uncertainty.and(Uncertainty::of_change(self.growth)));
         let of_new_rows = independent_rows * (1.0 - 1.0 / self.growth);
@@ -77,7 +86,14 @@ mod tests {
 
     fn sampled(rows: f64, hits: f64, hits_per_row: f64, growth: f64) -> SampledJoin {
         let size = JoinSize { rows, hits, hits_per_row, root_rows: 0, rows_visited: 0 };
-        SampledJoin { size, scale: Estimate::proven(0.5), growth, tables: Vec::new(), unlinked: Vec::new() }
+        SampledJoin {
+            size,
+            scale: Estimate::proven(0.5),
+            growth,
+            tables: Vec::new(),
+            unlinked: Vec::new(),
+            is_star: false,
+        }
     }
 
     #[test]

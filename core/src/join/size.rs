@@ -7,7 +7,7 @@
 //! 1,000 of 100,000 orders are sampled; 200 pass their filter, and have 600 items that pass theirs: 60,000 rows
 //! ```
 
-use super::partners::Walk;
+use super::partners::{Partners, Walk};
 use super::{Branch, JoinNode, Path};
 use crate::{Observation, Selectivity};
 
@@ -31,7 +31,12 @@ pub struct JoinSize {
 
 impl JoinSize {
     pub(super) fn observation(&self) -> Observation {
-        if self.rows > 0.0 || self.hits.is_infinite() {
+        /// So few may be all inferred, and then say no more than the chances that the samples had to meet.
+        const FEW_HITS: f64 = 3.0;
+        if self.rows > 0.0 && self.hits < FEW_HITS {
+            let most_hits = self.rows * self.hits_per_row / (1.0 - self.hits_per_row).max(0.0);
+            Observation::with_effective_hits(self.rows, self.hits.min(most_hits))
+        } else if self.rows > 0.0 || self.hits.is_infinite() {
             Observation::with_effective_hits(self.rows, self.hits)
         } else {
             Observation::Hits { hits: 0.0, exposure: self.hits_per_row }
@@ -148,12 +153,8 @@ pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Opt
     let (mut partners, mut unmatched, mut doubt) = (0.0, 0.0, 0.0);
     for row in &all_partners {
         partners += f64::from(row.expected()) * surviving;
-        let seen = f64::from(row.seen);
-        let none_seen = if seen < 1.0 { 1.0 - seen * surviving } else { (1.0 - surviving).powf(seen) };
-        if none_seen > 0.0 {
-            let none = none_seen * none_of(f64::from(row.unseen), f64::from(row.rate.min(1.0)) * surviving, certainty);
-            (unmatched, doubt) = (unmatched + none, doubt + none * (1.0 - none));
-        }
+        let none = chance_of_none(*row, surviving, certainty);
+        (unmatched, doubt) = (unmatched + none, doubt + none * (1.0 - none));
     }
     let count = rows.len() as f64;
     (count > 0.0).then(|| Matching {
@@ -163,6 +164,17 @@ pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Opt
         trials: (1.0 / (1.0 / count + walk.variance)).max(walk.chances.min(count)),
         rows_visited: walk.rows_visited,
     })
+}
+
+/// The chance that a row has no result, if a further `surviving` share of them is kept.
+pub(super) fn chance_of_none(row: Partners, surviving: f64, certainty: f64) -> f64 {
+    let seen = f64::from(row.seen);
+    let none_seen = match seen {
+        ..1.0 => 1.0 - seen * surviving,
+        _ if surviving == 1.0 => return 0.0,
+        _ => (1.0 - surviving).powf(seen),
+    };
+    none_seen * none_of(f64::from(row.unseen), f64::from(row.rate.min(1.0)) * surviving, certainty)
 }
 
 /// The chance that none passes, of a number of rows with this mean: the generating function of the fitted family.

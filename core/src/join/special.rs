@@ -13,17 +13,19 @@ use crate::{Estimate, Method, Observation, RowEstimate, Selectivity, Uncertainty
 impl Matching {
     /// The share that a semi join keeps. `stock` is Postgres's figure for it.
     pub fn semi(&self, stock: Selectivity) -> Estimate {
-        self.weighed(self.unmatched.complement(), stock)
+        // Postgres's figure is often about right here, while for an anti join it mostly falls to nothing.
+        let prior = Estimate::new(stock, Uncertainty::log_normal(0.3), Method::Default).unless_changed(0.5);
+        self.weighed(self.unmatched.complement(), prior)
     }
 
     /// The same for an anti join.
     pub fn anti(&self, stock: Selectivity) -> Estimate {
-        self.weighed(self.unmatched, stock)
+        self.weighed(self.unmatched, Estimate::guess(stock))
     }
 
-    fn weighed(&self, share: Selectivity, stock: Selectivity) -> Estimate {
+    fn weighed(&self, share: Selectivity, prior: Estimate) -> Estimate {
         let observation = Observation::Hits { hits: share.get() * self.trials, exposure: self.trials };
-        let estimate = weigh(Estimate::guess(stock), observation, Method::Sample);
+        let estimate = weigh(prior, observation, Method::Sample);
         // If the fit is wrong, it is wrong for all rows alike, so more sampled rows do not narrow this error.
         let of_fit = (self.doubt / estimate.value.get().max(f64::MIN_POSITIVE)).ln_1p();
         estimate.widened(Uncertainty::log_normal(of_fit))

@@ -57,6 +57,10 @@ impl Path {
         }
     }
 
+    pub(super) fn has_exact_counts(&self) -> bool {
+        !matches!(self, Self::Keyed(KeyedPath { counts: None, .. }))
+    }
+
     /// That partner for each of `rows`, or a row that no set has.
     pub(super) fn targets(&self, rows: &[u32]) -> Vec<u32> {
         match self {

@@ -20,10 +20,14 @@ impl Bitmap {
         Self { words: (0..len).step_by(64).map(word).collect(), len }
     }
 
-    pub(super) fn from_words(words: Vec<u64>, len: usize) -> Self {
+    pub(crate) fn from_words(words: Vec<u64>, len: usize) -> Self {
         let mut bitmap = Self { words, len };
         bitmap.truncate(len);
         bitmap
+    }
+
+    pub(crate) fn words(&self) -> &[u64] {
+        &self.words
     }
 
     pub fn rows(&self) -> usize {

@@ -52,6 +52,14 @@ impl Codes {
         for_each_width!(self, codes => rows.iter().map(|&row| codes[row as usize].widen()).collect())
     }
 
+    /// How many rows have each code below `codes`.
+    pub fn tally(&self, codes: usize) -> Vec<u32> {
+        let mut counts = vec![0; codes + 1];
+        for_each_width!(self, all => all.iter().for_each(|code| counts[codes.min(code.widen() as usize)] += 1));
+        counts.truncate(codes);
+        counts
+    }
+
     /// What `table` has at each row's code.
     pub(super) fn translate(&self, table: &[u32]) -> Vec<u32> {
         for_each_width!(self, codes => codes.iter().map(|code| table[code.widen() as usize]).collect())

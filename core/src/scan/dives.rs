@@ -62,6 +62,10 @@ pub struct EntryCount {
 }
 
 impl EntryCount {
+    pub fn entries(self) -> f64 {
+        self.rows + self.dead_entries
+    }
+
     /// Whether a rough dive that found this makes a full one needless.
     pub fn settles(self, expected_rows: f64) -> bool {
         self.is_exact || self.dead_entries == 0.0 && (self.rows / expected_rows - 1.0).abs() < CONFIRMING_DIFFERENCE
@@ -106,6 +110,16 @@ pub struct DiveCount {
     pub expected: f64,
     /// The share of those rows that the older evidence expects to pass the scan's other filters too.
     pub others_given: Estimate,
+}
+
+impl DiveCount {
+    /// For evidence that covers the table's new rows too. Only a surplus far beyond its noise can be rows that it missed.
+    #[must_use]
+    pub fn with_surplus_as_noise(self) -> Self {
+        const MOST_NOISE: f64 = 4.0;
+        let is_noise = (self.expected..MOST_NOISE * self.expected).contains(&self.counted.value);
+        Self { expected: if is_noise { self.counted.value } else { self.expected }, ..self }
+    }
 }
 
 /// The rows that pass all filters, in a table that had `old_rows` and has `rows`. `uncounted` is the share that passes the

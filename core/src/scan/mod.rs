@@ -3,6 +3,7 @@
 
 mod conjunction;
 mod dives;
+pub mod draws;
 mod tally;
 
 pub use conjunction::{Conjunct, back_off_guesses, combine, joint_prior, maximum_entropy, members, search_prior};

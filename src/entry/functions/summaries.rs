@@ -22,6 +22,7 @@ pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
         Some(oid) => open_for_change(oid)?.partition_tree(),
         None => catalog::user_tables(false),
     };
+    tables.iter().copied().for_each(summary::note_likely_joins);
     Ok(for_each_permitted(tables, rebuild))
 }
 

@@ -9,12 +9,14 @@
 //! | `probe` | One descent finds 3 entries for it. |
 //! | `leaf` | With `reply` at hand, the join fixes a unique key of `agent`, so each reply has at most one partner. |
 //! | `search` | That reaches both tables within 6 rows, and no other index looks as good to Postgres. The level is short. |
+//! | `newcomers` | Had a step rested on statistics that are older than the replies, an index would have been asked for it too. |
 //!
 //! It runs for every statement, so it reads clauses as they are, and builds none of the formulas of `translate`.
 
 mod condition;
 mod key;
 mod leaf;
+mod newcomers;
 mod probe;
 mod search;
 

@@ -6,7 +6,6 @@ use crate::estimate::context::Context;
 use crate::pg::access::{BTree, KeyTest, Lock, NotListed, RowPosition};
 use crate::pg::nodes::{Bound, Comparator, Expr, Order, Value};
 use crate::pg::planning::{Index, IndexColumn};
-use crate::pg::server::process;
 use rowcast_core::Selectivity;
 use rowcast_core::effort::MOST_ENTRIES;
 use rowcast_core::logic::Comparison;
@@ -58,11 +57,8 @@ pub(super) fn add_rows(
     };
     let operands: Vec<_> = key.parts.iter().map(operands).collect::<Option<_>>().ok_or(Refusal::CannotAsk)?;
     let tree = BTree::open(key.index.oid(), Lock::Held).ok_or(Refusal::CannotAsk)?;
-    let before = process::buffers_used();
-    let found = for_each_range(&key.parts, &operands, &mut Vec::new(), &mut |tests| {
-        tree.add_few_rows(tests, rows, MOST_ENTRIES)
-    });
-    budget.spend(process::buffers_used() - before);
+    let mut list = |tests: &[KeyTest]| tree.add_few_rows(tests, rows, MOST_ENTRIES);
+    let found = budget.spend_buffers(|| for_each_range(&key.parts, &operands, &mut Vec::new(), &mut list));
     found.map_err(|reason| match reason {
         NotListed::Wide(share) if key.values <= 1.0 => Refusal::TooManyEntries(Some(share * key.index.entries())),
         NotListed::Wide(_) | NotListed::TreeChanged => Refusal::TooManyEntries(None),

@@ -38,8 +38,8 @@ struct Search<'a> {
     members: Vec<Member>,
     keys: Vec<LookupKey>,
     work: Work,
-    /// Those of the first relation.
-    driving_rows: Option<f64>,
+    /// The first relation, and its most rows.
+    driver: Option<(Rel, f64)>,
 }
 
 impl Bound {
@@ -53,7 +53,7 @@ impl Bound {
         }
         let members = rels.iter().map(|&rel| Member::new(rel, most_rows_of)).collect::<Option<_>>()?;
         let keys = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
-        let mut search = Search { context, members, keys, work: Work::NONE, driving_rows: None };
+        let mut search = Search { context, members, keys, work: Work::NONE, driver: None };
 
         let walked = if search.take_next() { None } else { Some(search.take_ordered_walk(rels)?) };
         for _ in 1..rels.len() {
@@ -61,7 +61,7 @@ impl Bound {
                 return None;
             }
         }
-        let (work, driving_rows) = (search.work, search.driving_rows?);
+        let (work, (driver, driving_rows)) = (search.work, search.driver?);
         let is_subquery_join = rels.len() > 1 && query.parent().is_some();
         if is_subquery_join && !query.most_result_rows(Some(work.rows)).is_some_and(effort::is_small_result) {
             return None;
@@ -77,7 +77,9 @@ impl Bound {
                 scans.extend(leaf.into_scan(member.loops?));
             }
         }
-        Some(Self { work, is_by_limit: walked.is_some(), scans })
+        let bound = Self { work, is_by_limit: walked.is_some(), scans };
+        let may_be_outgrown = rels.len() > 1 && !bound.is_by_limit;
+        (!may_be_outgrown || !bound.is_outgrown(context, driver, driving_rows, &search.keys)).then_some(bound)
     }
 }
 
@@ -134,7 +136,7 @@ impl Search<'_> {
     fn take(&mut self, member: usize, fan_out: f64) -> bool {
         let Some(work) = self.work.joined(fan_out) else { return false };
         self.members[member].loops = Some(self.work.rows);
-        self.driving_rows.get_or_insert(fan_out);
+        self.driver.get_or_insert((self.members[member].rel, fan_out));
         self.work = work;
         true
     }

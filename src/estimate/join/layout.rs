@@ -15,6 +15,7 @@ use crate::pg::planning::RelId;
 use crate::pg::server::{guard, shield};
 use crate::summary::{Key, Rows, SampledColumn, cached, without_keeping};
 use rowcast_core::join::{Branch, JoinNode, KeyMap, KeyedPath, Path, RowKeys};
+use rowcast_core::sample;
 use std::rc::Rc;
 
 /// A table in a tree of joins.
@@ -54,8 +55,13 @@ impl Member {
 impl Layout {
     /// `None` if a sample lacks a column that is needed.
     pub fn of(members: &[Member]) -> Option<Self> {
+        Self::over(members, &members[0].side.rows)
+    }
+
+    /// With other `rows` of the first table than its own sample.
+    pub fn over(members: &[Member], rows: &Rows) -> Option<Self> {
         let mut unlinked = Vec::new();
-        let root = node(members, 0, &members[0].side.rows, &mut unlinked)?;
+        let root = node(members, 0, rows, &mut unlinked)?;
         Some(Self { root, unlinked })
     }
 }
@@ -108,7 +114,8 @@ fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> 
     };
     let make = || {
         let (parent_data, child_data) = (read(parent, |part| part.from)?, read(child, |part| part.to)?);
-        Some(KeyMap::new(&hashed(&parent_data, parent.count())?, &hashed(&child_data, child.count())?))
+        let parent_keys = RowKeys::new(hashed_entries(&parent_data)?, parent.count());
+        Some(KeyMap::new(&parent_keys, &RowKeys::new(hashed_entries(&child_data)?, child.count())))
     };
     let builds = [parent, child].map(|rows| rows.summary.stamp.build);
     cached(Key::JoinMap { builds, parent_set: parent.set, key: key.numbers() }, || {
@@ -118,12 +125,13 @@ fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> 
     })
 }
 
-fn hashed(key: &[(Column, SampledColumn)], rows: usize) -> Option<RowKeys<'_>> {
+/// Each column with the hashes of its dictionary's entries.
+pub(super) fn hashed_entries(key: &[(Column, SampledColumn)]) -> Option<Vec<(&sample::Column, Vec<u64>)>> {
     let mut parts = Vec::new();
     for (column, sampled) in key {
         let hasher = KeyHasher::of(column.type_oid, column.collation)?;
         let hash = || hasher.hash_entries(&sampled.data.dictionary, sampled.layout);
         parts.push((&*sampled.data, if hasher.needs_shield { shield::attempt(hash).ok()? } else { hash() }));
     }
-    Some(RowKeys::new(parts, rows))
+    Some(parts)
 }

@@ -7,11 +7,15 @@
 //! | `pair`, `key` | Before the join search, each two tables that an equality links get a selectivity. The statistics give a prior. |
 //! | `side` | Each table's filters become a bitmap over its sampled rows. |
 //! | `layout`, `sampling` | The sampled purchases are followed to their customers, and those in Oslo are counted. |
+//! | `follow` | If a table has changed since, or the samples hardly meet, some of today's rows are followed too. |
 //! | `step` | When the planner forms a set of tables, the core's `join::inner` makes its size of those of its pairs. |
+//! | `star` | Tables that hang from one hub are sized by one pass over its sample. |
 //! | `residual`, `across` | Join clauses that are no equalities then remove their share. |
-//! | `special`, `padding` | Outer, semi and anti joins multiply their preserved side instead. |
+//! | `special`, `padding`, `dependence` | Outer, semi and anti joins multiply their preserved side instead. |
 
 mod across;
+mod dependence;
+mod follow;
 mod imposed;
 mod key;
 mod layout;
@@ -24,6 +28,7 @@ mod residual;
 mod sampling;
 mod side;
 mod special;
+mod star;
 mod step;
 mod survivors;
 
@@ -39,7 +44,7 @@ use super::context::Memo;
 use super::scan::Scans;
 use crate::pg::planning::{Clause, EquivalenceClass, Rel, RelId, RelSet};
 use rowcast_core::Selectivity;
-use rowcast_core::join::{InnerJoins, JoinGraph, Matching};
+use rowcast_core::join::{Edge, InnerJoins, JoinGraph};
 use sampling::Sampler;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -55,11 +60,13 @@ pub struct Joins {
     pub pairs: Vec<Pair>,
     inner: InnerJoins,
     sampler: Sampler,
+    stars: star::Stars,
+    trail: Option<follow::Trail>,
     estimates: Memo<RelSet, Rc<JoinEstimate>>,
     residuals: Memo<Clause, Rc<Residual>>,
     known_equalities: Memo<Clause, bool>,
     /// By the key and the right side of an outer, semi or anti join.
-    matchings: Memo<(KeyColumns, RelSet), Option<Matching>>,
+    matchings: Memo<(KeyColumns, RelSet), Option<special::Matched>>,
     /// For the inside of nested loops, where no pair has the same clauses.
     shares_per_row: Memo<(KeyColumns, Counting), Option<Selectivity>>,
     padded_shares: Memo<RelId, Selectivity>,
@@ -86,18 +93,30 @@ impl Joins {
         let linked = Some(linked_pairs(&class_rels)).filter(|linked| linked.len() <= MOST_PAIRS)?;
 
         let sampler = Sampler::new(scans, rels);
-        let (mut pairs, mut edges) = (Vec::new(), Vec::new());
+        let (mut pairs, mut edges) = (Vec::new(), Vec::<Edge>::new());
         for [a, b] in linked {
             let (pair, edge) = Pair::estimate(&sampler, &classes, [context.query.rel(a)?, context.query.rel(b)?]);
             pairs.push(pair);
             edges.push(edge);
         }
+        // Two tables that hang from the same hub are mostly joined through it. Otherwise those with a unique key come
+        // first, as the budget may not last for all.
+        let hubs_of =
+            |rel| edges.iter().filter(move |edge| edge.rels.contains(&rel)).filter_map(|edge| edge.unique_side);
+        let are_spokes = |edge: &Edge| hubs_of(edge.rels[0]).any(|hub| hubs_of(edge.rels[1]).any(|other| other == hub));
+        let mut order: Vec<usize> = (0..pairs.len()).collect();
+        order.retain(|&at| edges[at].unique_side.is_some() || !are_spokes(&edges[at]));
+        order.sort_by_key(|&at| edges[at].unique_side.is_none());
+        order.into_iter().for_each(|at| pairs[at].follow_todays_rows(scans, &mut edges[at]));
+        let graph = JoinGraph::new(edges, class_rels);
         Some(Self {
+            trail: follow::Trail::new(scans, rels, &graph),
             scans: Rc::clone(scans),
             classes,
             pairs,
-            inner: InnerJoins::new(JoinGraph::new(edges, class_rels)),
+            inner: InnerJoins::new(graph),
             sampler,
+            stars: star::Stars::default(),
             estimates: Memo::default(),
             residuals: Memo::default(),
             known_equalities: Memo::default(),

@@ -1,9 +1,10 @@
 //! The steps that an estimate of a join can take. `explain` puts them into words.
 
 use super::Residual;
-use crate::pg::planning::{Clause, Rel};
+use crate::estimate::scan::Provenance;
+use crate::pg::planning::{Clause, Index, Rel};
 use rowcast_core::Selectivity;
-use rowcast_core::join::{Matching, SampledJoin};
+use rowcast_core::join::{Followed, Matching, SampledJoin};
 use std::rc::Rc;
 
 #[derive(Clone)]
@@ -24,6 +25,17 @@ pub enum JoinNote {
         sample: SampledJoin,
         rows: f64,
     },
+    /// Today's rows of the first table were looked up in the second, through the index if there is one.
+    Followed {
+        rels: [Rel; 2],
+        provenance: Provenance,
+        index: Option<Index>,
+        followed: Followed,
+    },
+    /// What a pair comes to after that.
+    Updated {
+        rows: f64,
+    },
     /// There was no budget to follow sampled rows through all tables at once.
     PartlyIndependent,
     Residual(Clause, Rc<Residual>),
@@ -34,6 +46,8 @@ pub enum JoinNote {
         matching: Matching,
         rows_per_row: f64,
     },
+    /// The outer, semi and anti joins of a table go together with its other joins, by this factor.
+    Dependence(f64),
     StockFormula,
     /// A join of partitions gets its share of the whole join.
     Partition,

@@ -26,6 +26,8 @@ pub struct Pair {
     pub keys: Vec<KeyColumns>,
     /// Where only one side has a sample.
     pub(super) lookups: Vec<KeyLookup>,
+    /// The samples were joined through a link, or to a whole table.
+    pub(super) is_linked: bool,
     pub(super) trace: Trace<JoinNote>,
 }
 
@@ -42,6 +44,7 @@ impl Pair {
             rels,
             keys: keys(query, classes, ids, &equalities),
             lookups: Vec::new(),
+            is_linked: false,
             trace: scans.context.trace(),
         };
 
@@ -49,6 +52,7 @@ impl Pair {
         let all_pairs = scans.rows(rels[0]).value * scans.rows(rels[1]).value;
         let sample = sampler.sample_pair(&pair.keys, ids);
         let is_sampled = sample.is_some();
+        pair.is_linked = sample.as_ref().is_some_and(|sample| sample.unlinked.is_empty());
         let selectivity = match sample {
             Some(sample) => {
                 let rows = sample.estimate(all_pairs * prior.get());
@@ -57,7 +61,11 @@ impl Pair {
             }
             None => pair.without_samples(sampler, &equalities, prior),
         };
-        (pair, Edge { rels: ids, classes: shares, selectivity, is_sampled })
+        let unique_side = pair.unique_side().map(Rel::id);
+        (
+            pair,
+            Edge { rels: ids, classes: shares, selectivity, is_sampled, unique_side, is_followed: false, older: None },
+        )
     }
 
     /// The side in which a unique index allows each row of the other one partner at most.

@@ -53,11 +53,25 @@ impl Joins {
         let edge = self.graph().edge_between(outer, inner.id()).map(|edge| &self.graph().edges[edge]);
         let is_whole_edge =
             |classes: usize| classes == clauses.len() && clauses.iter().all(|clause| clause.class().is_some());
-        if let Some(edge) = edge.filter(|edge| is_whole_edge(edge.classes.len()))
-            && (counting == Counting::FilteredRows || inner.filters().is_empty())
-        {
-            return edge.is_sampled.then_some(edge.selectivity.value);
+        if let Some(edge) = edge.filter(|edge| is_whole_edge(edge.classes.len())) {
+            if counting == Counting::FilteredRows || inner.filters().is_empty() {
+                return edge.is_observed().then_some(edge.selectivity.value);
+            }
+            if edge.is_followed {
+                // An index fetches at least the rows that the scan returns, which the samples may know nothing of.
+                let returned = edge.selectivity.value.get() * self.scans.rows(inner).value / inner.tuples().max(1.0);
+                let stock = || inner.query.stock_selectivity(inner, clauses.iter().copied());
+                return Some(
+                    self.by_samples(outer, inner, clauses, counting)
+                        .unwrap_or_else(stock)
+                        .max(Selectivity::new(returned)),
+                );
+            }
         }
+        self.by_samples(outer, inner, clauses, counting)
+    }
+
+    fn by_samples(&self, outer: RelId, inner: Rel, clauses: &[Clause], counting: Counting) -> Option<Selectivity> {
         let key = KeyColumns::of(inner.query, outer, clauses)?;
         self.shares_per_row.get_or_make((key.clone(), counting), || {
             let (outer, filtered) = (self.sampler.side(outer)?, self.sampler.side(inner.id())?);

@@ -12,7 +12,7 @@ use crate::estimate::scan::{Scans, Sizing};
 use crate::pg::planning::{Query, Rel, RelId};
 use crate::pg::server::guard;
 use rowcast_core::join::{JoinGraph, SampledJoin, Thoroughness, TreeNode, inner_join};
-use rowcast_core::{Estimate, RowEstimate, Selectivity, Uncertainty};
+use rowcast_core::{Selectivity, Uncertainty};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
@@ -111,10 +111,7 @@ impl Sampler {
         let Layout { root, unlinked } = (!budget.is_spent()).then(|| Layout::of(members))??;
         let size = inner_join(&root, members[0].side.rows.summary.header.table_rows, thoroughness);
         budget.spend(size.rows_visited);
-        let scale = members.iter().map(|member| member.side.scale).fold(Estimate::proven(1.0), RowEstimate::times);
-        let growth = members.iter().map(|member| member.side.growth).fold(0.0, f64::max);
-        let tables = members.iter().map(|member| member.side.rel.id()).collect();
-        (scale.value > 0.0).then_some(SampledJoin { size, scale, growth, tables, unlinked })
+        Side::joined(&members.iter().map(|member| &*member.side).collect::<Vec<_>>(), size, unlinked)
     }
 
     /// The members of the forest's first tree.

@@ -9,9 +9,9 @@
 
 use crate::estimate::context::Memo;
 use crate::estimate::scan::{Scan, Scans};
-use crate::pg::planning::{Clause, Rel};
+use crate::pg::planning::{Clause, Rel, RelId};
 use crate::summary::Rows;
-use rowcast_core::join::SideChange;
+use rowcast_core::join::{JoinSize, SampledJoin, SideChange};
 use rowcast_core::sample::Bitmap;
 use rowcast_core::{Estimate, RowEstimate, Uncertainty};
 use std::rc::Rc;
@@ -63,6 +63,14 @@ impl Side {
         }
     }
 
+    /// The join of `sides`, whose samples gave `size`. `None` if one of them has no rows left.
+    pub fn joined(sides: &[&Self], size: JoinSize, unlinked: Vec<RelId>) -> Option<SampledJoin> {
+        let scale = sides.iter().map(|side| side.scale).fold(Estimate::proven(1.0), RowEstimate::times);
+        let growth = sides.iter().map(|side| side.growth).fold(0.0, f64::max);
+        let tables = sides.iter().map(|side| side.rel.id()).collect();
+        (scale.value > 0.0).then_some(SampledJoin { size, scale, growth, tables, unlinked, is_star: false })
+    }
+
     /// The table's rows before filters, as it is now.
     pub fn table_rows(&self) -> f64 {
         self.scan.table_rows
@@ -80,15 +88,7 @@ impl Side {
     fn from_scan(scan: Rc<Scan>) -> Option<Self> {
         let sample = scan.sample.as_ref().ok().filter(|sample| !sample.is_clustered())?;
         let (rows, growth, decidable) = (sample.rows.clone(), sample.change.growth(), scan.decidable_clauses());
-        let scale = if decidable.len() == scan.clauses.len() {
-            Estimate::proven(1.0)
-        } else {
-            let [of_all, of_decidable] =
-                [&scan.all(), &decidable].map(|clauses| scan.estimate_without_dives(clauses).share);
-            of_all
-                .with_value((of_all.value.get() / of_decidable.value.get()).min(1.0))
-                .widened(Uncertainty::INDEPENDENCE)
-        };
+        let scale = scan.share_beyond(&decidable).of_rows(1.0);
         Some(Self { rel: scan.rel, rows, scale, growth, scan, decidable, filters: Memo::default() })
     }
 

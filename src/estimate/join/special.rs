@@ -6,13 +6,13 @@ use super::layout::{Layout, Member};
 use super::padding::share_passing;
 use super::side::Side;
 use super::step::Shape;
-use super::{JoinNote, Joins};
+use super::{JoinNote, Joins, follow};
 use crate::estimate::context::Trace;
 use crate::pg::nodes::{ExprKind, Order};
 use crate::pg::planning::{Clause, JoinKind, JoinStep, RelId};
 use rowcast_core::join::{Matching, OuterJoin, Path, matching};
 use rowcast_core::logic::Comparison;
-use rowcast_core::{RowEstimate, Selectivity, Uncertainty};
+use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
 use std::rc::Rc;
 
 /// With fewer effective rows, the samples say no more than Postgres's estimate, and that stays.
@@ -23,7 +23,18 @@ const LEAST_TRIALS: f64 = 10.0;
 pub(super) struct Conditions {
     /// From the preserved side.
     pub key: KeyColumns,
-    others: Vec<Clause>,
+    equalities: Vec<Clause>,
+    pub others: Vec<Clause>,
+}
+
+/// How the rows of a preserved side match, and how that was found.
+#[derive(Clone)]
+pub(super) struct Matched {
+    found: Matching,
+    /// What it errs by, besides having only so many rows.
+    uncertainty: Uncertainty,
+    /// Set if today's rows were followed.
+    followed: Option<Rc<Trace<JoinNote>>>,
 }
 
 /// One side's table, and the tree of tables that its rows are matched with.
@@ -47,7 +58,7 @@ impl Joins {
         let (equalities, others): (Vec<Clause>, Vec<Clause>) = conditions.iter().partition(|clause| is_across(clause));
         let first = equated_columns(*equalities.first()?)?;
         let preserved = if left.contains(&first.from.relation) { first.from } else { first.to };
-        Some(Conditions { key: KeyColumns::of(step.join.query, preserved.relation, &equalities)?, others })
+        Some(Conditions { key: KeyColumns::of(step.join.query, preserved.relation, &equalities)?, equalities, others })
     }
 
     /// The result rows for each row of the left side, after the `filters` above the join. `None` if samples cannot tell.
@@ -61,33 +72,82 @@ impl Joins {
     ) -> Option<RowEstimate> {
         let ([preserved, matched], right_rels) = (conditions.key.relations(), step.right.members());
         let stays_one_row = step.left.rows() <= 1.0 && matches!(step.kind, JoinKind::Semi | JoinKind::Anti);
-        if right.core != right_rels || stays_one_row || self.scans.is_unique_lookup(preserved) {
+        let stays_one_row =
+            stays_one_row || self.scans.is_unique_lookup(preserved) && conditions.key.is_to_one(step.join.query);
+        if right.core != right_rels || stays_one_row {
             return None;
         }
-        let tree = self.graph().sampled_tree(&right_rels, matched);
-        let probe = Probe {
-            preserved: self.sampler.side(preserved)?,
-            others: self.sampler.members(&self.pairs, &tree).filter(|members| members.len() == right_rels.len())?,
-            conditions: conditions.clone(),
-            residual_share: right.residuals.iter().map(|&clause| self.residual(clause).share.value).product(),
+        let probe = || {
+            let tree = self.graph().sampled_tree(&right_rels, matched);
+            Some(Probe {
+                preserved: self.sampler.side(preserved).filter(|_| !self.scans.is_unique_lookup(preserved))?,
+                others: self.sampler.members(&self.pairs, &tree).filter(|members| members.len() == right_rels.len())?,
+                conditions: conditions.clone(),
+                residual_share: right.residuals.iter().map(|&clause| self.residual(clause).share.value).product(),
+            })
         };
+        let probe = probe();
         // The same join comes up again with each larger left side.
-        let found = self.matchings.get_or_make((conditions.key.clone(), right_rels), || self.matching(&probe))?;
+        let find = || self.matched(conditions, probe.as_ref(), right_rels.len() == 1);
+        let along_trail = || {
+            let (trail, trace) = (self.trail.as_ref().filter(|_| right_rels.len() == 1)?, self.scans.context.trace());
+            let (members, surviving) = (step.left.members(), self.stock_share(&conditions.others));
+            // The first step only shows the trail the way, and is sized as any pair is.
+            let found = trail.matching(&self.scans, &conditions.key, &members, surviving, &trace)?;
+            trail.has_gone_on_along(&conditions.key).then(|| Matched::followed(found, conditions, trace))
+        };
+        let Matched { found, uncertainty, followed } =
+            along_trail().or_else(|| self.matchings.get_or_make((conditions.key.clone(), right_rels.clone()), find))?;
         let stock = Selectivity::new(step.join.rows() / step.left.rows());
-        let per_row = match step.kind {
+        // Where samples could only infer which keys an unfiltered table has, its number of distinct ones says more.
+        let is_unfiltered = right_rels.len() == 1 && step.right.filters().is_empty() && conditions.others.is_empty();
+        if step.kind == JoinKind::Anti
+            && followed.is_none()
+            && found.is_inferred()
+            && is_unfiltered
+            && stock > found.unmatched
+        {
+            return None;
+        }
+        let mut per_row = match step.kind {
             JoinKind::Semi => found.semi(stock).of_rows(1.0),
             JoinKind::Anti => found.anti(stock).of_rows(self.stock_share(filters).get()),
-            _ => self.outer_join(step, &probe, found, filters)?,
+            _ => self.outer_join(step, probe.as_ref(), found, filters)?,
         };
-        trace.note(|| JoinNote::Matched {
-            preserved: probe.preserved.rel,
-            matching: found,
-            rows_per_row: per_row.value,
-        });
-        Some(per_row.widened(probe.uncertainty()))
+        // Where an earlier join has padded the preserved table, a left join keeps that row as it is.
+        if let Some(padded) = self.padded_share(preserved).filter(|_| step.kind == JoinKind::Left && filters.is_empty())
+            && step.left.members().len() > 1
+        {
+            per_row.value += padded.get() * (1.0 - per_row.value);
+        }
+        followed.as_ref().inspect(|followed| trace.append(followed));
+        let preserved = step.join.query.rel(preserved)?;
+        trace.note(|| JoinNote::Matched { preserved, matching: found, rows_per_row: per_row.value });
+        let method = if followed.is_some() { Method::Index } else { per_row.method };
+        Some(Estimate { method, ..per_row.widened(uncertainty) })
     }
 
-    fn outer_join(&self, step: JoinStep, probe: &Probe, found: Matching, filters: &[Clause]) -> Option<RowEstimate> {
+    /// By the samples if there is a `probe`, and by today's rows if those leave doubt and the other side `is_one_table`.
+    fn matched(&self, conditions: &Conditions, probe: Option<&Probe>, is_one_table: bool) -> Option<Matched> {
+        let sampled = probe.and_then(|probe| Some((self.matching(probe)?, probe.uncertainty())));
+        let (trace, surviving) = (self.scans.context.trace(), self.stock_share(&conditions.others));
+        // A row that meets itself would pass for its own partner.
+        let may_follow = is_one_table && !conditions.others.iter().any(|&clause| fails_for_same_row(clause));
+        let shares = [self.stock_share(&conditions.equalities), surviving];
+        let follow = || follow::matching(&self.scans, &conditions.key, shares, sampled.map(|(found, _)| found), &trace);
+        match may_follow.then(follow).flatten() {
+            Some(found) => Some(Matched::followed(found, conditions, trace)),
+            None => sampled.map(|(found, uncertainty)| Matched { found, uncertainty, followed: None }),
+        }
+    }
+
+    fn outer_join(
+        &self,
+        step: JoinStep,
+        probe: Option<&Probe>,
+        found: Matching,
+        filters: &[Clause],
+    ) -> Option<RowEstimate> {
         let (left_rels, right_rels) = (step.left.members(), step.right.members());
         let passing_without = |absent: &[RelId]| {
             filters
@@ -98,7 +158,8 @@ impl Joins {
         };
         let mut right_only = 0.0;
         if step.kind == JoinKind::Full {
-            let unmatched = self.matching(&probe.turned()?)?.unmatched;
+            let turned = probe?.turned()?;
+            let unmatched = self.matched(&turned.conditions, Some(&turned), true)?.found.unmatched;
             right_only = unmatched.get() * step.right.rows() / step.left.rows() * passing_without(&left_rels);
         }
         let join = OuterJoin {
@@ -115,17 +176,19 @@ impl Joins {
     }
 
     /// The mean number of a row's partners that pass the `filters` above the join.
-    fn partners_passing(&self, probe: &Probe, found: Matching, filters: &[Clause]) -> f64 {
-        let matched = &probe.others[0].side;
+    fn partners_passing(&self, probe: Option<&Probe>, found: Matching, filters: &[Clause]) -> f64 {
         // Samples can tell which partners pass a test of the nullable side alone.
-        let is_of_matched = !filters.is_empty()
-            && filters.iter().all(|clause| clause.relations(matched.rel.query) == [matched.rel.id()]);
-        let Some(narrowed) = is_of_matched.then(|| matched.narrowed(&self.scans, filters)).flatten() else {
-            return found.partners * self.stock_share(filters).get();
+        let by_samples = |probe: &Probe| {
+            let matched = &probe.others[0].side;
+            let is_of_matched = |clause: &Clause| clause.relations(matched.rel.query) == [matched.rel.id()];
+            let narrowed = filters.iter().all(is_of_matched).then(|| matched.narrowed(&self.scans, filters))??;
+            let mut narrow = probe.clone();
+            narrow.others[0] = Member::root(Rc::new(narrowed));
+            let all = self.matching(probe).map(|all| all.partners).filter(|&all| all > 0.0)?;
+            Some(self.matching(&narrow).map_or(0.0, |passing| passing.partners / all))
         };
-        let mut probe = probe.clone();
-        probe.others[0] = Member::root(Rc::new(narrowed));
-        self.matching(&probe).map_or(0.0, |found| found.partners)
+        let share = probe.filter(|_| !filters.is_empty()).and_then(by_samples);
+        found.partners * share.unwrap_or_else(|| self.stock_share(filters).get())
     }
 
     fn matching(&self, Probe { preserved, others, conditions, residual_share }: &Probe) -> Option<Matching> {
@@ -150,6 +213,13 @@ impl Joins {
     }
 }
 
+impl Matched {
+    fn followed(found: Matching, conditions: &Conditions, trace: Trace<JoinNote>) -> Self {
+        let uncertainty = if conditions.others.is_empty() { Uncertainty::EXACT } else { Uncertainty::UNIFORMITY };
+        Self { found, uncertainty, followed: Some(Rc::new(trace)) }
+    }
+}
+
 impl Probe {
     /// The same join from its other side, if that is one table.
     fn turned(&self) -> Option<Self> {
@@ -157,10 +227,7 @@ impl Probe {
         Some(Self {
             preserved: Rc::clone(side),
             others: vec![Member::root(Rc::clone(&self.preserved))],
-            conditions: Conditions {
-                key: self.conditions.key.starting_at(side.rel.id()),
-                others: self.conditions.others.clone(),
-            },
+            conditions: Conditions { key: self.conditions.key.starting_at(side.rel.id()), ..self.conditions.clone() },
             residual_share: Selectivity::ALL,
         })
     }

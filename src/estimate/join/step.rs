@@ -7,6 +7,7 @@
 //! a JOIN c has 1,000 rows, and each row of a gives 2.3 rows with b     2,300 rows in either order
 //! ```
 
+use super::dependence::Attached;
 use super::key::{KeyColumns, equated_columns, equates_known_columns};
 use super::residual::overlap_of_key_filters;
 use super::{JoinNote, Joins};
@@ -40,6 +41,16 @@ pub(super) struct Shape {
     pub residuals: Vec<Clause>,
     /// The result rows for each row of their inner join.
     factor: RowEstimate,
+    /// The outer, semi and anti joins that make up that factor, as far as they are to one table by a key.
+    pub attached: Vec<Attached>,
+    /// The part of the factor that comes from their going together with each other and with the inner joins.
+    dependence: f64,
+}
+
+impl Shape {
+    fn of_one(core: RelSet) -> Self {
+        Self { core, residuals: Vec::new(), factor: Estimate::proven(1.0), attached: Vec::new(), dependence: 1.0 }
+    }
 }
 
 impl JoinEstimate {
@@ -59,7 +70,18 @@ impl JoinEvidence for Joins {
     }
 
     fn sample(&self, rels: &[RelId]) -> Option<SampledJoin> {
-        self.sampler.sample_set(self.graph(), &self.pairs, rels)
+        /// With a standard error of 20%, the other way is not tried.
+        const ENOUGH_HITS: f64 = 25.0;
+        let by_tree = || self.sampler.sample_set(self.graph(), &self.pairs, rels);
+        let by_star = || self.sample_star(rels);
+        // A star takes longer for its first set than a tree does, and next to nothing for all others.
+        let is_star_cheaper = self.has_hub_among(rels) || self.pairs.len() > 3;
+        let [first, second]: [&dyn Fn() -> Option<SampledJoin>; 2] =
+            if is_star_cheaper { [&by_star, &by_tree] } else { [&by_tree, &by_star] };
+        match first() {
+            Some(sample) if sample.size.hits >= ENOUGH_HITS => Some(sample),
+            first => first.into_iter().chain(second()).max_by(|a, b| a.size.hits.total_cmp(&b.size.hits)),
+        }
     }
 }
 
@@ -88,10 +110,11 @@ impl Joins {
 
     fn inner_step(&self, step: JoinStep) -> JoinEstimate {
         let (trace, clauses) = (self.scans.context.trace(), step.clauses());
-        let Some(shape) = self.merge_shapes(step, &clauses.conditions) else {
+        let Some(mut shape) = self.merge_shapes(step, &clauses.conditions) else {
             trace.note(|| JoinNote::StockFormula);
             return JoinEstimate::new(step, self.by_stock_formula(step, &clauses, step.join.rows()), trace);
         };
+        self.update_dependence(&mut shape, &trace);
         let of_core = self.inner_rows(&shape, &trace);
         let rows = Estimate { method: of_core.method, ..of_core.times(shape.factor) };
         JoinEstimate { shape: Some(shape), ..JoinEstimate::new(step, rows, trace) }
@@ -104,7 +127,7 @@ impl Joins {
         let sampled = conditions.as_ref().and_then(|conditions| {
             self.rows_per_preserved_row(step, conditions, &clauses.filters, &self.shape_of(step.right)?, &trace)
         });
-        let (rows, per_row) = match sampled {
+        let (mut rows, per_row) = match sampled {
             Some(per_row) => (Estimate { method: per_row.method, ..left.times(per_row) }, per_row),
             None => {
                 let merged = self.left_join_with_key_filters(step, &clauses, &trace);
@@ -113,9 +136,20 @@ impl Joins {
                 (rows, self.grounds(&clauses).with_value(rows.value / left.value))
             }
         };
-        let shape = self.shape_of(step.left).filter(|_| step.kind != JoinKind::Full);
+        let mut shape = self.shape_of(step.left).filter(|_| step.kind != JoinKind::Full);
+        if let Some(shape) = &mut shape {
+            shape.factor = shape.factor.times(per_row);
+            if let Some(attached) = conditions
+                .as_ref()
+                .filter(|_| sampled.is_some())
+                .and_then(|it| self.attached(step, it, &clauses, per_row.value))
+            {
+                shape.attached.push(attached);
+                rows = Estimate { method: rows.method, ..rows.times(self.update_dependence(shape, &trace)) };
+            }
+        }
         JoinEstimate {
-            shape: shape.map(|shape| Shape { factor: shape.factor.times(per_row), ..shape }),
+            shape,
             special_key: conditions.map(|conditions| conditions.key),
             ..JoinEstimate::new(step, rows, trace)
         }
@@ -152,6 +186,10 @@ impl Joins {
             });
         }
         let mut rows = join.rows;
+        if let Some((part, along_trail)) = self.along_trail(&shape.core, trace) {
+            let factor = along_trail.value / self.inner.estimate(&part, self).rows.value;
+            rows = if part == shape.core { along_trail } else { rows.times(along_trail.with_value(factor)) };
+        }
         let mut guessed: Selectivity =
             shape.core.iter().filter_map(|&rel| Some(self.scans.size(rel)?.guessed_share())).product();
         for &clause in &shape.residuals {
@@ -189,15 +227,23 @@ impl Joins {
         left.core.extend(right.core);
         left.core.sort_unstable();
         left.residuals.extend(right.residuals.into_iter().chain(residuals));
-        Some(Shape { factor: left.factor.times(right.factor), ..left })
+        left.attached.extend(right.attached);
+        Some(Shape { factor: left.factor.times(right.factor), dependence: left.dependence * right.dependence, ..left })
+    }
+
+    /// Brings the dependence of a shape that has just grown up to date. Returns the factor by which that changes its rows.
+    fn update_dependence(&self, shape: &mut Shape, trace: &Trace<JoinNote>) -> RowEstimate {
+        let Some(dependence) = self.dependence(shape) else { return Estimate::proven(1.0) };
+        trace.note(|| JoinNote::Dependence(dependence.value));
+        let change = dependence.with_value(dependence.value / shape.dependence);
+        (shape.factor, shape.dependence) = (shape.factor.times(change), dependence.value);
+        change
     }
 
     /// `None` also for a side that the planner has proved to be empty.
     fn shape_of(&self, rel: Rel) -> Option<Shape> {
         match rel.members() {
-            core if core.len() == 1 => {
-                self.scans.size(core[0]).map(|_| Shape { core, residuals: Vec::new(), factor: Estimate::proven(1.0) })
-            }
+            core if core.len() == 1 => self.scans.size(core[0]).map(|_| Shape::of_one(core)),
             members => self.estimates.get(&members)?.shape.clone(),
         }
     }

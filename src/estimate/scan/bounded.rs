@@ -9,6 +9,7 @@
 //! ```
 
 use super::draws::{self, Drawn};
+use super::row_filter::RowFilter;
 use super::{NoSample, Scan};
 use crate::estimate::bound::{BoundedScan, ConditionSet};
 use crate::estimate::context::Context;
@@ -75,7 +76,12 @@ impl BoundedSize {
         size.drawn = match effort::scrutiny(rows.len(), prior.value.get()) {
             Scrutiny::None => None,
             Scrutiny::Liveness if draws::are_alive(rel, &rows) => None,
-            Scrutiny::Liveness | Scrutiny::Filters => draws::draw(context, rel, &size.others, &rows),
+            Scrutiny::Liveness | Scrutiny::Filters => {
+                let filter = RowFilter::new(context, rel, size.others.iter().copied());
+                let drawn = effort::draw_order(rows.len()).map(|at| rows[at]);
+                let tally = draws::draw(rel, &filter, drawn, effort::ENOUGH_DRAWN_HITS);
+                tally.map(|tally| Drawn { tally, unjudged: filter.unjudged_share() })
+            }
         };
         let share = match size.drawn {
             Some(Drawn { tally, unjudged }) => {

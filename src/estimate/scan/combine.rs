@@ -11,14 +11,16 @@ use super::matches::Matches;
 use super::{Combined, Group, NoSample, Sample, SampleCount, Scan, ScanEstimate, ScanNote};
 use crate::estimate::context::Trace;
 use crate::settings::Correlation;
+use crate::summary::Rows;
 use rowcast_core::logic::Combination;
+use rowcast_core::sample::Bitmap;
 use rowcast_core::scan::{self, Tally};
 use rowcast_core::{Estimate, Selectivity, Uncertainty};
 use std::rc::Rc;
 
 impl From<SampleCount> for ScanEstimate {
     fn from(count: SampleCount) -> Self {
-        Self { share: count.share, hits: Some(count.tally.hits), is_current: false }
+        Self { share: count.share, hits: Some(count.tally.hits), is_current: false, changed_share: None }
     }
 }
 
@@ -45,7 +47,11 @@ impl Scan {
         }
         let rest = self.combine_marginals(&others, trace).share;
         trace.note(|| ScanNote::RestIndependent);
-        ScanEstimate { share: count.share.times(rest).widened(Uncertainty::INDEPENDENCE), ..count.into() }
+        ScanEstimate { share: Self::with_independent_rest(count.share, rest), ..count.into() }
+    }
+
+    pub(super) fn with_independent_rest(judged: Estimate, rest: Estimate) -> Estimate {
+        judged.times(rest).widened(Uncertainty::INDEPENDENCE)
     }
 
     /// Whether the sample can tell which of its rows pass the group.
@@ -82,7 +88,7 @@ impl Scan {
             (share, how) = self.improve_on_rule(groups, &shares, share).unwrap_or((share, Combined::ByRule(rule)));
             trace.note(|| ScanNote::Combined(how, share.value));
         }
-        ScanEstimate { share, hits, is_current: false }
+        ScanEstimate { share, hits, is_current: false, changed_share: None }
     }
 
     /// `None` if nothing is known of how the groups are related.
@@ -153,22 +159,45 @@ impl Scan {
         Some(count)
     }
 
-    /// Comparisons and patterns are counted by dictionary codes. Other expressions run only on the rows that pass those.
     fn tally(&self, sample: &Sample, groups: &[&Group], effort: Effort) -> Option<Tally> {
-        let mut coded = groups.iter().filter_map(|group| group.matches.as_ref());
-        let coded: Option<Matches> = coded.next().map(|first| coded.fold(first.clone(), Matches::and));
-        let evaluated: Vec<&Group> = groups.iter().copied().filter(|group| group.matches.is_none()).collect();
-        if evaluated.is_empty() {
-            let coded = coded?;
-            let hits = coded.passing.count();
-            let undecided = coded.passing_or_undecided.as_ref().map_or(0, |possible| possible.count() - hits);
-            return Some(Tally { hits, undecided, trials: coded.passing.rows() }).filter(|tally| tally.trials > 0);
+        let judged: Vec<_> = groups.iter().map(|&group| (group, group.matches.as_ref())).collect();
+        let (tally, passing) = self.tally_by(&sample.rows, &judged, effort)?;
+        if effort != Effort::Glance && groups.iter().any(|group| group.matches.is_none()) {
+            self.evaluated_hits.set(Group::clauses_of(groups.iter().copied()), passing);
         }
-        let mut outcome = self.evaluate(&evaluated, &sample.rows, coded.as_ref().map(Matches::possible), effort)?;
+        Some(tally)
+    }
+
+    /// The same in other rows of the table than its own sample, with the hits. Without groups, all rows pass.
+    pub(super) fn tally_in(&self, rows: &Rows, groups: &[Rc<Group>], effort: Effort) -> Option<(Tally, Bitmap)> {
+        if groups.is_empty() {
+            return Some((
+                Tally { hits: rows.count(), undecided: 0, trials: rows.count() },
+                Bitmap::filled(rows.count(), true),
+            ));
+        }
+        let matches: Vec<Option<Matches>> = groups.iter().map(|group| self.matches(group, rows)).collect();
+        let judged: Vec<_> = groups.iter().zip(&matches).map(|(group, matches)| (&**group, matches.as_ref())).collect();
+        self.tally_by(rows, &judged, effort)
+    }
+
+    /// Comparisons and patterns are counted by dictionary codes. Other expressions run only on the rows that pass those.
+    fn tally_by(&self, rows: &Rows, groups: &[(&Group, Option<&Matches>)], effort: Effort) -> Option<(Tally, Bitmap)> {
+        let mut coded = groups.iter().filter_map(|(_, matches)| *matches);
+        let coded: Option<Matches> = coded.next().map(|first| coded.fold(first.clone(), Matches::and));
+        let evaluated: Vec<&Group> =
+            groups.iter().filter(|(_, matches)| matches.is_none()).map(|(group, _)| *group).collect();
+        if evaluated.is_empty() {
+            let Matches { passing, passing_or_undecided } = coded?;
+            let hits = passing.count();
+            let undecided = passing_or_undecided.map_or(0, |possible| possible.count() - hits);
+            return (passing.rows() > 0).then(|| (Tally { hits, undecided, trials: passing.rows() }, passing));
+        }
+        let mut outcome = self.evaluate(&evaluated, rows, coded.as_ref().map(Matches::possible), effort)?;
         let possible = outcome.passing.count() + outcome.undecided;
         coded.iter().for_each(|coded| outcome.passing.and(&coded.passing));
         let hits = outcome.passing.count();
-        Some(Tally { hits, undecided: possible - hits, trials: outcome.passing.rows() })
+        Some((Tally { hits, undecided: possible - hits, trials: outcome.passing.rows() }, outcome.passing))
     }
 
     fn weigh_tally(&self, sample: &Sample, tally: Tally, prior: Option<Estimate>) -> SampleCount {

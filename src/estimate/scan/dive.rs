@@ -1,20 +1,26 @@
 //! Asks B-trees how many rows a scan's key ranges hold today. The core's `scan::dives` weighs the counts.
 
-use super::{DivePlan, Group, KeyRange, NoDive, Sample, Scan, ScanEstimate, ScanNote};
+use super::{DivePlan, Group, KeyRange, NoDive, Scan, ScanEstimate, ScanNote};
 use crate::estimate::context::{Memo, Trace};
 use crate::pg::Oid;
 use crate::pg::access::{BTree, Heap, Lock, Table};
-use crate::pg::server::{guard, process};
-use once_cell::unsync::OnceCell;
+use crate::pg::server::guard;
 use rowcast_core::scan::{DiveCount, EntryCount, Precision, reconcile};
-use rowcast_core::{Estimate, Method, Selectivity};
+use rowcast_core::{Estimate, Method, RowEstimate, Selectivity};
 use std::rc::Rc;
 
+/// The planner costs each index several times, but each range is counted once.
 #[derive(Default)]
-pub struct Dives {
-    /// The planner costs each index several times, but each range is counted once.
-    counts: Memo<CountedRange, EntryCount>,
-    is_table_untouched: OnceCell<bool>,
+pub struct Dives(Memo<CountedRange, EntryCount>);
+
+/// What one index has counted.
+#[derive(Clone)]
+pub(super) struct Dived {
+    pub plan: DivePlan,
+    pub found: EntryCount,
+    precision: Precision,
+    /// The positions of the clauses that all those rows pass.
+    pub clauses: Vec<usize>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -25,71 +31,69 @@ struct CountedRange {
 }
 
 impl Scan {
-    /// Today's share of the rows that pass `groups`, given the `older` estimate of it. `None` if no index was asked.
-    pub(super) fn correct_by_dives(
-        &self,
-        groups: &[Rc<Group>],
-        older: ScanEstimate,
-        trace: &Trace<ScanNote>,
-    ) -> Option<Estimate> {
+    /// Asks the indexes that can count some of `groups`. `older` is the estimate for all of them by the stored sample.
+    pub(super) fn dive_for(&self, groups: &[Rc<Group>], older: ScanEstimate, trace: &Trace<ScanNote>) -> Vec<Dived> {
         let was_just_read = self.sample.as_ref().is_ok_and(|sample| sample.is_dynamic() && sample.is_whole());
         if self.rel.table().is_none() || self.rel.is_parent() || groups.is_empty() || was_just_read {
-            return None;
+            return Vec::new();
         }
-        let plans = self.plan_dives(groups).inspect_err(|&reason| trace.note(|| ScanNote::NoDive(reason))).ok()?;
-        let older_of = |is_wanted: &dyn Fn(usize) -> bool| {
-            let wanted: Vec<_> =
-                (0..groups.len()).filter(|&group| is_wanted(group)).map(|group| Rc::clone(&groups[group])).collect();
-            if wanted.len() == groups.len() { older } else { self.combine(&wanted, &Trace::off()) }
-        };
-
-        let (mut counts, mut counted_groups, mut most_rows) = (Vec::new(), Vec::new(), None::<f64>);
-        for plan in plans {
-            if !plan.groups.is_empty() && plan.groups.iter().all(|group| counted_groups.contains(group)) {
+        let plans = self.plan_dives(groups).inspect_err(|&reason| trace.note(|| ScanNote::NoDive(reason)));
+        let mut dives: Vec<Dived> = Vec::new();
+        for plan in plans.unwrap_or_default() {
+            if !plan.groups.is_empty() && plan.groups.iter().all(|&group| is_counted(&dives, group)) {
                 continue;
             }
-            let of_key = older_of(&|group| plan.groups.contains(&group));
-            let (expected, precision) = (self.rows(of_key.share), Precision::after_hits(of_key.hits.unwrap_or(0)));
-            let key_clauses: usize = plan.groups.iter().map(|&group| groups[group].clauses.len()).sum();
+            let of_plan = subset(groups, |group| plan.groups.contains(&group));
+            let of_key = if of_plan.len() == groups.len() { older } else { self.combine(&of_plan, &Trace::off()) };
+            let precision = Precision::after_hits(of_key.hits.unwrap_or(0));
+            let clauses: Vec<usize> = of_plan.iter().flat_map(|group| group.clauses.iter().copied()).collect();
             // A precise sample of an unchanged table leaves an index nothing to add to one of several filters.
-            if precision == Precision::Rough && key_clauses < self.clauses.len() && self.is_table_untouched() {
+            if precision == Precision::Rough && clauses.len() < self.clauses.len() && self.is_untouched() {
                 continue;
             }
-            let Some((found, precision)) = self.dive_until_settled(&plan, precision, expected.value) else {
+            let Some((found, precision)) = self.dive_until_settled(&plan, precision, self.rows(of_key.share).value)
+            else {
                 trace.note(|| ScanNote::NoDive(NoDive::OutOfBudget));
                 break;
             };
             trace.note(|| ScanNote::Dived(plan.clone(), found));
-            if plan.is_upper_bound {
-                most_rows = Some(most_rows.map_or(found.rows, |most| most.min(found.rows)));
-                continue;
-            }
-            let others_given = match plan.groups.len() == groups.len() {
-                true => Estimate::proven(Selectivity::ALL),
-                false => older.share.with_value(Selectivity::new(older.share.value.get() / of_key.share.value.get())),
-            };
-            counts.push(DiveCount {
-                counted: found.weighed_against(expected, precision),
-                expected: expected.value,
-                others_given,
-            });
-            counted_groups.extend(plan.groups);
+            dives.push(Dived { plan, found, precision, clauses });
         }
-        if counts.is_empty() && most_rows.is_none() {
-            return None;
-        }
-        let uncounted = older_of(&|group| !counted_groups.contains(&group)).share;
-        let old_rows = self.change().map_or(0.0, |change| change.then.rows);
-        let rows = reconcile(&counts, uncounted, old_rows, self.table_rows);
-        let share = Selectivity::new(rows.value.min(most_rows.unwrap_or(f64::INFINITY)) / self.table_rows);
-        Some(Estimate::new(share, rows.uncertainty, Method::Index))
+        dives
     }
 
-    fn is_table_untouched(&self) -> bool {
-        *self
-            .dives
-            .is_table_untouched
-            .get_or_init(|| self.sample.as_ref().is_ok_and(|Sample { change, .. }| change.is_untouched()))
+    /// The rows that pass `groups`, from what `dives` counted and from what `estimate` makes of any subset of the groups.
+    /// If that `knows_new_rows`, a count that is somewhat higher shows only its noise.
+    pub(super) fn reconcile(
+        &self,
+        groups: &[Rc<Group>],
+        dives: &[Dived],
+        estimate: impl Fn(&[Rc<Group>]) -> Estimate,
+        knows_new_rows: bool,
+    ) -> RowEstimate {
+        let count = |Dived { plan, found, precision, .. }: &Dived| {
+            let of_key = estimate(&subset(groups, |group| plan.groups.contains(&group)));
+            let others_given = if plan.groups.len() == groups.len() {
+                Estimate::proven(Selectivity::ALL)
+            } else {
+                let of_all = estimate(groups);
+                of_all.with_value(Selectivity::new(of_all.value.get() / of_key.value.get()))
+            };
+            let expected = self.rows(of_key);
+            let count = DiveCount {
+                counted: found.weighed_against(expected, *precision),
+                expected: expected.value,
+                others_given,
+            };
+            if knows_new_rows { count.with_surplus_as_noise() } else { count }
+        };
+        let (bounds, counts): (Vec<&Dived>, Vec<&Dived>) = dives.iter().partition(|dive| dive.plan.is_upper_bound);
+        let counts: Vec<DiveCount> = counts.into_iter().map(count).collect();
+        let uncounted = estimate(&subset(groups, |group| !is_counted(dives, group)));
+        let old_rows = self.change().map_or(0.0, |change| change.then.rows);
+        let rows = reconcile(&counts, uncounted, old_rows, self.table_rows);
+        let value = bounds.iter().map(|bound| bound.found.rows).fold(rows.value, f64::min);
+        Estimate::new(value, rows.uncertainty, Method::Index)
     }
 
     /// Starts with a dive of the `first` precision, and makes a full one if that leaves doubt.
@@ -111,7 +115,7 @@ impl Scan {
     /// `None` if too little of the budget is left, or the index cannot be read.
     fn dive(&self, plan: &DivePlan, precision: Precision) -> Option<EntryCount> {
         let key = |range: &KeyRange| CountedRange { index: plan.index.oid(), range: range.clone(), precision };
-        let missing: Vec<_> = plan.ranges.iter().filter(|range| self.dives.counts.get(&key(range)).is_none()).collect();
+        let missing: Vec<_> = plan.ranges.iter().filter(|range| self.dives.0.get(&key(range)).is_none()).collect();
         if !missing.is_empty() {
             let budget = &self.context.budgets().dive_buffers;
             let table = Table::open(self.rel.table()?, Lock::Held).filter(Table::may_have_summary)?;
@@ -120,13 +124,24 @@ impl Scan {
                 guard::check_for_interrupts();
                 // Each range gets an equal part of what is left, and one more part is kept for the query's other dives.
                 let allowance = budget.left() / (missing.len() - done + 1);
-                let before = process::buffers_used();
-                let found =
-                    guard::in_scratch_memory(|| tree.count(&self.key_tests(plan, range), &heap, precision, allowance));
-                budget.spend(process::buffers_used() - before);
-                self.dives.counts.set(key(range), found?);
+                let count = || tree.count(&self.key_tests(plan, range), &heap, precision, allowance);
+                let found = budget.spend_buffers(|| guard::in_scratch_memory(count));
+                self.dives.0.set(key(range), found?);
             }
         }
-        plan.ranges.iter().map(|range| self.dives.counts.get(&key(range))).sum()
+        plan.ranges.iter().map(|range| self.dives.0.get(&key(range))).sum()
     }
+}
+
+/// The one with the fewest entries, which the scan is likely to read.
+pub(super) fn narrowest(dives: &[Dived]) -> Option<&Dived> {
+    dives.iter().min_by(|a, b| a.found.entries().total_cmp(&b.found.entries()))
+}
+
+fn is_counted(dives: &[Dived], group: usize) -> bool {
+    dives.iter().any(|dive| !dive.plan.is_upper_bound && dive.plan.groups.contains(&group))
+}
+
+fn subset(groups: &[Rc<Group>], is_wanted: impl Fn(usize) -> bool) -> Vec<Rc<Group>> {
+    (0..groups.len()).filter(|&group| is_wanted(group)).map(|group| Rc::clone(&groups[group])).collect()
 }

@@ -69,6 +69,11 @@ impl Group {
         group
     }
 
+    /// The positions of all their clauses, which tell one set of groups from any other.
+    pub(super) fn clauses_of<'a>(groups: impl Iterator<Item = &'a Self>) -> Vec<usize> {
+        groups.flat_map(|group| group.clauses.iter().copied()).collect()
+    }
+
     /// What the statistics alone say. It is the prior for the sample's hits.
     pub fn belief(&self, scan: &Scan) -> Estimate {
         self.worked_out(scan).unwrap_or_else(|| Estimate::guess(self.stock_share(scan)))

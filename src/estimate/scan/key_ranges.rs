@@ -75,6 +75,28 @@ impl Scan {
             .collect()
     }
 
+    /// What the index's column must hold, if the filters give it one value.
+    pub fn test_of_fixed(&self, column: IndexColumn) -> Option<KeyTest<'_>> {
+        let groups = self.groups(&self.all());
+        let (_, variable, cells) = self.test_on(column, &groups)?;
+        match &runs_apart_from_null(cells)[..] {
+            [run] if cells.is_list() => Some(key_test(column, &self.logic.variables[variable], run)),
+            _ => None,
+        }
+    }
+
+    /// The position of the group that compares the index's column with constants, with its variable and its cells.
+    fn test_on<'a>(&self, column: IndexColumn, groups: &'a [Rc<Group>]) -> Option<(usize, usize, &'a CellSet)> {
+        groups.iter().enumerate().find_map(|(position, group)| {
+            let (number, cells) = group.as_cells()?;
+            let variable = &self.logic.variables[number];
+            let is_on_column = !variable.is_opaque
+                && variable.expr.equals(column.expr)
+                && variable.order.is_none_or(|order| order == column.order);
+            is_on_column.then_some((position, number, cells))
+        })
+    }
+
     fn plan_dive(&self, index: Index, groups: &[Rc<Group>]) -> Result<DivePlan, NoDive> {
         let settings = self.context.settings();
         let mut plan = DivePlan {
@@ -85,18 +107,7 @@ impl Scan {
             is_upper_bound: false,
         };
         for column in index.btree_columns() {
-            let is_on_column = |variable: &Variable| {
-                !variable.is_opaque
-                    && variable.expr.equals(column.expr)
-                    && variable.order.is_none_or(|order| order == column.order)
-            };
-            let mut tests =
-                groups.iter().enumerate().filter_map(|(position, group)| Some((position, group.as_cells()?)));
-            let Some((position, (variable, cells))) =
-                tests.find(|(_, (variable, _))| is_on_column(&self.logic.variables[*variable]))
-            else {
-                break;
-            };
+            let Some((position, variable, cells)) = self.test_on(column, groups) else { break };
             let runs = runs_apart_from_null(cells);
             if plan.ranges.len() * runs.len() > settings.max_dive_ranges {
                 if plan.columns.is_empty() {

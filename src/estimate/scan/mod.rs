@@ -10,10 +10,14 @@
 //! | `matches`, `evaluation` | 300 of 30,000 sampled rows pass both groups. |
 //! | `combine`, `prior` | That many hits need no prior, so the estimate is 1%, and not 0.1%. |
 //! | `key_ranges`, `dive` | An index on `city` counts how many such rows there are today. |
+//! | `today` | The table has been written to. Some of the 300 hits are gone, and a sample of the new rows adds its own. |
+//! | `draws`, `row_filter` | Had the hits been few, rows would be drawn from that index, and tested for `state`. |
+//! | `candidates` | A join may ask for some of the rows that pass today. |
 //!
 //! In a short statement, `bounded` and `draws` take the place of all steps after the first.
 
 mod bounded;
+mod candidates;
 mod combine;
 mod dive;
 mod draws;
@@ -24,26 +28,35 @@ mod matches;
 mod note;
 mod pattern;
 mod prior;
+mod row_filter;
 mod sample;
 mod size;
+mod today;
 
 pub use bounded::BoundedSize;
+pub use candidates::{Candidates, Provenance};
+pub use draws::Drawn;
 pub use evaluation::{Verdict, judge_row, load_row};
 pub use group::Group;
 pub use key_ranges::{DivePlan, KeyRange};
 pub use note::{Combined, NoDive, SampleCount, ScanNote};
 pub use pattern::PatternTest;
+pub use row_filter::{ReadyFilter, RowFilter, may_draw};
 pub use sample::{NoSample, Sample};
 pub use size::{RelSize, Scans, Sizing};
+pub use today::Changes;
 
 use super::context::{Context, Memo, Trace};
 use super::translate::{Described, Logic, describe};
 use crate::pg::planning::{Clause, Rel};
-use crate::summary::{Change, Rows};
+use crate::pg::{ColumnNumber, Oid};
+use crate::settings::Correlation;
+use crate::summary::{Change, NewRowSample, Rows};
 use evaluation::Effort;
 use once_cell::unsync::OnceCell;
 use rowcast_core::logic::{Formula, Variable, connected_groups};
 use rowcast_core::sample::Bitmap;
+use rowcast_core::scan::draws::{are_draws_worthwhile, pays_for_survey};
 use rowcast_core::{Estimate, RowEstimate, Selectivity, Uncertainty};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -62,6 +75,13 @@ pub struct Scan {
     variables_of_clauses: Vec<Vec<Variable>>,
     groups: Memo<Vec<usize>, Rc<Group>>,
     dives: dive::Dives,
+    /// By their index.
+    picks: Memo<Oid, Option<Rc<draws::Picks>>>,
+    /// These two are by the clauses of some groups.
+    evaluated_hits: Memo<Vec<usize>, Bitmap>,
+    changes: Memo<Vec<usize>, Option<Rc<Changes>>>,
+    /// By the columns that were wanted besides those of the clauses.
+    new_rows: Memo<Vec<ColumnNumber>, Option<Rc<NewRowSample>>>,
     /// An expression has turned out to be costly, or errors cannot be caught now.
     has_stopped_evaluating: Cell<bool>,
 }
@@ -71,13 +91,15 @@ pub struct ScanEstimate {
     pub share: Estimate,
     /// The sampled rows that passed all filters that the sample could judge. `None` if it judged none.
     pub hits: Option<usize>,
-    /// It holds for today's rows, whatever has changed since the table was analysed.
+    /// It rests on logic or on an index, and so owes little to any sample.
     pub is_current: bool,
+    /// The share that has come or gone, of the rows that pass or once did. `None` if that was not measured.
+    pub changed_share: Option<f64>,
 }
 
 impl ScanEstimate {
     fn unsampled(share: Estimate) -> Self {
-        Self { share, hits: None, is_current: share.value.is_impossible() }
+        Self { share, hits: None, is_current: share.value.is_impossible(), changed_share: None }
     }
 }
 
@@ -103,6 +125,10 @@ impl Scan {
             sample,
             groups: Memo::default(),
             dives: dive::Dives::default(),
+            picks: Memo::default(),
+            evaluated_hits: Memo::default(),
+            changes: Memo::default(),
+            new_rows: Memo::default(),
             has_stopped_evaluating: Cell::new(false),
         };
         if scan.is_sample_outdated() {
@@ -123,9 +149,40 @@ impl Scan {
         if older.is_current {
             return older;
         }
-        match self.correct_by_dives(&groups, older, trace) {
-            Some(share) => ScanEstimate { share, is_current: true, ..older },
-            None => ScanEstimate { share: older.share.widened(self.uncertainty_of_age()), ..older },
+        let dives = self.dive_for(&groups, older, trace);
+        let range = dive::narrowest(&dives);
+        let is_counted = dives.iter().any(|dive| !dive.plan.is_upper_bound && dive.clauses.len() == clauses.len());
+        let wants_survey = !is_counted && range.is_none_or(|range| pays_for_survey(range.found.entries()));
+        let up_to_date = wants_survey.then(|| self.bring_up_to_date(&groups, older, trace)).flatten();
+        let best = up_to_date
+            .unwrap_or_else(|| ScanEstimate { share: older.share.widened(self.uncertainty_of_age()), ..older });
+        let Some(range) = range else { return best };
+
+        let of_subset = |subset: &[Rc<Group>]| {
+            if subset.len() == groups.len() {
+                return up_to_date.unwrap_or(older).share;
+            }
+            let older = self.combine(subset, &Trace::off());
+            up_to_date.and_then(|_| self.bring_up_to_date(subset, older, &Trace::off())).unwrap_or(older).share
+        };
+        let knows_new_rows = up_to_date.is_some() || self.is_untouched();
+        let mut rows = self.reconcile(&groups, &dives, of_subset, knows_new_rows);
+        if !is_counted
+            && clauses.len() == self.clauses.len()
+            && self.context.settings().correlation == Correlation::Auto
+        {
+            // Rows may have been updated in columns that the index does not have.
+            let prior = if knows_new_rows { rows } else { rows.unless_changed(0.7) };
+            let coverage =
+                self.sample.as_ref().ok().filter(|_| self.is_untouched()).map_or(0.0, |it| it.rows.summary.coverage());
+            if are_draws_worthwhile(prior, range.found.entries(), coverage) {
+                rows = self.update_by_draws(range, prior, trace).unwrap_or(rows);
+            }
+        }
+        ScanEstimate {
+            share: rows.with_value(Selectivity::new(rows.value / self.table_rows)),
+            is_current: true,
+            ..best
         }
     }
 
@@ -171,6 +228,15 @@ impl Scan {
         let mut clauses: Vec<usize> = groups.flat_map(|group| group.clauses.clone()).collect();
         clauses.sort_unstable();
         clauses
+    }
+
+    /// Of the rows that pass `clauses`, the share that also passes the others, which is taken as independent of any join.
+    pub fn share_beyond(&self, clauses: &[usize]) -> Estimate {
+        if clauses.len() == self.clauses.len() {
+            return Estimate::proven(Selectivity::ALL);
+        }
+        let [of_all, of_some] = [&self.all()[..], clauses].map(|clauses| self.estimate_without_dives(clauses).share);
+        of_all.with_value(Selectivity::new(of_all.value.get() / of_some.value.get())).widened(Uncertainty::INDEPENDENCE)
     }
 
     /// Those of `rows`, which are rows of this table, that pass clauses from [`Self::decidable_clauses`].

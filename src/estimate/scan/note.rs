@@ -1,6 +1,7 @@
 //! The steps that an estimate of filters can take. `explain` puts them into words.
 
-use super::{DivePlan, Group, NoSample};
+use super::{Changes, DivePlan, Drawn, Group, NoSample};
+use crate::pg::planning::Index;
 use rowcast_core::scan::{EntryCount, Tally};
 use rowcast_core::{Estimate, Selectivity};
 use std::rc::Rc;
@@ -18,6 +19,10 @@ pub enum ScanNote {
     Combined(Combined, Selectivity),
     Dived(DivePlan, EntryCount),
     NoDive(NoDive),
+    /// Sampled rows are gone, or there are new ones.
+    Changed(Rc<Changes>),
+    /// From the range that this index has counted.
+    Drawn(Index, Drawn),
 }
 
 /// What the sample showed of some groups together, and what was made of it.

@@ -3,13 +3,15 @@
 use crate::estimate::context::Context;
 use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, Rel};
-use crate::summary::{Change, Rows, TableState, dynamic_sample};
+use crate::summary::{Change, Rows, TableState, Writes, dynamic_sample};
+use once_cell::unsync::OnceCell;
 use rowcast_core::Uncertainty;
 
 pub struct Sample {
     pub rows: Rows,
     /// Of the table, since the sample was taken.
     pub change: Change,
+    writes: OnceCell<Writes>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +56,7 @@ impl Sample {
         if let Some(summary) = &state.summary {
             let change = Change::since_summary(summary, rel.size());
             if summary.own_rows().count() > 0 && !change.is_drastic() {
-                return Ok(Self { rows: summary.own_rows(), change });
+                return Ok(Self { rows: summary.own_rows(), change, writes: OnceCell::new() });
             }
         } else {
             let has_current_statistics =
@@ -67,7 +69,12 @@ impl Sample {
             return Err(NoSample::OutOfBudget);
         }
         let summary = dynamic_sample(table).filter(|summary| summary.own_rows().count() > 0).ok_or(NoSample::NoRows)?;
-        Ok(Self { rows: summary.own_rows(), change: Change::since_summary(&summary, None) })
+        Ok(Self { rows: summary.own_rows(), change: Change::since_summary(&summary, None), writes: OnceCell::new() })
+    }
+
+    /// To the table, since the sample was taken.
+    pub(super) fn writes(&self) -> &Writes {
+        self.writes.get_or_init(|| Writes::since(&self.rows.summary))
     }
 
     /// Whether it was read at plan time.

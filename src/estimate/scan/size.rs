@@ -3,16 +3,19 @@
 use super::{BoundedSize, NoSample, Sample, Scan, ScanEstimate, ScanNote};
 use crate::estimate::bound::{Bound, BoundedScan};
 use crate::estimate::context::{Context, Memo, Trace};
+use crate::pg::access::TableSize;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
 use crate::summary::Change;
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
 use rustc_hash::FxHashSet;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// With more partitions than this left after pruning, their parent's sample speaks for all of them. Reading each one's
 /// would take longer than Postgres needs to plan them, and fill the cache.
 const MOST_SAMPLED_PARTITIONS: usize = 32;
+/// Of those, this many may get their own samples because they have changed.
+const MOST_CHANGED_PARTITIONS: usize = 8;
 
 /// The first stage. It keeps each relation's scan and size.
 pub struct Scans {
@@ -21,6 +24,7 @@ pub struct Scans {
     sizes: Memo<RelId, Rc<RelSize>>,
     /// The partitions that have more than [`MOST_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
+    changed_partitions: Cell<usize>,
 }
 
 #[derive(Clone)]
@@ -67,16 +71,22 @@ impl RelSize {
         Selectivity::new(estimate.share.value.get() / known.get())
     }
 
-    /// Whether a sample of the parent could improve it. An index knows better, and one row is a floor, not an estimate.
+    /// Whether a sample of the parent could improve it. An index or its own sample knows better, and one row is a floor, not an estimate.
     fn is_correctable(&self) -> bool {
-        matches!(&self.sizing, Sizing::Filtered(_, estimate, _) if !estimate.is_current)
+        matches!(&self.sizing, Sizing::Filtered(_, estimate, _) if !estimate.is_current && estimate.hits.is_none())
             && whole_rows(self.rows.value) > 1.0
     }
 }
 
 impl Scans {
     pub fn new(context: Context) -> Self {
-        Self { context, scans: Memo::default(), sizes: Memo::default(), crowded: RefCell::default() }
+        Self {
+            context,
+            scans: Memo::default(),
+            sizes: Memo::default(),
+            crowded: RefCell::default(),
+            changed_partitions: Cell::new(0),
+        }
     }
 
     /// Estimates a relation in FROM. Returns its size, after those of all its partitions or branches.
@@ -98,6 +108,22 @@ impl Scans {
     pub fn rows(&self, rel: Rel) -> RowEstimate {
         self.size(rel.id())
             .map_or(Estimate::proven(rel.rows()), |size| size.rows.with_value(whole_rows(size.rows.value)))
+    }
+
+    /// At most about this share of the relation's rows has come or gone since its summary.
+    pub fn changed_share(&self, rel: Rel) -> f64 {
+        let of_table = || rel.table().and_then(|_| self.scan(rel)).map_or(0.0, |scan| scan.changed_share_of_table());
+        match self.size(rel.id()).as_ref().map(|size| &size.sizing) {
+            Some(Sizing::Filtered(_, ScanEstimate { changed_share: Some(share), .. }, _)) => *share,
+            // The few rows that have changed may be all that pass.
+            Some(Sizing::Filtered(..) | Sizing::UniqueLookup(_)) => of_table().ceil(),
+            Some(Sizing::Whole(_)) => of_table(),
+            Some(Sizing::Parent) => {
+                let changed_rows = |child: Rel| self.rows(child).value * self.changed_share(child);
+                rel.children().into_iter().map(changed_rows).sum::<f64>() / self.rows(rel).value
+            }
+            _ => 0.0,
+        }
     }
 
     pub fn is_unique_lookup(&self, rel: RelId) -> bool {
@@ -123,11 +149,22 @@ impl Scans {
     }
 
     fn new_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
-        let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id());
+        let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id()) && !self.stands_out(rel);
         let sample = |clauses: &[Clause]| {
             if is_crowded { Err(NoSample::OneOfManyPartitions) } else { Sample::find(&self.context, rel, clauses) }
         };
         Scan::new(&self.context, rel, clauses, sample).map(Rc::new)
+    }
+
+    /// Whether one of many partitions has changed in size, so that its parent's sample does not speak for it. Mostly only
+    /// the newest few have, and only the first few get their own.
+    fn stands_out(&self, rel: Rel) -> bool {
+        let has_changed = |(table, now): (_, TableSize)| {
+            now.pages > 0 && Change::since_statistics(table, now).is_none_or(|change| change.then.pages != now.pages)
+        };
+        let is_affordable =
+            || self.changed_partitions.replace(self.changed_partitions.get() + 1) < MOST_CHANGED_PARTITIONS;
+        rel.table().zip(rel.size()).is_some_and(has_changed) && is_affordable()
     }
 
     /// Adds the sizes of all relations below `rel` to `below`.
@@ -175,13 +212,18 @@ impl Scans {
         }
     }
 
-    /// Postgres's count stands, unless the table has no current statistics and its size steers a join.
+    /// Postgres's count stands, unless its size steers a join, and the table has no current statistics or has lost many rows.
     fn size_of_whole(&self, rel: Rel) -> (RowEstimate, Sizing) {
         let scan = self.context.query.has_several_base_rels().then(|| self.scan(rel)).flatten();
         if let Some(sample) =
             scan.as_ref().and_then(|scan| scan.sample.as_ref().ok()).filter(|sample| sample.is_dynamic())
         {
             return (Estimate::new(sample.change.now.rows, sample.uncertainty(), Method::Sample), Sizing::Whole(scan));
+        }
+        if let Some(scan) = scan.filter(|scan| scan.has_lost_rows()) {
+            let trace = self.context.trace();
+            let estimate = scan.estimate(&[], &trace);
+            return (scan.rows(estimate.share), Sizing::Filtered(scan, estimate, Rc::new(trace)));
         }
         (stock_size_of_whole(rel), Sizing::Whole(None))
     }

@@ -1,7 +1,7 @@
 //! A variable's distribution over its cells, from `pg_statistic`.
 
 use super::{Constant, Variable};
-use crate::pg::nodes::{Order, Value};
+use crate::pg::nodes::{Expr, Order, Value};
 use crate::pg::planning::{Rel, Statistics};
 use crate::pg::server::guard;
 use rowcast_core::logic::{Cell, ColumnStatistics, Distribution};
@@ -21,6 +21,8 @@ pub enum Basis {
     Guess,
     /// Just the number of distinct values, or their least and greatest.
     Uniformity,
+    /// The most common words or elements.
+    Elements,
     /// The most common values and a histogram.
     Statistics,
     /// A list of every value with its frequency.
@@ -33,6 +35,7 @@ impl Basis {
         match self {
             Self::Guess => Estimate::guess(share),
             Self::Uniformity => Estimate::new(share, Uncertainty::UNIFORMITY, Method::Uniform),
+            Self::Elements => Estimate::new(share, Uncertainty::ELEMENTS, Method::Statistics),
             Self::Statistics => Estimate::new(share, Uncertainty::COLUMN, Method::Statistics),
             Self::Frequencies => Estimate::new(share, Uncertainty::FREQUENCIES, Method::Statistics),
         }
@@ -44,7 +47,8 @@ pub fn describe(variable: &Variable, rel: Rel) -> Described {
         let clause =
             rel.filters().into_iter().find(|clause| clause.expr == variable.expr).unwrap_or(variable.expr.into());
         let distribution = Distribution::truth(rel.query.stock_selectivity(rel, [clause]));
-        return Described { distribution, basis: Basis::Guess };
+        let basis = if tests_counted_elements(variable.expr, rel) { Basis::Elements } else { Basis::Guess };
+        return Described { distribution, basis };
     }
     let statistics = Statistics::of(rel.query, variable.expr, Some(rel));
     let mut column = ColumnStatistics {
@@ -63,6 +67,18 @@ pub fn describe(variable: &Variable, rel: Rel) -> Described {
     };
     let basis = if basis == Basis::Statistics && column.is_complete() { Basis::Frequencies } else { basis };
     Described { distribution: Distribution::from_statistics(&column), basis }
+}
+
+/// Whether Postgres estimates the clause from the statistics of a document's words or an array's elements.
+fn tests_counted_elements(clause: Expr, rel: Rel) -> bool {
+    let is_counted = |(tested, other): (Expr, Expr)| {
+        other.is_row_independent()
+            && !other.has_parameters()
+            && Statistics::of(rel.query, tested, Some(rel)).lists_elements()
+    };
+    clause
+        .element_test_operands()
+        .is_some_and(|[left, right]| [(left, right), (right, left)].into_iter().any(is_counted))
 }
 
 /// Finds where the variable's constants lie among the most common values and in the histogram.

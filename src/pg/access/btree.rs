@@ -87,12 +87,11 @@ impl BTree {
     ) -> Option<EntryCount> {
         let (pages_before, buffers_before) = (self.pages_read.get(), process::buffers_used());
         self.page_limit.set(pages_before + most_buffers);
-        let leaves = self.leaves(tests, precision);
+        let leaves = self.leaves(tests, precision.pages_between_ends());
         if self.pages_read.get() >= self.page_limit.replace(usize::MAX) {
             return None;
         }
-        let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
-        let entries: f64 = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
+        let (sizes, entries) = sizes_of(&leaves);
 
         let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
         for &wanted in precision.heap_checks() {
@@ -106,10 +105,7 @@ impl BTree {
                 break;
             }
             let picks = dive::spread_evenly(&sizes, checks);
-            let rows = picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
-                let leaf = &leaves[of_leaf[0].0];
-                leaf.page.rows(leaf.slots.clone(), of_leaf.iter().map(|pick| pick.1))
-            });
+            let rows = rows_at(&leaves, &picks);
             let alive: Vec<_> =
                 picks.iter().zip(rows).filter(|(_, row)| heap.is_live(*row)).map(|(pick, _)| pick).collect();
             (heap_checks, checked_all) = (heap_checks + picks.len(), picks.len() < checks);
@@ -133,17 +129,26 @@ impl BTree {
     /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
     pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
         let (mut entries, mut positions) = (0.0, Vec::new());
-        for leaf in self.leaves(tests, Precision::Full) {
+        for leaf in self.leaves(tests, Precision::Full.pages_between_ends()) {
             entries += leaf.weight * leaf.page.row_count(leaf.slots.clone()) as f64;
             positions.extend(leaf.page.rows(leaf.slots, 0..few));
         }
         (entries, if entries <= few as f64 { positions } else { Vec::new() })
     }
 
-    fn leaves(&self, tests: &[KeyTest], precision: Precision) -> Vec<Stretch<Box<Page>>> {
+    /// The number of entries in some key ranges, and the rows of up to `wanted` that are spread evenly over them. Some
+    /// may be dead. On each level it reads the ends of each range, and about `most_between` other pages in all.
+    pub fn spread(&self, ranges: &[Vec<KeyTest>], wanted: usize, most_between: usize) -> (f64, Vec<RowPosition>) {
+        let between = most_between.div_ceil(ranges.len().max(1));
+        let leaves: Vec<_> = ranges.iter().flat_map(|tests| self.leaves(tests, between)).collect();
+        let (sizes, entries) = sizes_of(&leaves);
+        (entries, rows_at(&leaves, &dive::spread_evenly(&sizes, wanted)).collect())
+    }
+
+    fn leaves(&self, tests: &[KeyTest], most_between: usize) -> Vec<Stretch<Box<Page>>> {
         let range = KeyRange { tree: self, tests };
         let root = self.root().and_then(|root| range.first_useful(root, true));
-        root.map_or_else(Vec::new, |root| dive::descend(&range, root, precision.pages_between_ends()))
+        root.map_or_else(Vec::new, |root| dive::descend(&range, root, most_between))
     }
 
     /// `None` if the index is empty, or the limit on pages is reached.
@@ -160,4 +165,19 @@ impl BTree {
         // SAFETY: the block number comes from the index itself, which never shrinks.
         Some(unsafe { Page::look_at(self.index.raw(), block, Page::to_copy) })
     }
+}
+
+/// The entries of each leaf with the weight of one, and the entries that they stand for together.
+fn sizes_of(leaves: &[Stretch<Box<Page>>]) -> (Vec<(usize, f64)>, f64) {
+    let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
+    let entries = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
+    (sizes, entries)
+}
+
+/// `picks` are those of [`dive::spread_evenly`].
+fn rows_at(leaves: &[Stretch<Box<Page>>], picks: &[(usize, usize, f64)]) -> impl Iterator<Item = RowPosition> {
+    picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
+        let leaf = &leaves[of_leaf[0].0];
+        leaf.page.rows(leaf.slots.clone(), of_leaf.iter().map(|pick| pick.1))
+    })
 }

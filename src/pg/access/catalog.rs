@@ -28,6 +28,25 @@ pub fn user_tables(with_foreign: bool) -> Vec<Oid> {
     tables
 }
 
+/// The users' tables that had this many pages at their last VACUUM or ANALYZE.
+pub fn tables_of_at_least(pages: u32) -> Vec<Oid> {
+    scan(pg_sys::RelationRelationId, |class: &pg_sys::FormData_pg_class| {
+        let is_wanted = is_table_kind(class.relkind as u8) && i64::from(class.relpages) >= i64::from(pages);
+        (is_wanted && class.oid.to_u32() >= pg_sys::FirstNormalObjectId).then_some(class.oid)
+    })
+}
+
+/// The rows that were written since the last ANALYZE, and all vacuums so far, as the statistics system counts them.
+pub fn changed_rows_and_vacuums(table: Oid) -> [u64; 2] {
+    // SAFETY: each takes an OID, and returns a count.
+    let count = |function| unsafe {
+        pgrx::direct_function_call_as_datum(function, &[Some(table.into())]).map_or(0, |count| count.value() as u64)
+    };
+    let vacuums =
+        count(pg_sys::pg_stat_get_vacuum_count as unsafe fn(_) -> _) + count(pg_sys::pg_stat_get_autovacuum_count);
+    [count(pg_sys::pg_stat_get_mod_since_analyze), vacuums]
+}
+
 pub struct Database {
     pub oid: Oid,
     /// It takes connections, and is no template.

@@ -1,21 +1,19 @@
 //! Reads rows straight from a heap's pages. That takes no predicate locks, so it cannot fail a serializable transaction.
 
 use super::buffer::Buffer;
+use super::visibility_map::HEAP_PAGES_PER_MAP_PAGE;
 use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::{Layout, Value};
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
+use rowcast_core::change::RowPosition;
+use rustc_hash::FxBuildHasher;
 use std::cell::{Cell, OnceCell, RefCell, RefMut};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct RowPosition {
-    pub page: u32,
-    pub slot: u16,
-}
+use std::hash::BuildHasher;
 
 /// Keeps the rows that it sees from being removed, for as long as the call that lent it.
 #[derive(Clone, Copy)]
-pub struct Snapshot(pg_sys::Snapshot);
+pub struct Snapshot(pub(super) pg_sys::Snapshot);
 
 impl Snapshot {
     /// That of the running statement.
@@ -82,7 +80,7 @@ impl BufferRing {
 }
 
 pub struct Heap<'a> {
-    table: &'a Table,
+    pub(super) table: &'a Table,
     /// This and the row are made on demand, as the visibility map alone often settles what a short statement asks.
     pages: OnceCell<u32>,
     strategy: pg_sys::BufferAccessStrategy,
@@ -168,35 +166,18 @@ impl<'a> Heap<'a> {
         }
     }
 
-    /// Whether no page has been written to since it was last vacuumed. False for a table too large to ask quickly.
-    pub fn is_all_visible(&self) -> bool {
-        const MOST_PAGES: u32 = 1 << 18;
-        let mut visible = 0;
-        if self.pages() <= MOST_PAGES {
-            // SAFETY: the table is open, and the count of frozen pages is optional.
-            unsafe { pg_sys::visibilitymap_count(self.table.raw(), &mut visible, std::ptr::null_mut()) };
-        }
-        visible == self.pages()
-    }
-
     /// Changes with nearly every write to the page.
-    pub fn fingerprint(&self, page: u32) -> impl std::hash::Hash + use<> {
+    pub fn fingerprint(&self, page: u32) -> u64 {
         // SAFETY: every page starts with a header.
         let header =
             self.pin(page).read(|contents| unsafe { std::ptr::read(contents.cast::<pg_sys::PageHeaderData>()) });
-        (
-            header.pd_lsn.xlogid,
-            header.pd_lsn.xrecoff,
-            header.pd_lower,
-            header.pd_upper,
-            header.pd_prune_xid.into_inner(),
-        )
+        let (position, space) = (header.pd_lsn, (header.pd_lower, header.pd_upper));
+        FxBuildHasher.hash_one((position.xlogid, position.xrecoff, space, header.pd_prune_xid.into_inner()))
     }
 
     /// How many calls of [`Self::is_live`] are sure to get by with this many buffers.
     pub fn checks_within(&self, buffers: usize) -> usize {
-        // Each heap page has two bits in the visibility map. A call reads a heap page, and may move on in the map.
-        const HEAP_PAGES_PER_MAP_PAGE: u32 = (pg_sys::BLCKSZ - 24) * 4;
+        // A call reads a heap page, and may move on in the visibility map.
         if self.pages() <= HEAP_PAGES_PER_MAP_PAGE { buffers.saturating_sub(1) } else { buffers / 2 }
     }
 
@@ -251,17 +232,17 @@ impl<'a> Heap<'a> {
         is_found.then_some((buffer, tuple))
     }
 
-    fn row(&self) -> RefMut<'_, Row> {
+    pub(super) fn row(&self) -> RefMut<'_, Row> {
         RefMut::map(self.row.borrow_mut(), |row| row.get_or_insert_with(|| Row::new(self.table)))
     }
 
-    fn pin(&self, page: u32) -> Buffer {
+    pub(super) fn pin(&self, page: u32) -> Buffer {
         assert!(page < self.pages());
         // SAFETY: the table's lock keeps it from shrinking.
         unsafe { Buffer::pin(self.table.raw(), page, self.strategy) }
     }
 
-    unsafe fn tuple(&self, contents: pg_sys::Page, position: RowPosition) -> Option<HeapTupleData> {
+    pub(super) unsafe fn tuple(&self, contents: pg_sys::Page, position: RowPosition) -> Option<HeapTupleData> {
         unsafe {
             let item = (1..=pg_sys::PageGetMaxOffsetNumber(contents))
                 .contains(&position.slot)

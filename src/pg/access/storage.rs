@@ -156,9 +156,10 @@ impl Storage {
         tables
     }
 
-    /// Replaces the summary of `table`, on which the caller holds ANALYZE's lock, after [`Self::prepare_to_write`].
-    pub fn write(&self, table: &Table, parts: &[StoredPart]) {
-        self.delete(self.location.by_table, column::TABLE, table.oid());
+    /// Replaces the parts from `first` on in the summary of `table`, on which the caller holds ANALYZE's lock. Call
+    /// [`Self::prepare_to_write`] before.
+    pub fn write(&self, table: &Table, first: PartNumber, parts: &[StoredPart]) {
+        self.delete(self.location.by_table, column::TABLE, table.oid(), first);
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
         Snapshot::with_any(|| unsafe {
             let (mut row, stamp) = ([Datum::null(); column::COUNT], Stamp::new(table));
@@ -168,7 +169,7 @@ impl Storage {
             row[column::ROW_TYPE] = stamp.version.row_type.into();
             let indexes = pg_sys::CatalogOpenIndexes(self.table.raw());
             let mut varlena = Vec::new();
-            for (number, part) in parts.iter().enumerate() {
+            for (number, part) in (first..).zip(parts) {
                 for (chunk, bytes) in part.bytes.chunks(CHUNK_BYTES).enumerate() {
                     varlena.clear();
                     text::write_varlena(bytes, &mut varlena);
@@ -186,12 +187,12 @@ impl Storage {
 
     /// Removes the summary of `table`. Says whether it had one.
     pub fn remove_summary(&self, table: Oid) -> bool {
-        self.delete(self.location.by_table, column::TABLE, table)
+        self.delete(self.location.by_table, column::TABLE, table, 0)
     }
 
     /// Removes the parts of all summaries that show rows of `table`. Says whether there were any.
     pub fn remove_copies(&self, table: Oid) -> bool {
-        self.delete(self.location.by_source, column::SOURCE, table)
+        self.delete(self.location.by_source, column::SOURCE, table, 0)
     }
 
     fn lock_for_writing(&self) -> bool {
@@ -230,11 +231,13 @@ impl Storage {
     }
 
     /// Skips the rows that another transaction is replacing, and all if the storage is locked, so it neither waits nor fails.
-    fn delete(&self, index: Oid, column: usize, table: Oid) -> bool {
+    fn delete(&self, index: Oid, column: usize, table: Oid, first_part: PartNumber) -> bool {
         let mut doomed = Vec::new();
         // SAFETY: the scan lends valid rows, and deleting checks each again.
         self.scan(index, &[key(column, table.to_u32())], |tuple, row| {
-            doomed.push((unsafe { (*tuple).t_self }, Oid::from(row[column::SOURCE].value() as u32)))
+            if row[column::PART].value() as PartNumber >= first_part {
+                doomed.push((unsafe { (*tuple).t_self }, Oid::from(row[column::SOURCE].value() as u32)));
+            }
         });
         if doomed.is_empty() || !self.lock_for_writing() {
             return false;

@@ -135,6 +135,10 @@ impl Table {
         self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP
     }
 
+    pub fn is_logged(&self) -> bool {
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+    }
+
     /// False for system catalogs, other sessions' temporary tables, and materialised views without data.
     pub fn may_have_summary(&self) -> bool {
         // SAFETY: the relation is open.
@@ -192,6 +196,14 @@ impl Table {
                 .map(|key| describe(&*key))
                 .collect()
         }
+    }
+
+    /// The relation of this name in the same schema.
+    pub fn neighbour(&self, name: &str) -> Option<Oid> {
+        let name = CString::new(name).ok().filter(|name| name.as_bytes().len() < pg_sys::NAMEDATALEN as usize)?;
+        // SAFETY: a catalog look-up, which gives 0 for what does not exist.
+        Some(unsafe { pg_sys::get_relname_relid(name.as_ptr(), self.class().relnamespace) })
+            .filter(|&oid| oid != Oid::INVALID)
     }
 
     pub fn indexes(&self) -> Vec<Oid> {

@@ -3,6 +3,7 @@
 mod built_in;
 mod cheap;
 mod deparse;
+mod elements;
 mod evaluate;
 mod expr;
 mod function;

@@ -10,6 +10,7 @@ pub struct LookupKey {
     pub rel: RelId,
     /// That relation's side.
     pub expr: Expr,
+    pub other_side: Expr,
     /// The relations that the other side reads.
     pub needs: RelSet,
 }
@@ -24,6 +25,7 @@ impl Query {
                 keys.extend(others.map(|other| LookupKey {
                     rel: own.rel,
                     expr: own.expr.uncast(),
+                    other_side: other.expr.uncast(),
                     needs: vec![other.rel],
                 }));
             }
@@ -65,6 +67,10 @@ impl Query {
                 |rel: &Rel| items::<pg_sys::RestrictInfo>(rel.raw().joininfo).any(|info| (*info).is_pushed_down);
             self.special_joins().all(|join| join.jointype == JoinType::JOIN_LEFT) && !rels.iter().any(has_filter)
         }
+    }
+
+    pub fn has_anti_join(self) -> bool {
+        self.special_joins().any(|join| join.jointype == JoinType::JOIN_ANTI)
     }
 
     fn keeps_ties(self) -> bool {
@@ -115,12 +121,12 @@ impl Rel {
                 return None;
             }
             let [of_left, of_right] = [(*info).left_relids, (*info).right_relids].map(|side| self.query.scanned(side));
-            let (expr, needs) = match (&of_left[..], &of_right[..]) {
-                (&[own], _) if own == self.id() => (left, of_right),
-                (_, &[own]) if own == self.id() => (right, of_left),
+            let (expr, other, needs) = match (&of_left[..], &of_right[..]) {
+                (&[own], _) if own == self.id() => (left, right, of_right),
+                (_, &[own]) if own == self.id() => (right, left, of_left),
                 _ => return None,
             };
-            Some(LookupKey { rel: self.id(), expr: expr.uncast(), needs })
+            Some(LookupKey { rel: self.id(), expr: expr.uncast(), other_side: other.uncast(), needs })
         }
     }
 }

@@ -101,6 +101,11 @@ impl Statistics {
         self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).shares.first().copied()
     }
 
+    /// Whether they have the most common elements of an array, or words of a document.
+    pub fn lists_elements(&self) -> bool {
+        !self.slot(pg_sys::STATISTIC_KIND_MCELEM, pg_sys::ATTSTATSSLOT_NUMBERS).shares.is_empty()
+    }
+
     pub fn histogram(&self) -> Slot {
         self.slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES)
     }

@@ -76,6 +76,11 @@ pub fn next_transaction() -> u32 {
     unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32
 }
 
+/// Where the next WAL record will go. Not on a standby.
+pub fn wal_position() -> u64 {
+    unsafe { pg_sys::GetXLogInsertRecPtr() }
+}
+
 pub fn is_running(transaction: u32) -> bool {
     // A frozen row keeps its old ID, which may by now lie in the future.
     (transaction.wrapping_sub(next_transaction()) as i32) < 0

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::ensure;
 use pg_test::{Result, q_error};
 
-use super::{check, check_node, check_reasoning, database, each, top};
+use super::{check, check_node, check_reasoning, database, each, planning_buffers, top};
 
 /// The last 3,000 rows came after ANALYZE, and all their values are new.
 const EVENTS: &str = "
@@ -246,12 +246,12 @@ fn the_dives_of_a_query_use_at_most_600_buffers_in_heap_and_index_together() -> 
         DELETE FROM queue WHERE id % 101 > 0";
     let mut database = database(&[setup])?;
     let scan = "SELECT * FROM queue WHERE kind IN (0, 2, 4, 6, 8, 10, 12, 14, 16, 18)";
-    for query in [scan.to_owned(), [scan; 5].join(" UNION ALL ")] {
+    // A scan that the dives have no budget left for turns to its sample, whose look at the table has another.
+    for (samples, query) in [("off", [scan; 5].join(" UNION ALL ")), ("on", scan.to_owned())] {
+        database.execute(&format!("SET rowcast.enable_samples = {samples}"))?;
         // The first plan also reads the catalogs and the summary.
         database.plan(&query)?;
-        let planning = database.explain("BUFFERS", &query)?["Planning"].take();
-        let buffers: f64 =
-            ["Shared Hit Blocks", "Shared Read Blocks"].iter().filter_map(|kind| planning[kind].as_f64()).sum();
+        let buffers = planning_buffers(&mut database, &query)?;
         assert!((1.0..=600.0).contains(&buffers), "{buffers} buffers for {query}");
     }
     check(&mut database, 3.0, scan, &[""])

@@ -262,7 +262,13 @@ fn the_verdict_names_the_clause_at_fault() -> Result<()> {
         let reasoning = database.column(&format!("SELECT reasoning FROM {nodes} WHERE NOT accurate"))?.join("\n");
         let is_accurate = database.boolean(&format!("SELECT rowcast.is_accurate({})", literal(&query)))?;
         let blames = |fault| reasoning.split("not accurate because of").skip(1).any(|blame| blame.contains(fault));
-        ensure!(is_accurate == fault.is_none() && fault.is_none_or(blames), "{filter}: {is_accurate}: {reasoning}");
+        // Without samples, sound clauses still leave the interval of these joins too wide.
+        let is_as_expected = match fault {
+            None if samples == "on" => is_accurate,
+            None => !is_accurate && reasoning.contains("interval is wide") && !reasoning.contains("because of"),
+            Some(fault) => !is_accurate && blames(fault),
+        };
+        ensure!(is_as_expected, "{filter}: {is_accurate}: {reasoning}");
         // A join is accurate only if all its parts are.
         ensure!(top(&mut database, &query)?.node["accurate"] == is_accurate, "{filter}: the top join disagrees");
         Ok(())

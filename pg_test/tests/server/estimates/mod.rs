@@ -1,12 +1,15 @@
 //! What the planner estimates, held against true counts and against stock Postgres.
 
+mod changes;
 mod correlation;
 mod derived;
 mod dives;
+mod draws;
 mod effort;
 mod exclusion;
 mod explain;
 mod filter_order;
+mod generated;
 mod joins;
 mod locks;
 mod logic;
@@ -14,6 +17,7 @@ mod models;
 mod paths;
 mod safety;
 mod side_effects;
+mod stars;
 mod summaries;
 
 use anyhow::{Context, ensure};
@@ -126,4 +130,10 @@ fn check_node(session: &mut Session, query: &str, node_type: &str, rows: f64, mo
     let is_close = estimate.is_some_and(|estimate| q_error(estimate, rows) <= most);
     ensure!(is_close, "expected a {node_type} of {rows} rows for {query}\n{}", session.plan(query)?);
     Ok(())
+}
+
+/// The buffers that planning the query uses, cached or not.
+fn planning_buffers(session: &mut Session, query: &str) -> Result<f64> {
+    let planning = &session.explain("BUFFERS, SUMMARY", query)?["Planning"];
+    Ok(["Shared Hit Blocks", "Shared Read Blocks"].iter().filter_map(|kind| planning[kind].as_f64()).sum())
 }

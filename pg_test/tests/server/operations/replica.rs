@@ -25,12 +25,16 @@ fn a_replica_plans_like_its_primary_and_takes_over() -> Result<()> {
     assert_eq!(reader.actual(&one_town("address"))?, 500.0);
     assert!(is_corrected(&mut reader, "address")?);
 
-    // Only a dive can know of rows that came after the summary.
+    // The replica sees for itself what has changed since the summary, with an index and without.
     writer.execute("INSERT INTO address SELECT 0, 0, 0 FROM generate_series(1, 400)")?;
     replica.catch_up_with(&primary)?;
     let newcomers = "SELECT * FROM address WHERE id = 0";
     assert_eq!(method(&mut reader, newcomers)?, "index");
     assert!(reader.q_error(newcomers)? < 1.5);
+    writer.execute("UPDATE address SET county = 77 WHERE county = 2")?;
+    replica.catch_up_with(&primary)?;
+    assert!(reader.q_error("SELECT * FROM address WHERE county = 77")? < 1.5);
+    assert!(reader.estimate("SELECT * FROM address WHERE county = 2")? < 10.0);
 
     create_addresses(&mut writer, "never_analyzed")?;
     replica.catch_up_with(&primary)?;

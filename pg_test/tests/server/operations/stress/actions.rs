@@ -51,6 +51,11 @@ pub const CHANGES: &[Action] = &[
     action(1, "VACUUM FULL {any}"),
     action(1, "CLUSTER {table} USING {table}_by_town"),
     action(2, "VACUUM ANALYZE {any}"),
+    // This cuts off empty pages, where sampled rows once lay.
+    action(2, "VACUUM {any}"),
+    // The worker samples the new rows of a table of this size.
+    action(1, "INSERT INTO {table} SELECT id, town, county, repeat(name, 250) FROM ({rows}) wide"),
+    action(1, "SAVEPOINT s; INSERT INTO {table} {rows}; SELECT FROM {table} WHERE county = 3; ROLLBACK TO s"),
     action(4, "ANALYZE {any}"),
     action(1, "ANALYZE {any} (town, county)"),
     action(2, "ANALYZE {table}, {other}"),
@@ -70,6 +75,15 @@ pub const QUERIES: &[Action] = &[
     action(1, "EXPLAIN SELECT * FROM {any} WHERE id > {low} ORDER BY id LIMIT 5"),
     action(3, "EXPLAIN SELECT * FROM {any} a JOIN {other} b ON b.id = a.id WHERE a.county = 1"),
     action(1, "EXPLAIN SELECT * FROM {any} a WHERE NOT EXISTS (SELECT FROM {other} b WHERE b.town = a.town)"),
+    // With the right indexes, these draw rows and follow them.
+    action(
+        2,
+        "EXPLAIN SELECT * FROM {any} a JOIN {other} b USING (town, county) WHERE a.town < 60 AND b.name LIKE '%7'",
+    ),
+    action(
+        1,
+        "EXPLAIN SELECT * FROM {table} h JOIN {other} a USING (id) LEFT JOIN {any} b ON b.town = h.id JOIN {any} c ON c.town = h.id",
+    ),
     action(1, "EXPLAIN SELECT * FROM (SELECT town, count(*) FROM {any} GROUP BY 1) g LEFT JOIN {other} USING (town)"),
 ];
 

@@ -5,6 +5,7 @@ mod failures;
 mod freshness;
 mod handover;
 mod idling;
+mod new_rows;
 
 use pg_test::{Cluster, PRELOAD, Result, Session, wait_until};
 

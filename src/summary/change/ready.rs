@@ -1,0 +1,96 @@
+//! The worker keeps a sample of each large table's new rows ready, so that connections need not take their own.
+//!
+//! It goes by the statistics system's counts, which cost next to nothing to ask. So a table that nobody writes to is not
+//! even opened, and one that changes steadily is sampled less and less often until its next ANALYZE.
+
+use super::Writes;
+use crate::error::Error;
+use crate::pg::Oid;
+use crate::pg::access::{Lock, Snapshot, Table, catalog};
+use crate::pg::server::{guard, shield};
+use crate::summary::files::File;
+use crate::summary::pace::Pace;
+use crate::summary::reader::TableState;
+use crate::summary::rebuild::guard_against_exclusion;
+use crate::summary::refresh::is_looked_after;
+use crate::summary::store::Store;
+use rowcast_core::change::SurveySize;
+use rustc_hash::FxHashMap;
+
+/// A connection reads a smaller table's changed pages about as fast as it would a stored sample.
+const LEAST_PAGES: u32 = 128;
+/// Half of what a connection tolerates, so that the stored sample is mostly replaced before any gives it up.
+const LEAST_FURTHER_CHANGE: f64 = 1.0 / 32.0;
+
+/// Each table's changed rows and vacuums, as they were counted when it was last surveyed.
+pub struct Surveys {
+    done: FxHashMap<Oid, [u64; 2]>,
+    due: Vec<(Oid, [u64; 2])>,
+}
+
+impl Surveys {
+    /// Call inside a transaction.
+    pub fn load() -> Self {
+        let parse = |line: &str| {
+            let numbers: Vec<u64> = line.split(' ').map(|word| word.parse().ok()).collect::<Option<_>>()?;
+            let [table, changed_rows, vacuums] = numbers[..] else { return None };
+            Some((Oid::from(table as u32), [changed_rows, vacuums]))
+        };
+        let earlier: FxHashMap<_, _> = File::Surveys.read().lines().filter_map(parse).collect();
+        let mut surveys = Self { done: FxHashMap::default(), due: Vec::new() };
+        for table in catalog::tables_of_at_least(LEAST_PAGES) {
+            let now @ [changed_rows, vacuums] = catalog::changed_rows_and_vacuums(table);
+            let is_close = |then: &&[u64; 2]| {
+                then[1] == vacuums && then[0].abs_diff(changed_rows) as f64 <= LEAST_FURTHER_CHANGE * then[0] as f64
+            };
+            match earlier.get(&table).filter(is_close) {
+                Some(&then) => _ = surveys.done.insert(table, then),
+                None if changed_rows > 0 => surveys.due.push((table, now)),
+                None => {}
+            }
+        }
+        surveys
+    }
+
+    /// The next table that is due. It counts as done from now on, as a survey that fails would only fail again.
+    pub fn next_due(&mut self) -> Option<Oid> {
+        let (table, counts) = self.due.pop()?;
+        self.done.insert(table, counts);
+        Some(table)
+    }
+
+    /// For a table that was locked.
+    pub fn postpone(&mut self, table: Oid) {
+        self.done.remove(&table);
+    }
+
+    pub fn save(&self) {
+        let mut lines: Vec<String> =
+            self.done.iter().map(|(table, [rows, vacuums])| format!("{} {rows} {vacuums}\n", table.to_u32())).collect();
+        lines.sort_unstable();
+        if File::Surveys.read() != lines.concat() {
+            _ = File::Surveys.replace(&lines.concat());
+        }
+    }
+}
+
+/// Stores a sample of the table's new rows. It fails only if another connection is in the way.
+pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
+    let table = Table::open(oid, Lock::TryMaintain).ok_or(Error::GaveWay)?;
+    let state = (table.may_have_summary() && is_looked_after(&table)).then(|| TableState::of(oid)).flatten();
+    let Some(Writes::Possible(written)) = state.and_then(|state| state.summary.as_ref().map(Writes::since)) else {
+        return Ok(());
+    };
+    guard::in_scratch_memory(|| {
+        let (labels, pace) = (catalog::labelled_objects(), Pace::background(&table));
+        let take = |_| table.as_owner(|| written.take_new_rows(&table, |_| true, SurveySize::BACKGROUND, &pace));
+        match shield::attempt(|| Snapshot::with_fresh(take)) {
+            Ok(Some(rows)) => {
+                guard_against_exclusion(&table, [oid].into_iter(), &labels)?;
+                Store::open().ok_or(Error::StorageBusy)?.write_new_rows(&table, &rows)
+            }
+            Err(shield::Failure::Abandoned) => Err(Error::GaveWay),
+            Ok(None) | Err(_) => Ok(()),
+        }
+    })
+}
