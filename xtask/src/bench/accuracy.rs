@@ -39,10 +39,13 @@ pub fn run(installation: &Installation, options: &Options) -> Result<()> {
         Some(clone) => data_sets.push(stats::data_set(clone)?),
         None => progress("Leaving out STATS, which needs --stats DIR"),
     }
+    let small_sets = data_sets.len();
+    data_sets.extend([DataSet::made_from_flights("live")?, DataSet::made_from_flights("large")?]);
     if options.unseen_joins {
         data_sets.iter_mut().for_each(|data_set| data_set.seen_queries.clear());
     }
     let (_cluster, mut session) = measure::start_server(installation)?;
+    session.execute("SET timezone = 'UTC'")?;
     for sample_rows in SAMPLE_ROWS {
         session.execute(&format!("SET rowcast.sample_rows = {sample_rows}"))?;
         let mut outcomes = Vec::new();
@@ -58,6 +61,8 @@ pub fn run(installation: &Installation, options: &Options) -> Result<()> {
         if sample_rows == SAMPLE_ROWS[0] && !options.unseen_joins {
             draw(&outcomes)?;
         }
+        // The smaller sample stands in for larger tables, so it is tried only on the small ones that stand still.
+        data_sets.truncate(small_sets);
     }
     Ok(())
 }

@@ -66,6 +66,12 @@ impl DataSet {
         Self::with_own_workloads("places", tables, Vec::new(), &["correlated", "strings"])
     }
 
+    /// `live`, which changes after its ANALYZE, or `large`, with ten million rows. Both need flights to be loaded.
+    pub fn made_from_flights(name: &'static str) -> Result<Self> {
+        let seen_queries = read_own(&format!("workloads/{name}.seen.sql"))?.lines().map(String::from).collect();
+        Self::with_own_workloads(name, Vec::new(), seen_queries, &["filters", "joins"])
+    }
+
     /// Loads and analyses the data in a new schema, and leaves that schema as the session's search path.
     pub fn load(&self, session: &mut Session) -> Result<()> {
         let name = self.name;

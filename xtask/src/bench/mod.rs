@@ -6,6 +6,7 @@ mod application;
 mod chart;
 mod data_set;
 mod dives;
+mod growth;
 mod joins;
 mod measure;
 mod overhead;
@@ -56,6 +57,8 @@ enum Suite {
     Application,
     /// Planning time of an index dive as the table grows
     Dives,
+    /// Accuracy, planning time and pages read from a cold cache, from 1 to 30 million rows
+    Growth,
     /// The time and space that summaries take
     Analyze,
     /// Planning time of 12-table joins
@@ -81,6 +84,7 @@ pub fn run(options: &Options) -> Result<()> {
             Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
             Suite::Application => application::run(&installation, rounds(15)),
             Suite::Dives => dives::run(&installation),
+            Suite::Growth => growth::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),
             Suite::Joins => joins::run(&installation),
             Suite::Tpcds => tpcds::run(&installation, options.scale, rounds(1)),
