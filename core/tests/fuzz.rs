@@ -104,11 +104,8 @@ fn new_rows() {
     let strata = vec![NewStratum { rows: 30.0, error: 0.1, positions, columns }];
     check(&NewRows { build: 1, watch: Watch::default(), strata }, |rows| {
         for NewStratum { rows, positions, columns, .. } in &rows.strata {
-            let rows_of_columns = columns.iter().flat_map(|(_, column)| 0..column.rows());
-            assert!(
-                *rows >= 1.0
-                    && rows_of_columns.map(|row| positions.get(row)).count() <= columns.len() * positions.rows()
-            );
+            assert!(*rows >= 1.0 && columns.iter().all(|(_, column)| column.rows() <= positions.rows()));
+            (0..positions.rows()).for_each(|row| _ = positions.get(row));
         }
     });
 }

@@ -107,7 +107,7 @@ mod tests {
 
     #[test]
     fn the_more_rows_are_new_the_more_may_follow() {
-        let grown = |pages| TableMarks { pages: 1000 + pages, ..MARKS };
+        let grown = |pages: u32| TableMarks { pages: 1000 + pages, ..MARKS };
         assert!(watch(16_000.0).has_kept_size(grown(10)) && !watch(16_000.0).has_kept_size(grown(11)));
         assert!(!watch(100.0).has_kept_size(grown(1)));
         let last_page_filled = |page| u64::from(page == 999);

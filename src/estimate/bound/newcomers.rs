@@ -32,16 +32,24 @@ impl Bound {
         if count.is_some_and(is_news) && context.query.has_anti_join() {
             return true;
         }
-        keys.iter().filter(|key| key.rel != driver.id()).any(|key| {
-            let partner = context.query.rel(key.rel).filter(|&partner| has_grown_much(partner));
+        let is_first_step = |key: &&LookupKey| key.needs == [driver.id()];
+        let partner = |key: &LookupKey| context.query.rel(key.rel).filter(|&partner| partner != driver);
+        // Only the first step can be tested at little cost, so any news before a later one ends the bound.
+        let has_later_step_in_doubt = keys.iter().any(|key| {
+            !keys.iter().filter(is_first_step).any(|first| first.rel == key.rel)
+                && partner(key).is_some_and(|partner| has_grown_much(partner) && to_many_index(partner, key).is_some())
+        });
+        if has_later_step_in_doubt && count.is_some_and(is_news) {
+            return true;
+        }
+        keys.iter().filter(is_first_step).any(|key| {
+            let partner = partner(key).filter(|&partner| has_later_step_in_doubt || has_grown_much(partner));
             let Some(index) = partner.and_then(|partner| to_many_index(partner, key)) else { return false };
-            // Only the first step can be tested at little cost.
-            if key.needs != [driver.id()] {
-                return count.is_some_and(is_news)
-                    && !keys.iter().any(|own| own.rel == key.rel && own.needs == [driver.id()]);
-            }
-            let most = self.most_partners_of_new_rows(context, driver, key, index);
-            most.is_some_and(|most| effort::outgrows(driving_rows * most, self.work))
+            let usual = index.rel.tuples() / driver.tuples().max(1.0);
+            self.most_partners_of_new_rows(context, driver, key, index).is_some_and(|most| {
+                effort::outgrows(driving_rows * most, self.work)
+                    || has_later_step_in_doubt && effort::is_news_to_statistics(most, usual)
+            })
         })
     }
 

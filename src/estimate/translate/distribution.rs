@@ -1,7 +1,7 @@
 //! A variable's distribution over its cells, from `pg_statistic`.
 
 use super::{Constant, Variable};
-use crate::pg::nodes::{Expr, Order, Value};
+use crate::pg::nodes::{Expr, ExprKind, Order, Value};
 use crate::pg::planning::{Rel, Statistics};
 use crate::pg::server::guard;
 use rowcast_core::logic::{Cell, ColumnStatistics, Distribution};
@@ -9,6 +9,8 @@ use rowcast_core::{Estimate, Method, Selectivity, Uncertainty};
 
 /// Postgres's guess for a NULL test.
 const DEFAULT_NULL_SHARE: f64 = 0.005;
+/// Postgres gives no more to a word or an element that its statistics do not list. A larger share was counted by ANALYZE.
+const MOST_UNLISTED_ELEMENT_SHARE: f64 = 0.005;
 
 pub struct Described {
     pub distribution: Distribution,
@@ -46,9 +48,15 @@ pub fn describe(variable: &Variable, rel: Rel) -> Described {
     if variable.is_opaque {
         let clause =
             rel.filters().into_iter().find(|clause| clause.expr == variable.expr).unwrap_or(variable.expr.into());
-        let distribution = Distribution::truth(rel.query.stock_selectivity(rel, [clause]));
-        let basis = if tests_counted_elements(variable.expr, rel) { Basis::Elements } else { Basis::Guess };
-        return Described { distribution, basis };
+        let share = rel.query.stock_selectivity(rel, [clause]);
+        let basis = match sought_elements(variable.expr, rel) {
+            Some(sought) if share.get() > MOST_UNLISTED_ELEMENT_SHARE && is_one_element(sought, rel) => {
+                Basis::Frequencies
+            }
+            Some(_) => Basis::Elements,
+            None => Basis::Guess,
+        };
+        return Described { distribution: Distribution::truth(share), basis };
     }
     let statistics = Statistics::of(rel.query, variable.expr, Some(rel));
     let mut column = ColumnStatistics {
@@ -69,16 +77,20 @@ pub fn describe(variable: &Variable, rel: Rel) -> Described {
     Described { distribution: Distribution::from_statistics(&column), basis }
 }
 
-/// Whether Postgres estimates the clause from the statistics of a document's words or an array's elements.
-fn tests_counted_elements(clause: Expr, rel: Rel) -> bool {
-    let is_counted = |(tested, other): (Expr, Expr)| {
-        other.is_row_independent()
-            && !other.has_parameters()
+/// What the clause looks for, if Postgres estimates it from the statistics of a document's words or an array's elements.
+fn sought_elements(clause: Expr, rel: Rel) -> Option<Expr> {
+    let is_counted = |&(tested, sought): &(Expr, Expr)| {
+        sought.is_row_independent()
+            && !sought.has_parameters()
             && Statistics::of(rel.query, tested, Some(rel)).lists_elements()
     };
-    clause
-        .element_test_operands()
-        .is_some_and(|[left, right]| [(left, right), (right, left)].into_iter().any(is_counted))
+    let [left, right] = clause.element_test_operands()?;
+    [(left, right), (right, left)].into_iter().find(is_counted).map(|(_, sought)| sought)
+}
+
+fn is_one_element(sought: Expr, rel: Rel) -> bool {
+    let constant = rel.query.fold_safely(sought).map(Expr::kind);
+    matches!(constant, Some(ExprKind::Constant(Some(value))) if value.without_domain().is_one_element())
 }
 
 /// Finds where the variable's constants lie among the most common values and in the histogram.

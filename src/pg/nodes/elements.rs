@@ -1,6 +1,6 @@
 //! Tests of the words of a document, or of the elements of an array.
 
-use super::{Expr, ExprKind};
+use super::{Expr, ExprKind, Value};
 use crate::pg::list::items;
 use pgrx::pg_sys;
 
@@ -18,5 +18,16 @@ impl Expr {
             let mut operands = items(is_any.then(|| (*self.0.cast::<pg_sys::ScalarArrayOpExpr>()).args)?).map(Self);
             Some([operands.next()?, operands.next()?])
         }
+    }
+}
+
+impl Value {
+    /// Whether it is a text-search query of one word, an array of one element, or an element itself.
+    pub fn is_one_element(self) -> bool {
+        if self.type_oid == pg_sys::TSQUERYOID {
+            // SAFETY: such a query is a varlena, which starts with the number of its words and operators.
+            return unsafe { self.payload() }.first_chunk().is_some_and(|&count| i32::from_ne_bytes(count) == 1);
+        }
+        self.array_elements().is_none_or(|elements| elements.len() == 1)
     }
 }

@@ -123,7 +123,9 @@ fn a_join_into_a_new_tenant_is_seen_though_the_statistics_would_make_it_short() 
 fn a_new_tenant_is_followed_through_a_chain_whose_last_join_is_unusual_for_it() -> Result<()> {
     let mut database = database(&[ACCOUNTS])?;
     let chains = ["JOIN", "LEFT JOIN"].map(|join| {
-        format!("account a {join} invoice i ON i.account = a.id {join} item ON item.invoice = i.id WHERE a.slug || '' = 'wordy'")
+        format!(
+            "account a {join} invoice i ON i.account = a.id {join} item ON item.invoice = i.id WHERE a.slug = 'wordy'"
+        )
     });
     check(&mut database, 1.3, "SELECT * FROM", &chains.each_ref().map(String::as_str))?;
     check_reasoning(&mut database, &format!("SELECT * FROM {}", chains[0]), "index", "that the joins before lead to")

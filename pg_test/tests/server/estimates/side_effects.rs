@@ -52,7 +52,8 @@ fn planning_takes_no_transaction_id() -> Result<()> {
         ("account WHERE a <> 0 AND secret / a = 1", "sample"),
         ("account WHERE id = 9999", "index"),
         ("fresh WHERE a = 1", "sample"),
-        ("account x JOIN account y USING (a) WHERE x.secret = 1", "sample"),
+        ("account x JOIN account y USING (a) WHERE x.secret = 1", "index"),
+        ("fresh x JOIN fresh y USING (a) WHERE x.secret = 1", "sample"),
     ] {
         assert_eq!(top(&mut session, &format!("SELECT FROM {source}"))?.method, method, "{source}");
         assert!(session.boolean("SELECT pg_current_xact_id_if_assigned() IS NULL")?, "{source}");
