@@ -26,6 +26,14 @@ pub enum Contradiction {
     KeepFirst,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum RowSecurity {
+    #[name = c"visible_rows"]
+    VisibleRows,
+    #[name = c"statistics"]
+    Statistics,
+}
+
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_SAMPLES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -34,6 +42,7 @@ pub static ENABLE_MODELS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_REORDER: GucSetting<bool> = GucSetting::<bool>::new(true);
 static CORRELATION: GucSetting<Correlation> = GucSetting::<Correlation>::new(Correlation::Auto);
 static CONTRADICTION: GucSetting<Contradiction> = GucSetting::<Contradiction>::new(Contradiction::Empty);
+static ROW_SECURITY: GucSetting<RowSecurity> = GucSetting::<RowSecurity>::new(RowSecurity::VisibleRows);
 pub static SIMULATE_BUG: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 static MAX_DIVE_RANGES: GucSetting<i32> = GucSetting::<i32>::new(10);
@@ -50,6 +59,7 @@ pub struct Settings {
     pub orders_filters: bool,
     pub correlation: Correlation,
     pub contradiction: Contradiction,
+    pub row_security: RowSecurity,
     pub max_dive_ranges: usize,
 }
 
@@ -63,6 +73,7 @@ impl Settings {
             orders_filters: ENABLE_REORDER.get(),
             correlation: CORRELATION.get(),
             contradiction: CONTRADICTION.get(),
+            row_security: ROW_SECURITY.get(),
             max_dive_ranges: MAX_DIVE_RANGES.get() as usize,
         }
     }
@@ -111,6 +122,14 @@ pub fn define() {
         c"",
         &CONTRADICTION,
         GucContext::Userset,
+        shown,
+    );
+    GucRegistry::define_enum_guc(
+        c"rowcast.row_security",
+        c"What the estimates of a role under row security rest on.",
+        c"",
+        &ROW_SECURITY,
+        GucContext::Suset,
         shown,
     );
     for (name, description, setting, least, most, flags) in [

@@ -10,6 +10,7 @@ pub mod distinct;
 pub mod dive;
 pub mod effort;
 mod estimate;
+pub mod generic;
 pub mod join;
 pub mod logic;
 pub mod maxent;
@@ -24,6 +25,7 @@ pub mod scan;
 mod selectivity;
 pub mod summary;
 mod uncertainty;
+pub mod walk;
 mod weighing;
 
 pub use estimate::{Estimate, Interval, Method, Quantity, RowEstimate, whole_rows};

@@ -89,11 +89,11 @@ fn counted_shares(scan: &BoundedScan, path: IndexPath) -> Option<IndexShares> {
 fn scan_with(level: &Level, rel: Rel, clauses: &[Clause]) -> Option<(Rc<Scan>, Vec<usize>)> {
     let own = level.scans.scan(rel)?;
     let position =
-        |clause: &Clause| own.clauses.iter().position(|known| known == clause || known.expr.equals(clause.expr));
+        |clause: &Clause| own.clauses.iter().position(|known| known == clause || known.written.equals(clause.written));
     if let Some(positions) = clauses.iter().map(position).collect() {
         return Some((own, positions));
     }
-    let bare = clauses.iter().map(|clause| clause.expr.into()).collect();
+    let bare = clauses.iter().map(|clause| clause.written.into()).collect();
     Some((level.scans.extra_scan(rel, bare)?, (0..clauses.len()).collect()))
 }
 

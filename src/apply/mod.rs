@@ -8,13 +8,16 @@ mod filter_order;
 mod index_costs;
 mod joins;
 mod scans;
+mod walks;
 
 pub use filter_order::FilterOrder;
 
-use crate::estimate::context::{Memo, Shared};
+use crate::estimate::context::Shared;
 use crate::estimate::derived::Derived;
+use crate::estimate::generic::{self, Dependence};
 use crate::estimate::join::JoinEstimate;
 use crate::estimate::level::{Level, Levels};
+use crate::estimate::memo::Memo;
 use crate::estimate::scan::RelSize;
 use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
 use crate::pg::{ColumnNumber, writing};
@@ -67,9 +70,11 @@ impl Corrections {
     pub fn finish_join(&self, step: JoinStep) -> Option<Applied<Option<Rc<JoinEstimate>>>> {
         let level = self.levels.of(step.join.query);
         if level.bound().is_some() {
+            walks::keep_within_bound(&level, step.join);
             return Some(Applied { level, estimate: None, filter_order: None });
         }
         let estimate = Some(joins::size_join(level.joins()?, step));
+        walks::correct_join(&level, step.join);
         let filter_order = filter_order::order_join_filters(&level, step);
         Some(Applied { level, estimate, filter_order })
     }
@@ -81,6 +86,16 @@ impl Corrections {
         {
             writing::scale_paths(output, factor);
         }
+    }
+
+    /// Call when the paths of a level's windows are made.
+    pub fn finish_windows(&self, windows: Rel) {
+        walks::charge_windows(windows.query, windows);
+    }
+
+    /// Call with a level's final relation, if the plan may be cached. `None` if it serves any values.
+    pub fn dependence_on_values(&self, result: Rel) -> Option<Dependence> {
+        generic::dependence(&self.levels.of(result.query).scans.context, result)
     }
 
     /// Call when all paths of a level are costed.

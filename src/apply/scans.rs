@@ -1,7 +1,7 @@
 //! Writes the sizes of a level's relations into them and into their paths.
 
 use super::filter_order::{self, FilterOrder};
-use super::{costs, joins};
+use super::{costs, joins, walks};
 use crate::estimate::join::Counting;
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::scan::RelSize;
@@ -29,10 +29,15 @@ pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
         return SizedLevel::default();
     }
     let rels = level.query.base_rels();
-    let bound = levels.find_bound(level, &rels);
+    let bound = levels.find_bound(level, &rels, || levels.find_values(level, &rels));
     let mut have_others_changed = false;
     for &rel in &rels {
         let before = rel.rows();
+        // Postgres guesses the rows of most functions.
+        let is_guessed = rels.len() > 1 && rel.table().is_none() && rel.listed_rows().is_none() && bound.is_none();
+        if let Some(listing) = is_guessed.then(|| level.scans.listing(rel)).flatten() {
+            writing::set_tuples(rel, listing.rows() as f64);
+        }
         for size in level.scans.estimate(rel, bound).iter().filter(|size| size.rows.value != size.stock_rows) {
             writing::set_rows(size.rel, size.rows.value);
         }
@@ -56,6 +61,11 @@ pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option
             writing::remake_repeated_scans(rel);
         }
         costs::recost_combined_bitmaps(level, rel, is_bounded);
+        match is_bounded {
+            _ if size.is_unique_lookup() => {}
+            true => walks::keep_within_bound(level, rel),
+            false => walks::correct_scan(level, rel),
+        }
         costs::discount_added_loops(level, rel);
     }
     for parameterization in rel.parameterizations() {

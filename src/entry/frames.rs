@@ -1,6 +1,6 @@
 //! Which call of the planner a hook belongs to. Calls nest when planning runs a function that plans a query of its own.
 
-use super::run::{Purpose, Run};
+use super::run::{Purpose, Replanning, Run};
 use crate::pg::access::Storage;
 use crate::settings;
 use std::cell::RefCell;
@@ -18,6 +18,8 @@ struct Frame {
     state: State,
     /// The depth of subtransactions, by which an abort finds the calls that it ended.
     transaction_depth: i32,
+    /// No values were given for parameters, so the plan may be used again with any.
+    may_be_cached: bool,
 }
 
 thread_local! {
@@ -37,20 +39,24 @@ pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
 }
 
 /// Returns what [`end`] needs.
-pub fn begin(transaction_depth: i32) -> usize {
+pub fn begin(transaction_depth: i32, may_be_cached: bool) -> usize {
     let state = match PREPARED_RUN.take() {
         Some(run) => State::Running(run),
         None if settings::ENABLED.get() => State::Waiting,
         None => State::LeftToPostgres,
     };
     change_frames(|frames| {
-        frames.push(Frame { state, transaction_depth });
+        frames.push(Frame { state, transaction_depth, may_be_cached });
         frames.len() - 1
     })
 }
 
-pub fn end(outer_frames: usize) {
-    change_frames(|frames| frames.truncate(outer_frames));
+/// Returns what the plan needs if it is cached.
+pub fn end(outer_frames: usize) -> Option<Replanning> {
+    change_frames(|frames| match frames.drain(outer_frames.min(frames.len())..).next()?.state {
+        State::Running(run) => run.replanning(),
+        State::Waiting | State::LeftToPostgres => None,
+    })
 }
 
 /// Call when the (sub)transaction at this depth aborts.
@@ -67,6 +73,13 @@ pub fn is_active() -> bool {
 /// Whether no hook has done anything yet, and none has to for `rowcast.explain`.
 pub fn is_waiting() -> bool {
     FRAMES.with_borrow(|frames| matches!(frames.last(), Some(Frame { state: State::Waiting, .. })))
+}
+
+/// Whether a run has started for a plan that may be used again with other values.
+pub fn is_running_for_cache() -> bool {
+    FRAMES.with_borrow(|frames| {
+        matches!(frames.last(), Some(Frame { state: State::Running(_), may_be_cached: true, .. }))
+    })
 }
 
 /// Nothing more is done for this call of the planner.

@@ -1,9 +1,10 @@
 //! The planner's hooks, in the order in which it calls them. Each calls its predecessor, and does so outside [`entry`].
 
-use super::run::Run;
+use super::run::{Replanning, Run};
 use super::{frames, index_cost_hook};
 use crate::pg::planning::{JoinStep, Query, Rel};
 use crate::pg::server::guard::entry;
+use crate::pg::writing;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -73,9 +74,13 @@ unsafe extern "C-unwind" fn plan(
         fn GetCurrentTransactionNestLevel() -> c_int;
     }
     unsafe {
-        let depth = entry(|| frames::begin(GetCurrentTransactionNestLevel()));
+        let depth = entry(|| frames::begin(GetCurrentTransactionNestLevel(), parameters.is_null()));
         let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
-        entry(|| frames::end(depth));
+        entry(|| match frames::end(depth) {
+            Some(Replanning::ForEachExecution) => writing::prefer_custom_plans(plan),
+            Some(Replanning::InEachTransaction) => writing::make_expiring(plan),
+            None => {}
+        });
         plan
     }
 }
@@ -171,8 +176,16 @@ unsafe extern "C-unwind" fn upper_paths(
                     run.groups_made(&grouping, Rel::from_raw(root, input), Rel::from_raw(root, output));
                 }
             }),
-            UpperRelationKind::UPPERREL_FINAL if is_of_run(root) && (*root).hasAlternativeSubPlans => {
-                during_run(root, |run| run.subplans_costed(Query::new(root)));
+            UpperRelationKind::UPPERREL_WINDOW if (*root).tuple_fraction > 0.0 => {
+                during_run(root, |run| run.windows_made(Rel::from_raw(root, output)));
+            }
+            UpperRelationKind::UPPERREL_FINAL if is_of_run(root) => {
+                if (*root).hasAlternativeSubPlans {
+                    during_run(root, |run| run.subplans_costed(Query::new(root)));
+                }
+                if frames::is_running_for_cache() {
+                    during_run(root, |run| run.level_planned(Rel::from_raw(root, output)));
+                }
             }
             _ => {}
         }

@@ -8,6 +8,7 @@ use crate::pg::ColumnNumber;
 use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
 use crate::pg::server::guard;
 use crate::settings;
+use std::cell::Cell;
 use std::rc::Rc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,10 +20,20 @@ pub enum Purpose {
     RecordStock,
 }
 
+/// How a cached statement comes to be planned again.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Replanning {
+    /// It has no parameters, but depends on a setting or on the value of a subquery.
+    InEachTransaction,
+    ForEachExecution,
+}
+
 pub struct Run {
     /// `None` if the estimates stay Postgres's.
     corrections: Option<Corrections>,
     pub recorder: Option<Recorder>,
+    /// Set once a level's plan has turned out not to serve all values.
+    replanning: Cell<Option<Replanning>>,
 }
 
 impl Run {
@@ -34,7 +45,11 @@ impl Run {
                 ..Shared::new(tracing)
             })
         });
-        Rc::new(Self { corrections, recorder: (purpose != Purpose::Plan).then(Recorder::default) })
+        Rc::new(Self {
+            corrections,
+            recorder: (purpose != Purpose::Plan).then(Recorder::default),
+            replanning: Cell::new(None),
+        })
     }
 
     pub fn changes_estimates(&self) -> bool {
@@ -65,6 +80,29 @@ impl Run {
 
     pub fn groups_made(&self, grouping: &Grouping, input: Rel, output: Rel) {
         self.correcting(input.query, |corrections| corrections.finish_grouping(grouping, input, output));
+    }
+
+    pub fn windows_made(&self, windows: Rel) {
+        self.correcting(windows.query, |corrections| corrections.finish_windows(windows));
+    }
+
+    /// For a plan that may be cached. `result` is the level's final relation.
+    pub fn level_planned(&self, result: Rel) {
+        let Some(dependence) =
+            self.correcting(result.query, |corrections| corrections.dependence_on_values(result)).flatten()
+        else {
+            return;
+        };
+        let needed =
+            if dependence.has_parameters { Replanning::ForEachExecution } else { Replanning::InEachTransaction };
+        self.replanning.update(|known| known.max(Some(needed)));
+        if let Some(recorder) = &self.recorder {
+            guard::survive_bugs(|| recorder.record_dependence(dependence));
+        }
+    }
+
+    pub fn replanning(&self) -> Option<Replanning> {
+        self.replanning.get()
     }
 
     pub fn subplans_costed(&self, query: Query) {

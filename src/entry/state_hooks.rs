@@ -4,6 +4,7 @@ use super::frames;
 use crate::pg::access::Storage;
 use crate::pg::server::guard::entry;
 use crate::pg::server::process;
+use crate::pg::writing;
 use crate::summary;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::c_void;
@@ -34,12 +35,14 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
         XACT_EVENT_ABORT | XACT_EVENT_PARALLEL_ABORT => unsafe {
             entry(|| {
                 aborted(0);
+                writing::expire_plans();
                 summary::requests::withdraw();
             });
         },
         XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe {
             entry(|| {
                 summary::temporary::commit(0);
+                writing::expire_plans();
                 if event == XACT_EVENT_COMMIT { summary::requests::send() } else { summary::requests::withdraw() }
             });
         },

@@ -1,10 +1,11 @@
-//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries.
+//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries, and SET, as it bears on cached plans.
 
 use super::label_provider;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Table, TableKind, catalog};
 use crate::pg::list::items;
 use crate::pg::server::guard::entry;
+use crate::pg::writing;
 use crate::summary::{self, Analyzed, NamedTable};
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, ProcessUtilityContext};
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -65,6 +66,8 @@ unsafe extern "C-unwind" fn utility(
         );
         if tag == NodeTag::T_AlterTableStmt && !pg_sys::IsBinaryUpgrade {
             entry(|| follow_alter_table(&*node.cast()));
+        } else if tag == NodeTag::T_VariableSetStmt {
+            entry(writing::expire_plans);
         } else if tag == NodeTag::T_DropdbStmt {
             entry(|| {
                 catalog::show_own_changes();

@@ -1,11 +1,10 @@
-//! What all stages share: the query level, the settings, the budgets, and whether the reasoning is kept.
+//! What all stages share: the query level, the settings, the budgets, the likely values, and whether the reasoning is kept.
 
-use crate::pg::planning::Query;
+use super::likely::LikelyValues;
+use crate::pg::planning::{Clause, Query};
 use crate::pg::server::process;
 use crate::settings::Settings;
-use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
-use std::hash::Hash;
 use std::rc::Rc;
 
 /// Index and heap buffers. At about a microsecond each when cached, this bounds dives to under a millisecond, and it is
@@ -16,6 +15,8 @@ const DIVE_BUFFERS: usize = 600;
 const DRAW_BUFFERS: usize = 4000;
 /// The same for the one chain of joins that is followed from a table with new rows.
 const TRAIL_BUFFERS: usize = 2400;
+/// Heap and index buffers for the first rows of ordered scans, and for the values of subqueries. That is three of either.
+const HEAD_BUFFERS: usize = 800;
 /// Each reads 32 pages, or up to about 300 if it is of a table's new rows.
 const PLAN_TIME_SAMPLES: usize = 16;
 /// Two passes over a sample of the default size.
@@ -35,6 +36,7 @@ pub struct Context {
 pub struct Shared {
     pub settings: Settings,
     pub budgets: Budgets,
+    pub likely: LikelyValues,
     pub tracing: Tracing,
     /// Another extension takes part in the join search, and so may set a join's size.
     pub is_join_search_shared: bool,
@@ -44,6 +46,7 @@ pub struct Budgets {
     pub dive_buffers: Budget,
     pub draw_buffers: Budget,
     pub trail_buffers: Budget,
+    pub head_buffers: Budget,
     pub plan_time_samples: Budget,
     pub expression_calls: Budget,
     /// Estimates of other sets of clauses than a relation's own filters.
@@ -79,6 +82,15 @@ impl Context {
         &self.shared.budgets
     }
 
+    pub fn likely(&self) -> &LikelyValues {
+        &self.shared.likely
+    }
+
+    /// With the likely values of the subqueries in it, as far as those are known.
+    pub fn likely_form(&self, clause: Clause) -> Clause {
+        self.shared.likely.form_of(self.query, clause)
+    }
+
     pub fn is_join_search_shared(&self) -> bool {
         self.shared.is_join_search_shared
     }
@@ -95,13 +107,20 @@ impl Shared {
             dive_buffers: budget(DIVE_BUFFERS),
             draw_buffers: budget(DRAW_BUFFERS),
             trail_buffers: budget(TRAIL_BUFFERS),
+            head_buffers: budget(HEAD_BUFFERS),
             plan_time_samples: budget(PLAN_TIME_SAMPLES),
             expression_calls: budget(EXPRESSION_CALLS),
             extra_scans: budget(EXTRA_SCANS),
             joined_rows: budget(JOINED_ROWS),
             star_rows: budget(2 * JOINED_ROWS),
         };
-        Self { settings: Settings::read(), budgets, tracing, is_join_search_shared: false }
+        Self {
+            settings: Settings::read(),
+            budgets,
+            likely: LikelyValues::default(),
+            tracing,
+            is_join_search_shared: false,
+        }
     }
 }
 
@@ -158,49 +177,5 @@ impl<Note: Clone> Trace<Note> {
 
     pub fn notes(&self) -> Vec<Note> {
         self.0.as_ref().map_or_else(Vec::new, |notes| notes.borrow().clone())
-    }
-}
-
-/// A stage's cache of what it has worked out in this call of the planner.
-pub struct Memo<Key, Value>(RefCell<Entries<Key, Value>>);
-
-struct Entries<Key, Value> {
-    /// In a short statement most memos get no other, and setting up a hash table would be a good part of its cost.
-    first: Option<(Key, Value)>,
-    others: FxHashMap<Key, Value>,
-}
-
-impl<Key: Eq + Hash, Value: Clone> Memo<Key, Value> {
-    pub fn get(&self, key: &Key) -> Option<Value> {
-        let Entries { first, others } = &*self.0.borrow();
-        let (first_key, value) = first.as_ref()?;
-        if first_key == key { Some(value.clone()) } else { others.get(key).cloned() }
-    }
-
-    pub fn set(&self, key: Key, value: Value) {
-        match &mut *self.0.borrow_mut() {
-            Entries { first: Some(first), others } if first.0 != key => _ = others.insert(key, value),
-            Entries { first, .. } => *first = Some((key, value)),
-        }
-    }
-
-    /// `make` may use the memo too.
-    pub fn get_or_make(&self, key: Key, make: impl FnOnce() -> Value) -> Value {
-        self.get(&key).unwrap_or_else(|| {
-            let value = make();
-            self.set(key, value.clone());
-            value
-        })
-    }
-
-    pub fn values(&self) -> Vec<Value> {
-        let Entries { first, others } = &*self.0.borrow();
-        first.iter().map(|(_, value)| value).chain(others.values()).cloned().collect()
-    }
-}
-
-impl<Key, Value> Default for Memo<Key, Value> {
-    fn default() -> Self {
-        Self(RefCell::new(Entries { first: None, others: FxHashMap::default() }))
     }
 }

@@ -4,6 +4,7 @@ use super::bound::Bound;
 use super::context::{Context, Shared};
 use super::join::Joins;
 use super::scan::Scans;
+use super::walk::Walks;
 use crate::pg::planning::{EquivalenceClass, Query, Rel};
 use once_cell::unsync::OnceCell;
 use rowcast_core::effort;
@@ -16,6 +17,7 @@ pub struct Level {
     /// `None` inside if it is not known to be short.
     bound: OnceCell<Option<Bound>>,
     joins: OnceCell<Joins>,
+    pub walks: Walks,
 }
 
 pub struct Levels {
@@ -51,9 +53,16 @@ impl Levels {
         Self { shared: Rc::new(shared), levels: RefCell::default() }
     }
 
-    /// Call once Postgres has sized `rels`, which are those in the level's FROM.
-    pub fn find_bound<'a>(&self, level: &'a Level, rels: &[Rel]) -> Option<&'a Bound> {
-        let bound = Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
+    /// Call once Postgres has sized `rels`, which are those in the level's FROM. If they are not short as they are, they are tried
+    /// again where `find_values` has found any that their filters take from subqueries.
+    pub fn find_bound<'a>(
+        &self,
+        level: &'a Level,
+        rels: &[Rel],
+        find_values: impl FnOnce() -> bool,
+    ) -> Option<&'a Bound> {
+        let find = || Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
+        let bound = find().or_else(|| find_values().then(find)?);
         level.bound.get_or_init(|| bound).as_ref()
     }
 
@@ -82,7 +91,13 @@ impl Levels {
         let known = self.levels.borrow().iter().rfind(|level| level.query == query).cloned();
         known.unwrap_or_else(|| {
             let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
-            let level = Rc::new(Level { query, scans, bound: OnceCell::new(), joins: OnceCell::new() });
+            let level = Rc::new(Level {
+                query,
+                scans,
+                bound: OnceCell::new(),
+                joins: OnceCell::new(),
+                walks: Walks::default(),
+            });
             self.levels.borrow_mut().push(Rc::clone(&level));
             level
         })

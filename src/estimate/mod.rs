@@ -4,10 +4,14 @@
 //!
 //! | Stage | Turns | Into |
 //! |---|---|---|
+//! | `likely`, `policy`, `listing` | subqueries without a FROM, row security, and lists in FROM | constants |
 //! | `translate` | clauses | formulas over columns, and those columns' distributions |
 //! | `bound` | a query level's keys | a bound on its work, if that is small; the later stages then read no summary |
 //! | `scan` | a relation's filters | its rows |
 //! | `join` | the rows and samples of several relations | the rows of their join |
+//! | `walk` | the same samples, in the order of an index | how far a scan must go before a LIMIT stops it |
+//! | `subqueries` | the scan of a subquery that gives a value | its likely value, for the level around it |
+//! | `generic` | a finished plan and the statistics | whether it serves all values of its parameters |
 //! | `derived` | the scans and joins of a subquery | statistics of its columns, and numbers of groups |
 //!
 //! All share a `context`, which knows none of them. `level` holds the scans and joins of each query level.
@@ -15,7 +19,14 @@
 pub mod bound;
 pub mod context;
 pub mod derived;
+pub mod generic;
 pub mod join;
 pub mod level;
+pub mod likely;
+pub mod listing;
+pub mod memo;
+pub mod policy;
 pub mod scan;
+pub mod subqueries;
 pub mod translate;
+pub mod walk;

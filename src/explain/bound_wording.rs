@@ -73,5 +73,5 @@ fn describe_count(scan: &BoundedScan, count: &KeyCount) -> Sentence {
 }
 
 fn to_sql(clauses: impl Iterator<Item = Clause>, rel: Rel) -> String {
-    clauses.map(|clause| clause.expr.to_sql(rel.query)).collect::<Vec<_>>().join(" AND ")
+    clauses.map(|clause| clause.written.to_sql(rel.query)).collect::<Vec<_>>().join(" AND ")
 }

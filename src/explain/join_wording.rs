@@ -37,6 +37,15 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
             );
             Step::Keys.says(text).with(json!({ "selectivity": share.get() }))
         }
+        JoinNote::Listed { table, list, keys, share } => {
+            let text = format!(
+                "As a filter of {}, the {} in {} pass {share}.",
+                table.name(),
+                counted(*keys as f64, "key"),
+                list.name()
+            );
+            Step::Keys.says(text).with(json!({ "selectivity": share.get(), "keys": keys }))
+        }
         JoinNote::Sampled { sample, rows } => describe_sample(sample, *rows, query),
         JoinNote::Followed { rels, provenance, index, followed } => {
             today_wording::describe_followed(*rels, *provenance, *index, followed)
@@ -93,12 +102,15 @@ fn describe_residual(clause: Clause, residual: &Residual, query: Query) -> Sente
     let (written, share) = (clause.expr.to_sql(query), residual.share.value);
     match &residual.source {
         ResidualSource::AsFilter(scan) => {
-            let merged =
-                scan.logic.formulas.last().map_or_else(String::new, |formula| scan.logic.to_sql(formula, query));
-            let text = format!(
-                "The joins make {written} a test of {} alone, {merged}, which passes {share}.",
-                scan.rel.name()
-            );
+            let is_shown = !scan.clauses.iter().any(|clause| clause.has_likely_values());
+            let merged = scan
+                .logic
+                .formulas
+                .last()
+                .filter(|_| is_shown)
+                .map_or_else(String::new, |formula| format!(" {},", scan.logic.to_sql(formula, query)));
+            let text =
+                format!("The joins make {written} a test of {} alone,{merged} which passes {share}.", scan.rel.name());
             Step::Merge.says(text).with(json!({ "selectivity": share.get() }))
         }
         ResidualSource::SampledPairs { hits, trials } => {

@@ -11,7 +11,9 @@ mod report;
 mod scan_wording;
 mod sentence;
 mod today_wording;
+mod value_wording;
 mod verdict;
+mod walk_wording;
 
 pub use recorder::Recorder;
 pub use report::report;

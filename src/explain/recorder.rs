@@ -5,8 +5,9 @@
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
-use super::{bound_wording, join_wording, scan_wording};
+use super::{bound_wording, join_wording, scan_wording, value_wording, walk_wording};
 use crate::apply::Applied;
+use crate::estimate::generic::Dependence;
 use crate::estimate::join::JoinEstimate;
 use crate::estimate::scan::{RelSize, Sizing};
 use crate::pg::planning::{JoinStep, Query, Rel, RelSet};
@@ -35,6 +36,7 @@ pub(super) struct Record {
     pub account: Rc<Account>,
 }
 
+#[derive(Clone)]
 pub(super) struct Account {
     pub rows: RowEstimate,
     pub interval: RowInterval,
@@ -65,7 +67,12 @@ impl Recorder {
     pub fn record_scan(&self, rel: Rel, applied: Option<Applied<Rc<RelSize>>>) {
         let account = applied.map(|Applied { level, estimate, filter_order }| {
             let bounded = level.bound().and_then(|bound| bound.scan_of(rel));
-            let mut sentences = scan_wording::describe(&estimate, bounded);
+            let conditions =
+                bounded.iter().flat_map(|scan| &scan.conditions).filter(|it| it.clause.has_likely_values());
+            let values = conditions.flat_map(|it| level.scans.context.likely().values_in(rel.query, it.clause.written));
+            let mut sentences = value_wording::describe_values(values.collect(), rel.query);
+            sentences.extend(scan_wording::describe(&estimate, bounded));
+            sentences.extend(level.walks.known(rel).iter().map(walk_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
                 sentences.extend(level.bound().map(bound_wording::describe_stop));
@@ -83,8 +90,11 @@ impl Recorder {
         let account = applied.map(|Applied { level, estimate, filter_order }| {
             let of_postgres = Estimate::new(step.join.rows(), Uncertainty::JOIN_INDEPENDENCE, Method::Default);
             let rows = estimate.as_ref().map_or(of_postgres, |estimate| estimate.rows);
-            // Later steps that make the same set have the same estimate.
-            if let Some(known) = self.account(query, &step.join.members()).filter(|known| known.rows == rows) {
+            // Later steps that make the same set have the same estimate, though they may add a walk.
+            let walks = if step.join.is_whole_level() { level.walks.known(step.join) } else { Vec::new() };
+            if let Some(known) =
+                self.account(query, &step.join.members()).filter(|known| known.rows == rows && walks.is_empty())
+            {
                 return known;
             }
             let mut interval = match [step.left, step.right].map(|side| self.account(query, &side.members())) {
@@ -100,6 +110,7 @@ impl Recorder {
                 Some(estimate) => join_wording::describe(estimate, interval, query),
                 None => vec![bound_wording::describe_join(rows.value, interval)],
             };
+            sentences.extend(walks.iter().map(walk_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
             sentences.extend(level.bound().map(bound_wording::describe_stop));
             let faults = match step.join.parent_members() {
@@ -112,6 +123,14 @@ impl Recorder {
             Rc::new(Account { rows, interval, sentences, faults })
         });
         self.record(step.join, account);
+    }
+
+    pub fn record_dependence(&self, dependence: Dependence) {
+        let mut levels = self.levels.borrow_mut();
+        let level = levels.iter_mut().rfind(|level| level.query == dependence.rel.query);
+        if let Some(record) = level.and_then(|level| level.records.get_mut(&dependence.rel.members())) {
+            Rc::make_mut(&mut record.account).sentences.push(value_wording::describe_dependence(dependence));
+        }
     }
 
     /// The plan may make this join from other parts than these, so their faults are named here too.

@@ -1,7 +1,7 @@
 //! The reasoning behind the size of a relation, as sentences.
 
 use super::sentence::{Sentence, Step, counted, listed};
-use super::{bound_wording, interval, today_wording};
+use super::{bound_wording, interval, today_wording, value_wording};
 use crate::estimate::bound::BoundedScan;
 use crate::estimate::scan::{
     Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
@@ -41,8 +41,9 @@ pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>) -> Vec<Sentence> 
             let is_told = |note: &ScanNote| {
                 could_improve || !matches!(note, ScanNote::NoDive(reason) if !matches!(reason, NoDive::OutOfBudget))
             };
-            let mut sentences: Vec<_> =
-                trace.notes().iter().filter(|note| is_told(note)).flat_map(|note| describe_note(scan, note)).collect();
+            let mut sentences = value_wording::describe_premises(scan);
+            sentences
+                .extend(trace.notes().iter().filter(|note| is_told(note)).flat_map(|note| describe_note(scan, note)));
             if let Some((parent, factor)) = size.parent_correction {
                 sentences.push(
                     Step::Parent
@@ -81,7 +82,7 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
 }
 
 pub fn clause_to_sql(scan: &Scan, clause: usize) -> String {
-    scan.clauses[clause].expr.to_sql(scan.rel.query)
+    scan.clauses[clause].written.to_sql(scan.rel.query)
 }
 
 const HIDDEN: &str = "privileges, row security or a security barrier hide some of the table";
@@ -134,7 +135,11 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
 pub fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
     let written = listed(group.clauses.iter().map(|&clause| clause_to_sql(scan, clause)));
     let mentions: usize = group.variables.iter().map(|&variable| scan.logic.variables[variable].mentions).sum();
-    if group.is_impossible(scan) {
+    if has_likely_values(scan, &group.clauses) {
+        group
+            .is_impossible(scan)
+            .then(|| Step::Contradiction.says(format!("With that value, no row passes {written}.")))
+    } else if group.is_impossible(scan) {
         // Postgres folds some contradictions to a constant, before rowcast sees what was written.
         let filters = if written == "false" { "the filters" } else { &written };
         Some(with_belief(Step::Contradiction.says(format!("No row can pass {filters}.")), scan, group))
@@ -145,8 +150,7 @@ pub fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
     } else if group.clauses.len() > 1 || mentions > group.formula.size() {
         // The planner itself splits a BETWEEN in two, and putting that together again is no news.
         let merged = group_to_sql(scan, group);
-        let is_news =
-            merged != group.clauses.iter().map(|&clause| clause_to_sql(scan, clause)).collect::<Vec<_>>().join(" AND ");
+        let is_news = merged != as_written(scan, &group.clauses);
         is_news.then(|| with_belief(Step::Merge.says(format!("Merged {written} into {merged}.")), scan, group))
     } else {
         None
@@ -183,9 +187,18 @@ fn group_to_sql(scan: &Scan, group: &Group) -> String {
             || group.is_too_large(scan)
     };
     match group.clauses[..] {
+        _ if has_likely_values(scan, &group.clauses) => as_written(scan, &group.clauses),
         [only] if is_clearer_as_written() => clause_to_sql(scan, only),
         _ => scan.logic.to_sql(&group.formula, scan.rel.query),
     }
+}
+
+fn as_written(scan: &Scan, clauses: &[usize]) -> String {
+    clauses.iter().map(|&clause| clause_to_sql(scan, clause)).collect::<Vec<_>>().join(" AND ")
+}
+
+fn has_likely_values(scan: &Scan, clauses: &[usize]) -> bool {
+    clauses.iter().any(|&clause| scan.clauses[clause].has_likely_values())
 }
 
 fn describe_count(scan: &Scan, sample: &Sample, SampleCount { tally, prior, share }: SampleCount) -> Vec<Sentence> {
@@ -225,7 +238,17 @@ fn describe_dive(scan: &Scan, plan: &DivePlan, found: EntryCount) -> Sentence {
         });
         if range.is_empty() { "its whole range".into() } else { tests.collect::<Vec<_>>().join(" AND ") }
     };
-    let ranges: Vec<String> = plan.ranges.iter().map(describe).collect();
+    let is_counted = |&clause: &usize| {
+        scan.logic.formulas[clause]
+            .variables()
+            .iter()
+            .any(|&tested| plan.columns.iter().any(|key| key.variable == tested))
+    };
+    let counted_clauses: Vec<usize> = scan.all().into_iter().filter(is_counted).collect();
+    let ranges: Vec<String> = match has_likely_values(scan, &counted_clauses) {
+        true => vec![as_written(scan, &counted_clauses)],
+        false => plan.ranges.iter().map(describe).collect(),
+    };
     let dead = if found.dead_entries > 0.0 {
         format!(", besides about {} dead entries", found.dead_entries)
     } else {

@@ -26,6 +26,7 @@ pub enum Step {
     Draws,
     Effort,
     Floor,
+    Generic,
     Imposed,
     Independence,
     Keys,
@@ -40,13 +41,16 @@ pub enum Step {
     Order,
     Parent,
     Partition,
+    Policy,
     Result,
     Sample,
     Size,
     Statistics,
     Stock,
     Unique,
+    Value,
     Verdict,
+    Walk,
 }
 
 impl Step {

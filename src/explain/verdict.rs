@@ -96,7 +96,7 @@ impl Fault {
                 );
             }
             Cause::ValueFromSubquery => {
-                "it needs a value from a subquery or an outer query; write a join, or fetch the value first"
+                "it needs a value from an outer query, or from a subquery that is not plain enough to foresee; write a join, or fetch the value first"
             }
             Cause::Parameter => {
                 "its value is not known at plan time; plan with the value, as plan_cache_mode = force_custom_plan does"
@@ -143,11 +143,10 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
         Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
         Sizing::Bounded(_) if size.rows.uncertainty.factor() <= WIDEST_FACTOR => Vec::new(),
         Sizing::Bounded(bounded) => {
-            let doubtful =
-                bounded.others.iter().map(|clause| clause.expr).filter(|&clause| !is_plain(size.rel, clause));
-            let fault = |clause: Expr| Fault {
-                culprit: clause.to_sql(size.rel.query),
-                cause: unknown_value_in(clause).unwrap_or(Cause::ShortStatement),
+            let doubtful = bounded.others.iter().filter(|clause| !is_plain(size.rel, clause.expr));
+            let fault = |clause: &Clause| Fault {
+                culprit: clause.written.to_sql(size.rel.query),
+                cause: unknown_value_in(clause.expr).unwrap_or(Cause::ShortStatement),
             };
             doubtful.map(fault).collect()
         }
@@ -199,7 +198,9 @@ fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
         if is_judged && joint_hits.is_some_and(|hits| Uncertainty::of_hits(hits as f64).is_precise()) {
             continue;
         }
-        for clause in group.distinct_clauses(scan).into_iter().map(|clause| scan.clauses[clause].expr) {
+        for Clause { expr: clause, written, .. } in
+            group.distinct_clauses(scan).into_iter().map(|clause| scan.clauses[clause])
+        {
             let cause = match &scan.sample {
                 _ if let Some(cause) = unknown_value_in(clause) => cause,
                 _ if is_plain(scan.rel, clause) || equates_known_columns(scan.rel.query, clause) => continue,
@@ -208,7 +209,7 @@ fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
                 Ok(_) => Cause::CannotRun,
                 Err(reason) => Cause::NotSampled(*reason),
             };
-            faults.push(Fault { culprit: clause.to_sql(scan.rel.query), cause });
+            faults.push(Fault { culprit: written.to_sql(scan.rel.query), cause });
         }
     }
     faults

@@ -19,7 +19,7 @@ pub enum Key {
     Part { build: u64, part: PartNumber },
     LowerCase { build: u64, part: PartNumber, collation: Oid },
     SortedKeys { build: u64, columns: Vec<ColumnNumber> },
-    JoinMap { builds: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
+    JoinMap { builds: [u64; 2], restrictions: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
 }
 
 /// The map's own memory for each entry.

@@ -2,6 +2,7 @@
 
 use super::cache::{Key, cached};
 use super::resident::Resident;
+use super::restriction::{Judge, Restriction};
 use super::store::Store;
 use crate::pg::access::{Lock, Stamp, Table, catalog};
 use crate::pg::nodes::{Column, Comparator, Layout, Value};
@@ -10,7 +11,7 @@ use crate::pg::server::{guard, process};
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::change::Positions;
 use rowcast_core::model::{RangeModel, StringModel};
-use rowcast_core::sample::{self, Codes};
+use rowcast_core::sample::{self, Bitmap, Codes};
 use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet};
 use std::cell::RefCell;
 use std::ops::Range;
@@ -54,7 +55,7 @@ impl Summary {
     }
 
     pub fn own_rows(self: &Rc<Self>) -> Rows {
-        Rows { summary: Rc::clone(self), set: 0, of_table: Rc::clone(self) }
+        Rows { summary: Rc::clone(self), set: 0, of_table: Rc::clone(self), restriction: None }
     }
 
     /// The share of the table's rows that the sample held.
@@ -113,6 +114,7 @@ pub struct Rows {
     /// The current summary of the table that these are rows of. Another table's summary may still hold, or have in a
     /// cache, a column that has been excluded since, so only the columns that this one has may be used.
     of_table: Rc<Summary>,
+    restriction: Option<Rc<Restriction>>,
 }
 
 #[derive(Clone)]
@@ -152,6 +154,31 @@ impl Rows {
         self.contents().rows as usize
     }
 
+    /// The same rows, of which only those show that `judge` finds visible.
+    pub fn restricted(&self, judge: &Judge) -> Option<Self> {
+        Some(Self { restriction: Some(Restriction::new(self, judge)?), ..self.clone() })
+    }
+
+    /// The same for other rows of this table. They stay as they are unless these are restricted.
+    pub fn restrict_alike(&self, others: &Self) -> Option<Self> {
+        self.restriction.as_ref().map_or(Some(others.clone()), |restriction| others.restricted(&restriction.judge))
+    }
+
+    /// `None` unless they are restricted. Past its end, no row was judged.
+    pub fn visible(&self) -> Option<&Bitmap> {
+        self.restriction.as_ref().map(|restriction| &restriction.visible)
+    }
+
+    /// 0 unless they are restricted.
+    pub fn restriction_fingerprint(&self) -> u64 {
+        self.restriction.as_ref().map_or(0, |restriction| restriction.fingerprint)
+    }
+
+    /// Whether each row is known to be visible or not.
+    pub fn are_all_judged(&self) -> bool {
+        self.visible().is_none_or(|visible| visible.rows() == self.count())
+    }
+
     /// `None` if it was not sampled with the type and collation that it has now.
     pub fn column(&self, column: Column) -> Option<SampledColumn> {
         let wanted = (column.number, column.type_oid.to_u32(), column.collation.to_u32());
@@ -170,6 +197,7 @@ impl Rows {
             Some(resident) => Rc::clone(resident.columns.get(part as usize)?),
             None => self.summary.part(part, fits)?,
         };
+        let data = self.restriction.as_ref().map(|restriction| restriction.apply(part, &data)).unwrap_or(data);
         Some(SampledColumn { data, layout, part })
     }
 
@@ -178,17 +206,27 @@ impl Rows {
         self.column(column).filter(|sampled| sampled.data.rows() == self.count())
     }
 
-    /// Each row's number of partners in the table that `other` describes; or each row's partner, with those rows.
-    pub fn link(&self, other: &Rc<Summary>, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
+    /// Each row's number of partners in the table that `others` are of; or each row's partner, with those rows.
+    pub fn link(&self, others: &Self, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
+        let other = &others.summary;
         let is_it = |link: &&Link| {
             link.table == other.table.to_u32() && link.table_version == other.stamp.version && link.key == key
         };
         let is_permitted = || key.iter().all(|&(from, to)| self.of_table.has_column(from) && other.has_column(to));
         let link = self.contents().links.iter().find(is_it).filter(|_| is_permitted())?;
         let codes = self.summary.part(link.part, |codes: &Codes| codes.rows() == self.count())?;
-        let referenced =
-            |set| Self { summary: Rc::clone(&self.summary), set: set as usize, of_table: Rc::clone(other) };
-        Some((codes, link.referenced.map(referenced)))
+        let codes = self.visible().map(|visible| Rc::new(codes.blanked_except(visible))).unwrap_or(codes);
+        let Some(set) = link.referenced else {
+            // A number of partners includes the hidden ones.
+            return others.restriction.is_none().then_some((codes, None));
+        };
+        let referenced = Self {
+            summary: Rc::clone(&self.summary),
+            set: set as usize,
+            of_table: Rc::clone(other),
+            restriction: None,
+        };
+        Some((codes, Some(others.restrict_alike(&referenced).filter(Self::are_all_judged)?)))
     }
 
     fn contents(&self) -> &RowSet {

@@ -11,7 +11,25 @@ use crate::workspace;
 /// Each names a parent module and its children, lowest first. A child may import those before it.
 const ORDERS: [(&[&str], &[&str]); 2] = [
     (&[], &["error", "pg", "settings", "summary", "estimate", "apply", "explain", "entry"]),
-    (&["estimate"], &["context", "translate", "bound", "scan", "join", "level", "derived"]),
+    (
+        &["estimate"],
+        &[
+            "memo",
+            "likely",
+            "context",
+            "policy",
+            "listing",
+            "translate",
+            "bound",
+            "scan",
+            "join",
+            "walk",
+            "level",
+            "subqueries",
+            "generic",
+            "derived",
+        ],
+    ),
 ];
 
 /// Modules that change something, and the only layers that may import them.

@@ -25,7 +25,7 @@ pub struct Edge {
     pub is_sampled: bool,
     /// The side in which each row of the other has one partner at most.
     pub unique_side: Option<RelId>,
-    /// Today's rows were followed along it.
+    /// Today's rows were followed along it, or those of a list that the query spells out.
     pub is_followed: bool,
     /// Set if that was because a table has changed: what the samples or the statistics gave before.
     pub older: Option<Selectivity>,

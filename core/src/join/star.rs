@@ -12,6 +12,7 @@ use super::partners::{Partners, Walk};
 use super::size::chance_of_none;
 use super::{Branch, JoinNode, JoinSize, KeyMap, Lookup};
 use crate::sample::Codes;
+use once_cell::unsync::OnceCell;
 
 /// A key with this many rows in a spoke's sample is heavy. That gives their number in the table to within a third.
 const HEAVY_ROWS: usize = 8;
@@ -28,7 +29,10 @@ pub struct HubRows {
 /// The partners that each of some [`HubRows`] has in one spoke.
 pub struct Spoke {
     expected: Vec<f32>,
-    chances_of_none: Vec<f32>,
+    /// Inner joins need none, and they take a power each.
+    chances_of_none: OnceCell<Vec<f32>>,
+    partners: Vec<Partners>,
+    certainty: f64,
     /// The relative variance of each row's figure, and that which all rows share.
     variances: Vec<f32>,
     common_variance: f64,
@@ -77,7 +81,7 @@ impl HubRows {
         let is_counted = branch.path.has_exact_counts();
         let variance = |row: &Partners| {
             let (inferred, expected) = (row.unseen * row.rate, row.expected());
-            if inferred <= 0.0 {
+            if inferred <= f32::MIN_POSITIVE.sqrt() {
                 return 0.0;
             }
             // Neither the rate at which unseen partners pass is known, nor which of them do.
@@ -86,10 +90,12 @@ impl HubRows {
         };
         Spoke {
             expected: all.iter().map(|row| row.expected()).collect(),
-            chances_of_none: all.iter().map(|row| chance_of_none(*row, 1.0, walk.certainty) as f32).collect(),
+            chances_of_none: OnceCell::new(),
+            certainty: walk.certainty,
             variances: all.iter().map(variance).collect(),
             common_variance: walk.variance,
             verified: Vec::new(),
+            partners: all,
         }
     }
 }
@@ -109,18 +115,30 @@ impl Spoke {
             partners => (partners, lookup.variance() / (partners * partners)),
         };
         (self.expected[at], self.variances[at]) = (expected as f32, variance as f32);
-        self.chances_of_none[at] = if lookup.passed > 0.0 { 0.0 } else { (-expected).exp() as f32 };
+        let mut chances = self.chances_of_none().to_vec();
+        chances[at] = if lookup.passed > 0.0 { 0.0 } else { (-expected).exp() as f32 };
+        self.chances_of_none = chances.into();
         self.verified.push(at);
     }
 
-    #[inline]
-    fn factor(&self, kind: SpokeKind, at: usize) -> f64 {
-        f64::from(match kind {
-            SpokeKind::Inner => self.expected[at],
-            SpokeKind::Left => self.expected[at] + self.chances_of_none[at],
-            SpokeKind::Semi => 1.0 - self.chances_of_none[at],
-            SpokeKind::Anti => self.chances_of_none[at],
-        })
+    fn chances_of_none(&self) -> &[f32] {
+        self.chances_of_none
+            .get_or_init(|| self.partners.iter().map(|row| chance_of_none(*row, 1.0, self.certainty) as f32).collect())
+    }
+
+    /// Multiplies each of the first rows' `weights` by what its partners make of it.
+    fn apply(&self, kind: SpokeKind, weights: &mut [f64]) {
+        let rows = weights.iter_mut().zip(&self.expected);
+        if kind == SpokeKind::Inner {
+            return rows.for_each(|(weight, &expected)| *weight *= f64::from(expected));
+        }
+        for ((weight, &expected), &none) in rows.zip(self.chances_of_none()) {
+            *weight *= f64::from(match kind {
+                SpokeKind::Inner | SpokeKind::Left => expected + none,
+                SpokeKind::Semi => 1.0 - none,
+                SpokeKind::Anti => none,
+            });
+        }
     }
 }
 
@@ -131,8 +149,8 @@ pub fn weighty_rows(strata: &[Stratum], rows: f64) -> Vec<(usize, usize)> {
     const LEAST_SHARE: f64 = 0.15;
     let mut found = Vec::new();
     for (position, (hub, spokes)) in strata.iter().enumerate() {
-        for at in 0..hub.count() {
-            let weight = weight_of(spokes, at) / hub.coverage;
+        for (at, weight) in weights_of(spokes, hub.count()).into_iter().enumerate() {
+            let weight = weight / hub.coverage;
             // Only a row of some weight can have a large error, and this spares the others the rest.
             if weight > 0.01 * rows {
                 let doubtful = spokes.iter().filter(|(spoke, _)| spoke.is_doubtful(at));
@@ -149,9 +167,11 @@ pub fn weighty_rows(strata: &[Stratum], rows: f64) -> Vec<(usize, usize)> {
     found.into_iter().take(MOST_ROWS).map(|(_, position, at)| (position, at)).collect()
 }
 
-#[inline]
-fn weight_of(spokes: &[(&Spoke, SpokeKind)], at: usize) -> f64 {
-    spokes.iter().map(|(spoke, kind)| spoke.factor(*kind, at)).product()
+/// Of the first so many rows. One spoke at a time, the loops are vectorised.
+fn weights_of(spokes: &[(&Spoke, SpokeKind)], rows: usize) -> Vec<f64> {
+    let mut weights = vec![1.0; rows];
+    spokes.iter().for_each(|(spoke, kind)| spoke.apply(*kind, &mut weights));
+    weights
 }
 
 /// The size of the join of disjoint `strata` of a hub with the same spokes. Of each it uses at most `most_rows`, so a small
@@ -163,12 +183,12 @@ pub fn star_size(strata: &[Stratum], most_rows: usize) -> JoinSize {
         let used = hub.count().min(most_rows);
         let rate = hub.coverage * used.max(1) as f64 / hub.count().max(1) as f64;
         let (mut sum, mut squares) = (0.0, 0.0);
-        for at in 0..used {
-            let weight = weight_of(spokes, at);
-            if weight > 0.0 {
-                let of_partners: f32 = spokes.iter().map(|(spoke, _)| spoke.variances[at]).sum();
-                (sum, squares) = (sum + weight, squares + weight * weight * (1.0 - rate + f64::from(of_partners)));
-            }
+        let mut of_partners = vec![0.0_f32; used];
+        for (spoke, _) in spokes {
+            of_partners.iter_mut().zip(&spoke.variances).for_each(|(total, variance)| *total += variance);
+        }
+        for (weight, of_partners) in weights_of(spokes, used).into_iter().zip(of_partners) {
+            (sum, squares) = (sum + weight, squares + weight * weight * (1.0 - rate + f64::from(of_partners)));
         }
         let common: f64 = spokes.iter().map(|(spoke, _)| spoke.common_variance.min(1.0)).sum();
         variance += (squares + common * sum * sum) / (rate * rate);

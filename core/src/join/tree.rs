@@ -41,6 +41,16 @@ pub struct KeyedPath {
 }
 
 impl JoinNode {
+    /// Whether the results of each row are known, and none is inferred from other rows.
+    pub fn is_exact(&self) -> bool {
+        self.branches.iter().all(|Branch { path, node }| match path {
+            Path::Keyed(path) if path.coverage < 1.0 => {
+                path.counts.is_some() && node.filter.is_none() && node.branches.is_empty()
+            }
+            _ => node.is_exact(),
+        })
+    }
+
     /// Whether the set has this row, and it passes.
     #[inline]
     pub(super) fn admits(&self, row: u32) -> bool {
@@ -62,7 +72,7 @@ impl Path {
     }
 
     /// That partner for each of `rows`, or a row that no set has.
-    pub(super) fn targets(&self, rows: &[u32]) -> Vec<u32> {
+    pub fn targets(&self, rows: &[u32]) -> Vec<u32> {
         match self {
             Self::Referenced(targets) => targets.gather(rows).into_iter().map(|code| code.wrapping_sub(1)).collect(),
             Self::Keyed(path) => {

@@ -3,7 +3,7 @@
 use multiversion::multiversion;
 
 /// Bits past `len` are always clear.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Bitmap {
     words: Vec<u64>,
     len: usize,

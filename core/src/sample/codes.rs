@@ -52,6 +52,16 @@ impl Codes {
         for_each_width!(self, codes => rows.iter().map(|&row| codes[row as usize].widen()).collect())
     }
 
+    /// A copy in which all other rows than `kept` have the code 0.
+    #[must_use]
+    pub fn blanked_except(&self, kept: &Bitmap) -> Self {
+        let mut copy = self.clone();
+        for_each_width!(&mut copy, codes => codes.fill(0));
+        let rows = kept.ones().take_while(|&row| row < self.rows());
+        for_each_width!(&mut copy, codes => rows.for_each(|row| codes[row] = Code::saturating(self.get(row))));
+        copy
+    }
+
     /// How many rows have each code below `codes`.
     pub fn tally(&self, codes: usize) -> Vec<u32> {
         let mut counts = vec![0; codes + 1];

@@ -98,6 +98,19 @@ impl Column {
         self.has_too_wide.then(|| self.in_code_range(TOO_WIDE_CODE..FIRST_VALUE_CODE))
     }
 
+    /// A copy in which all other rows than `kept` are NULL.
+    #[must_use]
+    pub fn blanked_except(&self, kept: &Bitmap) -> Self {
+        let codes = self.codes.blanked_except(kept);
+        let has_too_wide =
+            self.has_too_wide && self.too_wide().is_some_and(|wide| Bitmap::count_all(&[&wide, kept]) > 0);
+        Self { dictionary: self.dictionary.clone(), codes, has_too_wide }
+    }
+
+    pub fn nulls(&self) -> Bitmap {
+        self.in_code_range(NULL_CODE..NULL_CODE + 1)
+    }
+
     pub fn is_valid(&self) -> bool {
         (self.codes.largest() as usize) < self.codes()
     }

@@ -71,13 +71,16 @@ impl Offer {
 impl Leaf {
     /// `None` if it has too many filters, or a hypothetical index, whose worth only the best estimates can show.
     /// It is one of this many `partitions`, counted before pruning.
-    pub fn new(rel: Rel, partitions: usize) -> Option<Self> {
+    pub fn new(context: &Context, rel: Rel, partitions: usize) -> Option<Self> {
         if rel.indexes().any(Index::is_hypothetical) {
             return None;
         }
         let filters = Some(rel.filters()).filter(|filters| filters.len() <= ConditionSet::CAPACITY)?;
-        let conditions: Vec<_> =
-            filters.into_iter().filter(|filter| !filter.removes_no_share()).map(Condition::of).collect();
+        let conditions: Vec<_> = filters
+            .into_iter()
+            .filter(|filter| !filter.removes_no_share())
+            .map(|filter| Condition::of(context.likely().whole_form_of(rel.query, filter)))
+            .collect();
         let mut choices = Vec::new();
         if !conditions.is_empty() {
             let choice = |source, served| Choice { source, served, stock_rows: OnceCell::new(), count: None };

@@ -3,6 +3,7 @@
 use super::condition::{Condition, ConditionSet};
 use super::key::{KeyPart, KeyUse, Role};
 use crate::estimate::context::Context;
+use crate::estimate::policy::Policy;
 use crate::pg::access::{BTree, KeyTest, Lock, NotListed, RowPosition};
 use crate::pg::nodes::{Bound, Comparator, Expr, Order, Value};
 use crate::pg::planning::{Index, IndexColumn};
@@ -41,7 +42,10 @@ pub(super) fn add_rows(
     rows: &mut Vec<RowPosition>,
 ) -> Result<(), Refusal> {
     let budget = &context.budgets().dive_buffers;
-    if key.values > context.settings().max_dive_ranges as f64 || budget.is_spent() || !may_count(key) {
+    if key.values > context.settings().max_dive_ranges as f64
+        || budget.is_spent()
+        || !may_count(context, key, conditions)
+    {
         return Err(Refusal::CannotAsk);
     }
     // An empty list leaves no range, however many combinations the columns before it have.
@@ -66,15 +70,22 @@ pub(super) fn add_rows(
 }
 
 /// An exact count tells as much as reading the rows would.
-fn may_count(key: &KeyUse) -> bool {
+fn may_count(context: &Context, key: &KeyUse, conditions: &[Condition]) -> bool {
     let rel = key.index.rel;
     let may_read_columns = || {
         let counted = key.parts.iter().map(|part| part.column.expr).chain(key.index.predicate());
         counted.map(Expr::columns).collect::<Option<Vec<_>>>().is_some_and(|columns| rel.may_read(columns.concat()))
     };
+    let are_all_visible = |policy: Policy| {
+        let served = key.served.clauses(conditions).map(|clause| clause.expr);
+        policy.allows_counting(&served.chain(key.index.predicate()).collect::<Vec<_>>())
+    };
     // Without columns, this asks for the privilege on the whole table, which most users have. That of a parent does not
     // cover a column that only the child has, and that a predicate may test.
-    !rel.is_left_alone() && (!key.index.is_partial() && rel.may_read([]) || may_read_columns())
+    !rel.is_left_alone()
+        && (!key.index.is_partial() && rel.may_read([])
+            || may_read_columns()
+            || Policy::of(context, rel).is_some_and(are_all_visible))
 }
 
 /// Extends `tests` by each combination of the remaining parts' values, until `visit` fails.

@@ -51,7 +51,7 @@ impl Bound {
         if !may_stop || rels.len() > MOST_RELS || rels.iter().all(|rel| rel.is_left_alone()) {
             return None;
         }
-        let members = rels.iter().map(|&rel| Member::new(rel, most_rows_of)).collect::<Option<_>>()?;
+        let members = rels.iter().map(|&rel| Member::new(context, rel, most_rows_of)).collect::<Option<_>>()?;
         let keys = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
         let mut search = Search { context, members, keys, work: Work::NONE, driver: None };
 
@@ -151,21 +151,27 @@ impl Search<'_> {
 
 impl Member {
     /// `None` if it has a part without a bound, such as a foreign table or a function.
-    fn new(rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
+    fn new(context: &Context, rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
         let mut member = Self { rel, leaves: Vec::new(), computed_rows: 0.0, loops: None };
-        member.add(rel, 1, most_rows_of).map(|()| member)
+        member.add(context, rel, 1, most_rows_of).map(|()| member)
     }
 
     /// `rel` is one of this many `partitions`.
-    fn add(&mut self, rel: Rel, partitions: usize, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<()> {
+    fn add(
+        &mut self,
+        context: &Context,
+        rel: Rel,
+        partitions: usize,
+        most_rows_of: &dyn Fn(Query) -> Option<f64>,
+    ) -> Option<()> {
         if rel.is_parent() {
             let children = Some(rel.children()).filter(|children| self.leaves.len() + children.len() <= MOST_LEAVES)?;
             let partitions = partitions.saturating_mul(rel.partition_count().max(1));
-            return children.into_iter().try_for_each(|child| self.add(child, partitions, most_rows_of));
+            return children.into_iter().try_for_each(|child| self.add(context, child, partitions, most_rows_of));
         }
         match rel.table() {
             Some(_) if rel.is_foreign() => return None,
-            Some(_) => self.leaves.push(Leaf::new(rel, partitions)?),
+            Some(_) => self.leaves.push(Leaf::new(context, rel, partitions)?),
             None => self.computed_rows += rel.listed_rows().or_else(|| most_rows_of(rel.subquery()?))?,
         }
         Some(())

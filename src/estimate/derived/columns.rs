@@ -22,7 +22,13 @@ impl Derived {
     /// The column as the relation's scan reads it, before its filters.
     pub(super) fn column(&self, rel: Rel, column: ColumnNumber) -> Option<Profile> {
         guard::check_stack_depth();
-        if rel.is_parent() { parent_column(rel, column) } else { self.column_of_source(rel.source_of(column)?, column) }
+        if rel.is_parent() {
+            return parent_column(rel, column);
+        }
+        let source = rel
+            .source_of(column)
+            .or_else(|| Some(Source::Listed(self.levels.of(rel.query).scans.listing(rel)?.column(column)?.to_vec())));
+        self.column_of_source(source?, column)
     }
 
     fn column_of_source(&self, source: Source, column: ColumnNumber) -> Option<Profile> {

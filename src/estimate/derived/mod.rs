@@ -11,9 +11,9 @@ mod columns;
 mod groups;
 mod sampled;
 
-use super::context::Memo;
 use super::join::Survivors;
 use super::level::Levels;
+use super::memo::Memo;
 use crate::pg::ColumnNumber;
 use crate::pg::planning::{Profile, Query, Rel, RelId, SyntheticStatistics};
 use std::rc::Rc;

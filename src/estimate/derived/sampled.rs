@@ -36,7 +36,7 @@ impl Derived {
     ) -> Option<SampledValues> {
         let read = exprs.iter().map(|expr| expr.columns()).collect::<Option<Vec<_>>>()?;
         let may_run = |expr: &Expr| expr.as_column().is_some() || expr.can_run_at_plan_time();
-        if !exprs.iter().all(may_run) || !rel.may_read(read.concat()) {
+        if !exprs.iter().all(may_run) || !rel.may_read_visible(read.concat()) {
             return None;
         }
         let find = || Survivors::of(&level.scans, level.joins(), rel).map(Rc::new);

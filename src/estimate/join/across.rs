@@ -36,7 +36,7 @@ impl Joins {
         let mut sides = [self.sampler.side(a)?, self.sampler.side(b)?];
         sides.sort_by(|a, b| b.table_rows().total_cmp(&a.table_rows()));
         let may_read = |side: &Rc<Side>| {
-            side.rel.may_read(columns.iter().copied().filter(|column| column.relation == side.rel.id()))
+            side.rel.may_read_visible(columns.iter().copied().filter(|column| column.relation == side.rel.id()))
         };
         if !sides.iter().all(may_read) {
             return None;
@@ -78,7 +78,7 @@ impl Joins {
             return Some(SampledPairs { pairs, rows: [first.rows.clone(), second.rows.clone()] });
         };
         let keys: Vec<_> = self.pairs[edge].keys.iter().map(|key| key.starting_at(first.rel.id())).collect();
-        let link = keys.iter().find_map(|key| first.rows.link(&second.rows.summary, &key.numbers()));
+        let link = keys.iter().find_map(|key| first.rows.link(&second.rows, &key.numbers()));
         let root = Layout::of(&[Member::root(Rc::clone(first)), Member::below(Rc::clone(second), 0, keys)])?.root;
         let branch = root.branches.first()?;
         let partners = match branch.path {

@@ -20,8 +20,8 @@ use rowcast_core::{Estimate, Method, Observation, RowEstimate, Uncertainty, weig
 #[derive(Clone)]
 pub(super) struct Attached {
     /// From the preserved side.
-    key: KeyColumns,
-    kind: SpokeKind,
+    pub key: KeyColumns,
+    pub kind: SpokeKind,
     /// The rows for each preserved one that it was sized with, if that figure is of the same rows as the samples are.
     sized_with: Option<f64>,
 }

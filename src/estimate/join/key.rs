@@ -5,7 +5,8 @@ use crate::pg::nodes::{Column, Expr, ExprKind, KeyHasher, Order};
 use crate::pg::planning::{Clause, Query, Rel, RelId, Statistics};
 use rowcast_core::logic::Comparison;
 
-/// Pairs of a column of one relation and the equal one of another, sorted. The user may read all of them.
+/// Pairs of a column of one relation and the equal one of another, sorted. The user may read all of them,
+/// though perhaps not in every row.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct KeyColumns(pub(super) Vec<KeyPart>);
 
@@ -34,7 +35,7 @@ impl KeyColumns {
         let [from, to] = key.relations();
         let is_one_pair = from != to && key.0.iter().all(|part| (part.from.relation, part.to.relation) == (from, to));
         let may_read = |rel, column: fn(&KeyPart) -> Column| {
-            query.rel(rel).is_some_and(|rel| rel.may_read(key.0.iter().map(column)))
+            query.rel(rel).is_some_and(|rel| rel.may_read_visible(key.0.iter().map(column)))
         };
         (is_one_pair && may_read(from, |part| part.from) && may_read(to, |part| part.to)).then_some(key)
     }

@@ -81,7 +81,7 @@ fn node(members: &[Member], position: usize, rows: &Rows, unlinked: &mut Vec<Rel
 
 fn branch(members: &[Member], child: usize, parent: &Rows, unlinked: &mut Vec<RelId>) -> Option<Branch> {
     let Member { side, keys, .. } = &members[child];
-    let link = keys.iter().find_map(|key| Some((key, parent.link(&side.rows.summary, &key.numbers())?)));
+    let link = keys.iter().find_map(|key| Some((key, parent.link(&side.rows, &key.numbers())?)));
     if let Some((_, (targets, Some(referenced)))) = &link
         && let Some(node) = node(members, child, referenced, unlinked)
     {
@@ -118,7 +118,8 @@ fn key_map(parent: &Rows, child: &Rows, key: &KeyColumns) -> Option<Rc<KeyMap>> 
         Some(KeyMap::new(&parent_keys, &RowKeys::new(hashed_entries(&child_data)?, child.count())))
     };
     let builds = [parent, child].map(|rows| rows.summary.stamp.build);
-    cached(Key::JoinMap { builds, parent_set: parent.set, key: key.numbers() }, || {
+    let restrictions = [parent, child].map(Rows::restriction_fingerprint);
+    cached(Key::JoinMap { builds, restrictions, parent_set: parent.set, key: key.numbers() }, || {
         let map = without_keeping(|| guard::in_scratch_memory(make))?;
         let bytes = map.size_in_bytes();
         Some((map, bytes))

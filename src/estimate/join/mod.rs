@@ -7,6 +7,7 @@
 //! | `pair`, `key` | Before the join search, each two tables that an equality links get a selectivity. The statistics give a prior. |
 //! | `side` | Each table's filters become a bitmap over its sampled rows. |
 //! | `layout`, `sampling` | The sampled purchases are followed to their customers, and those in Oslo are counted. |
+//! | `listed` | Had one side been `unnest` of an array, its values would have become a filter of the other. |
 //! | `follow` | If a table has changed since, or the samples hardly meet, some of today's rows are followed too. |
 //! | `step` | When the planner forms a set of tables, the core's `join::inner` makes its size of those of its pairs. |
 //! | `star` | Tables that hang from one hub are sized by one pass over its sample. |
@@ -19,8 +20,10 @@ mod follow;
 mod imposed;
 mod key;
 mod layout;
+mod listed;
 mod note;
 mod one_sample;
+mod origins;
 mod padding;
 mod pair;
 mod per_row;
@@ -34,13 +37,14 @@ mod survivors;
 
 pub use key::{KeyColumns, equates_columns, equates_known_columns, knows_distinct};
 pub use note::JoinNote;
+pub use origins::Origins;
 pub use pair::Pair;
 pub use per_row::Counting;
 pub use residual::{Residual, ResidualSource};
 pub use step::JoinEstimate;
 pub use survivors::Survivors;
 
-use super::context::Memo;
+use super::memo::Memo;
 use super::scan::Scans;
 use crate::pg::planning::{Clause, EquivalenceClass, Rel, RelId, RelSet};
 use rowcast_core::Selectivity;

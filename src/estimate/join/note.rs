@@ -21,6 +21,13 @@ pub enum JoinNote {
         other: Rel,
         share: Selectivity,
     },
+    /// The list's distinct keys were estimated as a filter of the table, which this share of its rows passes.
+    Listed {
+        table: Rel,
+        list: Rel,
+        keys: usize,
+        share: Selectivity,
+    },
     Sampled {
         sample: SampledJoin,
         rows: f64,

@@ -10,6 +10,7 @@
 
 use super::JoinNote;
 use super::key::{KeyColumns, KeyPart, common_hasher, equates_known_columns};
+use super::listed::match_list;
 use super::one_sample::{KeyLookup, look_up_keys};
 use super::residual::overlap_of_key_filters;
 use super::sampling::Sampler;
@@ -51,7 +52,7 @@ impl Pair {
         let prior = pair.by_statistics(scans, &equalities, &shares);
         let all_pairs = scans.rows(rels[0]).value * scans.rows(rels[1]).value;
         let sample = sampler.sample_pair(&pair.keys, ids);
-        let is_sampled = sample.is_some();
+        let (is_sampled, mut is_listed) = (sample.is_some(), false);
         pair.is_linked = sample.as_ref().is_some_and(|sample| sample.unlinked.is_empty());
         let selectivity = match sample {
             Some(sample) => {
@@ -59,12 +60,27 @@ impl Pair {
                 pair.trace.note(|| JoinNote::Sampled { sample, rows: rows.value });
                 rows.with_value(Selectivity::new(rows.value / all_pairs))
             }
-            None => pair.without_samples(sampler, &equalities, prior),
+            None => {
+                let mut listed = [rels, [rels[1], rels[0]]]
+                    .into_iter()
+                    .filter_map(|rels| match_list(scans, rels, &equalities, &pair.trace));
+                let selectivity = listed.next().map(|found| found.selectivity);
+                is_listed = selectivity.is_some();
+                selectivity.unwrap_or_else(|| pair.without_samples(sampler, &equalities, prior))
+            }
         };
         let unique_side = pair.unique_side().map(Rel::id);
         (
             pair,
-            Edge { rels: ids, classes: shares, selectivity, is_sampled, unique_side, is_followed: false, older: None },
+            Edge {
+                rels: ids,
+                classes: shares,
+                selectivity,
+                is_sampled,
+                unique_side,
+                is_followed: is_listed,
+                older: None,
+            },
         )
     }
 

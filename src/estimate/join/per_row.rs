@@ -77,7 +77,7 @@ impl Joins {
             let (outer, filtered) = (self.sampler.side(outer)?, self.sampler.side(inner.id())?);
             let (inner_rows, inner_side) = match counting {
                 Counting::FilteredRows => (self.scans.rows(inner).value, filtered),
-                Counting::AllRows => (filtered.table_rows(), Rc::new(filtered.unfiltered())),
+                Counting::AllRows => (filtered.table_rows(), Rc::new(filtered.unfiltered()?)),
             };
             let all_pairs = self.scans.rows(outer.rel).value * inner_rows;
             let members = [Member::root(outer), Member::below(inner_side, 0, vec![key])];

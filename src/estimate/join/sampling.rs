@@ -7,7 +7,7 @@ use super::key::KeyColumns;
 use super::layout::{Layout, Member};
 use super::pair::Pair;
 use super::side::Side;
-use crate::estimate::context::Memo;
+use crate::estimate::memo::Memo;
 use crate::estimate::scan::{Scans, Sizing};
 use crate::pg::planning::{Query, Rel, RelId};
 use crate::pg::server::guard;

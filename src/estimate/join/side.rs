@@ -7,7 +7,7 @@
 //! city = 'Oslo' AND may_see(id)      a bitmap of the sampled rows in Oslo, and a scale of 1/3
 //! ```
 
-use crate::estimate::context::Memo;
+use crate::estimate::memo::Memo;
 use crate::estimate::scan::{Scan, Scans};
 use crate::pg::planning::{Clause, Rel, RelId};
 use crate::summary::Rows;
@@ -42,25 +42,30 @@ impl Side {
         if !scans.is_unique_lookup(rel.id()) {
             side.follow_change(scans.rows(rel));
         }
+        if !side.scan.is_in_sight(&side.decidable) {
+            return None;
+        }
         // A filter that no row of a small table passed mostly names one added since, which statistics judge better.
         (!side.passes_nothing()).then_some(side)
     }
 
     /// The same table with more filters.
     pub fn narrowed(&self, scans: &Scans, more: &[Clause]) -> Option<Self> {
-        let clauses = self.scan.clauses.iter().copied().chain(more.iter().map(|clause| clause.expr.into())).collect();
+        let clauses =
+            self.scan.clauses.iter().copied().chain(more.iter().map(|clause| clause.written.into())).collect();
         Self::from_scan(scans.extra_scan(self.rel, clauses)?)
     }
 
-    pub fn unfiltered(&self) -> Self {
-        Self {
+    /// `None` if some of its rows are hidden.
+    pub fn unfiltered(&self) -> Option<Self> {
+        self.rows.visible().is_none().then(|| Self {
             scale: Estimate::proven(1.0),
             decidable: Vec::new(),
             filters: Memo::default(),
             rows: self.rows.clone(),
             scan: Rc::clone(&self.scan),
             ..*self
-        }
+        })
     }
 
     /// The join of `sides`, whose samples gave `size`. `None` if one of them has no rows left.
@@ -69,6 +74,10 @@ impl Side {
         let growth = sides.iter().map(|side| side.growth).fold(0.0, f64::max);
         let tables = sides.iter().map(|side| side.rel.id()).collect();
         (scale.value > 0.0).then_some(SampledJoin { size, scale, growth, tables, unlinked, is_star: false })
+    }
+
+    pub fn judges_all_filters(&self) -> bool {
+        self.decidable.len() == self.scan.clauses.len()
     }
 
     /// The table's rows before filters, as it is now.
@@ -88,6 +97,9 @@ impl Side {
     fn from_scan(scan: Rc<Scan>) -> Option<Self> {
         let sample = scan.sample.as_ref().ok().filter(|sample| !sample.is_clustered())?;
         let (rows, growth, decidable) = (sample.rows.clone(), sample.change.growth(), scan.decidable_clauses());
+        if !rows.are_all_judged() || !scan.is_in_sight(&decidable) {
+            return None;
+        }
         let scale = scan.share_beyond(&decidable).of_rows(1.0);
         Some(Self { rel: scan.rel, rows, scale, growth, scan, decidable, filters: Memo::default() })
     }

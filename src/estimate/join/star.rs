@@ -5,7 +5,7 @@ use super::key::KeyColumns;
 use super::layout::{Layout, Member};
 use super::side::Side;
 use super::{Joins, follow};
-use crate::estimate::context::Memo;
+use crate::estimate::memo::Memo;
 use crate::pg::planning::RelId;
 use crate::pg::server::guard;
 use crate::summary::{Rows, SampledColumn};
@@ -145,8 +145,7 @@ impl Joins {
     fn heavy_rows(&self, hub: &Rc<Side>, keys: &[KeyColumns]) -> Option<HeavyRows> {
         let spoke = self.sampler.side(keys.first()?.relations()[1]).filter(|_| hub.rows.summary.coverage() < 1.0)?;
         let (key, targets, referenced) = keys.iter().find_map(|key| {
-            let (targets, referenced) =
-                spoke.rows.link(&hub.rows.summary, &key.starting_at(spoke.rel.id()).numbers())?;
+            let (targets, referenced) = spoke.rows.link(&hub.rows, &key.starting_at(spoke.rel.id()).numbers())?;
             Some((key.clone(), targets, referenced?))
         })?;
         let root = Layout::over(&[Member::root(Rc::clone(hub))], &referenced)?.root;

@@ -9,6 +9,7 @@
 
 use super::dependence::Attached;
 use super::key::{KeyColumns, equated_columns, equates_known_columns};
+use super::listed::match_list;
 use super::residual::overlap_of_key_filters;
 use super::{JoinNote, Joins};
 use crate::estimate::context::Trace;
@@ -127,6 +128,7 @@ impl Joins {
         let sampled = conditions.as_ref().and_then(|conditions| {
             self.rows_per_preserved_row(step, conditions, &clauses.filters, &self.shape_of(step.right)?, &trace)
         });
+        let sampled = sampled.or_else(|| self.rows_per_row_with_list(step, &clauses, &trace));
         let (mut rows, per_row) = match sampled {
             Some(per_row) => (Estimate { method: per_row.method, ..left.times(per_row) }, per_row),
             None => {
@@ -152,6 +154,34 @@ impl Joins {
             shape,
             special_key: conditions.map(|conditions| conditions.key),
             ..JoinEstimate::new(step, rows, trace)
+        }
+    }
+
+    /// For a semi or anti join of one table to a list, and for a left join of a list to a table.
+    fn rows_per_row_with_list(
+        &self,
+        step: JoinStep,
+        clauses: &JoinClauses,
+        trace: &Trace<JoinNote>,
+    ) -> Option<RowEstimate> {
+        let query = step.join.query;
+        let [right] = step.right.members()[..] else { return None };
+        let joined = Some(clauses.conditions.first()?.relations(query)).filter(|_| clauses.filters.is_empty())?;
+        let rels = [query.rel(*joined.iter().find(|&&rel| rel != right)?)?, query.rel(right)?];
+        match step.kind {
+            JoinKind::Semi => Some(match_list(&self.scans, rels, &clauses.conditions, trace)?.matched.of_rows(1.0)),
+            JoinKind::Anti => {
+                let matched = match_list(&self.scans, rels, &clauses.conditions, trace)?.matched;
+                let rest = matched.value.complement().get();
+                Some(Estimate::new(rest, matched.uncertainty.diluted(matched.value.get() / rest), matched.method))
+            }
+            JoinKind::Left => {
+                let partners = match_list(&self.scans, [rels[1], rels[0]], &clauses.conditions, trace)?
+                    .selectivity
+                    .of_rows(step.right.rows());
+                Some(partners.with_value(partners.value.max(1.0)))
+            }
+            JoinKind::Inner | JoinKind::Full => None,
         }
     }
 

@@ -77,7 +77,7 @@ impl BoundedSize {
             Scrutiny::None => None,
             Scrutiny::Liveness if draws::are_alive(rel, &rows) => None,
             Scrutiny::Liveness | Scrutiny::Filters => {
-                let filter = RowFilter::new(context, rel, size.others.iter().copied());
+                let filter = RowFilter::for_range(context, rel, size.others.iter().copied());
                 let drawn = effort::draw_order(rows.len()).map(|at| rows[at]);
                 let tally = draws::draw(rel, &filter, drawn, effort::ENOUGH_DRAWN_HITS);
                 tally.map(|tally| Drawn { tally, unjudged: filter.unjudged_share() })

@@ -40,6 +40,10 @@ impl Scan {
             }
         };
         let (judged, others): (Vec<_>, Vec<_>) = groups.iter().cloned().partition(|group| self.can_judge(group));
+        if !self.are_in_sight(&judged) {
+            trace.note(|| ScanNote::NoSample(NoSample::Hidden));
+            return self.combine_marginals(groups, trace);
+        }
         let Some(count) = self.count_together(sample, &judged) else { return self.combine_marginals(groups, trace) };
         trace.note(|| ScanNote::Counted(count));
         if others.is_empty() {
@@ -124,13 +128,17 @@ impl Scan {
         let count = || {
             // The fixed rules of `rowcast.correlation` also hold inside a formula over several columns.
             let may_count = self.context.settings().correlation == Correlation::Auto || group.variables.len() == 1;
-            let sample = self.sample.as_ref().ok().filter(|_| may_count && !group.variables.is_empty())?;
+            let sample = self
+                .sample
+                .as_ref()
+                .ok()
+                .filter(|_| may_count && !group.variables.is_empty() && self.is_in_sight(&group.clauses))?;
             let tally = self.tally(sample, &[group], effort)?;
             let predicted = || {
                 group
                     .pattern
                     .as_ref()
-                    .filter(|_| self.context.settings().uses_models && !tally.is_decisive())?
+                    .filter(|_| self.context.settings().uses_models && !tally.is_decisive() && !self.is_restricted())?
                     .predict(&sample.rows)
             };
             let prior = (!tally.is_exact(self.table_rows)).then(|| predicted().unwrap_or_else(|| group.belief(self)));
@@ -148,6 +156,9 @@ impl Scan {
         let tally = self.tally(sample, &groups.iter().map(Rc::as_ref).collect::<Vec<_>>(), Effort::UntilEnoughHits)?;
         if tally.is_exact(self.table_rows) || tally.is_decisive() && tally.undecided == 0 {
             return Some(self.weigh_tally(sample, tally, None));
+        }
+        if let Some(visible) = sample.rows.visible() {
+            return Some(self.weigh_tally(sample, tally, Some(self.prior_among_visible(visible, groups))));
         }
         let marginals: Vec<ScanEstimate> =
             groups.iter().map(|group| self.marginal(group, Effort::Glance, &Trace::off())).collect();

@@ -1,7 +1,8 @@
 //! Asks B-trees how many rows a scan's key ranges hold today. The core's `scan::dives` weighs the counts.
 
 use super::{DivePlan, Group, KeyRange, NoDive, Scan, ScanEstimate, ScanNote};
-use crate::estimate::context::{Memo, Trace};
+use crate::estimate::context::Trace;
+use crate::estimate::memo::Memo;
 use crate::pg::Oid;
 use crate::pg::access::{BTree, Heap, Lock, Table};
 use crate::pg::server::guard;

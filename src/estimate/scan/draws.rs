@@ -42,7 +42,7 @@ impl Scan {
         trace: &Trace<ScanNote>,
     ) -> Option<RowEstimate> {
         let others = self.all().into_iter().filter(|clause| !range.clauses.contains(clause));
-        let filter = RowFilter::new(&self.context, self.rel, others.map(|clause| self.clauses[clause]));
+        let filter = RowFilter::for_range(&self.context, self.rel, others.map(|clause| self.clauses[clause]));
         let budget = &self.context.budgets().draw_buffers;
         let picks = filter.judges_any().then(|| self.picks(&range.plan))??;
         let rows = picks.rows.iter().copied().take(draws::most_draws(picks.entries).min(budget.left()));

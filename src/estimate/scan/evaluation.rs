@@ -91,6 +91,7 @@ impl Scan {
     ) -> Option<Outcome> {
         let mut tests = self.tests(groups, rows)?;
         let mut passing = candidates.cloned().unwrap_or_else(|| Bitmap::filled(rows.count(), true));
+        rows.visible().inspect(|visible| passing.and(visible));
         passing.truncate(
             tests.iter().flat_map(|test| &test.data).map(|column| column.data.rows()).min().unwrap_or(usize::MAX),
         );

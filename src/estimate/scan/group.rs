@@ -12,6 +12,7 @@ use super::pattern::PatternTest;
 use super::{SampleCount, Scan};
 use crate::estimate::context::Trace;
 use crate::estimate::translate::Basis;
+use crate::pg::planning::Index;
 use crate::settings::Contradiction;
 use once_cell::unsync::OnceCell;
 use rowcast_core::logic::{CellSet, Distribution, Formula, Variable, probability, settle_unknowns};
@@ -171,9 +172,14 @@ impl Group {
                 variable.mentions == self.clauses.len() && self.distinct_clauses(scan).len() == 1
                     || cells.runs().len() == 1 && cells.runs().all(is_closed_range)
             }
-            // In a subplan that runs for each outer row, a third of the table would cost the index scan.
+            // In a subplan that runs for each outer row, a third of the table would cost the index scan. So it would in a generic
+            // plan, and the statement would then be planned anew for each execution.
             Formula::And(parts) => {
-                variable.meets_runtime_value && parts.len() == 2 && parts.iter().all(Formula::is_unknown_bound)
+                let is_indexed =
+                    || scan.rel.indexes().flat_map(Index::key_expressions).any(|key| key.equals(variable.expr));
+                (variable.meets_runtime_value || is_indexed())
+                    && parts.len() == 2
+                    && parts.iter().all(Formula::is_unknown_bound)
             }
             _ => false,
         }

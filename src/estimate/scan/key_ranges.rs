@@ -6,6 +6,7 @@
 //! ```
 
 use super::{Group, NoDive, Scan};
+use crate::estimate::policy::Policy;
 use crate::estimate::translate::Variable;
 use crate::pg::access::KeyTest;
 use crate::pg::nodes::{Bound, Expr};
@@ -55,16 +56,20 @@ impl Scan {
         if plans.is_empty() {
             return Err(refusal);
         }
-        // An exact count tells as much as reading the rows would.
-        plans.retain(|plan| {
-            let tested = plan.columns.iter().map(|key| key.column.expr).chain(plan.index.predicate());
-            tested
-                .map(Expr::columns)
-                .collect::<Option<Vec<_>>>()
-                .is_some_and(|columns| self.rel.may_read(columns.concat()))
-        });
+        plans.retain(|plan| self.may_count(plan, groups));
         plans.sort_by_key(|plan| (Reverse(plan.groups.len()), plan.ranges.len()));
         if plans.is_empty() { Err(NoDive::Hidden) } else { Ok(plans) }
+    }
+
+    /// An exact count tells as much as reading the rows would.
+    pub(super) fn may_count(&self, plan: &DivePlan, groups: &[Rc<Group>]) -> bool {
+        let tested = plan.columns.iter().map(|key| key.column.expr).chain(plan.index.predicate());
+        let are_all_visible = |policy: &Policy| {
+            let counted = Group::clauses_of(plan.groups.iter().map(|&group| &*groups[group]));
+            policy.allows_counting(&[self.exprs(&counted), plan.index.predicate()].concat())
+        };
+        tested.map(Expr::columns).collect::<Option<Vec<_>>>().is_some_and(|columns| self.rel.may_read(columns.concat()))
+            || self.policy().is_some_and(are_all_visible)
     }
 
     pub(super) fn key_tests(&self, plan: &DivePlan, range: &KeyRange) -> Vec<KeyTest<'_>> {
@@ -98,6 +103,17 @@ impl Scan {
     }
 
     fn plan_dive(&self, index: Index, groups: &[Rc<Group>]) -> Result<DivePlan, NoDive> {
+        let mut plan = self.plan_ranges(index, groups)?;
+        let is_useful = if !index.is_partial() {
+            !plan.groups.is_empty()
+        } else {
+            index.btree_columns().next().is_some() && self.add_predicate(&mut plan, groups)
+        };
+        if is_useful { Ok(plan) } else { Err(NoDive::NoFittingIndex) }
+    }
+
+    /// Without a group on its first column, the one range is the whole index.
+    pub(super) fn plan_ranges(&self, index: Index, groups: &[Rc<Group>]) -> Result<DivePlan, NoDive> {
         let settings = self.context.settings();
         let mut plan = DivePlan {
             index,
@@ -126,12 +142,7 @@ impl Scan {
                 break;
             }
         }
-        let is_useful = if !index.is_partial() {
-            !plan.groups.is_empty()
-        } else {
-            index.btree_columns().next().is_some() && self.add_predicate(&mut plan, groups)
-        };
-        if is_useful { Ok(plan) } else { Err(NoDive::NoFittingIndex) }
+        Ok(plan)
     }
 
     /// A partial index also counts the groups that its predicate implies. False if it lacks rows that pass `groups`, which

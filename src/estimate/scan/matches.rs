@@ -62,7 +62,9 @@ impl Scan {
         let mut tests = 0;
         group.formula.for_each_leaf(&mut |_| tests += 1);
         let coded = (tests <= MOST_TESTS).then(|| self.formula_matches(&group.formula, rows)).flatten();
-        coded.or_else(|| group.pattern.as_ref()?.matches(rows))
+        let matches = coded.or_else(|| group.pattern.as_ref()?.matches(rows))?;
+        let visible = rows.visible().map(|visible| Matches::with_undecided(visible.clone(), None));
+        Some(visible.iter().fold(matches, Matches::and))
     }
 
     /// The rows that pass, if that can be known of every row with little work.

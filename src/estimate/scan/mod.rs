@@ -14,7 +14,9 @@
 //! | `draws`, `row_filter` | Had the hits been few, rows would be drawn from that index, and tested for `state`. |
 //! | `candidates` | A join may ask for some of the rows that pass today. |
 //!
-//! In a short statement, `bounded` and `draws` take the place of all steps after the first.
+//! In a short statement, `bounded` and `draws` take the place of all steps after the first. Under row security, `visibility`
+//! first hides some of the sample. `values` allows for those of subqueries.
+//! `strata` and `head` show later stages which rows pass, and which come first in an index.
 
 mod bounded;
 mod candidates;
@@ -23,6 +25,7 @@ mod dive;
 mod draws;
 mod evaluation;
 mod group;
+mod head;
 mod key_ranges;
 mod matches;
 mod note;
@@ -31,23 +34,32 @@ mod prior;
 mod row_filter;
 mod sample;
 mod size;
+mod strata;
 mod today;
+mod values;
+mod visibility;
 
 pub use bounded::BoundedSize;
 pub use candidates::{Candidates, Provenance};
 pub use draws::Drawn;
 pub use evaluation::{Verdict, judge_row, load_row};
 pub use group::Group;
+pub use head::{Head, HeadRead};
 pub use key_ranges::{DivePlan, KeyRange};
 pub use note::{Combined, NoDive, SampleCount, ScanNote};
 pub use pattern::PatternTest;
-pub use row_filter::{ReadyFilter, RowFilter, may_draw};
+pub use row_filter::{ReadyFilter, RowFilter, may_draw, may_draw_from_range};
 pub use sample::{NoSample, Sample};
 pub use size::{RelSize, Scans, Sizing};
+pub use strata::Stratum;
 pub use today::Changes;
 
-use super::context::{Context, Memo, Trace};
+use super::context::{Context, Trace};
+
+use super::memo::Memo;
+use super::policy::Policy;
 use super::translate::{Described, Logic, describe};
+
 use crate::pg::planning::{Clause, Rel};
 use crate::pg::{ColumnNumber, Oid};
 use crate::settings::Correlation;
@@ -84,6 +96,8 @@ pub struct Scan {
     new_rows: Memo<Vec<ColumnNumber>, Option<Rc<NewRowSample>>>,
     /// An expression has turned out to be costly, or errors cannot be caught now.
     has_stopped_evaluating: Cell<bool>,
+    policy: OnceCell<Option<Policy>>,
+    clauses_in_sight: Memo<Vec<usize>, bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -112,6 +126,7 @@ impl Scan {
         sample: impl FnOnce(&[Clause]) -> Result<Sample, NoSample>,
     ) -> Option<Self> {
         clauses.retain(|clause| !clause.removes_no_share());
+        clauses.iter_mut().for_each(|clause| *clause = context.likely_form(*clause));
         let logic = Logic::of(rel.query, clauses.iter().map(|clause| clause.expr))?;
         let sample = sample(&clauses);
         let mut scan = Self {
@@ -130,6 +145,8 @@ impl Scan {
             changes: Memo::default(),
             new_rows: Memo::default(),
             has_stopped_evaluating: Cell::new(false),
+            policy: OnceCell::new(),
+            clauses_in_sight: Memo::default(),
         };
         if scan.is_sample_outdated() {
             (scan.sample, scan.groups) = (Err(NoSample::Contradicted), Memo::default());
@@ -144,6 +161,10 @@ impl Scan {
 
     /// With all evidence, for today's rows.
     pub fn estimate(&self, clauses: &[usize], trace: &Trace<ScanNote>) -> ScanEstimate {
+        self.with_doubt_of_values(clauses, self.estimate_as_given(clauses, trace))
+    }
+
+    fn estimate_as_given(&self, clauses: &[usize], trace: &Trace<ScanNote>) -> ScanEstimate {
         let groups = self.groups(clauses);
         let older = self.combine(&groups, trace);
         if older.is_current {
@@ -241,7 +262,7 @@ impl Scan {
 
     /// Those of `rows`, which are rows of this table, that pass clauses from [`Self::decidable_clauses`].
     pub fn passing(&self, clauses: &[usize], rows: &Rows) -> Option<Bitmap> {
-        let mut passing = Bitmap::filled(rows.count(), true);
+        let mut passing = rows.visible().cloned().unwrap_or_else(|| Bitmap::filled(rows.count(), true));
         for group in self.groups(clauses) {
             passing.and(&self.decide(&group, rows)?);
         }
@@ -268,7 +289,7 @@ impl Scan {
 
     /// Whether a newer ANALYZE has seen one of the columns, and found something else than the sample shows.
     fn is_sample_outdated(&self) -> bool {
-        let Ok(sample) = &self.sample else { return false };
+        let Some(sample) = self.sample.as_ref().ok().filter(|_| self.rel.policy().is_none()) else { return false };
         let mut columns = self.logic.variables.iter().filter_map(|variable| variable.expr.as_column());
         columns.any(|column| sample.rows.summary.predates_statistics(column.number))
             && self.groups(&self.all()).iter().any(|group| group.contradicts_statistics(self))

@@ -23,11 +23,21 @@ struct Test {
 }
 
 impl RowFilter {
+    /// For any rows of the table.
     pub fn new(context: &Context, rel: Rel, filters: impl IntoIterator<Item = Clause>) -> Self {
+        Self::with_access(rel, filters, |columns| may_draw(context, rel, columns))
+    }
+
+    /// For the rows of a key range that the user may count. All of those are visible to it.
+    pub fn for_range(context: &Context, rel: Rel, filters: impl IntoIterator<Item = Clause>) -> Self {
+        Self::with_access(rel, filters, |columns| may_draw_from_range(context, rel, columns))
+    }
+
+    fn with_access(rel: Rel, filters: impl IntoIterator<Item = Clause>, may_read: impl Fn(&[Column]) -> bool) -> Self {
         let (mut judged, mut unjudged) = (Vec::new(), Vec::new());
         for filter in filters {
             let columns = filter.expr.columns().filter(|columns| !columns.is_empty());
-            match columns.filter(|columns| filter.expr.can_run_at_plan_time() && may_draw(context, rel, columns)) {
+            match columns.filter(|columns| filter.expr.can_run_at_plan_time() && may_read(columns)) {
                 Some(columns) => judged.push((filter.expr, columns)),
                 None => unjudged.push(filter),
             }
@@ -87,7 +97,15 @@ impl ReadyFilter {
 
 /// Whether the values of these columns may be read from the table's rows.
 pub fn may_draw(context: &Context, rel: Rel, columns: &[Column]) -> bool {
+    rel.may_read(columns.iter().copied()) && may_be_sampled(context, rel, columns)
+}
+
+/// The same of the rows in a key range that the user may count.
+pub fn may_draw_from_range(context: &Context, rel: Rel, columns: &[Column]) -> bool {
+    rel.may_read_visible(columns.iter().copied()) && may_be_sampled(context, rel, columns)
+}
+
+fn may_be_sampled(context: &Context, rel: Rel, columns: &[Column]) -> bool {
     context.settings().uses_samples
-        && rel.may_read(columns.iter().copied())
         && rel.table().is_some_and(|table| summary::may_sample(table, columns.iter().map(|column| column.number)))
 }

@@ -1,8 +1,7 @@
 //! Which sample, if any, may speak for a scan.
 
 use crate::estimate::context::Context;
-use crate::pg::nodes::Expr;
-use crate::pg::planning::{Clause, Rel};
+use crate::pg::planning::Rel;
 use crate::summary::{Change, Rows, TableState, Writes, dynamic_sample};
 use once_cell::unsync::OnceCell;
 use rowcast_core::Uncertainty;
@@ -40,7 +39,8 @@ pub enum NoSample {
 
 impl Sample {
     /// The stored sample if it is current enough, and otherwise one that is taken now, unless statistics will do.
-    pub(super) fn find(context: &Context, rel: Rel, clauses: &[Clause]) -> Result<Self, NoSample> {
+    /// `may_read` tells whether the user may have any.
+    pub(super) fn find(context: &Context, rel: Rel, may_read: impl FnOnce() -> bool) -> Result<Self, NoSample> {
         let table = rel.table().ok_or(NoSample::NotATable)?;
         if rel.is_parent() && !rel.is_partitioned() {
             return Err(NoSample::InheritanceParent);
@@ -48,8 +48,7 @@ impl Sample {
         if !context.settings().uses_samples {
             return Err(NoSample::Disabled);
         }
-        let mentions = clauses.iter().flat_map(|clause| clause.expr.column_expressions());
-        if !rel.may_read(mentions.filter_map(Expr::as_column)) {
+        if !may_read() {
             return Err(NoSample::Hidden);
         }
         let state = TableState::of(table).ok_or(NoSample::StorageLocked)?;
@@ -70,6 +69,11 @@ impl Sample {
         }
         let summary = dynamic_sample(table).filter(|summary| summary.own_rows().count() > 0).ok_or(NoSample::NoRows)?;
         Ok(Self { rows: summary.own_rows(), change: Change::since_summary(&summary, None), writes: OnceCell::new() })
+    }
+
+    /// `rows` are its own, perhaps restricted.
+    pub(super) fn with_rows(&self, rows: Rows) -> Self {
+        Self { rows, change: self.change, writes: OnceCell::new() }
     }
 
     /// To the table, since the sample was taken.

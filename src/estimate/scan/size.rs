@@ -2,9 +2,14 @@
 
 use super::{BoundedSize, NoSample, Sample, Scan, ScanEstimate, ScanNote};
 use crate::estimate::bound::{Bound, BoundedScan};
-use crate::estimate::context::{Context, Memo, Trace};
+use crate::estimate::context::{Context, Trace};
+use crate::estimate::listing::Listing;
+use crate::estimate::memo::Memo;
+use crate::estimate::policy::Policy;
 use crate::pg::access::TableSize;
+use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
+use crate::settings::Correlation;
 use crate::summary::Change;
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
 use rustc_hash::FxHashSet;
@@ -22,6 +27,8 @@ pub struct Scans {
     pub context: Context,
     scans: Memo<RelId, Option<Rc<Scan>>>,
     sizes: Memo<RelId, Rc<RelSize>>,
+    restricted_samples: Memo<RelId, Result<Rc<Sample>, NoSample>>,
+    listings: Memo<RelId, Option<Rc<Listing>>>,
     /// The partitions that have more than [`MOST_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
     changed_partitions: Cell<usize>,
@@ -84,6 +91,8 @@ impl Scans {
             context,
             scans: Memo::default(),
             sizes: Memo::default(),
+            restricted_samples: Memo::default(),
+            listings: Memo::default(),
             crowded: RefCell::default(),
             changed_partitions: Cell::new(0),
         }
@@ -135,6 +144,11 @@ impl Scans {
         self.scans.get_or_make(rel.id(), || self.new_scan(rel, rel.filters()))
     }
 
+    /// The same for asking indexes, which loads no summary.
+    pub fn scan_without_sample(&self, rel: Rel) -> Option<Scan> {
+        Scan::new(&self.context, rel, rel.filters(), |_| Err(NoSample::ShortStatement))
+    }
+
     /// The same, if an estimate has needed it.
     pub fn known_scan(&self, rel: RelId) -> Option<Rc<Scan>> {
         self.scans.get(&rel)?
@@ -151,9 +165,30 @@ impl Scans {
     fn new_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
         let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id()) && !self.stands_out(rel);
         let sample = |clauses: &[Clause]| {
-            if is_crowded { Err(NoSample::OneOfManyPartitions) } else { Sample::find(&self.context, rel, clauses) }
+            if is_crowded { Err(NoSample::OneOfManyPartitions) } else { self.sample(rel, clauses) }
         };
         Scan::new(&self.context, rel, clauses, sample).map(Rc::new)
+    }
+
+    fn sample(&self, rel: Rel, clauses: &[Clause]) -> Result<Sample, NoSample> {
+        let columns = || clauses.iter().flat_map(|clause| clause.expr.column_expressions()).filter_map(Expr::as_column);
+        let Some(policy) = Policy::of(&self.context, rel) else {
+            return Sample::find(&self.context, rel, || rel.may_read(columns()));
+        };
+        let exprs: Vec<Expr> = clauses.iter().map(|clause| clause.expr).collect();
+        if self.context.settings().correlation != Correlation::Auto || !policy.allows_counting(&exprs) {
+            return Sample::find(&self.context, rel, || false);
+        }
+        let restrict =
+            || Sample::find(&self.context, rel, || true)?.under_policy(&self.context, rel, &policy).map(Rc::new);
+        self.restricted_samples.get_or_make(rel.id(), restrict).map(|sample| sample.with_rows(sample.rows.clone()))
+    }
+
+    /// `None` unless the query spells out its rows.
+    pub fn listing(&self, rel: Rel) -> Option<Rc<Listing>> {
+        // The planner may ask before it has planned a subquery.
+        let is_ready = rel.subquery().is_some() || !rel.is_subquery();
+        is_ready.then(|| self.listings.get_or_make(rel.id(), || Listing::of(&self.context, rel).map(Rc::new)))?
     }
 
     /// Whether one of many partitions has changed in size, so that its parent's sample does not speak for it. Mostly only

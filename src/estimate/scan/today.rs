@@ -78,9 +78,13 @@ impl Scan {
     pub(super) fn changes(&self, groups: &[Rc<Group>]) -> Option<Rc<Changes>> {
         let (sample, written) = self.written()?;
         let judged: Vec<Rc<Group>> = groups.iter().filter(|group| self.can_judge(group)).cloned().collect();
+        if !groups.is_empty() && !self.are_in_sight(&judged) {
+            return None;
+        }
         self.changes.get_or_make(Group::clauses_of(judged.iter().map(Rc::as_ref)), || {
             let new_rows = self.new_rows(&[])?;
             let count = |(rows, error): &(Rows, f64)| {
+                let rows = &sample.rows.restrict_alike(rows)?;
                 let (tally, passing) = self.tally_in(rows, &judged, Effort::UntilEnoughHits)?;
                 let (independent_share, most_hits_on_a_page) = match tally.is_decisive() {
                     true => (Selectivity::new(0.0), 0),
@@ -137,6 +141,13 @@ impl Scan {
 
     /// The product of the groups' shares among `rows`. One that none of them passes has its share among the old rows.
     fn independent_share(&self, rows: &Rows, groups: &[Rc<Group>]) -> Selectivity {
+        if let Some(visible) = rows.visible().filter(|_| !groups.is_empty()) {
+            let of_visible =
+                |matches: Matches| Selectivity::new(matches.passing.count() as f64 / visible.count().max(1) as f64);
+            let among_visible: Selectivity =
+                groups.iter().filter_map(|group| self.matches(group, rows)).map(of_visible).product();
+            return among_visible * Selectivity::new(visible.count() as f64 / visible.rows() as f64);
+        }
         let share = |group: &Rc<Group>| match self.matches(group, rows).map_or(0, |matches| matches.passing.count()) {
             0 => group.best_known(self).value,
             hits => Selectivity::new(hits as f64 / rows.count() as f64),
@@ -144,12 +155,12 @@ impl Scan {
         groups.iter().map(share).product()
     }
 
-    fn survival(&self, written: &WrittenTable, hits: &Bitmap) -> Option<Survival> {
+    pub(super) fn survival(&self, written: &WrittenTable, hits: &Bitmap) -> Option<Survival> {
         let budget = &self.context.budgets().draw_buffers;
         budget.spend_buffers(|| written.survival(hits, budget.left()))
     }
 
-    fn written(&self) -> Option<(&Sample, &WrittenTable)> {
+    pub(super) fn written(&self) -> Option<(&Sample, &WrittenTable)> {
         let sample = self.sample.as_ref().ok().filter(|_| self.context.settings().correlation == Correlation::Auto)?;
         if let Writes::Possible(written) = sample.writes() { Some((sample, written)) } else { None }
     }

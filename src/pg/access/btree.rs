@@ -152,7 +152,7 @@ impl BTree {
     }
 
     /// `None` if the index is empty, or the limit on pages is reached.
-    fn root(&self) -> Option<Box<Page>> {
+    pub(super) fn root(&self) -> Option<Box<Page>> {
         self.root.set(self.root.get().or_else(|| Some(self.page(0)?.root()?.block)));
         self.page(self.root.get()?)
     }

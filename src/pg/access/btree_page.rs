@@ -68,7 +68,7 @@ impl Page {
     }
 
     pub fn has_siblings(&self) -> bool {
-        self.word(SPECIAL_START) != 0 || self.right() != 0
+        self.left() != 0 || self.right() != 0
     }
 
     pub fn is_null(&self, entry: usize, column: usize) -> bool {
@@ -84,6 +84,10 @@ impl Page {
     pub fn is_removed(&self) -> bool {
         const DELETED_OR_HALF_DEAD: u16 = 1 << 2 | 1 << 4;
         self.half(SPECIAL_START + 12) & DELETED_OR_HALF_DEAD != 0
+    }
+
+    pub fn left(&self) -> u32 {
+        self.word(SPECIAL_START)
     }
 
     pub fn right(&self) -> u32 {

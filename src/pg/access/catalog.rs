@@ -137,6 +137,18 @@ pub fn recorded_size(table: Oid) -> Option<TableSize> {
     }
 }
 
+pub fn has_row_security(table: Oid) -> bool {
+    // SAFETY: the row is read while it is pinned.
+    unsafe {
+        let Some(row) = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into()).as_mut() else {
+            return false;
+        };
+        let is_enabled = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relrowsecurity;
+        pg_sys::ReleaseSysCache(row);
+        is_enabled
+    }
+}
+
 pub fn table_name(oid: Oid) -> String {
     // SAFETY: a catalog look-up, which gives null for what does not exist.
     unsafe { text::from_c(pg_sys::get_rel_name(oid)) }

@@ -14,6 +14,7 @@ use rowcast_core::sample::MAX_VALUE_BYTES;
 /// Built-in functions that are stable only because they read a setting or the clock.
 const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
     "age",
+    "array_in",
     "array_to_string",
     "concat",
     "concat_ws",
@@ -28,6 +29,7 @@ const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
     "length",
     "now",
     "overlaps",
+    "pg_has_role",
     "phraseto_tsquery",
     "plainto_tsquery",
     "session_user",

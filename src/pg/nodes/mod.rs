@@ -2,15 +2,18 @@
 
 mod built_in;
 mod cheap;
+mod compose;
 mod deparse;
 mod elements;
 mod evaluate;
 mod expr;
 mod function;
 mod hash;
+mod late_values;
 mod layout;
 mod order;
 mod safety;
+mod set_function;
 mod support;
 pub mod text;
 mod value;
@@ -20,4 +23,5 @@ pub use expr::{Column, Expr, ExprKind, PatternOperator, TruthTest};
 pub use hash::KeyHasher;
 pub use layout::Layout;
 pub use order::{Comparator, Order};
+pub use set_function::SetCall;
 pub use value::{Bound, Value};

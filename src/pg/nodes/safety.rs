@@ -107,6 +107,11 @@ impl Expr {
                         .into_iter()
                         .all(|helper| Support::of_function(helper) != Support::Refused)
                 }
+                // Reading an array from text runs the checks of its elements' domain.
+                NodeTag::T_CoerceViaIO => {
+                    is_built_in(self.type_oid()) || pg_sys::get_element_type(self.type_oid()) == Oid::INVALID
+                }
+                NodeTag::T_FuncExpr => self.cast::<pg_sys::FuncExpr>().funcid.to_u32() != pg_sys::F_ARRAY_IN,
                 NodeTag::T_RowCompareExpr => {
                     let node = self.cast::<pg_sys::RowCompareExpr>();
                     oids(node.opfamilies).into_iter().chain(oids(node.opnos)).all(is_built_in)

@@ -5,17 +5,35 @@ use crate::pg::list::{items, make_list, members};
 use crate::pg::nodes::Expr;
 use pgrx::pg_sys::{self, Node, NodeTag, RestrictInfo};
 use rowcast_core::Selectivity;
+use std::hash::{Hash, Hasher};
 
 /// An expression that must be true, with the planner's notes on it if it is one of the planner's own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug)]
 pub struct Clause {
+    /// What estimators read. It may have likely values in the place of the results of subqueries.
     pub expr: Expr,
+    /// What the plan will test. It alone may be shown, and tells one clause from another.
+    pub written: Expr,
     pub(in crate::pg) info: *mut RestrictInfo,
 }
 
 impl From<Expr> for Clause {
     fn from(expr: Expr) -> Self {
-        Self { expr, info: std::ptr::null_mut() }
+        Self { expr, written: expr, info: std::ptr::null_mut() }
+    }
+}
+
+impl PartialEq for Clause {
+    fn eq(&self, other: &Self) -> bool {
+        (self.written, self.info) == (other.written, other.info)
+    }
+}
+
+impl Eq for Clause {}
+
+impl Hash for Clause {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        (self.written, self.info).hash(hasher);
     }
 }
 
@@ -27,11 +45,15 @@ impl Clause {
     }
 
     pub(in crate::pg) unsafe fn new(info: *mut RestrictInfo) -> Self {
-        Self { expr: Expr(unsafe { (*info).clause }.cast()), info }
+        Self { info, ..Expr(unsafe { (*info).clause }.cast()).into() }
+    }
+
+    pub fn has_likely_values(self) -> bool {
+        self.expr != self.written
     }
 
     pub(in crate::pg) fn node(self) -> *mut Node {
-        if self.info.is_null() { self.expr.0 } else { self.info.cast() }
+        if self.info.is_null() || self.has_likely_values() { self.expr.0 } else { self.info.cast() }
     }
 
     pub(in crate::pg) fn info<'a>(self) -> Option<&'a mut RestrictInfo> {
@@ -59,7 +81,10 @@ impl Clause {
 
     /// What Postgres has worked out for it, if it is one of the relation's own filters.
     pub(super) fn known_selectivity(self, rel: Rel) -> Option<Selectivity> {
-        let share = self.info().map(|info| info.norm_selec).filter(|share| (0.0..=1.0).contains(share))?;
+        let share = self
+            .info()
+            .map(|info| info.norm_selec)
+            .filter(|share| (0.0..=1.0).contains(share) && !self.has_likely_values())?;
         // SAFETY: a list of `RestrictInfo`s.
         unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(share))
     }

@@ -2,7 +2,7 @@
 
 use super::{Query, Rel, RelId};
 use crate::pg::list::items;
-use crate::pg::nodes::Expr;
+use crate::pg::nodes::{Expr, SetCall};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ffi::CStr;
@@ -64,6 +64,10 @@ impl Rel {
                         Expr(pg_sys::get_tle_by_resno((*entry.subquery).targetList, column).as_ref()?.expr.cast());
                     Some((expr.type_oid(), expr.collation()))
                 }
+                RTEKind::RTE_FUNCTION => {
+                    let model = self.set_calls()?.into_iter().flat_map(SetCall::models).nth(at)?;
+                    Some((model.type_oid(), model.collation()))
+                }
                 RTEKind::RTE_CTE | RTEKind::RTE_VALUES => {
                     let [types, collations] =
                         [entry.coltypes, entry.colcollations].map(|list| crate::pg::list::oids(list));
@@ -72,6 +76,10 @@ impl Rel {
                 _ => None,
             }
         }
+    }
+
+    pub fn is_subquery(self) -> bool {
+        self.query.entry(self.id()).rtekind == RTEKind::RTE_SUBQUERY
     }
 
     pub fn is_security_barrier(self) -> bool {
@@ -158,7 +166,7 @@ impl Query {
         Rel { query: self, rel }.path_rows()
     }
 
-    fn keys(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
+    pub(super) fn keys(self, clauses: *mut pg_sys::List) -> Option<Vec<Expr>> {
         // SAFETY: sort-group clauses refer to this target list.
         let keys =
             || unsafe { items(pg_sys::get_sortgrouplist_exprs(clauses, self.parse().targetList)).map(Expr).collect() };

@@ -73,6 +73,17 @@ impl Query {
         self.special_joins().any(|join| join.jointype == JoinType::JOIN_ANTI)
     }
 
+    pub fn has_semi_join(self) -> bool {
+        self.special_joins().any(|join| join.jointype == JoinType::JOIN_SEMI)
+    }
+
+    /// Whether its LIMIT or OFFSET is a `$n` that is not bound yet.
+    pub fn has_unbound_limit(self) -> bool {
+        [self.parse().limitCount, self.parse().limitOffset]
+            .into_iter()
+            .any(|node| !node.is_null() && Expr(node).has_client_parameters())
+    }
+
     fn keeps_ties(self) -> bool {
         self.parse().limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES
     }
@@ -88,6 +99,13 @@ impl Rel {
     pub fn is_on_a_right_side(self) -> bool {
         // SAFETY: a valid set.
         self.query.special_joins().any(|join| unsafe { pg_sys::bms_is_member(self.id() as i32, join.syn_righthand) })
+    }
+
+    /// Whether it lies on the right side of a left join, where its filters drop no row of the result.
+    pub fn is_optional(self) -> bool {
+        let mut joins = self.query.special_joins().filter(|join| join.jointype == JoinType::JOIN_LEFT);
+        // SAFETY: a valid set.
+        joins.any(|join| unsafe { pg_sys::bms_is_member(self.id() as i32, join.syn_righthand) })
     }
 
     /// Its rows, if the query spells them out: a VALUES list, `unnest` of a constant, or the one row of an empty FROM.

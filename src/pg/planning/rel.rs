@@ -2,7 +2,7 @@
 
 use super::{Clause, Index, Query, RelId};
 use crate::pg::access::TableSize;
-use crate::pg::list::{items, make_set, members};
+use crate::pg::list::{items, members};
 use crate::pg::nodes::{Column, Expr, text};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, RTEKind, RelOptInfo, RelOptKind};
@@ -122,10 +122,15 @@ impl Rel {
         if self.raw().reloptkind == RelOptKind::RELOPT_BASEREL {
             return Some(expr);
         }
-        // SAFETY: a child has a link.
-        let parent =
-            self.query.rel(unsafe { (**self.query.raw().append_rel_array.add(self.id() as usize)).parent_relid })?;
+        let parent = self.parent()?;
         parent.child_column(self, parent.inherited(expr)?.as_column()?.number).map(Expr::uncast)
+    }
+
+    /// The relation that it is a partition, an inheritance child or a branch of.
+    pub fn parent(self) -> Option<Self> {
+        // SAFETY: a child has a link.
+        let link = || unsafe { &**self.query.raw().append_rel_array.add(self.id() as usize) };
+        (self.raw().reloptkind == RelOptKind::RELOPT_OTHER_MEMBER_REL).then(|| self.query.rel(link().parent_relid))?
     }
 
     /// Whether all rows with the same value in `column` lie in one partition.
@@ -168,43 +173,6 @@ impl Rel {
         let mut declared =
             unsafe { items::<pg_sys::StatisticExtInfo>(self.raw().statlist).map(|object| members((*object).keys)) };
         declared.any(|keys| columns.iter().all(|column| keys.contains(&(column.number as u32))))
-    }
-
-    /// Whether the user could read these columns of all rows of this table: the test for using anything but
-    /// `pg_statistic`.
-    pub fn may_read(self, columns: impl IntoIterator<Item = Column>) -> bool {
-        let offset = |column: Column| (i32::from(column.number) - pg_sys::FirstLowInvalidHeapAttributeNumber) as u32;
-        // SAFETY: the function takes a table's position, and column numbers offset in this way.
-        self.table().is_some()
-            && !self.query.may_be_behind_barrier()
-            && !self.stands_in_for_another_user()
-            && unsafe {
-                pg_sys::all_rows_selectable(self.query.root, self.id(), make_set(columns.into_iter().map(offset)))
-            }
-    }
-
-    /// Postgres 18 merges the two sides of a self-join into one, whose privileges then seem to hold for both's filters.
-    #[cfg(feature = "pg18")]
-    fn stands_in_for_another_user(self) -> bool {
-        if self.parent_members().is_some() {
-            return false;
-        }
-        // SAFETY: a level has its query, with lists of entries and of their privileges.
-        unsafe {
-            let (parse, own) = (&*self.query.raw().parse, self.query.entry(self.id()));
-            let user = |entry: &pg_sys::RangeTblEntry| {
-                let mut privileges = items::<pg_sys::RTEPermissionInfo>(parse.rteperminfos);
-                Some((*privileges.nth((entry.perminfoindex as usize).checked_sub(1)?)?).checkAsUser)
-            };
-            let entries = (1..).zip(items::<pg_sys::RangeTblEntry>(parse.rtable).map(|entry| &*entry));
-            let mut merged = entries.filter(|&(id, entry)| entry.relid == own.relid && self.query.rel(id).is_none());
-            merged.any(|(_, entry)| user(entry).is_some_and(|other| Some(other) != user(own)))
-        }
-    }
-
-    #[cfg(not(feature = "pg18"))]
-    fn stands_in_for_another_user(self) -> bool {
-        false
     }
 
     /// As EXPLAIN names it.

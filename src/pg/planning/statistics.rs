@@ -98,7 +98,12 @@ impl Statistics {
 
     /// The share of rows that hold the most common value, if any is listed.
     pub fn top_share(&self) -> Option<f64> {
-        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).shares.first().copied()
+        self.common_shares().first().copied()
+    }
+
+    /// The shares of the most common values, from the greatest. Postgres's own estimates show these to any user.
+    pub fn common_shares(&self) -> Vec<f64> {
+        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).shares
     }
 
     /// Whether they have the most common elements of an array, or words of a document.

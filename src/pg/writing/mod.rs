@@ -1,14 +1,18 @@
 //! Everything that changes the planner's structures. Only `apply` and `entry` may use it.
 
+mod cached_plan;
 mod clauses;
+mod early_stop;
 mod index_paths;
 mod paths;
 mod rows;
 
+pub use cached_plan::{expire_plans, make_expiring, prefer_custom_plans};
 pub use clauses::{
     ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity, set_matched_share, waive_startup_cost,
     with_cost,
 };
+pub use early_stop::{offer_walks_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
 pub use index_paths::{IndexShares, replace_cost_estimator, with_shares};
 pub use paths::{discount, recost_bitmap, remake_repeated_scans};
-pub use rows::{scale_paths, set_rows, set_rows_per_loop, update_paths};
+pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};

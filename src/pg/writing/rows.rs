@@ -16,6 +16,12 @@ pub fn set_rows(rel: Rel, rows: f64) {
     }
 }
 
+/// Sets the rows before filters. The same share of them passes as before.
+pub fn set_tuples(rel: Rel, tuples: f64) {
+    let rel = rel.raw();
+    (rel.rows, rel.tuples) = (whole_rows(rel.rows * tuples / rel.tuples.max(1.0)), whole_rows(tuples));
+}
+
 /// Paths that exist already follow with [`update_paths`].
 pub fn set_rows_per_loop(parameterization: Parameterization, rows: f64) {
     // SAFETY: valid for the run.

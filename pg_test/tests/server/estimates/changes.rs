@@ -192,7 +192,7 @@ fn new_rows_are_hidden_from_whoever_the_sample_is() -> Result<()> {
     database.execute(&format!("CREATE ROLE {clerk}; GRANT SELECT ON member, loan TO {clerk}"))?;
     let hidings = [
         format!(
-            "ALTER TABLE loan ENABLE ROW LEVEL SECURITY; CREATE POLICY every ON loan USING (true); SET ROLE {clerk}"
+            "ALTER TABLE loan ENABLE ROW LEVEL SECURITY; CREATE POLICY old ON loan USING (state <> 'open'); SET ROLE {clerk}"
         ),
         "SELECT rowcast.exclude('loan', 'state'); ANALYZE loan (id)".into(),
         "SELECT rowcast.exclude('loan')".into(),

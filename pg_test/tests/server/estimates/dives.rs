@@ -227,7 +227,7 @@ fn a_table_that_changed_beyond_recognition_is_sampled_again() -> Result<()> {
 #[test]
 fn a_range_is_counted_once_however_many_paths_ask() -> Result<()> {
     let mut database = database(&[EVENTS, &with_index("(tenant)")])?;
-    let query = "SELECT * FROM event e JOIN generate_series(1, 9) g ON g = kind WHERE tenant = 100 ORDER BY tenant";
+    let query = "SELECT * FROM event e JOIN (SELECT generate_series(1, 9) AS g OFFSET 0) s ON g = kind WHERE tenant = 100 ORDER BY tenant";
     let one_dive = top(&mut database, "SELECT * FROM event WHERE tenant = 100")?.step("dive")?["pages_read"].as_f64();
     let fetched = "SELECT pg_stat_get_xact_blocks_fetched('probed'::regclass)";
     database.execute("BEGIN")?;

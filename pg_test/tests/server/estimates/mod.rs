@@ -15,10 +15,14 @@ mod locks;
 mod logic;
 mod models;
 mod paths;
+mod prepared;
+mod row_security;
 mod safety;
 mod side_effects;
 mod stars;
 mod summaries;
+mod values;
+mod walks;
 
 use anyhow::{Context, ensure};
 use pg_test::{Database, Result, Session, literal, q_error, wait_until};
@@ -55,6 +59,13 @@ fn check(session: &mut Session, most: f64, start: &str, endings: &[&str]) -> Res
         ensure!(q_error(stock, actual) > most, "stock Postgres meets the bound too: {figures}");
         Ok(())
     })
+}
+
+/// Roles belong to the whole cluster, so each gets a number. `{role}` in `grants` stands for its name.
+fn as_new_role(database: &mut Database, grants: &str) -> Result<Session> {
+    let role = format!("reader_{}", database.text("SELECT txid_current()")?);
+    database.execute(&format!("CREATE ROLE {role} LOGIN; {}", grants.replace("{role}", &role)))?;
+    database.connect_as(&role)
 }
 
 /// Runs `statement` on a new connection, and `meanwhile` once that waits for a lock. Both must succeed.
@@ -136,4 +147,15 @@ fn check_node(session: &mut Session, query: &str, node_type: &str, rows: f64, mo
 fn planning_buffers(session: &mut Session, query: &str) -> Result<f64> {
     let planning = &session.explain("BUFFERS, SUMMARY", query)?["Planning"];
     Ok(["Shared Hit Blocks", "Shared Read Blocks"].iter().filter_map(|kind| planning[kind].as_f64()).sum())
+}
+
+/// The rows that the scans of the query fetch when it runs, whether or not they pass.
+fn rows_read(session: &mut Session, query: &str) -> Result<f64> {
+    fn below(node: &Value) -> f64 {
+        let figure = |name: &str| node[name].as_f64().unwrap_or(0.0);
+        let fetched = figure("Actual Rows") + figure("Rows Removed by Filter");
+        let own = if node["Relation Name"].is_string() { fetched.max(1.0) * figure("Actual Loops") } else { 0.0 };
+        own + node["Plans"].as_array().into_iter().flatten().map(below).sum::<f64>()
+    }
+    Ok(below(&session.explain("ANALYZE, TIMING OFF", query)?["Plan"]))
 }

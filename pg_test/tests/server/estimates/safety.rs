@@ -1,9 +1,9 @@
 //! No estimate shows what its user may not read.
 
 use anyhow::{Context, ensure};
-use pg_test::{Database, Result, Session, literal};
+use pg_test::{Result, literal};
 
-use super::{check, database, each};
+use super::{as_new_role, check, database, each};
 
 /// `secret` repeats `a`. The newest rows are known to the index alone.
 pub const ACCOUNTS: &str = "
@@ -13,16 +13,9 @@ pub const ACCOUNTS: &str = "
     INSERT INTO account SELECT 9999, g % 10, g % 10 FROM generate_series(1, 500) g;
 ";
 
-/// Roles belong to the whole cluster, so each gets a number. `{role}` in `grants` stands for its name.
-fn as_new_role(database: &mut Database, grants: &str) -> Result<Session> {
-    let role = format!("reader_{}", database.text("SELECT txid_current()")?);
-    database.execute(&format!("CREATE ROLE {role} LOGIN; {}", grants.replace("{role}", &role)))?;
-    database.connect_as(&role)
-}
-
 /// Ways to let a role query `exposed` while some rows or columns of `account` stay hidden from it.
 const GUARDS: [&str; 3] = [
-    "ALTER TABLE account ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON account USING (a < 100);
+    "ALTER TABLE account ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON account USING (a > 100);
      CREATE VIEW exposed WITH (security_invoker) AS TABLE account; GRANT SELECT ON account, exposed TO {role}",
     "CREATE VIEW exposed WITH (security_barrier) AS SELECT * FROM account WHERE a < 100; GRANT SELECT ON exposed TO {role}",
     "CREATE VIEW hidden WITH (security_barrier) AS SELECT * FROM account WHERE a < 100;
@@ -126,7 +119,7 @@ fn a_system_column_in_a_filter_does_not_skip_the_check_of_the_others() -> Result
 fn a_self_join_does_not_borrow_the_rights_of_a_view() -> Result<()> {
     let setup = "CREATE TABLE account AS SELECT g AS id, g % 10 AS a, g % 10 AS secret FROM generate_series(1, 2000) g;
         ALTER TABLE account ADD PRIMARY KEY (id), ENABLE ROW LEVEL SECURITY;
-        CREATE POLICY some_rows ON account USING (id < 0);
+        CREATE POLICY some_rows ON account USING (id < 0 * random());
         CREATE VIEW ids AS SELECT id FROM account;
         ANALYZE account";
     let mut database = database(&[setup])?;
@@ -159,7 +152,7 @@ fn the_rows_that_a_summary_holds_of_another_table_obey_that_table() -> Result<()
     };
     assert!(tells_apart()?);
     database
-        .execute("ALTER TABLE owner ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON owner USING (id >= 0)")?;
+        .execute("ALTER TABLE owner ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON owner USING (id >= 2000)")?;
     assert!(!tells_apart()?);
     Ok(())
 }

@@ -92,6 +92,15 @@ pub(super) fn look_up_keys(scans: &Scans, key: &KeyColumns, values: &[Vec<Value>
     direction.budget.spend_buffers(|| Evaluator::shielded(look_up)).ok()?
 }
 
+/// The share of these index entries of the key's first table whose rows have a partner. That table has no partitions.
+pub(super) fn share_matched(scans: &Scans, key: &KeyColumns, entries: &[RowPosition]) -> Option<f64> {
+    let reached: Vec<Place> = entries.iter().map(|&entry| (0, entry)).collect();
+    let direction = Direction { reached: Some(&reached), ..Direction::new(scans, key.clone())? };
+    let outcome = direction.follow(Question::WhetherAny, 1.0, OldRows::InDoubt, &Trace::off())?;
+    let followed = &outcome.strata.first()?.followed;
+    Some(outcome.unjudged.value.get() * (1.0 - followed.seen().1 as f64 / followed.rows() as f64))
+}
+
 impl<'a> Direction<'a> {
     fn new(scans: &'a Scans, key: KeyColumns) -> Option<Self> {
         let (context, [root, other]) = (&scans.context, key.relations());

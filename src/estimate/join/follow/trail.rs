@@ -7,8 +7,9 @@
 //! ```
 
 use super::{Direction, OldRows, Outcome, Place};
-use crate::estimate::context::{Memo, Trace};
+use crate::estimate::context::Trace;
 use crate::estimate::join::{JoinNote, Joins, KeyColumns};
+use crate::estimate::memo::Memo;
 use crate::estimate::scan::Scans;
 use crate::pg::planning::{Rel, RelId};
 use rowcast_core::join::{Attachment, JoinGraph, Matching, Question, TreeNode, resample};

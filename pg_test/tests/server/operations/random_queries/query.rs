@@ -33,7 +33,7 @@ const SPECIAL_FILTERS: [&str; 22] = [
 ];
 
 pub fn generate(random: &mut Rng) -> String {
-    match random.u32(..10) {
+    match random.u32(..12) {
         0 => {
             let operator = pick(random, &["UNION", "UNION ALL", "INTERSECT", "EXCEPT ALL"]);
             format!("SELECT a.id, a.word {} {operator} SELECT a.id, a.word {}", body(random), body(random))
@@ -54,6 +54,8 @@ pub fn generate(random: &mut Rng) -> String {
         }
         4 => format!("SELECT DISTINCT a.{} {}", pick(random, &COLUMNS).0, body(random)),
         5 => format!("SELECT a.id, a.whole {} ORDER BY a.whole, a.id LIMIT 10", body(random)),
+        6 => format!("SELECT a.id {} ORDER BY a.id {} LIMIT 3", body(random), pick(random, &["", "DESC"])),
+        7 => format!("SELECT min(a.id), max(a.id) {}", body(random)),
         _ => format!("SELECT a.id, a.parent, a.word {}", body(random)),
     }
 }
@@ -96,11 +98,16 @@ fn relation(random: &mut Rng) -> String {
 fn subquery_filter(random: &mut Rng, aliases: &[&str]) -> String {
     let outer = pick(random, aliases);
     let rows = format!("FROM {} i WHERE {}", pick(random, &TABLES), filter(random, &["i"], 1));
-    match random.u32(..5) {
+    let column = pick(random, &COLUMNS).0;
+    match random.u32(..9) {
         0 => format!("EXISTS (SELECT {rows} AND i.parent = {outer}.id)"),
         1 => format!("NOT EXISTS (SELECT {rows} AND i.id = {outer}.parent)"),
         2 => format!("{outer}.whole IN (SELECT i.small {rows})"),
         3 => format!("{outer}.id NOT IN (SELECT i.parent {rows})"),
+        4 => format!("{outer}.{column} = ANY (ARRAY(SELECT i.{column} {rows}))"),
+        5 => format!("{outer}.{column} <= (SELECT i.{column} {rows} ORDER BY 1 DESC LIMIT 1)"),
+        6 => format!("{outer}.whole > (SELECT max(i.small) - 3 {rows})"),
+        7 => format!("{outer}.whole IN (SELECT unnest(ARRAY(SELECT i.small {rows})))"),
         _ => format!("{outer}.whole >= (SELECT min(i.whole) {rows} AND i.id = {outer}.parent)"),
     }
 }

@@ -43,6 +43,10 @@ pub const CHANGES: &[Action] = &[
     action(1, "ALTER TABLE {any} ALTER county TYPE bigint; ALTER TABLE {any} ALTER county TYPE int"),
     action(1, "ALTER TABLE {any} ALTER town SET STATISTICS {number}"),
     action(1, "ALTER TABLE {table} RENAME TO {other}"),
+    action(
+        1,
+        "ALTER TABLE {any} ENABLE ROW LEVEL SECURITY; DROP POLICY IF EXISTS own ON {any}; CREATE POLICY own ON {any} USING (town <> (SELECT {number}))",
+    ),
     action(1, "CREATE ROLE {role}; ALTER TABLE {any} OWNER TO {role}"),
     action(1, "DROP OWNED BY {role} CASCADE; DROP ROLE {role}"),
     action(2, "ALTER TABLE {parent} ATTACH PARTITION {table} FOR VALUES FROM ({low}) TO ({high})"),
@@ -85,6 +89,17 @@ pub const QUERIES: &[Action] = &[
         "EXPLAIN SELECT * FROM {table} h JOIN {other} a USING (id) LEFT JOIN {any} b ON b.town = h.id JOIN {any} c ON c.town = h.id",
     ),
     action(1, "EXPLAIN SELECT * FROM (SELECT town, count(*) FROM {any} GROUP BY 1) g LEFT JOIN {other} USING (town)"),
+    // With the right indexes, these read the first entries from either end.
+    action(2, "EXPLAIN SELECT * FROM {any} WHERE name LIKE '%{number}7' ORDER BY town DESC LIMIT 3"),
+    action(1, "EXPLAIN SELECT * FROM {any} a JOIN {other} b USING (id) WHERE b.county = 1 ORDER BY a.town LIMIT 3"),
+    action(2, "EXPLAIN SELECT * FROM {any} WHERE town > (SELECT max(town) - {number} FROM {other})"),
+    action(1, "EXPLAIN SELECT * FROM {any} WHERE id = ANY (ARRAY(SELECT id FROM {other} WHERE town = {number}))"),
+    action(1, "EXPLAIN SELECT * FROM {any} JOIN unnest(ARRAY[1, {number}]) w (town) USING (town)"),
+    // This role is subject to row security.
+    action(
+        2,
+        "SET LOCAL ROLE pg_read_all_data; EXPLAIN SELECT * FROM {any} a JOIN {other} b USING (id) WHERE a.county = 1",
+    ),
 ];
 
 pub const CALLS: &[Action] = &[

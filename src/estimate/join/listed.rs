@@ -1,0 +1,94 @@
+//! Joins of a table to a list whose rows the query spells out. Such a join is a filter of the table, and is estimated as one.
+//!
+//! ```text
+//! sale JOIN unnest(ARRAY[1, 2, 3]) w (id) ON w.id = sale.shop_id     has the rows of     shop_id IN (1, 2, 3)
+//! ```
+
+use super::JoinNote;
+use crate::estimate::context::Trace;
+use crate::estimate::listing::Listing;
+use crate::estimate::scan::Scans;
+use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::planning::{Clause, Rel};
+use rowcast_core::scan::draws::even_order;
+use rowcast_core::{Estimate, RowEstimate, Selectivity, Uncertainty};
+use rustc_hash::FxHashMap;
+
+/// Of a longer list, these many keys stand for all. Those of one column merge into one pass over the sample, and the others
+/// take one for each key.
+const MOST_SIMPLE_KEYS: usize = 1024;
+const MOST_COMPOSITE_TESTS: usize = 128;
+
+struct ListedKey {
+    /// The first that has it.
+    row: usize,
+    repeats: usize,
+}
+
+/// What the table's rows that pass its own filters find in the list.
+#[derive(Clone, Copy)]
+pub(super) struct ListMatch {
+    /// The share that has a partner.
+    pub matched: Estimate,
+    /// The share of all pairs that match.
+    pub selectivity: Estimate,
+}
+
+/// `None` unless the `equalities` are all between `table` and the columns of an unfiltered `list`.
+pub(super) fn match_list(
+    scans: &Scans,
+    [table, list]: [Rel; 2],
+    equalities: &[Clause],
+    trace: &Trace<JoinNote>,
+) -> Option<ListMatch> {
+    let listing = (table.table().is_some() && !table.is_left_alone() && list.filters().is_empty())
+        .then(|| scans.listing(list))??;
+    let joined = Expr::all_of(
+        &Some(equalities).filter(|all| !all.is_empty())?.iter().map(|clause| clause.expr).collect::<Vec<_>>(),
+    );
+    let mut keys = distinct_rows(&listing, list, joined)?;
+    // Keys that the list has about equally often are estimated together.
+    keys.sort_by_key(|key| (key.repeats, key.row));
+    let (mut shares, mut pairs) = (Vec::new(), 0.0);
+    for alike in keys.chunk_by(|a, b| a.repeats.ilog2() == b.repeats.ilog2()) {
+        let most = if equalities.len() == 1 { MOST_SIMPLE_KEYS } else { MOST_COMPOSITE_TESTS / equalities.len() };
+        let tests: Vec<Expr> =
+            even_order(alike.len()).take(most).map(|at| listing.fill_in(list, joined, alike[at].row)).collect();
+        let each = share_passing(scans, table, Expr::any_of(&tests))?.of_rows(1.0 / tests.len() as f64);
+        let each = each.widened(if tests.len() < alike.len() { Uncertainty::UNIFORMITY } else { Uncertainty::EXACT });
+        shares.push(each.with_value(each.value * alike.len() as f64));
+        pairs += each.value * alike.iter().map(|key| key.repeats as f64).sum::<f64>();
+    }
+    let sum = RowEstimate::sum(shares.into_iter()).filter(|sum| !sum.is_guess())?;
+    let matched = sum.with_value(Selectivity::new(sum.value));
+    trace.note(|| JoinNote::Listed { table, list, keys: keys.len(), share: matched.value });
+    Some(ListMatch { matched, selectivity: sum.with_value(Selectivity::new(pairs / listing.rows() as f64)) })
+}
+
+/// Of the table's rows that pass its own filters.
+fn share_passing(scans: &Scans, table: Rel, test: Expr) -> Option<Estimate> {
+    let test = table.query.fold_safely(test).filter(|test| test.only_relation() == Some(table.id()))?;
+    let scan = scans.extra_scan(table, table.filters().into_iter().chain([test.into()]).collect())?;
+    let rows_of = |clauses: &[usize]| scan.rows(scan.estimate(clauses, &Trace::off()).share);
+    let (all, rows) = (scan.all(), rows_of(&scan.all()));
+    // A parent's own rows come from its partitions, and this estimate from its older sample.
+    let before = if table.is_parent() { rows_of(&all[..all.len() - 1]) } else { scans.rows(table) };
+    Some(rows.with_value(Selectivity::new(rows.value / before.value)))
+}
+
+/// Each combination of the values that `joined` reads, but for those with a NULL, which match nothing.
+fn distinct_rows(listing: &Listing, list: Rel, joined: Expr) -> Option<Vec<ListedKey>> {
+    let read = joined.columns()?.into_iter().filter(|column| column.relation == list.id());
+    let columns: Vec<&[Expr]> = read.map(|column| listing.column(column.number)).collect::<Option<_>>()?;
+    let bytes = |constant: Option<&Expr>| match constant?.kind() {
+        ExprKind::Constant(value) => value?.to_bytes(),
+        _ => None,
+    };
+    let mut keys: FxHashMap<Vec<Vec<u8>>, ListedKey> = FxHashMap::default();
+    for row in 0..listing.rows() {
+        if let Some(values) = columns.iter().map(|column| bytes(column.get(row))).collect() {
+            keys.entry(values).or_insert(ListedKey { row, repeats: 0 }).repeats += 1;
+        }
+    }
+    Some(keys.into_values().collect())
+}
