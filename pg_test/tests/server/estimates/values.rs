@@ -85,7 +85,8 @@ fn a_join_to_a_list_is_estimated_as_a_filter() -> Result<()> {
             "sale JOIN jsonb_to_recordset('[{\"id\": 1}, {\"id\": 2}]') w (id int) ON w.id = shop",
             "sale JOIN json_array_elements_text('[1, 2]') w (id) ON w.id::int = shop",
             "sale JOIN generate_series(1, 4) w (id) ON w.id = shop",
-            "sale JOIN generate_series(timestamp '2025-02-01', '2025-02-10', '1 day') w (day) ON w.day::date = sale.day",
+            // Most of these days are after the last sale. Postgres 18 counts them, but expects sales on each.
+            "sale JOIN generate_series(timestamp '2026-08-14', '2026-10-31', '1 day') w (day) ON w.day::date = sale.day",
             "sale JOIN (VALUES (1), (2)) w (id) ON w.id = shop",
             "sale WHERE shop IN (SELECT unnest(ARRAY[1, 2]))",
             "sale WHERE NOT EXISTS (SELECT FROM generate_series(1, 5) id WHERE id.id = shop)",
