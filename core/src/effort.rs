@@ -73,6 +73,11 @@ pub fn changes_index_cost(entries: f64, stock_rows: f64) -> bool {
     entries.max(stock_rows) > (LEAST_FACTOR * entries.min(stock_rows)).max(NEGLIGIBLE_ENTRIES as f64)
 }
 
+/// Whether the scans that a relation of these `rows` drives must be costed again, where Postgres expected `stock_rows`.
+pub fn adds_loops(rows: f64, stock_rows: f64) -> bool {
+    rows > stock_rows.max(NEGLIGIBLE_ENTRIES as f64)
+}
+
 /// Whether a range that holds `entries`, where Postgres expects `stock_rows`, is mostly newer than the statistics.
 pub fn is_news_to_statistics(entries: f64, stock_rows: f64) -> bool {
     const LEAST_FACTOR: f64 = 4.0;
@@ -112,7 +117,7 @@ pub fn is_read_whole(pages: u32, loops: f64, share: f64) -> bool {
 /// An application reads another of them in each statement, and loading each one's sample takes longer than reading it.
 pub fn is_sliver(rows: f64, partitions: usize) -> bool {
     const LEAST_PARTITIONS: usize = 256;
-    partitions >= LEAST_PARTITIONS && rows <= MOST_ENTRIES as f64
+    partitions >= LEAST_PARTITIONS && rows <= MOST_WORK
 }
 
 /// How closely to look at the rows behind the entries of a small key range.

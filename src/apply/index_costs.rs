@@ -7,7 +7,7 @@
 //! an index on (state, city), with state = 4 AND city = 42      10% for state, and 10% of those for city: 1% and not 0.1%
 //! ```
 
-use crate::estimate::bound::BoundedScan;
+use crate::estimate::bound::{BoundedScan, KeyCount};
 use crate::estimate::context::Trace;
 use crate::estimate::join::Counting;
 use crate::estimate::level::Level;
@@ -62,13 +62,17 @@ pub fn shares(level: &Level, path: IndexPath) -> Option<IndexShares> {
     shares.of_conditions.iter().any(Option::is_some).then_some(shares)
 }
 
+pub fn changes_cost(count: &KeyCount) -> bool {
+    count.indexes.len() == 1 && effort::changes_index_cost(count.rows.len().max(1) as f64, count.stock_rows.max(1.0))
+}
+
 /// In a short statement, the share of a key range that was counted, if the path has it and Postgres is far off.
 fn counted_shares(scan: &BoundedScan, path: IndexPath) -> Option<IndexShares> {
     scan.counts.iter().find_map(|count| {
-        let (counted, stock) = (count.rows.len().max(1) as f64, count.stock_rows.max(1.0));
-        if count.indexes.len() > 1 || !effort::changes_index_cost(counted, stock) {
+        if !changes_cost(count) {
             return None;
         }
+        let counted = count.rows.len().max(1) as f64;
         let conditions = path.conditions();
         let position = |counted: Clause| conditions.iter().position(|used| used.clause == counted);
         let positions: Vec<_> = count.used.clauses(&scan.conditions).map(position).collect();

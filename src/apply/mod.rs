@@ -8,9 +8,11 @@ mod filter_order;
 mod index_costs;
 mod joins;
 mod scans;
+mod spared;
 mod walks;
 
 pub use filter_order::FilterOrder;
+pub use spared::Spared;
 
 use crate::estimate::context::Shared;
 use crate::estimate::derived::Derived;
@@ -43,13 +45,14 @@ impl Corrections {
         Self { derived: Derived::new(&levels), levels, sized_levels: Memo::default() }
     }
 
+    /// Sizes the relation's level, unless that is done.
+    pub fn spared_around(&self, rel: Rel) -> Spared {
+        self.sized_level(rel).1.spared
+    }
+
     /// The path that the index's own cost estimator should see in the place of this one.
     pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
-        let rel = path.index.rel;
-        if !path.has_conditions() || rel.is_left_alone() {
-            return None;
-        }
-        let (level, _) = self.sized_level(rel);
+        let (level, _) = self.sized_level(path.index.rel);
         index_costs::shares(&level, path).map(|shares| writing::with_shares(path, &shares))
     }
 

@@ -1,7 +1,7 @@
 //! Writes the sizes of a level's relations into them and into their paths.
 
 use super::filter_order::{self, FilterOrder};
-use super::{costs, joins, walks};
+use super::{Spared, costs, joins, walks};
 use crate::estimate::join::Counting;
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::scan::RelSize;
@@ -16,6 +16,7 @@ pub struct SizedLevel {
     /// The relation whose paths were being made when the level was sized, if others changed size then. Its repeated scans
     /// were costed for the old numbers of loops.
     costed_too_early: Option<RelId>,
+    pub spared: Spared,
 }
 
 /// A wrapper costs the LIMIT that it would send to its server by its own row count. With a higher count of ours, fetching
@@ -49,7 +50,10 @@ pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
     {
         joins::write_pairs(joins, &rels);
     }
-    SizedLevel { costed_too_early: have_others_changed.then_some(current.id()) }
+    SizedLevel {
+        costed_too_early: have_others_changed.then_some(current.id()),
+        spared: bound.map_or(Spared::NOTHING, |bound| Spared::of(level, bound, &rels)),
+    }
 }
 
 /// Brings the paths that the planner has just made in line with the relation's size. Returns the new order of its filters.

@@ -1,6 +1,7 @@
 //! Which call of the planner a hook belongs to. Calls nest when planning runs a function that plans a query of its own.
 
 use super::run::{Purpose, Replanning, Run};
+use super::spared;
 use crate::pg::access::Storage;
 use crate::settings;
 use std::cell::RefCell;
@@ -89,13 +90,18 @@ pub fn leave_to_postgres() {
 
 /// Starts it if it is still waiting. `None` in a database without the extension.
 pub fn current_run() -> Option<Rc<Run>> {
-    if is_waiting() {
-        set_state(if Storage::exists() { State::Running(Run::new(Purpose::Plan)) } else { State::LeftToPostgres });
-    }
-    FRAMES.with_borrow(|frames| match &frames.last()?.state {
+    let running = FRAMES.with_borrow(|frames| match &frames.last()?.state {
         State::Running(run) => Some(Rc::clone(run)),
         State::Waiting | State::LeftToPostgres => None,
-    })
+    });
+    running.or_else(start_if_waiting)
+}
+
+#[inline(never)]
+fn start_if_waiting() -> Option<Rc<Run>> {
+    let run = is_waiting().then(|| Storage::exists().then(|| Run::new(Purpose::Plan)))?;
+    set_state(run.clone().map_or(State::LeftToPostgres, State::Running));
+    run
 }
 
 fn set_state(state: State) {
@@ -103,6 +109,7 @@ fn set_state(state: State) {
 }
 
 fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
+    spared::forget();
     FRAMES.with_borrow_mut(|frames| {
         let result = change(frames);
         IS_ACTIVE

@@ -1,6 +1,6 @@
 //! Stands between the planner and each index's own cost estimator, for which Postgres has no hook.
 
-use super::frames;
+use super::{frames, spared};
 use crate::pg::planning::{Index, IndexPath};
 use crate::pg::server::guard::entry;
 use crate::pg::writing;
@@ -58,9 +58,11 @@ unsafe extern "C-unwind" fn estimate_cost(
     // may jump over this frame.
     unsafe {
         let index = (*path).indexinfo;
+        let scan = IndexPath::from_raw(root, path);
+        let may_change = scan.has_conditions() && !spared::of(scan.index.rel.query).has_index_costs(scan.index.rel);
         let (original, adjusted) = entry(|| {
             let original = original_of((*index).relam).expect("noted when it was replaced");
-            (original, frames::current_run().and_then(|run| run.index_path_to_cost(IndexPath::from_raw(root, path))))
+            (original, may_change.then(|| adjusted(scan)).flatten())
         });
         let original = std::mem::transmute::<usize, CostEstimator>(original);
         // Extended statistics would overrule the shares. An error ends the run, so they need no restoring then.
@@ -80,4 +82,9 @@ unsafe extern "C-unwind" fn estimate_cost(
         );
         (*rel).statlist = statistics;
     }
+}
+
+#[inline(never)]
+fn adjusted(path: IndexPath) -> Option<IndexPath> {
+    frames::current_run()?.index_path_to_cost(path)
 }

@@ -6,6 +6,7 @@ mod index_cost_hook;
 mod label_provider;
 mod planner_hooks;
 mod run;
+mod spared;
 mod state_hooks;
 mod utility_hooks;
 mod workers;

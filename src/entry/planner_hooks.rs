@@ -1,7 +1,7 @@
 //! The planner's hooks, in the order in which it calls them. Each calls its predecessor, and does so outside [`entry`].
 
 use super::run::{Replanning, Run};
-use super::{frames, index_cost_hook};
+use super::{frames, index_cost_hook, spared};
 use crate::pg::planning::{JoinStep, Query, Rel};
 use crate::pg::server::guard::entry;
 use crate::pg::writing;
@@ -45,8 +45,14 @@ pub fn is_join_search_shared() -> bool {
 #[inline]
 unsafe fn during_run(root: *mut PlannerInfo, work: impl FnOnce(&Run)) {
     if unsafe { is_of_run(root) } {
-        unsafe { entry(|| _ = frames::current_run().map(|run| work(&run))) }
+        unsafe { enter_run(work) }
     }
+}
+
+/// It stays out of line, so that a hook that returns early touches little code.
+#[inline(never)]
+unsafe fn enter_run(work: impl FnOnce(&Run)) {
+    unsafe { entry(|| _ = frames::current_run().map(|run| work(&run))) }
 }
 
 /// `CREATE INDEX` and `CLUSTER` borrow parts of the planner for a stand-in query that has no join tree. A function that
@@ -133,7 +139,10 @@ unsafe extern "C-unwind" fn scan_paths(
     table: *mut RangeTblEntry,
 ) {
     unsafe {
-        during_run(root, |run| run.scan_paths_made(Rel::from_raw(root, rel)));
+        let scanned = Rel::from_raw(root, rel);
+        if !spared::of(scanned.query).has_scan(scanned) {
+            during_run(root, |run| run.scan_paths_made(scanned));
+        }
         if let Some(previous) = SCAN_PATHS {
             previous(root, rel, id, table);
         }
@@ -149,7 +158,10 @@ unsafe extern "C-unwind" fn join_paths(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        during_run(root, |run| run.join_paths_made(JoinStep::new(Query::new(root), [join, outer, inner], &*extra)));
+        let query = Query::new(root);
+        if !spared::of(query).has_join(Rel::from_raw(root, join)) {
+            during_run(root, |run| run.join_paths_made(JoinStep::new(query, [join, outer, inner], &*extra)));
+        }
         if let Some(previous) = JOIN_PATHS {
             previous(root, join, outer, inner, join_type, extra);
         }

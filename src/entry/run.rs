@@ -1,7 +1,7 @@
 //! One call of the planner: what each hook has `apply` change, and `explain` record.
 
-use super::planner_hooks;
-use crate::apply::Corrections;
+use super::{planner_hooks, spared};
+use crate::apply::{Corrections, Spared};
 use crate::estimate::context::{Shared, Tracing};
 use crate::explain::Recorder;
 use crate::pg::ColumnNumber;
@@ -57,7 +57,13 @@ impl Run {
     }
 
     pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
-        self.correcting(path.index.rel.query, |corrections| corrections.index_path_to_cost(path))?
+        let rel = path.index.rel;
+        if rel.is_left_alone() {
+            return None;
+        }
+        self.correcting(rel.query, |corrections| {
+            (!self.note_spared(corrections, rel).has_index_costs(rel)).then(|| corrections.index_path_to_cost(path))?
+        })?
     }
 
     pub fn derived_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
@@ -65,7 +71,11 @@ impl Run {
     }
 
     pub fn scan_paths_made(&self, rel: Rel) {
-        let applied = self.correcting(rel.query, |corrections| corrections.finish_scan(rel)).flatten();
+        let finish = |corrections: &Corrections| {
+            self.note_spared(corrections, rel);
+            corrections.finish_scan(rel)
+        };
+        let applied = self.correcting(rel.query, finish).flatten();
         if let Some(recorder) = &self.recorder {
             guard::survive_bugs(|| recorder.record_scan(rel, applied));
         }
@@ -107,6 +117,13 @@ impl Run {
 
     pub fn subplans_costed(&self, query: Query) {
         self.correcting(query, |corrections| corrections.choose_subplans(query));
+    }
+
+    /// Nothing is spared while the reasoning is recorded.
+    fn note_spared(&self, corrections: &Corrections, rel: Rel) -> Spared {
+        let spared = if self.recorder.is_some() { Spared::NOTHING } else { corrections.spared_around(rel) };
+        spared::remember(rel.query, spared);
+        spared
     }
 
     /// Runs `work` if estimates are to be changed. A bug in it leaves the planner with what it has.

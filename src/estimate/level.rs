@@ -89,17 +89,15 @@ impl Levels {
     pub fn of(&self, query: Query) -> Rc<Level> {
         // The planner mostly asks about the level that it met last.
         let known = self.levels.borrow().iter().rfind(|level| level.query == query).cloned();
-        known.unwrap_or_else(|| {
-            let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
-            let level = Rc::new(Level {
-                query,
-                scans,
-                bound: OnceCell::new(),
-                joins: OnceCell::new(),
-                walks: Walks::default(),
-            });
-            self.levels.borrow_mut().push(Rc::clone(&level));
-            level
-        })
+        known.unwrap_or_else(|| self.add(query))
+    }
+
+    #[inline(never)]
+    fn add(&self, query: Query) -> Rc<Level> {
+        let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
+        let level =
+            Rc::new(Level { query, scans, bound: OnceCell::new(), joins: OnceCell::new(), walks: Walks::default() });
+        self.levels.borrow_mut().push(Rc::clone(&level));
+        level
     }
 }

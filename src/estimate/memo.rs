@@ -35,6 +35,11 @@ impl<Key: Eq + Hash, Value: Clone> Memo<Key, Value> {
         })
     }
 
+    pub fn count(&self) -> usize {
+        let Entries { first, others } = &*self.0.borrow();
+        first.iter().len() + others.len()
+    }
+
     pub fn values(&self) -> Vec<Value> {
         let Entries { first, others } = &*self.0.borrow();
         first.iter().map(|(_, value)| value).chain(others.values()).cloned().collect()

@@ -11,7 +11,7 @@ use super::condition::{Condition, ConditionSet};
 use super::key::KeyUse;
 use super::probe;
 use crate::estimate::context::Context;
-use crate::pg::access::{BTree, Heap, KeyTest, Lock, NotListed, RowPosition, Snapshot, Table};
+use crate::pg::access::{BTree, Heap, KeyTest, NotListed, RowPosition, Snapshot, Table};
 use crate::pg::nodes::{self, Layout, Order};
 use crate::pg::planning::{Index, LookupKey, Rel};
 use crate::pg::server::shield;
@@ -65,8 +65,8 @@ impl Bound {
         let own = Order::of(from.type_oid, from.collation).filter(|own| own.has_same_equality(column.order))?;
         let comparator = Order::of(to.type_oid, column.collation)
             .and(column.order.comparator(column.order.input_type, own.input_type))?;
-        let table = Table::open(driver.table()?, Lock::Held).filter(Table::may_have_summary)?;
-        let (heap, tree) = (Heap::new(&table)?, BTree::open(index.oid(), Lock::Held)?);
+        let table = Table::open_planned(driver.table()?)?;
+        let (heap, tree) = (Heap::new(&table)?, BTree::open_planned(index.oid())?);
         let (layout, mut bytes) = (Layout::of(from.type_oid), Vec::new());
         let partners = |position: RowPosition| {
             heap.read_live(position, |row| {

@@ -4,7 +4,7 @@ use super::condition::{Condition, ConditionSet};
 use super::key::{KeyPart, KeyUse, Role};
 use crate::estimate::context::Context;
 use crate::estimate::policy::Policy;
-use crate::pg::access::{BTree, KeyTest, Lock, NotListed, RowPosition};
+use crate::pg::access::{BTree, KeyTest, NotListed, RowPosition};
 use crate::pg::nodes::{Bound, Comparator, Expr, Order, Value};
 use crate::pg::planning::{Index, IndexColumn};
 use rowcast_core::Selectivity;
@@ -60,7 +60,7 @@ pub(super) fn add_rows(
         Some((conditions[part.condition].values(context.query)?, is_trusted.then_some(comparator)?))
     };
     let operands: Vec<_> = key.parts.iter().map(operands).collect::<Option<_>>().ok_or(Refusal::CannotAsk)?;
-    let tree = BTree::open(key.index.oid(), Lock::Held).ok_or(Refusal::CannotAsk)?;
+    let tree = BTree::open_planned(key.index.oid()).ok_or(Refusal::CannotAsk)?;
     let mut list = |tests: &[KeyTest]| tree.add_few_rows(tests, rows, MOST_ENTRIES);
     let found = budget.spend_buffers(|| for_each_range(&key.parts, &operands, &mut Vec::new(), &mut list));
     found.map_err(|reason| match reason {

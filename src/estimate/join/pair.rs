@@ -78,7 +78,7 @@ impl Pair {
                 selectivity,
                 is_sampled,
                 unique_side,
-                is_followed: is_listed,
+                is_current: is_listed,
                 older: None,
             },
         )

@@ -57,7 +57,7 @@ impl Joins {
             if counting == Counting::FilteredRows || inner.filters().is_empty() {
                 return edge.is_observed().then_some(edge.selectivity.value);
             }
-            if edge.is_followed {
+            if edge.is_current {
                 // An index fetches at least the rows that the scan returns, which the samples may know nothing of.
                 let returned = edge.selectivity.value.get() * self.scans.rows(inner).value / inner.tuples().max(1.0);
                 let stock = || inner.query.stock_selectivity(inner, clauses.iter().copied());

@@ -156,8 +156,7 @@ impl Joins {
 
     fn spoke(&self, hub: &Hub, keys: &[KeyColumns]) -> Option<Rc<FollowedSpoke>> {
         self.stars.spokes.get_or_make(keys.first()?.clone(), || {
-            let side =
-                self.sampler.side(keys[0].relations()[1]).filter(|_| self.stars.spokes.values().len() < MOST_SPOKES)?;
+            let side = self.sampler.side(keys[0].relations()[1]).filter(|_| self.stars.spokes.count() < MOST_SPOKES)?;
             let members = [Member::root(Rc::clone(&hub.side)), Member::below(Rc::clone(&side), 0, keys.to_vec())];
             let layouts: Vec<_> =
                 hub.strata.iter().map(|(rows, _)| Layout::over(&members, rows)).collect::<Option<_>>()?;

@@ -4,7 +4,7 @@ use super::{DivePlan, Group, KeyRange, NoDive, Scan, ScanEstimate, ScanNote};
 use crate::estimate::context::Trace;
 use crate::estimate::memo::Memo;
 use crate::pg::Oid;
-use crate::pg::access::{BTree, Heap, Lock, Table};
+use crate::pg::access::{BTree, Heap, Table};
 use crate::pg::server::guard;
 use rowcast_core::scan::{DiveCount, EntryCount, Precision, reconcile};
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity};
@@ -119,8 +119,8 @@ impl Scan {
         let missing: Vec<_> = plan.ranges.iter().filter(|range| self.dives.0.get(&key(range)).is_none()).collect();
         if !missing.is_empty() {
             let budget = &self.context.budgets().dive_buffers;
-            let table = Table::open(self.rel.table()?, Lock::Held).filter(Table::may_have_summary)?;
-            let (tree, heap) = (BTree::open(plan.index.oid(), Lock::Held)?, Heap::new(&table)?);
+            let table = Table::open_planned(self.rel.table()?)?;
+            let (tree, heap) = (BTree::open_planned(plan.index.oid())?, Heap::new(&table)?);
             for (done, &range) in missing.iter().enumerate() {
                 guard::check_for_interrupts();
                 // Each range gets an equal part of what is left, and one more part is kept for the query's other dives.

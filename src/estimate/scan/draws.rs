@@ -4,7 +4,7 @@ use super::dive::Dived;
 use super::row_filter::RowFilter;
 use super::{DivePlan, Scan, ScanNote};
 use crate::estimate::context::Trace;
-use crate::pg::access::{BTree, Heap, Lock, RowPosition, Snapshot, Table};
+use crate::pg::access::{BTree, Heap, RowPosition, Snapshot, Table};
 use crate::pg::nodes::Evaluator;
 use crate::pg::planning::Rel;
 use crate::pg::server::guard;
@@ -69,7 +69,7 @@ impl Scan {
     pub(super) fn picks(&self, plan: &DivePlan) -> Option<Rc<Picks>> {
         let budget = &self.context.budgets().draw_buffers;
         self.picks.get_or_make(plan.index.oid(), || {
-            let tree = (!budget.is_spent()).then(|| BTree::open(plan.index.oid(), Lock::Held))??;
+            let tree = (!budget.is_spent()).then(|| BTree::open_planned(plan.index.oid()))??;
             let ranges: Vec<_> = plan.ranges.iter().map(|range| self.key_tests(plan, range)).collect();
             let spread = || guard::in_scratch_memory(|| tree.spread(&ranges, PICKED_ENTRIES, draws::LEAVES));
             let (entries, rows) = budget.spend_buffers(spread);
@@ -112,6 +112,6 @@ pub(super) fn draw(
 }
 
 fn with_heap<R>(rel: Rel, work: impl FnOnce(&Heap) -> Option<R>) -> Option<R> {
-    let table = Table::open(rel.table()?, Lock::Held).filter(Table::may_have_summary)?;
+    let table = Table::open_planned(rel.table()?)?;
     work(&Heap::new(&table)?)
 }

@@ -2,7 +2,7 @@
 
 use super::Scan;
 use super::row_filter::RowFilter;
-use crate::pg::access::{BTree, Heap, KeyTest, Lock, Row, RowPosition, Snapshot, Table};
+use crate::pg::access::{BTree, Heap, KeyTest, Row, RowPosition, Snapshot, Table};
 use crate::pg::nodes::{Bound, Evaluator};
 use crate::pg::planning::{Direction, Index};
 
@@ -49,9 +49,8 @@ impl Scan {
         let others =
             (0..groups.len()).filter(|group| !plan.groups.contains(group)).flat_map(|group| &groups[group].clauses);
         let filter = RowFilter::for_range(&self.context, self.rel, others.map(|&clause| self.clauses[clause]));
-        let table = Table::open(self.rel.table()?, Lock::Held)
-            .filter(|table| table.may_have_summary() && filter.unjudged().is_empty())?;
-        let (tree, heap, _) = (BTree::open(head.index.oid(), Lock::Held)?, Heap::new(&table)?, Snapshot::active()?);
+        let table = Table::open_planned(self.rel.table()?).filter(|_| filter.unjudged().is_empty())?;
+        let (tree, heap, _) = (BTree::open_planned(head.index.oid())?, Heap::new(&table)?, Snapshot::active()?);
         budget.spend_buffers(|| {
             let (positions, is_whole_range) = tree.first_rows(&tests, head.direction, head.most_entries);
             let read = || {

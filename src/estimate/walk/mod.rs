@@ -133,10 +133,23 @@ fn reach_of_scan(
 ) -> Option<Reach> {
     /// A guess can be off by far more, but seldom is.
     const MOST_SHORTFALL: f64 = 10.0;
+    const DENSE_SHARE: f64 = 0.5;
     let rows = scans.rows(scan.rel);
     let even = walk::even_share(wanted, rows.value);
     let (index, entries) = (index_of(course.route), course.entries);
     let reach = |share: f64, grounds| Reach { rel: scan.rel, index, wanted, entries, share, stock_share, grounds };
+
+    let by_head = || {
+        let (read, found) = index.and_then(|(index, direction)| read_head(scan, index, direction, wanted))?;
+        let share = found / entries;
+        let differs = walk::is_longer(stock_share, share) || walk::is_longer(share, stock_share);
+        Some(differs.then(|| reach(share, Grounds::Head(read))))
+    };
+    // Where most entries pass, the head mostly has all wanted rows. It is quicker to read than the samples are to sort.
+    let is_dense = rows.value >= DENSE_SHARE * entries && !walk::is_longer(stock_share, even);
+    if let Some(settled) = is_dense.then(by_head).flatten() {
+        return settled;
+    }
 
     let located = locate::of_scan(scan, course, wanted, rows.value);
     let (share, grounds) = match located {
@@ -163,12 +176,7 @@ fn reach_of_scan(
         return None;
     }
     // Rows that are too new or too few for the samples may lie right at the head.
-    if let Some((read, found)) = index.and_then(|(index, direction)| read_head(scan, index, direction, wanted)) {
-        let share = found / entries;
-        return (walk::is_longer(stock_share, share) || walk::is_longer(share, stock_share))
-            .then(|| reach(share, Grounds::Head(read)));
-    }
-    is_longer.then(|| reach(share, grounds))
+    (!is_dense).then(by_head).flatten().unwrap_or_else(|| is_longer.then(|| reach(share, grounds)))
 }
 
 /// With the entries up to the last wanted row, if the head tells.

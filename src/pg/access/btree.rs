@@ -28,7 +28,15 @@ pub struct BTree {
 
 impl BTree {
     pub fn open(index: Oid, lock: Lock) -> Option<Self> {
-        let index = Table::open(index, lock)?;
+        Self::of(Table::open(index, lock)?)
+    }
+
+    /// An index that the planner has opened for this statement.
+    pub fn open_planned(index: Oid) -> Option<Self> {
+        Self::of(Table::reopen_index(index)?)
+    }
+
+    fn of(index: Table) -> Option<Self> {
         let is_btree =
             index.class().relkind as u8 == pg_sys::RELKIND_INDEX && index.class().relam == pg_sys::BTREE_AM_OID;
         // SAFETY: an index has its catalog row.

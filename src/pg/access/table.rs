@@ -91,6 +91,18 @@ impl Lock {
 }
 
 impl Table {
+    /// An index that the planner has opened and locked for this statement. This spares the look-up in the catalog cache, which
+    /// nearly every statement would make. `None` for a hypothetical one.
+    pub(super) fn reopen_index(oid: Oid) -> Option<Self> {
+        // SAFETY: this gives null for a relation that does not exist. Closing it without a lock only drops the reference.
+        Some(Self { relation: NonNull::new(unsafe { pg_sys::RelationIdGetRelation(oid) })?, oid, lock: Lock::Held })
+    }
+
+    /// A table that the planner has locked, if its rows may be sampled.
+    pub fn open_planned(oid: Oid) -> Option<Self> {
+        Self::open(oid, Lock::Held).filter(Self::may_have_summary)
+    }
+
     /// Takes any OID. `None` if it names no relation, or if the lock was not to be had at once.
     pub fn open(oid: Oid, lock: Lock) -> Option<Self> {
         if !lock.take(oid) {

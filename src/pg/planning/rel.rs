@@ -68,6 +68,10 @@ impl Rel {
         unsafe { Clause::list(self.raw().baserestrictinfo) }
     }
 
+    pub fn is_unfiltered(self) -> bool {
+        self.raw().baserestrictinfo.is_null()
+    }
+
     /// The table, if this scans all rows of one.
     pub fn table(self) -> Option<Oid> {
         let entry = self.query.entry(self.id());

@@ -1,5 +1,6 @@
 //! How rowcast behaves inside the server: errors, memory, processes, and the statements that it runs.
 
+mod allocator;
 pub mod function;
 pub mod guard;
 pub mod message;

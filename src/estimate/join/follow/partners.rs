@@ -5,7 +5,7 @@ use super::roots::open_tables;
 use super::sampled_keys::SampledKeys;
 use super::{Leaf, Place};
 use crate::estimate::scan::{ReadyFilter, RowFilter, Scan, Scans};
-use crate::pg::access::{BTree, Heap, KeyTest, Lock, Row, RowPosition};
+use crate::pg::access::{BTree, Heap, KeyTest, Row, RowPosition};
 use crate::pg::nodes::{Bound, Column, Comparator, KeyHasher, Layout, Order, Value};
 use crate::pg::planning::{Index, IndexColumn};
 use rowcast_core::effort::MOST_ENTRIES;
@@ -98,7 +98,7 @@ impl Partners {
     pub fn with_finder<R>(&self, work: impl FnOnce(&mut Finder) -> R) -> Option<R> {
         let tables = open_tables(self.indexed().map(|(leaf, ..)| leaf))?;
         let probes = self.indexed().zip(&tables).map(|((leaf, key, filter), table)| {
-            let (tree, heap) = (BTree::open(key.index.oid(), Lock::Held)?, Heap::new(table)?);
+            let (tree, heap) = (BTree::open_planned(key.index.oid())?, Heap::new(table)?);
             Some(Probe { scan: &leaf.scan, key, tree, heap, filter: filter.prepare(), rows: Vec::new() })
         });
         Some(work(&mut Finder {

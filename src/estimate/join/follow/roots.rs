@@ -3,7 +3,7 @@
 use super::partners::Partners;
 use super::{Leaf, OldRows, Place, Stratum};
 use crate::estimate::scan::{Candidates, Provenance, RowFilter, Scans};
-use crate::pg::access::{Heap, Lock, Row, Table};
+use crate::pg::access::{Heap, Row, Table};
 use crate::pg::nodes::{Column, Layout};
 use crate::pg::server::{guard, process, shield};
 use rowcast_core::join::{Followed, Lookup, Question};
@@ -152,7 +152,7 @@ impl Pool {
 }
 
 pub(super) fn open_tables<'a>(leaves: impl Iterator<Item = &'a Leaf>) -> Option<Vec<Table>> {
-    leaves.map(|leaf| Table::open(leaf.scan.rel.table()?, Lock::Held).filter(Table::may_have_summary)).collect()
+    leaves.map(|leaf| Table::open_planned(leaf.scan.rel.table()?)).collect()
 }
 
 /// False if a part of the key is NULL, and `None` if one is too wide.
