@@ -22,6 +22,13 @@ pub fn combinations(columns: &[&Column], rows: impl ExactSizeIterator<Item = u32
     seen + once * once / (2.0 * twice + once * sampled / (1.0 - sampled))
 }
 
+/// Whether a count of distinct values that was `found` is so far above ANALYZE's that it should take its place. ANALYZE's
+/// estimator is too low where a few values hold most rows, and where equal values lie together in a large table.
+pub fn corrects_statistics(found: f64, stock: f64) -> bool {
+    const LEAST_FACTOR: f64 = 1.3;
+    found > LEAST_FACTOR * stock
+}
+
 /// The groups among `rows` rows, if the keys from each table have these numbers of combinations, and the tables are
 /// independent. There are at least as many as any one table has.
 pub fn groups(combinations: &[f64], rows: f64) -> f64 {
@@ -30,7 +37,7 @@ pub fn groups(combinations: &[f64], rows: f64) -> f64 {
 }
 
 /// How many of `possible` equally likely groups are met by `rows` rows.
-fn occupied(possible: f64, rows: f64) -> f64 {
+pub(crate) fn occupied(possible: f64, rows: f64) -> f64 {
     (-possible * (-rows / possible).exp_m1()).max(1.0)
 }
 

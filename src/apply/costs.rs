@@ -1,7 +1,9 @@
 //! Corrections of costs that right row counts alone do not bring about.
 
 use crate::estimate::context::Trace;
+use crate::estimate::join::Counting;
 use crate::estimate::level::Level;
+use crate::pg::access::{Heap, Table};
 use crate::pg::planning::{Rel, SubplanForm};
 use crate::pg::server::process;
 use crate::pg::writing;
@@ -57,6 +59,21 @@ pub fn discount_added_loops(level: &Level, rel: Rel) {
     }
 }
 
+/// Postgres charges each run of a repeated index scan for one row of the table at least. Where the samples show that most runs find
+/// none, it would rather read the whole table than make look-ups that end in the index.
+pub fn discount_empty_loops(level: &Level, rel: Rel) {
+    let Some(joins) = level.joins() else { return };
+    for scan in rel.repeated_scans() {
+        let Some((path, heap_cost)) = scan.heap_fetches() else { continue };
+        let conditions: Vec<_> =
+            path.conditions().iter().map(|used| used.clause).filter(|it| it.relations(rel.query).len() > 1).collect();
+        let share =
+            (!conditions.is_empty()).then(|| joins.share_per_outer_row(rel, &conditions, Counting::AllRows)).flatten();
+        // The share is taken at twice its estimate, so that the plan does not rest on the low end.
+        share.inspect(|share| writing::discount(scan, heap_cost * (1.0 - 2.0 * share.get() * rel.tuples()).max(0.0)));
+    }
+}
+
 /// An `EXISTS` under an OR has a plain and a hashed form, and Postgres chooses by the rows of one loop of its scan. But a
 /// filter of a joined table runs at least once for each of its rows that is in the result, so that number is used.
 pub fn choose_subplans(level: &Level) {
@@ -72,4 +89,21 @@ pub fn choose_subplans(level: &Level) {
             }
         }
     }
+}
+
+/// Postgres takes a table that was never analysed to have ten pages, so that a cached plan uses its indexes when it grows. In
+/// nested subqueries that multiplies into a cost at which JIT compiles a statement of microseconds. All paths shrink alike, so
+/// the choice of an index stays.
+pub fn shrink_default_size(level: &Level, rel: Rel) {
+    if !rel.may_have_default_size() || !rel.query.has_other_levels() {
+        return;
+    }
+    let sampled_rows = level.scans.known_scan(rel.id()).map(|scan| scan.table_rows).filter(|&rows| rows < rel.tuples());
+    let of_pages = || {
+        let pages = Heap::new(&Table::open_planned(rel.table()?)?)?.pages();
+        Some(f64::from(pages.max(1)) / f64::from(rel.size()?.pages))
+    };
+    let factor =
+        of_pages().filter(|&factor| factor < 1.0).map(|factor| sampled_rows.map_or(factor, |rows| rows / rel.tuples()));
+    factor.inspect(|&factor| writing::scale_run_costs(rel, factor));
 }

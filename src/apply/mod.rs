@@ -7,11 +7,14 @@ mod costs;
 mod filter_order;
 mod index_costs;
 mod joins;
+mod recounts;
+mod results;
 mod scans;
 mod spared;
 mod walks;
 
 pub use filter_order::FilterOrder;
+pub use recounts::{forget_recounts, may_have_recounts};
 pub use spared::Spared;
 
 use crate::estimate::context::Shared;
@@ -85,15 +88,26 @@ impl Corrections {
     /// Call when the paths of a GROUP BY or DISTINCT are made.
     pub fn finish_grouping(&self, grouping: &Grouping, input: Rel, output: Rel) {
         if !scans::is_left_to_wrapper(input.query)
-            && let Some(factor) = self.derived.correction_of_groups(grouping, input)
+            && let Some(size) = self.derived.size_of_grouping(grouping, input)
         {
-            writing::scale_paths(output, factor);
+            results::size_groups(size, [input, output], input.query.aggregates());
         }
     }
 
     /// Call when the paths of a level's windows are made.
     pub fn finish_windows(&self, windows: Rel) {
         walks::charge_windows(windows.query, windows);
+        results::size_windows(&self.derived, windows);
+    }
+
+    /// Call with the final relation of a level that is recursive, or selects a function that returns a set.
+    pub fn finish_result(&self, result: Rel) {
+        results::size_result(&self.levels.of(result.query), result);
+    }
+
+    /// The statistics of a table's column, if its number of distinct values was corrected.
+    pub fn recounted_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        Some(self.levels.of(rel.query).scans.known_recount(rel, column)?.statistics)
     }
 
     /// Call with a level's final relation, if the plan may be cached. `None` if it serves any values.
@@ -112,7 +126,7 @@ impl Corrections {
         let sized = self.sized_levels.get_or_make(level.query, || {
             // If sizing is abandoned halfway, it must not be done again on top of what it has written.
             self.sized_levels.set(level.query, scans::SizedLevel::default());
-            scans::size_level(&self.levels, &level, current)
+            scans::size_level(&self.levels, &self.derived, &level, current)
         });
         (level, sized)
     }

@@ -1,12 +1,14 @@
 //! Writes the sizes of a level's relations into them and into their paths.
 
 use super::filter_order::{self, FilterOrder};
-use super::{Spared, costs, joins, walks};
+use super::{Spared, costs, joins, recounts, walks};
+use crate::estimate::derived::Derived;
 use crate::estimate::join::Counting;
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::scan::RelSize;
 use crate::pg::planning::{Query, Rel, RelId};
 use crate::pg::writing;
+use rowcast_core::whole_rows;
 
 /// A smaller change in the number of loops hardly changes what each of them costs.
 const LEAST_RECOSTED_FACTOR: f64 = 2.0;
@@ -25,19 +27,24 @@ pub fn is_left_to_wrapper(query: Query) -> bool {
     query.may_send_limit_abroad()
 }
 
-pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
+pub fn size_level(levels: &Levels, derived: &Derived, level: &Level, current: Rel) -> SizedLevel {
     if is_left_to_wrapper(level.query) {
         return SizedLevel::default();
     }
     let rels = level.query.base_rels();
-    let bound = levels.find_bound(level, &rels, || levels.find_values(level, &rels));
+    let bound =
+        levels.find_bound(level, &rels, || levels.find_values(level, &rels, &|plan| derived.simulated_value(plan)));
+    if bound.is_none() {
+        recounts::recount_keys(level, &rels);
+    }
+    if level.query.parent().is_some() {
+        levels.weigh_outer_rows(level, &rels);
+    }
     let mut have_others_changed = false;
     for &rel in &rels {
         let before = rel.rows();
-        // Postgres guesses the rows of most functions.
-        let is_guessed = rels.len() > 1 && rel.table().is_none() && rel.listed_rows().is_none() && bound.is_none();
-        if let Some(listing) = is_guessed.then(|| level.scans.listing(rel)).flatten() {
-            writing::set_tuples(rel, listing.rows() as f64);
+        if bound.is_none() && rel.table().is_none() {
+            size_input(levels, level, rel, rels.len() > 1);
         }
         for size in level.scans.estimate(rel, bound).iter().filter(|size| size.rows.value != size.stock_rows) {
             writing::set_rows(size.rel, size.rows.value);
@@ -56,6 +63,23 @@ pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
     }
 }
 
+/// Postgres guesses the rows of most functions, and those of a work table. A subquery has its own already.
+#[inline(never)]
+fn size_input(levels: &Levels, level: &Level, rel: Rel, is_joined: bool) {
+    if let Some(listing) = (is_joined && rel.listed_rows().is_none()).then(|| level.scans.listing(rel)).flatten() {
+        return writing::set_tuples(rel, listing.rows() as f64);
+    }
+    let of_subquery = || {
+        levels.of(rel.subquery()?).result.get().copied().filter(|input| whole_rows(input.rows.value) == rel.tuples())
+    };
+    let input =
+        level.elements(&rel.functions()).map(|elements| elements.input).or_else(|| levels.size_recursion(level, rel));
+    if let Some(input) = input.or_else(of_subquery) {
+        writing::set_tuples(rel, input.rows.value);
+        level.scans.inputs.set(rel.id(), input);
+    }
+}
+
 /// Brings the paths that the planner has just made in line with the relation's size. Returns the new order of its filters.
 pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option<FilterOrder> {
     let rel = size.rel;
@@ -71,6 +95,8 @@ pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option
             false => walks::correct_scan(level, rel),
         }
         costs::discount_added_loops(level, rel);
+        costs::discount_empty_loops(level, rel);
+        costs::shrink_default_size(level, rel);
     }
     for parameterization in rel.parameterizations() {
         let clauses = parameterization.clauses();

@@ -61,7 +61,7 @@ pub fn correct_join(level: &Level, join: Rel) {
 
 /// A window such as `count(*) OVER ()` reads a whole partition for its first row. Postgres allows for that from version 17 on.
 pub fn charge_windows(query: Query, windows: Rel) {
-    for path in windows.window_paths() {
+    for path in windows.window_paths().into_iter().filter(|_| query.favours_first_rows()) {
         for window in path.blocking_windows() {
             let partitions = match &window.partition_keys[..] {
                 [] => 1.0,

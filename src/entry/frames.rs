@@ -2,6 +2,7 @@
 
 use super::run::{Purpose, Replanning, Run};
 use super::spared;
+use crate::apply;
 use crate::pg::access::Storage;
 use crate::settings;
 use std::cell::RefCell;
@@ -112,6 +113,9 @@ fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
     spared::forget();
     FRAMES.with_borrow_mut(|frames| {
         let result = change(frames);
+        if frames.is_empty() {
+            apply::forget_recounts();
+        }
         IS_ACTIVE
             .store(frames.last().is_some_and(|frame| !matches!(frame.state, State::LeftToPostgres)), Ordering::Relaxed);
         result

@@ -2,6 +2,7 @@
 
 use super::run::{Replanning, Run};
 use super::{frames, index_cost_hook, spared};
+use crate::apply;
 use crate::pg::planning::{JoinStep, Query, Rel};
 use crate::pg::server::guard::entry;
 use crate::pg::writing;
@@ -120,12 +121,18 @@ unsafe extern "C-unwind" fn relation_statistics(
         if RELATION_STATISTICS.is_some_and(|previous| previous(root, table, column, data)) {
             return true;
         }
-        if !is_of_run(root) || column <= 0 || (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh {
+        let is_table = (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh;
+        if is_table && !apply::may_have_recounts() || column <= 0 || !is_of_run(root) {
             return false;
         }
         entry(|| {
-            let rel = Query::new(root).rel_of_entry(table);
-            rel.and_then(|rel| frames::current_run()?.derived_statistics(rel, column))
+            let statistics = |rel| {
+                let run = frames::current_run()?;
+                if is_table { run.recounted_statistics(rel, column) } else { run.derived_statistics(rel, column) }
+            };
+            Query::new(root)
+                .rel_of_entry(table)
+                .and_then(statistics)
                 .map(|statistics| statistics.fill(&mut *data))
                 .is_some()
         })
@@ -188,10 +195,13 @@ unsafe extern "C-unwind" fn upper_paths(
                     run.groups_made(&grouping, Rel::from_raw(root, input), Rel::from_raw(root, output));
                 }
             }),
-            UpperRelationKind::UPPERREL_WINDOW if (*root).tuple_fraction > 0.0 => {
+            UpperRelationKind::UPPERREL_WINDOW => {
                 during_run(root, |run| run.windows_made(Rel::from_raw(root, output)));
             }
             UpperRelationKind::UPPERREL_FINAL if is_of_run(root) => {
+                if (*root).hasRecursion || (*(*root).parse).hasTargetSRFs {
+                    during_run(root, |run| run.result_made(Rel::from_raw(root, output)));
+                }
                 if (*root).hasAlternativeSubPlans {
                     during_run(root, |run| run.subplans_costed(Query::new(root)));
                 }

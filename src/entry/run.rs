@@ -70,6 +70,10 @@ impl Run {
         self.correcting(rel.query, |corrections| corrections.derived_statistics(rel, column))?
     }
 
+    pub fn recounted_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        self.correcting(rel.query, |corrections| corrections.recounted_statistics(rel, column))?
+    }
+
     pub fn scan_paths_made(&self, rel: Rel) {
         let finish = |corrections: &Corrections| {
             self.note_spared(corrections, rel);
@@ -94,6 +98,10 @@ impl Run {
 
     pub fn windows_made(&self, windows: Rel) {
         self.correcting(windows.query, |corrections| corrections.finish_windows(windows));
+    }
+
+    pub fn result_made(&self, result: Rel) {
+        self.correcting(result.query, |corrections| corrections.finish_result(result));
     }
 
     /// For a plan that may be cached. `result` is the level's final relation.

@@ -2,9 +2,13 @@
 
 use super::bound::Bound;
 use super::context::{Context, Shared};
+use super::elements::Elements;
 use super::join::Joins;
+use super::memo::Memo;
+use super::scan::Input;
 use super::scan::Scans;
 use super::walk::Walks;
+use crate::pg::nodes::Expr;
 use crate::pg::planning::{EquivalenceClass, Query, Rel};
 use once_cell::unsync::OnceCell;
 use rowcast_core::effort;
@@ -18,6 +22,10 @@ pub struct Level {
     bound: OnceCell<Option<Bound>>,
     joins: OnceCell<Joins>,
     pub walks: Walks,
+    /// Set if a later stage has estimated the rows that it returns.
+    pub result: OnceCell<Input>,
+    /// By the first of the calls.
+    elements: Memo<Expr, Option<Rc<Elements>>>,
 }
 
 pub struct Levels {
@@ -40,6 +48,26 @@ impl Level {
     /// `None` before [`Self::estimate_pairs`], and if that gave none.
     pub fn joins(&self) -> Option<&Joins> {
         self.joins.get()
+    }
+
+    /// The rows of its joins, or of its one relation, once those are planned.
+    pub fn joined_rows(&self) -> Option<f64> {
+        match (self.joins(), &self.query.base_rels()[..]) {
+            (Some(joins), _) => Some(joins.result_rows()),
+            (None, [only]) => Some(only.rows()),
+            (None, _) => None,
+        }
+    }
+
+    /// For `calls` that return their rows side by side.
+    pub fn elements(&self, calls: &[Expr]) -> Option<Rc<Elements>> {
+        self.elements.get_or_make(*calls.first()?, || Elements::of(&self.scans, calls).map(Rc::new))
+    }
+
+    /// The same for those in its select list. `None` if it is short.
+    pub fn selected_elements(&self) -> Option<Rc<Elements>> {
+        let outputs = self.query.set_returning_outputs().filter(|_| self.bound().is_none())?;
+        self.elements(&outputs.into_iter().flat_map(Expr::set_returning_calls).collect::<Vec<_>>())
     }
 
     /// The sets of expressions that its joins make equal.
@@ -95,8 +123,15 @@ impl Levels {
     #[inline(never)]
     fn add(&self, query: Query) -> Rc<Level> {
         let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
-        let level =
-            Rc::new(Level { query, scans, bound: OnceCell::new(), joins: OnceCell::new(), walks: Walks::default() });
+        let level = Rc::new(Level {
+            query,
+            scans,
+            bound: OnceCell::new(),
+            joins: OnceCell::new(),
+            walks: Walks::default(),
+            result: OnceCell::new(),
+            elements: Memo::default(),
+        });
         self.levels.borrow_mut().push(Rc::clone(&level));
         level
     }

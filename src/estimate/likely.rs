@@ -11,7 +11,7 @@ use crate::pg::nodes::{Expr, ExprKind, Order};
 use crate::pg::planning::{Clause, Index, Query, Rel, Shape};
 use crate::pg::server::shield;
 use crate::pg::{ColumnNumber, Oid};
-use rowcast_core::Uncertainty;
+use rowcast_core::{RowEstimate, Uncertainty};
 
 /// By the number of the runtime parameter. `None` inside if it has been looked for in vain.
 #[derive(Default)]
@@ -20,6 +20,8 @@ pub struct LikelyValues {
     computed: Memo<i32, Option<LikelyValue>>,
     /// Those that the `subqueries` stage has looked for in tables.
     read: Memo<i32, Option<LikelyValue>>,
+    /// By a filter that equates a column with one of an outer query: how many times more rows pass it than an average value's.
+    pub outer_factors: Memo<Expr, RowEstimate>,
 }
 
 #[derive(Clone, Copy)]

@@ -3,6 +3,7 @@
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, counted, listed};
 use super::today_wording;
+use crate::estimate::join::ComputedJoin;
 use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
 use crate::pg::planning::{Clause, Query, Rel, RelId};
 use rowcast_core::join::SampledJoin;
@@ -46,6 +47,21 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
             );
             Step::Keys.says(text).with(json!({ "selectivity": share.get(), "keys": keys }))
         }
+        JoinNote::Computed(clauses, join) => describe_computed(clauses, join, query),
+        JoinNote::PairsLookedUp { table, pairs } => {
+            Step::Keys.says(format!("The keys of {pairs} sampled rows of the join were looked up in {}.", table.name()))
+        }
+        JoinNote::Unmatched(share) => Step::Statistics
+            .says(format!("By the statistics of the keys, {share} of the rows have no partner."))
+            .with(json!({ "unmatched": share.get() })),
+        JoinNote::FewKeys(share) => {
+            Step::Keys.says(format!("The other side has keys for no more than {share} of the rows."))
+        }
+        JoinNote::PickedDays(factor) => Step::Combine
+            .says(format!(
+                "The days that the subquery picks are taken to have partners, which gives {factor:.2} times the rows."
+            ))
+            .with(json!({ "factor": factor })),
         JoinNote::Sampled { sample, rows } => describe_sample(sample, *rows, query),
         JoinNote::Followed { rels, provenance, index, followed } => {
             today_wording::describe_followed(*rels, *provenance, *index, followed)
@@ -98,6 +114,21 @@ fn describe_sample(sample: &SampledJoin, rows: f64, query: Query) -> Sentence {
     Step::Sample.says(text).with(facts)
 }
 
+fn describe_computed(
+    clauses: &[Clause],
+    ComputedJoin { rels, count, selectivity, .. }: &ComputedJoin,
+    query: Query,
+) -> Sentence {
+    let [first, second] =
+        [0, 1].map(|side| format!("{} of {}", counted(count.rows[side] as f64, "row"), rels[side].name()));
+    let (written, share) = (listed(clauses.iter().map(|clause| clause.expr.to_sql(query))), selectivity.value);
+    let text = format!(
+        "Testing {written} on {first} and {second} finds {}, which gives {share} of all pairs.",
+        counted(count.pairs, "pair")
+    );
+    Step::Sample.says(text).with(json!({ "hits": count.pairs.round(), "selectivity": share.get() }))
+}
+
 fn describe_residual(clause: Clause, residual: &Residual, query: Query) -> Sentence {
     let (written, share) = (clause.expr.to_sql(query), residual.share.value);
     match &residual.source {
@@ -113,7 +144,10 @@ fn describe_residual(clause: Clause, residual: &Residual, query: Query) -> Sente
                 format!("The joins make {written} a test of {} alone,{merged} which passes {share}.", scan.rel.name());
             Step::Merge.says(text).with(json!({ "selectivity": share.get() }))
         }
-        ResidualSource::SampledPairs { hits, trials } => {
+        ResidualSource::Computed(clauses, join) => describe_computed(clauses, join, query),
+        ResidualSource::WithEarlier => Step::Merge.says(format!("That includes {written}.")),
+        ResidualSource::SampledPairs { clauses, hits, trials } => {
+            let written = listed(clauses.iter().map(|clause| clause.expr.to_sql(query)));
             let text = format!("Of {trials:.0} sampled pairs of rows, {hits:.0} pass {written}, which gives {share}.");
             Step::Sample
                 .says(text)

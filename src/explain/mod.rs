@@ -4,6 +4,7 @@
 
 mod bound_wording;
 mod formula;
+mod input_wording;
 mod interval;
 mod join_wording;
 mod recorder;

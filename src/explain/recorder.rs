@@ -5,7 +5,7 @@
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
-use super::{bound_wording, join_wording, scan_wording, value_wording, walk_wording};
+use super::{bound_wording, input_wording, join_wording, scan_wording, value_wording, walk_wording};
 use crate::apply::Applied;
 use crate::estimate::generic::Dependence;
 use crate::estimate::join::JoinEstimate;
@@ -71,14 +71,19 @@ impl Recorder {
                 bounded.iter().flat_map(|scan| &scan.conditions).filter(|it| it.clause.has_likely_values());
             let values = conditions.flat_map(|it| level.scans.context.likely().values_in(rel.query, it.clause.written));
             let mut sentences = value_wording::describe_values(values.collect(), rel.query);
-            sentences.extend(scan_wording::describe(&estimate, bounded));
+            let input = level.scans.inputs.get(&rel.id());
+            sentences.extend(input.map(input_wording::describe));
+            sentences.extend(
+                level.scans.recounts_of(rel).into_iter().map(|it| input_wording::describe_recount(it, rel.query)),
+            );
+            sentences.extend(scan_wording::describe(&estimate, bounded, input.is_some()));
             sentences.extend(level.walks.known(rel).iter().map(walk_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
                 sentences.extend(level.bound().map(bound_wording::describe_stop));
             }
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
-            let mut faults = verdict::faults_of_scan(&estimate);
+            let mut faults = verdict::faults_of_scan(&estimate, input);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
             Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate, bounded), sentences, faults })
         });

@@ -12,8 +12,8 @@ use rowcast_core::scan::{EntryCount, Tally};
 use rowcast_core::{Method, whole_rows};
 use serde_json::json;
 
-/// `bounded` is set in a short statement.
-pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>) -> Vec<Sentence> {
+/// `bounded` is set in a short statement. With `has_input`, an earlier sentence has given the rows before filters.
+pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>, has_input: bool) -> Vec<Sentence> {
     let rows = counted(whole_rows(size.rows.value), "row");
     let likely = interval::in_words(interval::of_scan(size, bounded));
     match &size.sizing {
@@ -26,6 +26,7 @@ pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>) -> Vec<Sentence> 
         }
         Sizing::Parent => vec![Step::Result.says(format!("Its parts add up to {rows}{likely}."))],
         Sizing::Bounded(how) => bounded.map_or_else(Vec::new, |scan| bound_wording::describe_scan(size, scan, how)),
+        Sizing::Whole(_) if has_input => vec![Step::Result.says(format!("That is {rows}{likely}."))],
         Sizing::Whole(scan) => {
             let source = scan
                 .as_ref()

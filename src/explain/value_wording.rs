@@ -12,6 +12,14 @@ use serde_json::json;
 /// What a scan's estimate takes as given: the likely values of subqueries, and the policy that hides some of its sample.
 pub fn describe_premises(scan: &Scan) -> Vec<Sentence> {
     let mut sentences = describe_values(scan.likely_values(&scan.all()), scan.rel.query);
+    for (clause, factor) in scan.outer_factors(&scan.all()) {
+        let text = format!(
+            "The outer rows that occur find {:.2} times the rows of an average value for {}.",
+            factor.value,
+            clause.to_sql(scan.rel.query)
+        );
+        sentences.push(Step::Loop.says(text).with(json!({ "factor": factor.value })));
+    }
     if scan.is_restricted() {
         sentences.push(Step::Policy.says("Under row security, only rows that pass the policy are counted."));
     }

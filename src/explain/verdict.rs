@@ -9,6 +9,7 @@ use super::scan_wording::describe_no_sample;
 use super::sentence::{Sentence, Step};
 use crate::estimate::join::{Joins, ResidualSource, equates_columns, equates_known_columns, knows_distinct};
 use crate::estimate::level::Level;
+use crate::estimate::scan::Input;
 use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
 use crate::estimate::translate::{Basis, Logic, describe};
 use crate::pg::nodes::{Expr, ExprKind};
@@ -115,13 +116,15 @@ impl Fault {
             }
             Cause::ChangesUnseen => "without a summary, changes since its statistics are not seen; run ANALYZE",
             Cause::ShortStatement => "the statement is too short for that to matter",
-            Cause::Aggregate => "it tests an aggregate; put the groups in a temporary table and ANALYZE that",
+            Cause::Aggregate => {
+                "its aggregates cannot be simulated; put the groups in a temporary table and ANALYZE that"
+            }
             Cause::UnknownDistinctCount => {
                 "the number of distinct values on one side is not known; run ANALYZE, or CREATE STATISTICS on the expression"
             }
             Cause::SeveralTables => "it tests several tables at once; write its arms as a UNION",
             Cause::NoEquality => {
-                "it is no equality between columns; if it equates expressions, store them in columns and join on those"
+                "it cannot be run on samples of both sides; store what it compares in columns of tables, and ANALYZE those"
             }
         };
         let text = format!("The estimate is not accurate because of {culprit}: {remedy}.");
@@ -130,7 +133,7 @@ impl Fault {
 }
 
 /// The relation's own, without those of its partitions or branches.
-pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
+pub fn faults_of_scan(size: &RelSize, input: Option<Input>) -> Vec<Fault> {
     let mut faults = match &size.sizing {
         Sizing::LeftAlone if !size.rel.filters().is_empty() => vec![Fault::not_estimated()],
         Sizing::TooComplex => vec![Fault::not_estimated()],
@@ -152,7 +155,7 @@ pub fn faults_of_scan(size: &RelSize) -> Vec<Fault> {
         }
         Sizing::LeftAlone | Sizing::UniqueLookup(_) | Sizing::Whole(_) | Sizing::Parent => Vec::new(),
     };
-    if size.rel.subquery().is_some_and(Query::filters_groups) {
+    if size.rel.subquery().is_some_and(Query::filters_groups) && input.is_none_or(|input| input.rows.is_guess()) {
         faults.push(Fault { culprit: format!("the HAVING of {}", size.rel.name()), cause: Cause::Aggregate });
     }
     faults
@@ -167,6 +170,7 @@ pub fn faults_of_join(level: &Level, step: JoinStep) -> Vec<Fault> {
             .is_some_and(|scan| scan.sample.is_ok())
     };
     let cause = |clause: Clause| match level.joins().and_then(|joins| joins.class_of(clause)) {
+        Some(_) if level.joins().is_some_and(|joins| joins.is_observed(clause)) => None,
         Some(class) => {
             let mut keys = level.classes()[class].members.iter().filter(|member| members.contains(&member.rel));
             keys.any(|key| !knows_distinct(query, key.expr) && !is_sampled(key.expr))
@@ -224,6 +228,7 @@ fn is_known_residual(joins: &Joins, clause: Clause) -> bool {
     joins.known_residual(clause).is_some_and(|residual| match &residual.source {
         _ if residual.share.uncertainty.is_precise() => true,
         ResidualSource::AsFilter(scan) => scan.clauses.last().is_some_and(|moved| is_plain(scan.rel, moved.expr)),
+        ResidualSource::Computed(..) | ResidualSource::WithEarlier => true,
         ResidualSource::SampledPairs { .. } | ResidualSource::Stock => false,
     })
 }

@@ -1,7 +1,7 @@
 //! Exported Postgres functions that pgrx's bindings lack. Their signatures are the same in all supported versions.
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{Datum, List, Oid, Relation};
+use pgrx::pg_sys::{AggClauseCosts, AggSplit, Datum, List, Oid, PlannerInfo, Relation};
 use std::ffi::{c_char, c_int};
 
 macro_rules! guarded {
@@ -18,7 +18,9 @@ macro_rules! guarded {
 
 guarded! {
     fn datumCopy(value: Datum, by_value: bool, length: c_int) -> Datum;
+    fn get_agg_clause_costs(root: *mut PlannerInfo, split: AggSplit::Type, costs: *mut AggClauseCosts);
     fn get_partition_ancestors(partition: Oid) -> *mut List;
+    fn int64_div_fast_to_numeric(value: i64, decimals: c_int) -> *mut std::ffi::c_void;
     fn SetMatViewPopulatedState(view: Relation, is_populated: bool);
     fn str_tolower(text: *const c_char, length: usize, collation: Oid) -> *mut c_char;
 }

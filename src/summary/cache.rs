@@ -16,6 +16,7 @@ pub enum Key {
     DynamicSample(Oid),
     NewRows(Oid),
     FailedSurvey { build: u64 },
+    Distinct { build: u64, column: ColumnNumber, may_dive: bool },
     Part { build: u64, part: PartNumber },
     LowerCase { build: u64, part: PartNumber, collation: Oid },
     SortedKeys { build: u64, columns: Vec<ColumnNumber> },
@@ -84,6 +85,7 @@ pub(super) fn evict(key: &Key) {
 pub(super) fn evict_build(gone: u64) {
     let is_of_build = |key: &&Key| match key {
         Key::FailedSurvey { build }
+        | Key::Distinct { build, .. }
         | Key::Part { build, .. }
         | Key::LowerCase { build, .. }
         | Key::SortedKeys { build, .. } => *build == gone,

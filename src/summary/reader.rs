@@ -129,6 +129,16 @@ impl SampledColumn {
         self.layout.load(self.data.dictionary.get(entry))
     }
 
+    /// `None` if the row has NULL, or a value that was too wide to store.
+    pub fn entry(&self, row: usize) -> Option<usize> {
+        if let sample::Value::Entry(entry) = self.data.value(row) { Some(entry) } else { None }
+    }
+
+    /// The same, as a value.
+    pub fn value_in(&self, row: usize) -> Option<Value> {
+        Some(self.value(self.entry(row)?))
+    }
+
     /// For each of some ascending constants, with the comparator from the column's values to it.
     pub fn entries_equal_to<'a>(
         &self,

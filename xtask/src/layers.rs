@@ -22,6 +22,7 @@ const ORDERS: [(&[&str], &[&str]); 2] = [
             "translate",
             "bound",
             "scan",
+            "elements",
             "join",
             "walk",
             "level",

@@ -25,8 +25,8 @@ pub struct Edge {
     pub is_sampled: bool,
     /// The side in which each row of the other has one partner at most.
     pub unique_side: Option<RelId>,
-    /// It rests on today's rows: some were followed along it, or the query spells them out as a list.
-    pub is_current: bool,
+    /// Keys were matched one by one: those of today's rows, of a list that the query spells out, or computed ones.
+    pub is_looked_up: bool,
     /// Set if that was because a table has changed: what the samples or the statistics gave before.
     pub older: Option<Selectivity>,
 }
@@ -90,7 +90,7 @@ impl Edge {
 
     /// Whether its selectivity rests on rows of both tables.
     pub fn is_observed(&self) -> bool {
-        self.is_sampled || self.is_current
+        self.is_sampled || self.is_looked_up
     }
 
     /// The selectivity that the samples of larger sets are in line with.
@@ -238,7 +238,7 @@ pub(super) mod tests {
             selectivity: estimate,
             is_sampled: true,
             unique_side: None,
-            is_current: false,
+            is_looked_up: false,
             older: None,
         }
     }

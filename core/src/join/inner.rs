@@ -107,9 +107,9 @@ impl InnerJoins {
         const LEAST_HITS_BESIDE_FOLLOWED: f64 = 4.0;
         let tree = self.graph.likeliest_tree(&rels);
         let mut edges = tree.iter().filter_map(|node| Some(&self.graph.edges[node.attachment?.edge]));
-        let is_current = edges.any(|edge| edge.is_current && edge.older.is_none());
+        let is_looked_up = edges.any(|edge| edge.is_looked_up && edge.older.is_none());
         let is_telling =
-            |sample: &SampledJoin| !is_current || sample.is_star || sample.size.hits >= LEAST_HITS_BESIDE_FOLLOWED;
+            |sample: &SampledJoin| !is_looked_up || sample.is_star || sample.size.hits >= LEAST_HITS_BESIDE_FOLLOWED;
         let (factor, sampled) = match evidence.sample(&rels).filter(is_telling) {
             Some(sample) => {
                 let independent = self.product(&tree, evidence);

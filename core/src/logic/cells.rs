@@ -64,6 +64,18 @@ impl Comparison {
         }
     }
 
+    /// For a left operand that is so ordered against the right one.
+    pub fn holds(self, order: std::cmp::Ordering) -> bool {
+        match self {
+            Self::Less => order.is_lt(),
+            Self::AtMost => order.is_le(),
+            Self::Equal => order.is_eq(),
+            Self::NotEqual => order.is_ne(),
+            Self::AtLeast => order.is_ge(),
+            Self::Greater => order.is_gt(),
+        }
+    }
+
     pub fn needs_order(self) -> bool {
         !matches!(self, Self::Equal | Self::NotEqual)
     }

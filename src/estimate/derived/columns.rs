@@ -25,10 +25,25 @@ impl Derived {
         if rel.is_parent() {
             return parent_column(rel, column);
         }
+        if let Some(profile) = self.elements_column(rel, column) {
+            return Some(profile);
+        }
         let source = rel
             .source_of(column)
             .or_else(|| Some(Source::Listed(self.levels.of(rel.query).scans.listing(rel)?.column(column)?.to_vec())));
         self.column_of_source(source?, column)
+    }
+
+    /// The first column of a function in FROM, or one of a subquery that just selects such a call.
+    fn elements_column(&self, rel: Rel, column: ColumnNumber) -> Option<Profile> {
+        let Some(query) = rel.subquery() else {
+            return (column == 1).then(|| self.levels.of(rel.query).elements(&rel.functions()))??.profile();
+        };
+        let outputs = query.set_returning_outputs().filter(|_| !rel.is_security_barrier())?;
+        let first_call = outputs.iter().flat_map(|output| output.set_returning_calls()).next()?;
+        (*outputs.get(usize::try_from(column - 1).ok()?)? == first_call)
+            .then(|| self.levels.of(query).selected_elements())??
+            .profile()
     }
 
     fn column_of_source(&self, source: Source, column: ColumnNumber) -> Option<Profile> {
@@ -64,6 +79,9 @@ impl Derived {
         }
         if let Some(partition_keys) = query.ranked_within(expr) {
             return query.distinct_on().is_none().then(|| self.ranks(level, &partition_keys, rows));
+        }
+        if !expr.aggregates().is_empty() {
+            return query.distinct_on().is_none().then(|| self.aggregated_profile(level, expr, rows))?;
         }
         let mut profile = expr.only_relation().and_then(|id| self.joined_column(level, expr, query.rel(id)?));
         let padded = expr.as_column().and_then(|column| level.joins()?.padded_share(column.relation));

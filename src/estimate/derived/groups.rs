@@ -1,6 +1,7 @@
 //! The number of groups, from the distinct combinations among the sampled rows that reach the grouping.
 //!
-//! The keys of one table are counted together. Those of different tables are taken as independent.
+//! The keys of one table are counted together. Those of different tables are taken as independent, as far as the table that
+//! joins them allows.
 //!
 //! ```text
 //! GROUP BY city, state, with 100 cities in 10 states      Postgres: 1,000 groups      the sample: 100
@@ -10,22 +11,65 @@ use super::Derived;
 use crate::estimate::level::Level;
 use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::{Grouping, Rel, Statistics};
+use crate::pg::planning::{LookupKey, Query, RankLimit};
 use rowcast_core::distinct;
+use rowcast_core::groups::share_of_first;
 
 /// Fewer rows are cheap to group whatever the plan, and fewer sampled ones say too little.
-const LEAST_ROWS: usize = 100;
+pub(super) const LEAST_ROWS: usize = 100;
+
+/// Postgres's guess for an expression.
+const GUESSED_DISTINCT: f64 = 200.0;
+
+#[derive(Clone, Copy)]
+pub struct GroupingSize {
+    pub stock_groups: f64,
+    pub groups: f64,
+    /// Those that pass the HAVING.
+    pub rows: f64,
+}
 
 impl Derived {
-    /// How many times more groups `input` has than Postgres thinks. `None` if no sample has a say.
-    pub fn correction_of_groups(&self, grouping: &Grouping, input: Rel) -> Option<f64> {
+    /// For a grouping of `input`. `None` if it is small, or no sample has a say.
+    pub fn size_of_grouping(&self, grouping: &Grouping, input: Rel) -> Option<GroupingSize> {
         let query = input.query;
         let rows = input.path_rows().filter(|&rows| rows >= LEAST_ROWS as f64 && !grouping.has_sets)?;
+        let level = self.levels.of(query);
         // DISTINCT after GROUP BY sees groups, not rows. A short level has few of either.
-        if input.members().is_empty() && query.aggregates() || self.levels.of(query).bound().is_some() {
+        if input.members().is_empty() && query.aggregates() || level.bound().is_some() {
             return None;
         }
+        let filters =
+            if input.members().is_empty() || !query.aggregates() { Vec::new() } else { query.group_filters() };
+        let (sampled, stock_groups) =
+            (self.count_groups(&level, &grouping.keys, rows), query.stock_groups(&grouping.keys, rows));
+        let groups = sampled.unwrap_or(stock_groups);
+        let having = self.having(&level, &grouping.keys, groups, &filters);
+        if sampled.is_none() && having.is_none() {
+            return None;
+        }
+        let rows = having.map_or_else(
+            || groups * query.stock_group_selectivity(&filters).get(),
+            |input| level.result.get_or_init(|| input).rows.value,
+        );
+        Some(GroupingSize { stock_groups, groups, rows })
+    }
+
+    /// The share of `rows` that a window keeps. `None` in a short level.
+    pub fn share_within_rank(&self, query: Query, limit: &RankLimit, rows: f64) -> Option<f64> {
+        let level = Some(self.levels.of(query)).filter(|level| level.bound().is_none())?;
+        let keys = &limit.partition_keys;
+        if keys.is_empty() {
+            return Some((limit.most_rows / rows).min(1.0));
+        }
+        // Above a grouping, the window sees groups and not sampled rows.
+        let sampled = (!query.aggregates()).then(|| self.count_groups(&level, keys, rows)).flatten();
+        let partitions = sampled.unwrap_or_else(|| query.stock_groups(keys, rows));
+        let simulation = (!query.aggregates()).then(|| self.simulate(&level, keys, partitions)).flatten();
         Some(
-            self.count_groups(&self.levels.of(query), &grouping.keys, rows)? / query.stock_groups(&grouping.keys, rows),
+            simulation.map_or((limit.most_rows * partitions / rows).min(1.0), |it| {
+                share_of_first(&it.groups, limit.most_rows)
+            }),
         )
     }
 
@@ -35,12 +79,39 @@ impl Derived {
         keys.sort_by_cached_key(|key| key.only_relation());
         let (mut counts, mut is_sampled) = (Vec::new(), false);
         for of_rel in keys.chunk_by(|a, b| a.only_relation() == b.only_relation()) {
-            let sampled =
-                of_rel[0].only_relation().and_then(|id| self.sampled_combinations(level, level.query.rel(id)?, of_rel));
+            let rel = of_rel[0].only_relation().and_then(|id| level.query.rel(id));
+            let sampled = rel.and_then(|rel| {
+                self.sampled_combinations(level, rel, of_rel).or_else(|| self.distinct_elements(level, rel, of_rel))
+            });
             is_sampled |= sampled.is_some();
             counts.push(sampled.unwrap_or_else(|| level.query.stock_groups(of_rel, rows)));
         }
-        is_sampled.then(|| distinct::groups(&counts, rows))
+        let independent = distinct::groups(&counts, rows);
+        match (counts.len() > 1).then(|| self.most_groups(level, &keys)).flatten() {
+            Some(most) if distinct::corrects_statistics(independent, most) => Some(most),
+            _ => is_sampled.then_some(independent),
+        }
+    }
+
+    /// Keys of different tables cannot have more combinations than the columns have by which the largest table refers to them.
+    fn most_groups(&self, level: &Level, keys: &[Expr]) -> Option<f64> {
+        let rels = level.query.base_rels();
+        let largest =
+            *rels.iter().max_by(|a, b| a.tuples().total_cmp(&b.tuples())).filter(|rel| !rel.is_on_a_right_side())?;
+        self.sampled_values(level, largest, &keys_in(largest, keys, &level.query.lookup_keys(&rels))?, LEAST_ROWS)?
+            .combinations()
+    }
+
+    /// Postgres allows a function no more distinct values than one call has rows.
+    fn distinct_elements(&self, level: &Level, rel: Rel, keys: &[Expr]) -> Option<f64> {
+        level.elements(&rel.functions())?;
+        let of_first = || {
+            Some(
+                self.column(rel, keys[0].as_column().filter(|_| keys.len() == 1 && rel.is_unfiltered())?.number)?
+                    .distinct,
+            )
+        };
+        Some(of_first().unwrap_or(GUESSED_DISTINCT))
     }
 
     fn sampled_combinations(&self, level: &Level, rel: Rel, keys: &[Expr]) -> Option<f64> {
@@ -70,4 +141,28 @@ fn distinct_keys(level: &Level, keys: &[Expr]) -> Vec<Expr> {
         }
     }
     distinct
+}
+
+/// For each key, an expression over `table` that equals it or determines it through the `links` of the level's joins.
+pub(super) fn keys_in(table: Rel, keys: &[Expr], links: &[LookupKey]) -> Option<Vec<Expr>> {
+    fn source(table: Rel, key: Expr, links: &[LookupKey], joins_left: usize) -> Option<Expr> {
+        let own = key.only_relation()?;
+        if own == table.id() {
+            return Some(key);
+        }
+        let equal = links.iter().find(|link| link.rel == table.id() && link.other_side.equals(key.uncast()));
+        equal.map(|link| link.expr).or_else(|| {
+            let joins_left = joins_left.checked_sub(1)?;
+            let mut to_one =
+                links.iter().filter(|link| link.rel == own && Statistics::of(table.query, link.expr, None).is_unique());
+            to_one.find_map(|link| source(table, link.other_side, links, joins_left))
+        })
+    }
+    const MOST_JOINS: usize = 3;
+    let mut found: Vec<Expr> = Vec::new();
+    for &key in keys.iter().filter(|key| !key.is_row_independent()) {
+        let source = source(table, key, links, MOST_JOINS)?;
+        found.extend((!found.iter().any(|known| known.equals(source))).then_some(source));
+    }
+    Some(found)
 }

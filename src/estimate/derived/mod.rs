@@ -7,9 +7,13 @@
 //! (SELECT city FROM address WHERE state = 4) s      Postgres: 200 cities      the sampled rows of state 4: 10 cities
 //! ```
 
+mod aggregates;
 mod columns;
 mod groups;
 mod sampled;
+mod simulation;
+
+pub use groups::GroupingSize;
 
 use super::join::Survivors;
 use super::level::Levels;
@@ -25,6 +29,7 @@ pub struct Derived {
     /// Of a level's result, which several scans of a CTE share.
     outputs: Memo<(Query, ColumnNumber), Option<Profile>>,
     survivors: Memo<(Query, RelId), Option<Rc<Survivors>>>,
+    groups: Memo<Query, Option<Rc<aggregates::Groups>>>,
 }
 
 impl Derived {
@@ -34,6 +39,7 @@ impl Derived {
             statistics: Memo::default(),
             outputs: Memo::default(),
             survivors: Memo::default(),
+            groups: Memo::default(),
         }
     }
 

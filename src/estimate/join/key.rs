@@ -96,3 +96,12 @@ pub fn knows_distinct(query: Query, expr: Expr) -> bool {
 pub fn equates_columns(clause: Clause) -> bool {
     equated_columns(clause).is_some()
 }
+
+/// The column and the value, if the clause equates a column with a value from a subquery or an outer query.
+pub fn equated_with_parameter(clause: Expr) -> Option<(Expr, Expr)> {
+    let ExprKind::Operator { operator, collation, left, right } = clause.kind() else { return None };
+    let mut sides = [(left, right), (right, left)].into_iter().map(|(key, value)| (key.uncast(), value.uncast()));
+    let (key, value) =
+        sides.find(|(key, value)| key.as_column().is_some() && value.as_runtime_parameter().is_some())?;
+    (Order::of(key.type_oid(), collation)?.comparison(operator)?.0 == Comparison::Equal).then_some((key, value))
+}

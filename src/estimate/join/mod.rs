@@ -8,13 +8,16 @@
 //! | `side` | Each table's filters become a bitmap over its sampled rows. |
 //! | `layout`, `sampling` | The sampled purchases are followed to their customers, and those in Oslo are counted. |
 //! | `listed` | Had one side been `unnest` of an array, its values would have become a filter of the other. |
+//! | `computed` | Had the key been an expression, a range or an array, it would have been computed on both samples. |
 //! | `follow` | If a table has changed since, or the samples hardly meet, some of today's rows are followed too. |
 //! | `step` | When the planner forms a set of tables, the core's `join::inner` makes its size of those of its pairs. |
 //! | `star` | Tables that hang from one hub are sized by one pass over its sample. |
 //! | `residual`, `across` | Join clauses that are no equalities then remove their share. |
-//! | `special`, `padding`, `dependence` | Outer, semi and anti joins multiply their preserved side instead. |
+//! | `special`, `unkeyed`, `padding`, `dependence`, `calendar` | Outer, semi and anti joins multiply their preserved side instead. |
 
 mod across;
+mod calendar;
+mod computed;
 mod dependence;
 mod follow;
 mod imposed;
@@ -34,8 +37,11 @@ mod special;
 mod star;
 mod step;
 mod survivors;
+mod unkeyed;
 
-pub use key::{KeyColumns, equates_columns, equates_known_columns, knows_distinct};
+pub use computed::ComputedJoin;
+pub use follow::{Descent, descend, look_up_values};
+pub use key::{KeyColumns, equated_with_parameter, equates_columns, equates_known_columns, knows_distinct};
 pub use note::JoinNote;
 pub use origins::Origins;
 pub use pair::Pair;
@@ -71,6 +77,7 @@ pub struct Joins {
     known_equalities: Memo<Clause, bool>,
     /// By the key and the right side of an outer, semi or anti join.
     matchings: Memo<(KeyColumns, RelSet), Option<special::Matched>>,
+    unkeyed: unkeyed::Observed,
     /// For the inside of nested loops, where no pair has the same clauses.
     shares_per_row: Memo<(KeyColumns, Counting), Option<Selectivity>>,
     padded_shares: Memo<RelId, Selectivity>,
@@ -125,6 +132,7 @@ impl Joins {
             residuals: Memo::default(),
             known_equalities: Memo::default(),
             matchings: Memo::default(),
+            unkeyed: Memo::default(),
             shares_per_row: Memo::default(),
             padded_shares: Memo::default(),
             imposed: RefCell::default(),
@@ -138,6 +146,17 @@ impl Joins {
     /// The position of the class that the planner made this clause from.
     pub fn class_of(&self, clause: Clause) -> Option<usize> {
         pair::class_of(&self.classes, clause)
+    }
+
+    /// Whether the estimate for this equality rests on rows of both its sides.
+    pub fn is_observed(&self, equality: Clause) -> bool {
+        let [a, b] = equality.relations(self.sampler.query())[..] else { return false };
+        self.graph().edge_between(a, b).is_some_and(|edge| self.graph().edges[edge].is_observed())
+    }
+
+    /// Whether samples tell exactly how many partners each row of one has in the other.
+    pub fn are_linked(&self, a: RelId, b: RelId) -> bool {
+        self.graph().edge_between(a, b).is_some_and(|edge| self.pairs[edge].is_linked)
     }
 
     /// Of the largest set of relations so far, which is all of them once the join search is over.

@@ -1,5 +1,6 @@
 //! The steps that an estimate of a join can take. `explain` puts them into words.
 
+use super::ComputedJoin;
 use super::Residual;
 use crate::estimate::scan::Provenance;
 use crate::pg::planning::{Clause, Index, Rel};
@@ -28,6 +29,19 @@ pub enum JoinNote {
         keys: usize,
         share: Selectivity,
     },
+    /// The operands of these clauses were computed on both sides' samples.
+    Computed(Vec<Clause>, ComputedJoin),
+    /// This many sampled rows of a join were looked up in the table.
+    PairsLookedUp {
+        table: Rel,
+        pairs: usize,
+    },
+    /// The statistics of the two sides' keys leave this share of rows without a partner.
+    Unmatched(Selectivity),
+    /// The keys that the other side has allow no more than this share of rows a partner.
+    FewKeys(Selectivity),
+    /// Days that a subquery picks were taken to be days that have partners, which gives this many times the rows.
+    PickedDays(f64),
     Sampled {
         sample: SampledJoin,
         rows: f64,

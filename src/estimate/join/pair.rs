@@ -10,12 +10,15 @@
 
 use super::JoinNote;
 use super::key::{KeyColumns, KeyPart, common_hasher, equates_known_columns};
+use super::key::{equates_columns, knows_distinct};
 use super::listed::match_list;
 use super::one_sample::{KeyLookup, look_up_keys};
 use super::residual::overlap_of_key_filters;
 use super::sampling::Sampler;
 use crate::estimate::context::Trace;
 use crate::estimate::scan::Scans;
+use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::planning::Statistics;
 use crate::pg::planning::{Clause, EquivalenceClass, Query, Rel, RelId};
 use rowcast_core::join::{ClassShare, Edge};
 use rowcast_core::{Estimate, Method, Selectivity, Uncertainty};
@@ -38,7 +41,7 @@ impl Pair {
         let mut equalities = query.implied_equalities(rels[0], rels[1]);
         equalities.retain(|&clause| class_of(classes, clause).is_some());
         let share = |&clause: &Clause| {
-            Some(ClassShare { class: class_of(classes, clause)?, selectivity: clause.join_selectivity(query) })
+            Some(ClassShare { class: class_of(classes, clause)?, selectivity: share_by_statistics(query, clause) })
         };
         let shares: Vec<ClassShare> = equalities.iter().filter_map(share).collect();
         let mut pair = Self {
@@ -52,7 +55,7 @@ impl Pair {
         let prior = pair.by_statistics(scans, &equalities, &shares);
         let all_pairs = scans.rows(rels[0]).value * scans.rows(rels[1]).value;
         let sample = sampler.sample_pair(&pair.keys, ids);
-        let (is_sampled, mut is_listed) = (sample.is_some(), false);
+        let (is_sampled, mut is_looked_up) = (sample.is_some(), false);
         pair.is_linked = sample.as_ref().is_some_and(|sample| sample.unlinked.is_empty());
         let selectivity = match sample {
             Some(sample) => {
@@ -64,24 +67,14 @@ impl Pair {
                 let mut listed = [rels, [rels[1], rels[0]]]
                     .into_iter()
                     .filter_map(|rels| match_list(scans, rels, &equalities, &pair.trace));
-                let selectivity = listed.next().map(|found| found.selectivity);
-                is_listed = selectivity.is_some();
+                let selectivity =
+                    listed.next().map(|found| found.selectivity).or_else(|| pair.computed(sampler, &equalities, prior));
+                is_looked_up = selectivity.is_some();
                 selectivity.unwrap_or_else(|| pair.without_samples(sampler, &equalities, prior))
             }
         };
         let unique_side = pair.unique_side().map(Rel::id);
-        (
-            pair,
-            Edge {
-                rels: ids,
-                classes: shares,
-                selectivity,
-                is_sampled,
-                unique_side,
-                is_current: is_listed,
-                older: None,
-            },
-        )
+        (pair, Edge { rels: ids, classes: shares, selectivity, is_sampled, unique_side, is_looked_up, older: None })
     }
 
     /// The side in which a unique index allows each row of the other one partner at most.
@@ -108,6 +101,18 @@ impl Pair {
         Selectivity::new(of_keys.get() * overlap)
     }
 
+    /// For equalities of which some are between expressions.
+    fn computed(&self, sampler: &Sampler, equalities: &[Clause], prior: Selectivity) -> Option<Estimate> {
+        let mut rels = Some(self.rels).filter(|_| !equalities.iter().all(|&clause| equates_columns(clause)))?;
+        if rels.iter().any(|rel| sampler.scans.is_unique_lookup(rel.id())) {
+            return None;
+        }
+        rels.sort_by(|a, b| b.tuples().total_cmp(&a.tuples()));
+        let join = sampler.join_computed(rels, equalities, prior)?;
+        self.trace.note(|| JoinNote::Computed(equalities.into(), join));
+        Some(join.selectivity)
+    }
+
     fn without_samples(&mut self, sampler: &Sampler, equalities: &[Clause], by_statistics: Selectivity) -> Estimate {
         let (scans, query) = (&sampler.scans, self.rels[0].query);
         self.trace.note(|| JoinNote::ByStatistics { equalities: equalities.into(), share: by_statistics });
@@ -128,6 +133,23 @@ impl Pair {
             _ => Estimate::guess(share),
         }
     }
+}
+
+/// Postgres guesses 200 distinct values for `week - 52` or `id::text`, which have as many as their columns.
+pub(super) fn share_by_statistics(query: Query, equality: Clause) -> Selectivity {
+    let by_columns = || {
+        let ExprKind::Operator { left, right, .. } = equality.expr.kind() else { return None };
+        if equality.expr.is_plain_comparison() || equates_known_columns(query, equality.expr) {
+            return None;
+        }
+        let distinct = |side: Expr| {
+            let known =
+                [Some(side), side.underlying_column()].into_iter().flatten().find(|&it| knows_distinct(query, it))?;
+            Some(Statistics::of(query, known, None).distinct())
+        };
+        Some(Selectivity::new(1.0 / distinct(left)?.max(distinct(right)?)))
+    };
+    by_columns().unwrap_or_else(|| equality.join_selectivity(query))
 }
 
 pub(super) fn class_of(classes: &[EquivalenceClass], clause: Clause) -> Option<usize> {

@@ -30,23 +30,43 @@ impl Joins {
         if inner.parent_members().is_some() {
             return None;
         }
-        let outer_of = |clause: &Clause| {
-            equated_columns(*clause)
-                .map(|part| if part.from.relation == inner.id() { part.to.relation } else { part.from.relation })
+        let outer_of = |clause: &Clause| match clause.relations(inner.query)[..] {
+            [a, b] => Some(if a == inner.id() { b } else { a }),
+            _ => None,
         };
+        let is_key = |clause: &Clause| clause.class().is_some() || equated_columns(*clause).is_some();
+        let kind_of = |clause: &Clause| (outer_of(clause), is_key(clause));
         let mut clauses = clauses.to_vec();
-        clauses.sort_by_key(outer_of);
+        clauses.sort_by_cached_key(kind_of);
         let (mut share, mut unsampled) = (None, Vec::new());
-        for of_outer in clauses.chunk_by(|a, b| outer_of(a) == outer_of(b)) {
-            match outer_of(&of_outer[0]).and_then(|outer| self.share_for(outer, inner, of_outer, counting)) {
+        for of_outer in clauses.chunk_by(|a, b| kind_of(a) == kind_of(b)) {
+            let share_of = |outer| {
+                if is_key(&of_outer[0]) {
+                    self.share_for(outer, inner, of_outer, counting)
+                } else {
+                    self.share_of_residuals(of_outer)
+                }
+            };
+            match outer_of(&of_outer[0]).and_then(share_of) {
                 Some(sampled) => share = Some(share.unwrap_or(Selectivity::ALL) * sampled),
                 None => unsampled.extend(of_outer),
             }
         }
         let share = share? * inner.query.stock_selectivity(inner, unsampled);
         // Other joins may leave just the outer rows that have partners, as Postgres assumes of all.
-        let may_be_narrowed = clauses.iter().filter_map(outer_of).any(|outer| self.graph().edges_of(outer).len() > 1);
+        let may_be_narrowed = clauses
+            .iter()
+            .filter(|clause| is_key(clause))
+            .filter_map(outer_of)
+            .any(|outer| self.graph().edges_of(outer).len() > 1);
         Some(if may_be_narrowed { share.max(inner.query.stock_selectivity(inner, clauses)) } else { share })
+    }
+
+    /// `None` unless they are just the clauses that are estimated together.
+    fn share_of_residuals(&self, clauses: &[Clause]) -> Option<Selectivity> {
+        let together = Some(self.tested_with(clauses[0]))
+            .filter(|all| all.len() == clauses.len() && clauses.iter().all(|clause| all.contains(clause)))?;
+        Some(self.residual(together[0]).share).filter(|share| !share.is_guess()).map(|share| share.value)
     }
 
     fn share_for(&self, outer: RelId, inner: Rel, clauses: &[Clause], counting: Counting) -> Option<Selectivity> {
@@ -57,7 +77,7 @@ impl Joins {
             if counting == Counting::FilteredRows || inner.filters().is_empty() {
                 return edge.is_observed().then_some(edge.selectivity.value);
             }
-            if edge.is_current {
+            if edge.is_looked_up {
                 // An index fetches at least the rows that the scan returns, which the samples may know nothing of.
                 let returned = edge.selectivity.value.get() * self.scans.rows(inner).value / inner.tuples().max(1.0);
                 let stock = || inner.query.stock_selectivity(inner, clauses.iter().copied());

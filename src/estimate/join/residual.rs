@@ -7,6 +7,7 @@
 //! a.k = b.k AND a.k > 5 AND b.k > 5       the second filter removes nothing more
 //! ```
 
+use super::ComputedJoin;
 use super::{JoinNote, Joins};
 use crate::estimate::context::Trace;
 use crate::estimate::scan::{Scan, Scans};
@@ -25,11 +26,15 @@ pub struct Residual {
 pub enum ResidualSource {
     /// It was written as the last clause of this scan of one table.
     AsFilter(Rc<Scan>),
-    /// It was run on sampled pairs of rows. Both figures are effective numbers.
+    /// It and the later ones between the same tables were run on sampled pairs of rows. Both figures are effective numbers.
     SampledPairs {
+        clauses: Vec<Clause>,
         hits: f64,
         trials: f64,
     },
+    Computed(Vec<Clause>, ComputedJoin),
+    /// It was estimated together with an earlier clause between the same tables, which has the share of both.
+    WithEarlier,
     Stock,
 }
 
@@ -45,7 +50,7 @@ impl Joins {
             source: ResidualSource::Stock,
         };
         self.residuals.get_or_make(clause, || {
-            Rc::new(self.as_filter(clause).or_else(|| self.on_sampled_pairs(clause)).unwrap_or_else(stock))
+            Rc::new(self.as_filter(clause).or_else(|| self.across(clause)).unwrap_or_else(stock))
         })
     }
 
@@ -65,7 +70,7 @@ impl Joins {
     }
 
     /// The clause in `host`'s columns, if the joins make each of its own equal to one of those.
-    fn moved_to(&self, host: RelId, clause: Expr) -> Option<Expr> {
+    pub(super) fn moved_to(&self, host: RelId, clause: Expr) -> Option<Expr> {
         let mentions = clause.column_expressions();
         let equal_in_host = |column: Column| {
             let is_it = |expr: &Expr| expr.as_column() == Some(column);

@@ -1,15 +1,16 @@
 //! Finds how the sampled rows of the preserved side of an outer, semi or anti join match. The core's `join::special`
 //! turns that into rows.
 
-use super::key::{KeyColumns, equated_columns};
+use super::key::{KeyColumns, KeyPart, common_hasher, equated_columns};
 use super::layout::{Layout, Member};
 use super::padding::share_passing;
 use super::side::Side;
 use super::step::Shape;
-use super::{JoinNote, Joins, follow};
+use super::{JoinNote, Joins, Survivors, follow};
 use crate::estimate::context::Trace;
 use crate::pg::nodes::{ExprKind, Order};
 use crate::pg::planning::{Clause, JoinKind, JoinStep, RelId};
+use rowcast_core::distinct::combinations;
 use rowcast_core::join::{Matching, OuterJoin, Path, matching};
 use rowcast_core::logic::Comparison;
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
@@ -58,7 +59,28 @@ impl Joins {
         let (equalities, others): (Vec<Clause>, Vec<Clause>) = conditions.iter().partition(|clause| is_across(clause));
         let first = equated_columns(*equalities.first()?)?;
         let preserved = if left.contains(&first.from.relation) { first.from } else { first.to };
-        Some(Conditions { key: KeyColumns::of(step.join.query, preserved.relation, &equalities)?, equalities, others })
+        let key = KeyColumns::of(step.join.query, preserved.relation, &equalities)
+            .or_else(|| left.iter().find_map(|&host| self.key_through(host, &left, &equalities)))?;
+        Some(Conditions { key, equalities, others })
+    }
+
+    /// The key of `equalities`, if inner joins make each of their columns in `left` equal to one of `host`.
+    fn key_through(&self, host: RelId, left: &[RelId], equalities: &[Clause]) -> Option<KeyColumns> {
+        let part = |&clause: &Clause| {
+            let KeyPart { from, to } = equated_columns(clause)?;
+            let (own, to) = if left.contains(&from.relation) { (from, to) } else { (to, from) };
+            let mut classes = self
+                .classes
+                .iter()
+                .filter(|class| class.members.iter().any(|member| member.expr.as_column() == Some(own)));
+            let from = if own.relation == host {
+                own
+            } else {
+                classes.find_map(|class| class.member_in(host))?.as_column()?
+            };
+            Some(KeyPart { from, to }).filter(|&part| common_hasher(part).is_some())
+        };
+        KeyColumns::checked(self.sampler.query(), equalities.iter().map(part).collect::<Option<_>>()?)
     }
 
     /// The result rows for each row of the left side, after the `filters` above the join. `None` if samples cannot tell.
@@ -109,11 +131,24 @@ impl Joins {
         {
             return None;
         }
-        let mut per_row = match step.kind {
-            JoinKind::Semi => found.semi(stock).of_rows(1.0),
-            JoinKind::Anti => found.anti(stock).of_rows(self.stock_share(filters).get()),
-            _ => self.outer_join(step, probe.as_ref(), found, filters)?,
+        let turned = || {
+            let turned = probe.as_ref()?.turned()?;
+            Some(self.matched(&turned.conditions, Some(&turned), true)?.found.unmatched)
         };
+        let paired = self.partners_passing(
+            probe.as_ref().filter(|_| !matches!(step.kind, JoinKind::Semi | JoinKind::Anti)),
+            found,
+            filters,
+        );
+        let mut per_row = self.rows_per_row(step, Matching { partners: paired, ..found }, turned, filters)?;
+        if let Some(most) = (step.kind == JoinKind::Semi && right_rels.len() > 1)
+            .then(|| self.most_matched_share(&conditions.key))
+            .flatten()
+            .filter(|most| most.get() < per_row.value)
+        {
+            trace.note(|| JoinNote::FewKeys(most));
+            per_row.value = most.get();
+        }
         // Where an earlier join has padded the preserved table, a left join keeps that row as it is.
         if let Some(padded) = self.padded_share(preserved).filter(|_| step.kind == JoinKind::Left && filters.is_empty())
             && step.left.members().len() > 1
@@ -141,13 +176,20 @@ impl Joins {
         }
     }
 
-    fn outer_join(
+    /// The partners in `found` are those that pass the `filters`. `turned` gives the share of the right side's rows without a partner.
+    pub(super) fn rows_per_row(
         &self,
         step: JoinStep,
-        probe: Option<&Probe>,
         found: Matching,
+        turned: impl FnOnce() -> Option<Selectivity>,
         filters: &[Clause],
     ) -> Option<RowEstimate> {
+        let stock = Selectivity::new(step.join.rows() / step.left.rows());
+        match step.kind {
+            JoinKind::Semi => return Some(found.semi(stock).of_rows(1.0)),
+            JoinKind::Anti => return Some(found.anti(stock).of_rows(self.stock_share(filters).get())),
+            JoinKind::Inner | JoinKind::Left | JoinKind::Full => {}
+        }
         let (left_rels, right_rels) = (step.left.members(), step.right.members());
         let passing_without = |absent: &[RelId]| {
             filters
@@ -158,12 +200,10 @@ impl Joins {
         };
         let mut right_only = 0.0;
         if step.kind == JoinKind::Full {
-            let turned = probe?.turned()?;
-            let unmatched = self.matched(&turned.conditions, Some(&turned), true)?.found.unmatched;
-            right_only = unmatched.get() * step.right.rows() / step.left.rows() * passing_without(&left_rels);
+            right_only = turned()?.get() * step.right.rows() / step.left.rows() * passing_without(&left_rels);
         }
         let join = OuterJoin {
-            paired: self.partners_passing(probe, found, filters),
+            paired: found.partners,
             left_only: found.unmatched.get() * passing_without(&right_rels),
             right_only,
             trials: found.trials,
@@ -173,6 +213,24 @@ impl Joins {
             self.note_padding(&left_rels, join.left_padded());
         }
         Some(join.rows_per_row())
+    }
+
+    /// A matching takes each of a key's partners to pass the joins around it by itself, though they often pass together. But a unique
+    /// key cannot match more often than the other side has keys.
+    fn most_matched_share(&self, key: &KeyColumns) -> Option<Selectivity> {
+        /// Chao's estimator is low where keys differ in their frequency.
+        const ALLOWANCE: f64 = 1.5;
+        const LEAST_ROWS: usize = 100;
+        let query = self.sampler.query();
+        let [preserved, other] = key.relations().map(|id| query.rel(id));
+        let (preserved, other) =
+            preserved.zip(other).filter(|(_, other)| key.starting_at(other.id()).is_to_one(query))?;
+        let survivors = Survivors::of(&self.scans, Some(self), other).filter(|it| it.weighted.len() >= LEAST_ROWS)?;
+        let columns: Vec<_> = key.0.iter().map(|part| survivors.rows.whole_column(part.to)).collect::<Option<_>>()?;
+        let rows = survivors.weighted.iter().map(|weighted| weighted.row);
+        let keys =
+            combinations(&columns.iter().map(|column| &*column.data).collect::<Vec<_>>(), rows, survivors.population);
+        Some(Selectivity::new(ALLOWANCE * keys / self.scans.rows(preserved).value))
     }
 
     /// The mean number of a row's partners that pass the `filters` above the join.
@@ -208,7 +266,7 @@ impl Joins {
         (found.trials >= LEAST_TRIALS || are_whole).then_some(found)
     }
 
-    fn stock_share(&self, clauses: &[Clause]) -> Selectivity {
+    pub(super) fn stock_share(&self, clauses: &[Clause]) -> Selectivity {
         clauses.iter().map(|clause| clause.join_selectivity(self.sampler.query())).product()
     }
 }

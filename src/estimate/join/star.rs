@@ -12,7 +12,7 @@ use crate::summary::{Rows, SampledColumn};
 use rowcast_core::join::{
     HubRows, JoinSize, Path, SampledJoin, Spoke, SpokeKind, Stratum, heavy_rows, star_size, weighty_rows,
 };
-use rowcast_core::sample;
+
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -103,10 +103,7 @@ impl Joins {
         let columns: Vec<Vec<SampledColumn>> =
             hub.strata.iter().map(|(rows, _)| columns_of(rows)).collect::<Option<_>>()?;
         let key_of = |&&(stratum, at): &&(usize, usize)| {
-            let value = |column: &SampledColumn| match column.data.value(hub.strata[stratum].1.row(at)) {
-                sample::Value::Entry(entry) => Some(column.value(entry)),
-                _ => None,
-            };
+            let value = |column: &SampledColumn| column.value_in(hub.strata[stratum].1.row(at));
             columns[stratum].iter().map(value).collect::<Option<Vec<_>>>()
         };
         let lookups =

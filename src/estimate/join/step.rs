@@ -7,6 +7,7 @@
 //! a JOIN c has 1,000 rows, and each row of a gives 2.3 rows with b     2,300 rows in either order
 //! ```
 
+use super::calendar::PickedDays;
 use super::dependence::Attached;
 use super::key::{KeyColumns, equated_columns, equates_known_columns};
 use super::listed::match_list;
@@ -44,13 +45,21 @@ pub(super) struct Shape {
     factor: RowEstimate,
     /// The outer, semi and anti joins that make up that factor, as far as they are to one table by a key.
     pub attached: Vec<Attached>,
+    pub picked_days: Vec<PickedDays>,
     /// The part of the factor that comes from their going together with each other and with the inner joins.
     dependence: f64,
 }
 
 impl Shape {
     fn of_one(core: RelSet) -> Self {
-        Self { core, residuals: Vec::new(), factor: Estimate::proven(1.0), attached: Vec::new(), dependence: 1.0 }
+        Self {
+            core,
+            residuals: Vec::new(),
+            factor: Estimate::proven(1.0),
+            attached: Vec::new(),
+            picked_days: Vec::new(),
+            dependence: 1.0,
+        }
     }
 }
 
@@ -129,24 +138,27 @@ impl Joins {
             self.rows_per_preserved_row(step, conditions, &clauses.filters, &self.shape_of(step.right)?, &trace)
         });
         let sampled = sampled.or_else(|| self.rows_per_row_with_list(step, &clauses, &trace));
-        let (mut rows, per_row) = match sampled {
+        let unkeyed = || self.rows_per_row_without_key(step, &clauses, conditions.is_some(), &trace);
+        let (mut rows, per_row) = match sampled.or_else(unkeyed) {
             Some(per_row) => (Estimate { method: per_row.method, ..left.times(per_row) }, per_row),
             None => {
                 let merged = self.left_join_with_key_filters(step, &clauses, &trace);
                 trace.note(|| JoinNote::StockFormula);
-                let rows = self.by_stock_formula(step, &clauses, merged.unwrap_or(step.join.rows()));
+                let rows = hedged(step, merged.unwrap_or(step.join.rows()), &trace);
+                let rows = self.by_stock_formula(step, &clauses, rows);
                 (rows, self.grounds(&clauses).with_value(rows.value / left.value))
             }
         };
         let mut shape = self.shape_of(step.left).filter(|_| step.kind != JoinKind::Full);
         if let Some(shape) = &mut shape {
             shape.factor = shape.factor.times(per_row);
-            if let Some(attached) = conditions
-                .as_ref()
-                .filter(|_| sampled.is_some())
-                .and_then(|it| self.attached(step, it, &clauses, per_row.value))
-            {
-                shape.attached.push(attached);
+            let keyed = conditions.as_ref();
+            let attached =
+                keyed.filter(|_| sampled.is_some()).and_then(|it| self.attached(step, it, &clauses, per_row.value));
+            let picked_days = keyed.and_then(|it| self.picked_days(step, it, per_row.value));
+            if attached.is_some() || picked_days.is_some() {
+                shape.attached.extend(attached);
+                shape.picked_days.extend(picked_days);
                 rows = Estimate { method: rows.method, ..rows.times(self.update_dependence(shape, &trace)) };
             }
         }
@@ -258,13 +270,18 @@ impl Joins {
         left.core.sort_unstable();
         left.residuals.extend(right.residuals.into_iter().chain(residuals));
         left.attached.extend(right.attached);
+        left.picked_days.extend(right.picked_days);
         Some(Shape { factor: left.factor.times(right.factor), dependence: left.dependence * right.dependence, ..left })
     }
 
     /// Brings the dependence of a shape that has just grown up to date. Returns the factor by which that changes its rows.
     fn update_dependence(&self, shape: &mut Shape, trace: &Trace<JoinNote>) -> RowEstimate {
-        let Some(dependence) = self.dependence(shape) else { return Estimate::proven(1.0) };
-        trace.note(|| JoinNote::Dependence(dependence.value));
+        let of_samples = self.dependence(shape).inspect(|factor| trace.note(|| JoinNote::Dependence(factor.value)));
+        let of_days =
+            self.gain_of_picked_days(shape).inspect(|factor| trace.note(|| JoinNote::PickedDays(factor.value)));
+        let Some(dependence) = of_samples.into_iter().chain(of_days).reduce(RowEstimate::times) else {
+            return Estimate::proven(1.0);
+        };
         let change = dependence.with_value(dependence.value / shape.dependence);
         (shape.factor, shape.dependence) = (shape.factor.times(change), dependence.value);
         change
@@ -322,4 +339,16 @@ impl Joins {
             clauses.conditions.iter().map(|clause| clause.join_selectivity(step.join.query)).product();
         Some(step.left.rows() * (step.right.rows() * share.get() * overlap).max(1.0))
     }
+}
+
+/// Without evidence, Postgres gives an anti join one row wherever the other side has enough keys. That is the least of all that it
+/// may have, so a plan that goes on from there gets the geometric mean of the least and the most.
+fn hedged(step: JoinStep, stock_rows: f64, trace: &Trace<JoinNote>) -> f64 {
+    let is_last = step.join.is_whole_level() && step.join.query.parent().is_none();
+    let floor = step.left.rows().sqrt();
+    if step.kind != JoinKind::Anti || is_last || stock_rows >= floor {
+        return stock_rows;
+    }
+    trace.note(|| JoinNote::Floor(floor));
+    floor
 }

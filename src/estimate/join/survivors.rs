@@ -9,7 +9,7 @@ use crate::summary::Rows;
 use rowcast_core::join::{JoinNode, WeightedRow, WeightedRows, weighted_rows};
 use std::rc::Rc;
 
-/// About half of a sample of the default size, which bounds the walk to a fraction of a millisecond.
+/// About half of a sample of the default size, which bounds the walk to a fraction of a millisecond. A table by itself takes no walk, and gets twice as many.
 const MOST_SURVIVORS: usize = 16_384;
 
 pub struct Survivors {
@@ -30,7 +30,8 @@ impl Survivors {
                 (Rc::clone(&side), Layout::of(&[Member::root(side)])?.root)
             }
         };
-        let WeightedRows { rows: mut weighted, share } = weighted_rows(&root, MOST_SURVIVORS);
+        let WeightedRows { rows: mut weighted, share } =
+            weighted_rows(&root, if joins.is_some() { MOST_SURVIVORS } else { 2 * MOST_SURVIVORS });
         // A row that is expected in half a result survives half of the time.
         let mut random = fastrand::Rng::with_seed(0);
         weighted.retain(|row| row.weight > random.f32());

@@ -69,7 +69,11 @@ impl BoundedSize {
         };
         let mut size = Self { merged, others, expected: prior.value, drawn: None };
         let Some((rows, _)) = count.filter(|_| !prior.value.is_impossible()) else {
-            return (prior.of_rows(rel.tuples()), size);
+            let factors = scan
+                .conditions
+                .iter()
+                .filter_map(|condition| context.likely().outer_factors.get(&condition.clause.written));
+            return (factors.fold(prior.of_rows(rel.tuples()), RowEstimate::times), size);
         };
 
         let entries = rows.len() as f64;

@@ -16,16 +16,20 @@
 //!
 //! In a short statement, `bounded` and `draws` take the place of all steps after the first. Under row security, `visibility`
 //! first hides some of the sample. `values` allows for those of subqueries.
-//! `strata` and `head` show later stages which rows pass, and which come first in an index.
+//! `strata` and `head` show later stages which rows pass, and which come first in an index. `computed` runs expressions for
+//! them, `distinct` counts keys again, and `input` holds what they find out about a relation that is no table.
 
 mod bounded;
 mod candidates;
 mod combine;
+mod computed;
+mod distinct;
 mod dive;
 mod draws;
 mod evaluation;
 mod group;
 mod head;
+mod input;
 mod key_ranges;
 mod matches;
 mod note;
@@ -41,10 +45,13 @@ mod visibility;
 
 pub use bounded::BoundedSize;
 pub use candidates::{Candidates, Provenance};
+pub use computed::{column_of, compute, rows_to_compute};
+pub use distinct::Recount;
 pub use draws::Drawn;
 pub use evaluation::{Verdict, judge_row, load_row};
 pub use group::Group;
 pub use head::{Head, HeadRead};
+pub use input::{Input, InputSource};
 pub use key_ranges::{DivePlan, KeyRange};
 pub use note::{Combined, NoDive, SampleCount, ScanNote};
 pub use pattern::PatternTest;

@@ -1,6 +1,6 @@
 //! The rows of each relation in a query level, after its filters.
 
-use super::{BoundedSize, NoSample, Sample, Scan, ScanEstimate, ScanNote};
+use super::{BoundedSize, Input, InputSource, NoSample, Recount, Sample, Scan, ScanEstimate, ScanNote};
 use crate::estimate::bound::{Bound, BoundedScan};
 use crate::estimate::context::{Context, Trace};
 use crate::estimate::listing::Listing;
@@ -29,6 +29,8 @@ pub struct Scans {
     sizes: Memo<RelId, Rc<RelSize>>,
     restricted_samples: Memo<RelId, Result<Rc<Sample>, NoSample>>,
     listings: Memo<RelId, Option<Rc<Listing>>>,
+    pub inputs: Memo<RelId, Input>,
+    pub(super) recounts: Memo<(RelId, i16), Option<Recount>>,
     /// The partitions that have more than [`MOST_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
     changed_partitions: Cell<usize>,
@@ -93,6 +95,8 @@ impl Scans {
             sizes: Memo::default(),
             restricted_samples: Memo::default(),
             listings: Memo::default(),
+            inputs: Memo::default(),
+            recounts: Memo::default(),
             crowded: RefCell::default(),
             changed_partitions: Cell::new(0),
         }
@@ -115,8 +119,15 @@ impl Scans {
 
     /// Rounded as the planner has it. A relation without a size is one that the planner has proved to be empty.
     pub fn rows(&self, rel: Rel) -> RowEstimate {
-        self.size(rel.id())
-            .map_or(Estimate::proven(rel.rows()), |size| size.rows.with_value(whole_rows(size.rows.value)))
+        // A function that runs for each row of a table may well give less than one row on average.
+        let is_per_row = || {
+            matches!(self.inputs.get(&rel.id()), Some(Input { source: InputSource::Elements { .. }, .. }))
+                && rel.subquery().is_none()
+        };
+        let rounded = |size: Rc<RelSize>| {
+            if is_per_row() { size.rows } else { size.rows.with_value(whole_rows(size.rows.value)) }
+        };
+        self.size(rel.id()).map_or(Estimate::proven(rel.rows()), rounded)
     }
 
     /// At most about this share of the relation's rows has come or gone since its summary.
@@ -240,16 +251,25 @@ impl Scans {
             let is_left_to_wrapper = rel.is_foreign() && estimate.hits.is_none() && !estimate.is_current;
             let rows =
                 if is_left_to_wrapper { estimate.share.with_value(rel.rows()) } else { scan.rows(estimate.share) };
-            let of_input = if rel.table().is_some() { Uncertainty::EXACT } else { Uncertainty::UNIFORMITY };
-            (rows.widened(of_input), Sizing::Filtered(scan, estimate, Rc::new(trace)))
+            let rows = match self.inputs.get(&rel.id()) {
+                Some(input) => input.rows.times(estimate.share),
+                None if rel.table().is_some() => rows,
+                None => rows.widened(Uncertainty::UNIFORMITY),
+            };
+            (rows, Sizing::Filtered(scan, estimate, Rc::new(trace)))
         } else {
             (Estimate::guess(rel.rows()), Sizing::TooComplex)
         }
     }
 
-    /// Postgres's count stands, unless its size steers a join, and the table has no current statistics or has lost many rows.
+    /// Postgres's count stands, unless its size steers a join or a subquery, and the table has no current statistics or has lost many rows.
     fn size_of_whole(&self, rel: Rel) -> (RowEstimate, Sizing) {
-        let scan = self.context.query.has_several_base_rels().then(|| self.scan(rel)).flatten();
+        if let Some(input) = self.inputs.get(&rel.id()) {
+            return (input.rows, Sizing::Whole(None));
+        }
+        let steers_plan =
+            rel.query.has_several_base_rels() || rel.may_have_default_size() && rel.query.has_other_levels();
+        let scan = steers_plan.then(|| self.scan(rel)).flatten();
         if let Some(sample) =
             scan.as_ref().and_then(|scan| scan.sample.as_ref().ok()).filter(|sample| sample.is_dynamic())
         {

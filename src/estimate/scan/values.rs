@@ -4,7 +4,7 @@ use super::{Scan, ScanEstimate};
 use crate::estimate::likely::{LikelyValue, ValueSource};
 use crate::pg::nodes::Expr;
 use crate::pg::planning::Statistics;
-use rowcast_core::{Estimate, Method, Selectivity};
+use rowcast_core::{Estimate, Method, RowEstimate, Selectivity};
 
 impl Scan {
     /// Each with the parameter that it stands for.
@@ -23,7 +23,18 @@ impl Scan {
             let share = Selectivity::new(share.get() * value.scale / overlap.unwrap_or(1.0));
             estimate.share = Estimate::new(share, uncertainty.and(value.uncertainty()), method.with(Method::Default));
         }
+        for (_, factor) in self.outer_factors(clauses) {
+            // The estimate's own doubt is mostly about which value it gets, which the factor settles.
+            let share = estimate.share.times(factor);
+            estimate.share = Estimate { uncertainty: estimate.share.uncertainty, ..share };
+        }
         estimate
+    }
+
+    /// Of each clause that takes its value from outer rows that are not like the average.
+    pub fn outer_factors(&self, clauses: &[usize]) -> Vec<(Expr, RowEstimate)> {
+        let with_factor = |clause: Expr| Some((clause, self.context.likely().outer_factors.get(&clause)?));
+        clauses.iter().filter_map(|&clause| with_factor(self.clauses[clause].written)).collect()
     }
 
     /// A value that was taken from this very column of the sample is sure to be a hit there, though only one row has to hold it.

@@ -6,8 +6,12 @@
 //! | `SELECT max(day) - 7 FROM sale`, or `ORDER BY day DESC LIMIT 1` | the end of an index |
 //! | either, without such an index | the table's samples |
 //! | `SELECT jsonb_array_elements_text(...)`, or the same in FROM | the function, if its arguments are known |
+//!
+//! `recursion` and `outer_rows` read the first rows of a recursive query, and the outer rows of a correlated one, in the same way.
 
+mod outer_rows;
 mod reader;
+mod recursion;
 
 use super::level::{Level, Levels};
 use super::likely::{LikelyValue, ValueSource};
@@ -21,10 +25,12 @@ const MOST_ELEMENTS: usize = 512;
 /// An element that is computed takes a shield of its own.
 const MOST_COMPUTED_ELEMENTS: usize = 64;
 
+pub type Simulate<'a> = &'a dyn Fn(InitPlan) -> Option<LikelyValue>;
+
 impl Levels {
     /// Looks for the values that the filters, policies and function calls of `rels` take from subqueries over tables. True if
-    /// any is found.
-    pub fn find_values(&self, level: &Level, rels: &[Rel]) -> bool {
+    /// any is found. `simulate` may know the value of one that aggregates.
+    pub fn find_values(&self, level: &Level, rels: &[Rel], simulate: Simulate) -> bool {
         let (query, mut is_any_found) = (level.query, false);
         for rel in rels.iter().filter(|_| query.may_have_init_plans()) {
             let arguments = rel.set_calls().into_iter().flatten().flat_map(|call| call.arguments());
@@ -34,39 +40,29 @@ impl Levels {
                 .map(|filter| filter.expr)
                 .chain(rel.policy().into_iter().flatten())
                 .chain(arguments);
-            is_any_found |= self.find_values_in(level, exprs.collect());
+            is_any_found |= self.find_values_in(level, exprs.collect(), simulate);
         }
         is_any_found
     }
 
-    fn find_values_in(&self, level: &Level, exprs: Vec<Expr>) -> bool {
+    /// The same for any expressions of the level.
+    pub fn find_values_in(&self, level: &Level, exprs: Vec<Expr>, simulate: Simulate) -> bool {
+        let find = |plan: InitPlan| self.value_of(plan, simulate).or_else(|| simulate(plan));
         let look_for = |&parameter: &Expr| {
-            level
-                .scans
-                .context
-                .likely()
-                .look_for(level.query, parameter, || self.value_of(level.query.init_plan(parameter)?))
+            level.scans.context.likely().look_for(level.query, parameter, || find(level.query.init_plan(parameter)?))
         };
         exprs.into_iter().flat_map(Expr::subquery_values).filter(look_for).count() > 0
     }
 
-    fn value_of(&self, plan: InitPlan) -> Option<LikelyValue> {
+    fn value_of(&self, plan: InitPlan, simulate: Simulate) -> Option<LikelyValue> {
         let (level, rels) = (self.of(plan.query), plan.query.base_rels());
         // A short subquery has not looked for the values of its own.
-        self.find_values(&level, &rels);
-        self.find_values_in(&level, vec![plan.output]);
-        let results = match rels[..] {
-            _ if plan.query.is_bare_select() => of_bare_select(&level, plan.output)?,
-            // That list lacks the relations that the planner has proved to be empty.
-            _ if plan.query.has_several_base_rels() => return None,
-            [rel] if plan.query.aggregates() && plan.shape != Shape::Aggregated => {
-                return of_extremes(&level, rel, plan);
-            }
-            [rel] if rel.table().is_some() => of_table(&level, rel, plan)?,
-            [rel] => of_list(&level, rel, plan)?,
-            _ => return None,
-        };
-        let Results { constants, source, is_exact, scale } = results;
+        self.find_values(&level, &rels, simulate);
+        self.find_values_in(&level, vec![plan.output], simulate);
+        if plan.query.aggregates() && plan.shape != Shape::Aggregated {
+            return of_extremes(&level, *rels.first().filter(|_| !plan.query.has_several_base_rels())?, plan);
+        }
+        let Results { constants, source, is_exact, scale } = self.results_of(plan)?;
         let value =
             |constant: &Expr| if let ExprKind::Constant(value) = constant.uncast().kind() { value } else { None };
         let elements: Vec<_> = constants.iter().filter_map(value).collect();
@@ -90,6 +86,18 @@ impl Levels {
             column,
             is_array: plan.shape != Shape::Scalar,
         })
+    }
+
+    fn results_of(&self, plan: InitPlan) -> Option<Results> {
+        let level = self.of(plan.query);
+        match plan.query.base_rels()[..] {
+            _ if plan.query.is_bare_select() => of_bare_select(&level, plan.output),
+            // That list lacks the relations that the planner has proved to be empty.
+            _ if plan.query.has_several_base_rels() => None,
+            [rel] if rel.table().is_some() => of_table(&level, rel, plan),
+            [rel] => of_list(&level, rel, plan),
+            _ => None,
+        }
     }
 }
 

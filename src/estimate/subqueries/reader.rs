@@ -209,9 +209,9 @@ impl<'a> Reader<'a> {
             if let (Request::First(_, sorting), Some(key)) = (request, data.last())
                 && hits.len() > count
             {
-                let entry =
-                    |row: usize| if let sample::Value::Entry(entry) = key.data.value(row) { Some(entry) } else { None };
-                hits.select_nth_unstable_by(count, |&a, &b| sorting.compare([entry(a), entry(b)], |a, b| a.cmp(&b)));
+                hits.select_nth_unstable_by(count, |&a, &b| {
+                    sorting.compare([key.entry(a), key.entry(b)], |a, b| a.cmp(&b))
+                });
             }
             for row in hits.into_iter().take(count) {
                 rows.push(sampled_cells(&data, row)?);

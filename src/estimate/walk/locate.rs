@@ -4,9 +4,9 @@ use super::course::Course;
 use super::ruler::{Ruler, Sorted};
 use crate::estimate::scan::{Scan, Stratum};
 use crate::pg::nodes::Column;
-use crate::summary::SampledColumn;
+
 use rowcast_core::join::WeightedRow;
-use rowcast_core::sample::{self, Bitmap};
+use rowcast_core::sample::Bitmap;
 use rowcast_core::walk::{self, Cluster};
 
 /// The matches of one sample that are put in order. They show an empty stretch of half a percent of the walk.
@@ -106,12 +106,7 @@ fn bitmap_of(members: &[(u128, WeightedRow)]) -> Bitmap {
 /// For a few combinations of values that `keys` have in rows that pass, those rows. The commonest is likely to be one.
 fn with_sampled_values(stratum: &Stratum, keys: &[Column]) -> Option<Vec<Stratum>> {
     let columns: Vec<_> = keys.iter().map(|&key| stratum.rows.whole_column(key)).collect::<Option<_>>()?;
-    let entries = |row: usize| {
-        let entry = |column: &SampledColumn| {
-            if let sample::Value::Entry(entry) = column.data.value(row) { Some(entry) } else { None }
-        };
-        columns.iter().map(entry).collect::<Option<Vec<usize>>>()
-    };
+    let entries = |row: usize| columns.iter().map(|column| column.entry(row)).collect::<Option<Vec<usize>>>();
     let (mut untried, mut parts) = (stratum.passing.clone(), Vec::new());
     // Rows are in random order, so each value comes up with a chance that grows with its rows.
     while parts.len() < TRIED_VALUES {

@@ -153,7 +153,7 @@ impl BTree {
         (entries, rows_at(&leaves, &dive::spread_evenly(&sizes, wanted)).collect())
     }
 
-    fn leaves(&self, tests: &[KeyTest], most_between: usize) -> Vec<Stretch<Box<Page>>> {
+    pub(super) fn leaves(&self, tests: &[KeyTest], most_between: usize) -> Vec<Stretch<Box<Page>>> {
         let range = KeyRange { tree: self, tests };
         let root = self.root().and_then(|root| range.first_useful(root, true));
         root.map_or_else(Vec::new, |root| dive::descend(&range, root, most_between))

@@ -43,7 +43,7 @@ impl KeyRange<'_> {
         self.tests.iter().enumerate().map(of_column).find(|side| side.is_ne()).unwrap_or(Ordering::Equal)
     }
 
-    fn value(&self, page: &Page, entry: usize, column: usize) -> Option<Value> {
+    pub fn value(&self, page: &Page, entry: usize, column: usize) -> Option<Value> {
         // SAFETY: the entry lies in one of this index's pages, and has this column, which is not NULL.
         let fetch = || unsafe {
             let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();

@@ -3,6 +3,7 @@
 use super::catalog_scan::{CatalogIndex, for_each_row, scan, scan_where};
 use super::{TableColumn, TableKind, TableSize};
 use crate::pg::list::oids;
+use crate::pg::nodes::Value;
 use crate::pg::nodes::text;
 use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid, missing};
@@ -293,4 +294,29 @@ fn is_table_kind(kind: u8) -> bool {
         pg_sys::RELKIND_FOREIGN_TABLE,
     ]
     .contains(&kind)
+}
+
+/// By the column's statistics. `None` if it has none.
+pub fn distinct_values(table: Oid, column: ColumnNumber) -> Option<f64> {
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    // SAFETY: the row is read while it is pinned.
+    let recorded = unsafe {
+        let row = pg_sys::SearchSysCache3(cache, table.into(), column.into(), false.into()).as_mut()?;
+        let recorded = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stadistinct;
+        pg_sys::ReleaseSysCache(row);
+        f64::from(recorded)
+    };
+    // A negative figure is a share of the rows.
+    Some(if recorded < 0.0 { -recorded * recorded_size(table)?.rows } else { recorded })
+        .filter(|&distinct| distinct >= 1.0)
+}
+
+/// Whether `ALTER COLUMN ... SET` has given it a number of distinct values. The caller holds a lock on the table, which has this
+/// column.
+pub fn has_declared_distinct(table: Oid, column: ColumnNumber) -> bool {
+    // SAFETY: a catalog look-up, which gives null or an array of `name=value`.
+    let options = Value { datum: unsafe { pg_sys::get_attoptions(table, column) }, type_oid: pg_sys::TEXTARRAYOID };
+    let mut options =
+        (!options.datum.is_null()).then(|| options.array_elements()).into_iter().flatten().flatten().flatten();
+    options.any(|option| option.as_text().is_some_and(|text| text.starts_with(b"n_distinct=")))
 }

@@ -1,6 +1,7 @@
 //! Tables, indexes and the stored summaries, read and written directly. Nothing here enters the planner.
 
 mod btree;
+mod btree_distinct;
 mod btree_end;
 mod btree_narrow;
 mod btree_page;

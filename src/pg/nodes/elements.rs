@@ -2,9 +2,26 @@
 
 use super::{Expr, ExprKind, Value};
 use crate::pg::list::items;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
+use rowcast_core::join::SetTest;
 
 impl Expr {
+    /// What an operator between two arrays tests of their elements.
+    pub fn as_array_test(self) -> Option<SetTest> {
+        let ExprKind::Operator { operator, .. } = self.kind() else { return None };
+        match operator.to_u32() {
+            pg_sys::OID_ARRAY_OVERLAP_OP => Some(SetTest::Overlaps),
+            pg_sys::OID_ARRAY_CONTAINS_OP => Some(SetTest::Contains(0)),
+            pg_sys::OID_ARRAY_CONTAINED_OP => Some(SetTest::Contains(1)),
+            _ => None,
+        }
+    }
+
+    /// `None` unless it is an array.
+    pub fn element_type(self) -> Option<Oid> {
+        // SAFETY: a catalog look-up.
+        Some(unsafe { pg_sys::get_base_element_type(self.type_oid()) }).filter(|&element| element != Oid::INVALID)
+    }
     /// The two operands, if Postgres's estimator for this test reads the most common elements of one.
     pub fn element_test_operands(self) -> Option<[Self; 2]> {
         if let ExprKind::Operator { operator, left, right, .. } = self.kind() {

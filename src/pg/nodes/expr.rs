@@ -21,6 +21,10 @@ pub struct Column {
 }
 
 impl Column {
+    pub fn is_date_or_time(self) -> bool {
+        [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID].contains(&self.type_oid)
+    }
+
     pub fn is_slow_to_compare(self) -> bool {
         self.collation != Oid::INVALID || self.type_oid == pg_sys::NUMERICOID
     }

@@ -58,6 +58,13 @@ impl Layout {
         !nested.any(|type_oid| unsafe { pg_sys::type_is_rowtype(type_oid) })
     }
 
+    /// `value` under this type's name. `None` unless it is of this type, or both are text.
+    pub fn accept(self, value: Value) -> Option<Value> {
+        let own = Self::of(value.type_oid);
+        (own.type_oid == self.type_oid || own.is_text() && self.is_text())
+            .then_some(Value { type_oid: self.type_oid, ..value })
+    }
+
     /// Writes the stored form of `value` to `bytes`. False if it is too wide to store.
     pub fn store(self, value: Value, bytes: &mut Vec<u8>) -> bool {
         assert_eq!(value.type_oid, self.type_oid);

@@ -9,7 +9,7 @@ use crate::pg::server::guard;
 use pgrx::pg_sys::{self, Datum, ExprDoneCond, NodeTag, SetFunctionReturnMode, ffi::pg_guard_ffi_boundary};
 
 /// Their work is bounded by the size of their arguments, or else they return one row at a time.
-const HARMLESS_FUNCTIONS: [u32; 17] = [
+const HARMLESS_FUNCTIONS: [u32; 21] = [
     pg_sys::F_UNNEST_ANYARRAY,
     pg_sys::F_GENERATE_SERIES_INT4_INT4,
     pg_sys::F_GENERATE_SERIES_INT4_INT4_INT4,
@@ -27,6 +27,10 @@ const HARMLESS_FUNCTIONS: [u32; 17] = [
     pg_sys::F_JSONB_ARRAY_ELEMENTS_TEXT,
     pg_sys::F_STRING_TO_TABLE_TEXT_TEXT,
     pg_sys::F_STRING_TO_TABLE_TEXT_TEXT_TEXT,
+    pg_sys::F_JSON_OBJECT_KEYS,
+    pg_sys::F_JSONB_OBJECT_KEYS,
+    pg_sys::F_GENERATE_SUBSCRIPTS_ANYARRAY_INT4,
+    pg_sys::F_GENERATE_SUBSCRIPTS_ANYARRAY_INT4_BOOL,
 ];
 /// Taking apart a larger argument would add more than a few milliseconds to planning.
 const MOST_ARGUMENT_BYTES: usize = 256 << 10;
@@ -46,6 +50,12 @@ impl SetCall {
     /// `None` for any other expression.
     pub fn of(call: Expr) -> Option<Self> {
         Self::checked(call, None).filter(|_| Support::of_type(call.type_oid()) == Support::Infallible)
+    }
+
+    /// For a call of another function, which the caller has found harmless on small values.
+    pub(super) fn of_harmless(call: Expr) -> Self {
+        assert!(call.tag() == NodeTag::T_FuncExpr);
+        Self { call, record: None }
     }
 
     /// The node in `expr` that is such a call, if it has just one.

@@ -204,7 +204,8 @@ impl Value {
         }
     }
 
-    pub(super) fn as_number(self) -> Option<f64> {
+    /// Times are in microseconds. `None` for a type without a scale.
+    pub fn as_number(self) -> Option<f64> {
         const MICROSECONDS_PER_DAY: f64 = 86_400e6;
         let bits = self.datum.value();
         Some(match self.type_oid {

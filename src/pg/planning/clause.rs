@@ -89,6 +89,16 @@ impl Clause {
         unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(share))
     }
 
+    /// Whether the planner tests the two in the same joins, and in the same role.
+    pub fn is_placed_like(self, other: Self) -> bool {
+        let place =
+            |clause: Self| clause.info().map(|info| (info.is_pushed_down, info.required_relids, info.clause_relids));
+        // SAFETY: valid sets.
+        place(self)
+            .zip(place(other))
+            .is_some_and(|(a, b)| a.0 == b.0 && unsafe { pg_sys::bms_equal(a.1, b.1) && pg_sys::bms_equal(a.2, b.2) })
+    }
+
     /// Identifies the equivalence class that the planner made this clause from.
     pub fn class(self) -> Option<usize> {
         self.info().map(|info| info.parent_ec as usize).filter(|&address| address != 0)

@@ -2,6 +2,7 @@
 
 use super::{Query, Rel, RelId};
 use crate::pg::list::items;
+use crate::pg::nodes::CountedCall;
 use crate::pg::nodes::{Expr, SetCall};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
@@ -65,7 +66,10 @@ impl Rel {
                     Some((expr.type_oid(), expr.collation()))
                 }
                 RTEKind::RTE_FUNCTION => {
-                    let model = self.set_calls()?.into_iter().flat_map(SetCall::models).nth(at)?;
+                    let counted =
+                        || CountedCall::of(*self.functions().first()?).filter(|it| it.has_same_values && at == 0);
+                    let calls = self.set_calls().or_else(|| Some(vec![counted()?.call]))?;
+                    let model = calls.into_iter().flat_map(SetCall::models).nth(at)?;
                     Some((model.type_oid(), model.collation()))
                 }
                 RTEKind::RTE_CTE | RTEKind::RTE_VALUES => {
@@ -75,6 +79,16 @@ impl Rel {
                 }
                 _ => None,
             }
+        }
+    }
+
+    /// The calls, if it is functions in FROM.
+    pub fn functions(self) -> Vec<Expr> {
+        // SAFETY: the list is empty for any other kind of entry.
+        unsafe {
+            items::<pg_sys::RangeTblFunction>(self.query.entry(self.id()).functions)
+                .map(|function| Expr((*function).funcexpr))
+                .collect()
         }
     }
 
@@ -139,9 +153,14 @@ impl Query {
         }
     }
 
+    /// Whether the planner looks at the cost of its first rows.
+    pub fn favours_first_rows(self) -> bool {
+        self.raw().tuple_fraction > 0.0
+    }
+
     /// Whether a LIMIT may stop the scans early.
     pub fn may_stop_early(self) -> bool {
-        self.raw().tuple_fraction > 0.0 && !self.aggregates()
+        self.favours_first_rows() && !self.aggregates()
     }
 
     /// Whether it has an outer, semi or anti join.
@@ -152,6 +171,27 @@ impl Query {
     /// Whether it has a HAVING that could not be moved to its WHERE.
     pub fn filters_groups(self) -> bool {
         !self.parse().havingQual.is_null()
+    }
+
+    /// The tests of that HAVING, all of which a group must pass.
+    pub fn group_filters(self) -> Vec<Expr> {
+        // SAFETY: the planner has made a list of them before it makes any relation.
+        unsafe { items(self.parse().havingQual.cast()) }.map(Expr).collect()
+    }
+
+    /// What it selects, if that returns a set for each row of its joins, and nothing else changes the number of rows.
+    pub fn set_returning_outputs(self) -> Option<Vec<Expr>> {
+        let parse = self.parse();
+        let is_plain = parse.hasTargetSRFs
+            && parse.commandType == pg_sys::CmdType::CMD_SELECT
+            && !self.aggregates()
+            && parse.limitCount.is_null()
+            && parse.limitOffset.is_null()
+            && !parse.hasDistinctOn;
+        // SAFETY: a target list.
+        is_plain.then(|| unsafe {
+            items::<pg_sys::TargetEntry>(parse.targetList).map(|target| Expr((*target).expr.cast())).collect()
+        })
     }
 
     pub fn aggregates(self) -> bool {

@@ -21,7 +21,7 @@ impl Index {
 
 impl Rel {
     /// Whether the statement reads only this table, by `column = value` on a column that is unique by itself, or with
-    /// no filters, groups or windows. Postgres estimates that right. It is the commonest statement of all, so this allocates
+    /// no filters, groups, windows or sets. Postgres estimates that right. It is the commonest statement of all, so this allocates
     /// nothing and calls next to nothing.
     pub fn is_plain_and_alone(self) -> bool {
         // SAFETY: each cast follows a tag. A level has a join tree, whose conditions are a list once tables are opened.
@@ -44,7 +44,7 @@ impl Rel {
             if filters.is_null() {
                 let (parse, has_policy) = (&*root.parse, !self.query.entry(self.id()).securityQuals.is_null());
                 let is_grouped = !parse.groupClause.is_null() || !parse.distinctClause.is_null();
-                return is_alone && !has_policy && !is_grouped && !parse.hasWindowFuncs;
+                return is_alone && !has_policy && !is_grouped && !parse.hasWindowFuncs && !parse.hasTargetSRFs;
             }
             is_alone
                 && filters.as_ref().is_some_and(|node| node.type_ == NodeTag::T_List)

@@ -1,5 +1,6 @@
 //! The ways in which the planner can produce a relation's rows.
 
+use super::IndexPath;
 use super::{Clause, Rel, RelSet};
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
@@ -38,6 +39,18 @@ impl RepeatedScan {
     pub fn outer_rels(self) -> RelSet {
         // SAFETY: the path is parameterised, and valid until paths are added to its relation.
         Parameterization { rel: self.rel, info: unsafe { (*self.path).param_info } }.outer_rels()
+    }
+
+    /// If it is a plain index scan: its path, and what one run costs besides the index.
+    pub fn heap_fetches(self) -> Option<(IndexPath, f64)> {
+        // SAFETY: the cast follows the tag.
+        unsafe {
+            let path = ((*self.path).type_ == NodeTag::T_IndexPath).then(|| self.path.cast::<pg_sys::IndexPath>())?;
+            Some((
+                IndexPath::from_raw(self.rel.query.root, path),
+                ((*self.path).total_cost - (*path).indextotalcost).max(0.0),
+            ))
+        }
     }
 
     /// Of one run, if there are this many. The more there are, the fewer pages each has to read for itself.

@@ -66,6 +66,11 @@ impl Query {
         (!self.raw().parent_root.is_null()).then(|| unsafe { Self::new(self.raw().parent_root) })
     }
 
+    /// Whether it is a subquery, or the statement has one that has been planned as a value or a test.
+    pub fn has_other_levels(self) -> bool {
+        !self.raw().parent_root.is_null() || self.may_have_init_plans()
+    }
+
     /// Whether this level may be the inside of a security-barrier view. There the view's owner may read all rows, but
     /// the user who sees the estimates may not. A level does not know which subquery it is, so this errs towards yes.
     pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
@@ -105,6 +110,15 @@ impl Query {
         // SAFETY: the clauses belong to this query.
         Selectivity::new(unsafe {
             pg_sys::clauselist_selectivity(self.root, list, rel.id() as i32, JoinType::JOIN_INNER, std::ptr::null_mut())
+        })
+    }
+
+    /// Postgres's estimate for tests of a HAVING.
+    pub fn stock_group_selectivity(self, tests: &[Expr]) -> Selectivity {
+        let list = make_list(tests.iter().map(|test| test.0));
+        // SAFETY: this is how the planner estimates them.
+        Selectivity::new(unsafe {
+            pg_sys::clauselist_selectivity(self.root, list, 0, JoinType::JOIN_INNER, std::ptr::null_mut())
         })
     }
 

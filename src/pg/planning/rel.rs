@@ -57,6 +57,12 @@ impl Rel {
         (!self.is_parent() && !self.is_foreign()).then(|| TableSize { rows: self.tuples(), pages: self.raw().pages })
     }
 
+    /// Whether it may be a smaller table that was never analysed, which Postgres takes to have ten pages.
+    pub fn may_have_default_size(self) -> bool {
+        const DEFAULT_PAGES: u32 = 10;
+        self.raw().pages == DEFAULT_PAGES && self.table().is_some() && self.size().is_some()
+    }
+
     /// Whether the planner has proved that it has no rows.
     pub fn is_empty(self) -> bool {
         // SAFETY: reads a valid relation.

@@ -72,6 +72,13 @@ impl Statistics {
         if is_default { Err(distinct) } else { Ok(distinct) }
     }
 
+    /// The same with another number of distinct values. `None` if there are none.
+    pub fn with_distinct(&self, distinct: f64) -> Option<SyntheticStatistics> {
+        // SAFETY: the row is pinned.
+        self.exist()
+            .then(|| unsafe { SyntheticStatistics::with_distinct(self.data.statsTuple, distinct, self.data.acl_ok) })
+    }
+
     pub fn is_unique(&self) -> bool {
         self.data.isunique
     }

@@ -8,7 +8,11 @@ pub type Profile = rowcast_core::profile::Profile<Value>;
 
 /// Lives in the memory context in which it was made.
 #[derive(Clone, Copy)]
-pub struct SyntheticStatistics(HeapTuple);
+pub struct SyntheticStatistics {
+    row: HeapTuple,
+    /// Whether Postgres's estimators may show its values to any operator.
+    shows_values: bool,
+}
 
 /// In the place of a row's table: it is synthetic, and the user could read all its values.
 const READABLE_MARK: Oid = Oid::from_u32(u32::MAX);
@@ -71,15 +75,28 @@ impl SyntheticStatistics {
             if profile.is_readable {
                 (*row).t_tableOid = READABLE_MARK;
             }
-            Self(row)
+            Self { row, shows_values: false }
         }
     }
 
-    /// Postgres's estimators catch no errors, so they may show the values to leakproof operators only.
+    /// A copy of a table column's own `row` with another number of distinct values.
+    ///
+    /// # Safety
+    /// `row` is one of `pg_statistic`.
+    pub(super) unsafe fn with_distinct(row: HeapTuple, distinct: f64, shows_values: bool) -> Self {
+        // SAFETY: the field has a fixed place and is never NULL. Only the copy is written to.
+        unsafe {
+            let row = pg_sys::heap_copytuple(row);
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(row)).stadistinct = distinct as f32;
+            Self { row, shows_values }
+        }
+    }
+
+    /// Postgres's estimators catch no errors, so they may show values that they would not have met to leakproof operators only.
     pub fn fill(self, data: &mut pg_sys::VariableStatData) {
         unsafe extern "C-unwind" fn keep(_: HeapTuple) {}
         data.freefunc = Some(keep);
-        (data.statsTuple, data.acl_ok) = (self.0, false);
+        (data.statsTuple, data.acl_ok) = (self.row, self.shows_values);
     }
 
     /// Gives rowcast's own estimators the access that [`Self::fill`] withheld.

@@ -1,9 +1,10 @@
-//! Windows that read their input ahead of the rows that they return.
+//! Windows that read their input ahead of the rows that they return, and those that stop early.
 
 use super::{Query, Rel};
 use crate::pg::list::items;
-use crate::pg::nodes::Expr;
+use crate::pg::nodes::{Expr, ExprKind, Order};
 use pgrx::pg_sys::{self, NodeTag, Path};
+use rowcast_core::logic::Comparison;
 
 /// The top of a stack of windows.
 #[derive(Clone, Copy)]
@@ -67,5 +68,46 @@ impl WindowPath {
                 COUNTERS.contains(&function) || has_whole_frame && (call.winagg || function == pg_sys::F_LAST_VALUE)
             })
         }
+    }
+}
+
+/// A window that stops in each partition once a rank is past a constant.
+pub struct RankLimit {
+    pub partition_keys: Vec<Expr>,
+    pub most_rows: f64,
+}
+
+impl WindowPath {
+    /// Postgres moves a test such as `rank <= 3` from the query above into the window, and then leaves it out of all estimates.
+    pub fn rank_limits(self) -> Vec<RankLimit> {
+        let (mut path, mut limits) = (self.path, Vec::new());
+        // SAFETY: each cast follows a tag, and a window has its clause and its input.
+        unsafe {
+            while (*path).type_ == NodeTag::T_WindowAggPath {
+                let window = &*path.cast::<pg_sys::WindowAggPath>();
+                #[cfg(any(feature = "pg15", feature = "pg16"))]
+                let conditions = (*window.winclause).runCondition;
+                #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+                let conditions = window.runCondition;
+                limits.extend(items(conditions).filter_map(|condition| self.rank_limit(Expr(condition))));
+                path = window.subpath;
+                while matches!((*path).type_, NodeTag::T_SortPath | NodeTag::T_IncrementalSortPath) {
+                    path = (*path.cast::<pg_sys::SortPath>()).subpath;
+                }
+            }
+        }
+        limits
+    }
+
+    fn rank_limit(self, condition: Expr) -> Option<RankLimit> {
+        let ExprKind::Operator { operator, collation, left, right } = condition.kind() else { return None };
+        let (comparison, ..) = Order::of(left.type_oid(), collation)?.comparison(operator)?;
+        let (rank, bound, comparison) = match (left.kind(), right.kind()) {
+            (_, ExprKind::Constant(bound)) => (left, bound?, comparison),
+            (ExprKind::Constant(bound), _) => (right, bound?, comparison.commuted()),
+            _ => return None,
+        };
+        let most_rows = bound.as_discrete()? as f64 - f64::from(u8::from(comparison == Comparison::Less));
+        Some(RankLimit { partition_keys: self.query.ranked_within(rank)?, most_rows })
     }
 }

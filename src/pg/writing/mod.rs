@@ -3,6 +3,7 @@
 mod cached_plan;
 mod clauses;
 mod early_stop;
+mod grouping;
 mod index_paths;
 mod paths;
 mod rows;
@@ -13,6 +14,7 @@ pub use clauses::{
     with_cost,
 };
 pub use early_stop::{offer_walks_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
+pub use grouping::{regroup, set_groups};
 pub use index_paths::{IndexShares, replace_cost_estimator, with_shares};
-pub use paths::{discount, recost_bitmap, remake_repeated_scans};
+pub use paths::{discount, recost_bitmap, remake_repeated_scans, scale_run_costs};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};

@@ -56,3 +56,10 @@ pub fn recost_bitmap(CombinedBitmap { rel, path: bitmap }: CombinedBitmap, selec
         }
     }
 }
+
+/// Makes the rows of all the relation's paths this many times as costly, which keeps the choice between them.
+pub fn scale_run_costs(rel: Rel, factor: f64) {
+    for path in rel.serial_paths().chain(rel.partial_paths()) {
+        path.total_cost = path.startup_cost + factor * (path.total_cost - path.startup_cost);
+    }
+}

@@ -43,11 +43,6 @@ pub fn scale_paths(rel: Rel, factor: f64) {
     rel.raw().rows = whole_rows(rel.rows() * factor);
     for path in rel.serial_paths().chain(rel.partial_paths()) {
         path.rows = whole_rows(path.rows * factor);
-        if path.type_ == NodeTag::T_AggPath {
-            // SAFETY: the tag says so. The executor sizes its hash table by this.
-            let aggregation = unsafe { &mut *(&raw mut *path).cast::<pg_sys::AggPath>() };
-            aggregation.numGroups = whole_rows(aggregation.numGroups * factor);
-        }
     }
 }
 

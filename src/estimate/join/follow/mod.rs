@@ -7,7 +7,9 @@
 //! | `partners`, `sampled_keys` | Each one's key is looked up in the other table, and its filters are run on what is found. |
 //! | `pair`, `special` | What they have on average updates what the samples said of an inner join, or of any other. |
 //! | `trail` | From a table whose rows are new, the partners that were found are followed on to the next table. |
+//! | `descent` | In a recursive query, they are followed on in the same table, level by level. |
 
+mod descent;
 mod pair;
 mod partners;
 mod roots;
@@ -15,6 +17,7 @@ mod sampled_keys;
 mod special;
 mod trail;
 
+pub use descent::{Descent, descend};
 pub(super) use special::matching;
 pub(super) use trail::Trail;
 
@@ -92,6 +95,25 @@ pub(super) fn look_up_keys(scans: &Scans, key: &KeyColumns, values: &[Vec<Value>
     direction.budget.spend_buffers(|| Evaluator::shielded(look_up)).ok()?
 }
 
+/// The rows of `table` whose `key` columns have these `values` of the `wanted` ones, and the share of them that is expected to pass
+/// the filters that could not be run.
+pub fn look_up_values(
+    scans: &Scans,
+    table: Rel,
+    [key, wanted]: [&[Column]; 2],
+    values: &[Vec<Value>],
+    question: Question,
+) -> Option<(Vec<Lookup>, Selectivity)> {
+    const CHECKS: usize = 2;
+    let budget = &scans.context.budgets().draw_buffers;
+    if !may_follow(scans) || table.is_left_alone() || budget.left() < LEAST_BUFFERS || Snapshot::active().is_none() {
+        return None;
+    }
+    let partners = Partners::new(scans, leaves_of(scans, table, key)?, wanted, question)?;
+    let look_up = || partners.with_finder(|finder| values.iter().map(|key| finder.look_up(key, CHECKS)).collect());
+    Some((budget.spend_buffers(|| Evaluator::shielded(look_up)).ok()??, partners.unjudged(scans).value))
+}
+
 /// The share of these index entries of the key's first table whose rows have a partner. That table has no partitions.
 pub(super) fn share_matched(scans: &Scans, key: &KeyColumns, entries: &[RowPosition]) -> Option<f64> {
     let reached: Vec<Place> = entries.iter().map(|&entry| (0, entry)).collect();
@@ -104,10 +126,8 @@ pub(super) fn share_matched(scans: &Scans, key: &KeyColumns, entries: &[RowPosit
 impl<'a> Direction<'a> {
     fn new(scans: &'a Scans, key: KeyColumns) -> Option<Self> {
         let (context, [root, other]) = (&scans.context, key.relations());
-        let settings = context.settings();
-        let is_allowed = settings.uses_dives && settings.uses_samples && settings.correlation == Correlation::Auto;
         let (rels, budget) = ([context.query.rel(root)?, context.query.rel(other)?], &context.budgets().draw_buffers);
-        (is_allowed && !rels.iter().any(|rel| rel.is_left_alone())).then_some(Self {
+        (may_follow(scans) && !rels.iter().any(|rel| rel.is_left_alone())).then_some(Self {
             scans,
             key,
             rels,
@@ -137,7 +157,7 @@ impl<'a> Direction<'a> {
         // Looking sampled rows up in an unchanged table's sample would only count the same evidence twice.
         let adds_nothing = partners.index().is_none() && self.scans.changed_share(self.rels[1]) == 0.0;
         let old_rows = if adds_nothing { OldRows::Settled } else { old_rows };
-        let leaves = self.leaves(self.rels[0], &self.columns(|part| part.from))?;
+        let leaves = leaves_of(self.scans, self.rels[0], &self.columns(|part| part.from))?;
         let roots = Roots::new(self.scans, leaves, self.reached, old_rows)?;
         // Half is kept for the query's other joins.
         let last_buffer = process::buffers_used() + (self.budget.left() / 2).max(LEAST_BUFFERS);
@@ -159,29 +179,34 @@ impl<'a> Direction<'a> {
     }
 
     fn partners(&self, question: Question) -> Option<Partners> {
-        let leaves = self.leaves(self.rels[1], &self.columns(|part| part.to))?;
+        let leaves = leaves_of(self.scans, self.rels[1], &self.columns(|part| part.to))?;
         Partners::new(self.scans, leaves, &self.columns(|part| part.from), question)
     }
 
     fn columns(&self, of_part: fn(&KeyPart) -> Column) -> Vec<Column> {
         self.key.0.iter().map(of_part).collect()
     }
+}
 
-    /// `None` unless all are tables whose `key` columns may be read.
-    fn leaves(&self, rel: Rel, key: &[Column]) -> Option<Vec<Leaf>> {
-        if !rel.is_parent() {
-            let may_read = !rel.is_foreign() && may_draw(&self.scans.context, rel, key);
-            return Some(vec![Leaf { scan: may_read.then(|| self.scans.scan(rel))??, key: key.to_vec() }]);
-        }
-        let mut leaves = Vec::new();
-        for child in Some(rel.children()).filter(|children| children.len() <= MOST_LEAVES)? {
-            let own = |column: &Column| {
-                rel.child_column(child, column.number)?.as_column().filter(|own| own.type_oid == column.type_oid)
-            };
-            leaves.extend(self.leaves(child, &key.iter().map(own).collect::<Option<Vec<_>>>()?)?);
-        }
-        Some(leaves).filter(|leaves| leaves.len() <= MOST_LEAVES)
+/// `None` unless all are tables whose `key` columns may be read.
+fn leaves_of(scans: &Scans, rel: Rel, key: &[Column]) -> Option<Vec<Leaf>> {
+    if !rel.is_parent() {
+        let may_read = !rel.is_foreign() && may_draw(&scans.context, rel, key);
+        return Some(vec![Leaf { scan: may_read.then(|| scans.scan(rel))??, key: key.to_vec() }]);
     }
+    let mut leaves = Vec::new();
+    for child in Some(rel.children()).filter(|children| children.len() <= MOST_LEAVES)? {
+        let own = |column: &Column| {
+            rel.child_column(child, column.number)?.as_column().filter(|own| own.type_oid == column.type_oid)
+        };
+        leaves.extend(leaves_of(scans, child, &key.iter().map(own).collect::<Option<Vec<_>>>()?)?);
+    }
+    Some(leaves).filter(|leaves| leaves.len() <= MOST_LEAVES)
+}
+
+fn may_follow(scans: &Scans) -> bool {
+    let settings = scans.context.settings();
+    settings.uses_dives && settings.uses_samples && settings.correlation == Correlation::Auto
 }
 
 impl Outcome {

@@ -23,7 +23,7 @@ impl Pair {
         let promise = |direction: &Direction| direction.promise(edge.selectivity.value);
         directions.sort_by(|a, b| promise(b).total_cmp(&promise(a)));
         for direction in directions {
-            let is_outdated = !edge.is_current && direction.has_changed();
+            let is_outdated = !edge.is_looked_up && direction.has_changed();
             if !is_outdated && edge.selectivity.uncertainty.spread() <= VAGUE_SPREAD {
                 break;
             }
@@ -36,7 +36,7 @@ impl Pair {
                 if is_outdated {
                     edge.older = Some(edge.selectivity.value);
                 }
-                (edge.selectivity, edge.is_current) = (selectivity, true);
+                (edge.selectivity, edge.is_looked_up) = (selectivity, true);
             }
         }
     }

@@ -84,6 +84,10 @@ impl Partners {
         self.indexed().next().map(|(_, key, _)| key.index)
     }
 
+    pub fn are_all_indexed(&self) -> bool {
+        self.indexed().count() == self.leaves.len()
+    }
+
     /// The share that passes the filters that are not run. All leaves have the same ones, so the largest speaks for them.
     pub fn unjudged(&self, scans: &Scans) -> Estimate {
         let rows = |leaf: &Leaf| scans.rows(leaf.scan.rel).value;

@@ -1,0 +1,46 @@
+//! The rows of what comes above a level's joins: groups, windows, functions in its select list, and recursion.
+
+use crate::estimate::derived::{Derived, GroupingSize};
+use crate::estimate::level::Level;
+use crate::estimate::scan::Input;
+use crate::pg::planning::Rel;
+use crate::pg::writing;
+
+/// A smaller change in the number of groups seldom changes the choice between hashing and sorting.
+const LEAST_REGROUPED_FACTOR: f64 = 2.0;
+
+/// `is_group_by` is false for a DISTINCT.
+pub fn size_groups(
+    GroupingSize { stock_groups, groups, rows }: GroupingSize,
+    [input, output]: [Rel; 2],
+    is_group_by: bool,
+) {
+    if is_group_by && groups.max(stock_groups) > LEAST_REGROUPED_FACTOR * groups.min(stock_groups) {
+        writing::regroup(input, output, groups);
+    }
+    writing::set_groups(output, groups, rows);
+}
+
+pub fn size_windows(derived: &Derived, windows: Rel) {
+    let limits = windows.window_paths().first().map_or_else(Vec::new, |path| path.rank_limits());
+    let shares =
+        limits.iter().filter_map(|limit| derived.share_within_rank(windows.query, limit, windows.path_rows()?));
+    shares.reduce(f64::min).inspect(|&share| writing::scale_paths(windows, share));
+}
+
+/// `result` is the level's final relation.
+pub fn size_result(level: &Level, result: Rel) {
+    let selected = || {
+        let elements = level.selected_elements()?;
+        let mut rows = elements.input.rows.with_value(elements.input.rows.value * level.joined_rows()?);
+        if let Some(distinct) = level.query.distinct_on() {
+            let is_bare_call = matches!(distinct.keys[..], [key] if key.set_returning_calls() == [key]);
+            rows.value = rows.value.min(elements.profile().filter(|_| is_bare_call)?.distinct);
+        }
+        Some(*level.result.get_or_init(|| Input { rows, ..elements.input }))
+    };
+    let input = if level.query.is_recursive() { level.result.get().copied() } else { selected() };
+    if let Some((input, stock_rows)) = input.zip(result.path_rows()) {
+        writing::scale_paths(result, input.rows.value / stock_rows.max(1.0));
+    }
+}

@@ -1,0 +1,241 @@
+//! Joins on expressions, ranges and arrays. Each operand is computed on sampled rows of its own side, and the core's
+//! `join::computed` tests all pairs of those.
+//!
+//! ```text
+//! lower(u.email) = s.email     Postgres: 0.5% of all pairs     4,096 users and all 900 subscribers: 31 pairs
+//! ```
+
+use super::sampling::Sampler;
+use crate::estimate::listing::Listing;
+use crate::estimate::scan::{column_of, compute, rows_to_compute};
+use crate::pg::nodes::{Column, Evaluator, Expr, ExprKind, KeyHasher, Order, Value};
+use crate::pg::planning::{Clause, Rel};
+use crate::summary::{Rows, SampledColumn};
+use rowcast_core::distinct::combinations;
+use rowcast_core::join::{PairCount, PairTest, SetTest, count_pairs};
+use rowcast_core::logic::Comparison;
+use rowcast_core::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
+use std::rc::Rc;
+
+/// Of a side whose operands are all plain columns, which need no call.
+const MOST_ROWS: usize = 8192;
+/// A value that was too wide to store matches nothing, so there may be only this share of them.
+const MOST_WIDE_SHARE: f64 = 0.05;
+
+#[derive(Clone, Copy)]
+pub struct ComputedJoin {
+    pub rels: [Rel; 2],
+    pub count: PairCount,
+    /// Of the pairs of rows that pass their own filters.
+    pub selectivity: Estimate,
+    /// For each side, whether the rows that were tried are all that it has.
+    pub(super) is_whole: [bool; 2],
+    /// How many rows of the second side have each key, if the first clause is an equality.
+    pub(super) rows_per_key: Option<f64>,
+}
+
+/// A clause as a test of one value from each side.
+struct Split {
+    operands: [Expr; 2],
+    test: Test,
+}
+
+#[derive(Clone, Copy)]
+enum Test {
+    /// With each side's hasher, which is for its elements if it is an array.
+    Sets(SetTest, [KeyHasher; 2]),
+    Ranks(Comparison, [Order; 2]),
+}
+
+/// Some rows of one side that pass its filters.
+struct Picked {
+    source: Source,
+    rows: Vec<u32>,
+    /// The rows that they stand for.
+    population: f64,
+    is_whole: bool,
+}
+
+enum Source {
+    Sample(Rows),
+    List(Rc<Listing>),
+}
+
+impl Sampler {
+    /// `None` unless each clause compares a value of one side with one of the other, and both have samples or are listed.
+    pub(super) fn join_computed(&self, rels: [Rel; 2], clauses: &[Clause], prior: Selectivity) -> Option<ComputedJoin> {
+        let splits: Vec<Split> = clauses.iter().map(|clause| Split::of(clause.expr, rels)).collect::<Option<_>>()?;
+        let most_rows = rels.map(|rel| self.scans.rows(rel).value).into_iter().fold(1.0, f64::max);
+        let pick = |side: usize| self.pick(rels[side], splits.iter().map(|split| split.operands[side]), most_rows);
+        let sides = [pick(0)?, pick(1)?];
+        let (mut tests, mut rows_per_key) = (Vec::new(), None);
+        for split in &splits {
+            let column = |side: usize| sides[side].values_of(self, split.operands[side], split.order(side));
+            let columns = [column(0)?, column(1)?];
+            if tests.is_empty() && matches!(split.test, Test::Sets(..)) && split.operands[1].element_type().is_none() {
+                let Picked { rows, population, .. } = &sides[1];
+                rows_per_key = Some(population / combinations(&[&columns[1].data], rows.iter().copied(), *population));
+            }
+            tests.push(Evaluator::shielded(|| split.on(&columns, &sides)).ok()??);
+        }
+
+        let is_one_sample = matches!([&sides[0].source, &sides[1].source],
+            [Source::Sample(a), Source::Sample(b)] if a.summary.stamp == b.summary.stamp);
+        let coverage = sides.iter().map(|side| side.rows.len() as f64 / side.population).fold(0.0, f64::max).min(1.0);
+        let weight =
+            |a: usize, b: usize| if is_one_sample && sides[0].rows[a] == sides[1].rows[b] { coverage } else { 1.0 };
+        let count = count_pairs(&tests, [0, 1].map(|side| sides[side].rows.len()), weight);
+        let is_whole = [0, 1].map(|side| sides[side].is_whole && count.rows[side] == sides[side].rows.len());
+        let exposure = count.rows[0] as f64 * count.rows[1] as f64;
+        let observation = match count.pairs > 0.0 {
+            true => Observation::with_effective_hits(count.pairs / exposure, count.effective_hits(is_whole)),
+            false => Observation::Hits { hits: 0.0, exposure },
+        };
+        let changed = rels.map(|rel| self.scans.changed_share(rel)).into_iter().fold(0.0, f64::max);
+        let selectivity = weigh(Estimate::guess(prior), observation, Method::Sample)
+            .widened(Uncertainty::UNIFORMITY.diluted(changed));
+        Some(ComputedJoin { rels, count, selectivity, is_whole, rows_per_key })
+    }
+
+    /// As many as the `operands` may be run on, in a join whose larger side has `most_rows`.
+    fn pick(&self, rel: Rel, operands: impl Iterator<Item = Expr> + Clone, most_rows: f64) -> Option<Picked> {
+        let computed = operands.clone().filter(|operand| operand.as_column().is_none());
+        let wanted = computed
+            .map(|operand| rows_to_compute(&self.scans.context, operand, most_rows))
+            .fold(MOST_ROWS, usize::min);
+        let (source, passing, coverage): (_, Vec<usize>, _) = match self.side(rel.id()) {
+            Some(side) => {
+                let read = operands.map(Expr::columns).collect::<Option<Vec<_>>>()?.concat();
+                let stored = read.iter().map(|&column| Some(side.rows.column(column)?.data.rows())).min()??;
+                if !rel.may_read_visible(read) {
+                    return None;
+                }
+                let passing = match side.filter(&side.rows)? {
+                    Some(passing) => passing.ones().take_while(|&row| row < stored).collect(),
+                    None => (0..stored).collect(),
+                };
+                let coverage = side.rows.summary.coverage() * stored as f64 / side.rows.count() as f64;
+                (Source::Sample(side.rows.clone()), passing, coverage)
+            }
+            None => {
+                let listing = self.scans.listing(rel).filter(|_| rel.is_unfiltered())?;
+                let rows = rowcast_core::scan::draws::even_order(listing.rows()).collect();
+                (Source::List(listing), rows, 1.0)
+            }
+        };
+        let rows: Vec<u32> = passing.iter().take(wanted).map(|&row| row as u32).collect();
+        let (population, is_whole) = (passing.len() as f64 / coverage, coverage >= 1.0 && rows.len() == passing.len());
+        (!rows.is_empty()).then_some(Picked { source, rows, population, is_whole })
+    }
+}
+
+impl Picked {
+    /// Sorted in `order`, if there is one.
+    fn values_of(&self, sampler: &Sampler, operand: Expr, order: Option<Order>) -> Option<SampledColumn> {
+        let is_in_order = |column: &Column| order.is_none() || order == Order::of(column.type_oid, column.collation);
+        let values = match operand.as_column().filter(is_in_order) {
+            Some(column) => self.column(column)?,
+            None => {
+                let length = *self.rows.iter().max()? as usize + 1;
+                compute(&sampler.scans.context, operand, |column| self.column(column), (&self.rows, length), order)?
+            }
+        };
+        let wide =
+            values.data.too_wide().map_or(0, |wide| self.rows.iter().filter(|&&row| wide.get(row as usize)).count());
+        (wide as f64 <= MOST_WIDE_SHARE * self.rows.len() as f64).then_some(values)
+    }
+
+    fn column(&self, column: Column) -> Option<SampledColumn> {
+        match &self.source {
+            Source::Sample(rows) => rows.column(column),
+            Source::List(listing) => {
+                let constants = listing.column(column.number)?;
+                let value =
+                    |row: usize| if let ExprKind::Constant(value) = constants.get(row)?.kind() { value } else { None };
+                column_of(column.type_oid, listing.rows(), Order::of(column.type_oid, column.collation), value)
+            }
+        }
+    }
+}
+
+impl Split {
+    fn of(clause: Expr, rels: [Rel; 2]) -> Option<Self> {
+        let (ExprKind::Operator { operator, collation, left, right }
+        | ExprKind::Quantified { operator, collation, left, array: right, any: true }) = clause.kind()
+        else {
+            return None;
+        };
+        let operands = [left, right].map(Expr::uncast);
+        let hashers = || {
+            let hasher = |operand: Expr| KeyHasher::of(operand.element_type().unwrap_or(operand.type_oid()), collation);
+            Some([hasher(operands[0])?, hasher(operands[1])?]).filter(|[first, second]| first.agrees_with(*second))
+        };
+        let is_equality =
+            |[first, _]: &[KeyHasher; 2]| operands[0].element_type().is_none() && first.serves(operator, collation);
+        let test = match (clause.as_array_test(), hashers().filter(is_equality)) {
+            (Some(test), _) => Test::Sets(test, hashers()?),
+            (None, Some(hashers)) => Test::Sets(SetTest::Overlaps, hashers),
+            (None, None) if matches!(clause.kind(), ExprKind::Quantified { .. }) => return None,
+            (None, None) => {
+                let [first, second] = operands.map(|operand| Order::of(operand.type_oid(), collation));
+                let orders = Some([first?, second?]).filter(|[first, second]| first.sorts_like(*second))?;
+                let is_plain = |found: &(_, _, _)| (found.1, found.2) == (orders[0].input_type, orders[1].input_type);
+                Test::Ranks(orders[0].comparison(operator).filter(is_plain)?.0, orders)
+            }
+        };
+        let split = Self { operands, test };
+        match operands.map(Expr::only_relation) {
+            ids if ids == rels.map(|rel| Some(rel.id())) => Some(split),
+            [first, second] if [second, first] == rels.map(|rel| Some(rel.id())) => Some(split.turned()),
+            _ => None,
+        }
+    }
+
+    fn turned(self) -> Self {
+        let test = match self.test {
+            Test::Sets(SetTest::Overlaps, [a, b]) => Test::Sets(SetTest::Overlaps, [b, a]),
+            Test::Sets(SetTest::Contains(side), [a, b]) => Test::Sets(SetTest::Contains(1 - side), [b, a]),
+            Test::Ranks(comparison, [a, b]) => Test::Ranks(comparison.commuted(), [b, a]),
+        };
+        Self { operands: [self.operands[1], self.operands[0]], test }
+    }
+
+    fn order(&self, side: usize) -> Option<Order> {
+        if let Test::Ranks(_, orders) = self.test { Some(orders[side]) } else { None }
+    }
+
+    /// Call inside a shield.
+    fn on(&self, columns: &[SampledColumn; 2], sides: &[Picked; 2]) -> Option<PairTest> {
+        let rows = |side: usize| sides[side].rows.iter().map(|&row| row as usize);
+        match self.test {
+            Test::Sets(test, hashers) => {
+                let sets = |side: usize| {
+                    let is_array = self.operands[side].element_type().is_some();
+                    let hashes = |value: Value| {
+                        let elements =
+                            if is_array { value.array_elements().unwrap_or_default() } else { vec![Some(value)] };
+                        elements.into_iter().flatten().map(|it| hashers[side].hash(it.without_domain())).collect()
+                    };
+                    rows(side).map(|row| columns[side].value_in(row).map_or_else(Vec::new, hashes)).collect()
+                };
+                Some(PairTest::Sets([0, 1].map(sets), test))
+            }
+            Test::Ranks(comparison, orders) => {
+                // The entries of the shorter dictionary are placed among those of the other, which get the odd ranks.
+                let short = usize::from(columns[1].data.dictionary.entries() < columns[0].data.dictionary.entries());
+                let comparator =
+                    orders[0].comparator(orders[1 - short].input_type, orders[short].input_type)?.inside_shield();
+                let entries = (0..columns[short].data.dictionary.entries())
+                    .map(|entry| (columns[short].value(entry), &comparator));
+                let places = columns[1 - short].entries_equal_to(entries);
+                let rank = |side: usize, entry: usize| match side == short {
+                    true => 2 * places[entry].start + usize::from(!places[entry].is_empty()),
+                    false => 2 * entry + 1,
+                };
+                let ranks =
+                    |side: usize| rows(side).map(|row| Some(rank(side, columns[side].entry(row)?) as u32)).collect();
+                Some(PairTest::Ranks([0, 1].map(ranks), comparison))
+            }
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! The rows of a relation that is no table, before its filters, where a later stage has estimated them.
+
+use crate::pg::planning::Rel;
+use rowcast_core::{RowEstimate, Selectivity};
+
+#[derive(Clone, Copy)]
+pub struct Input {
+    pub rows: RowEstimate,
+    pub source: InputSource,
+}
+
+#[derive(Clone, Copy)]
+pub enum InputSource {
+    /// A function was run on this many sampled rows of the table, and gave this many rows for each.
+    Elements { table: Rel, tried: usize, each: f64 },
+    /// The first of its levels were followed through the table, if it reads one.
+    Recursion { table: Option<Rel>, levels: usize, followed_levels: usize },
+    /// The rows of one of this many levels, on average.
+    WorkTable { levels: usize },
+    /// Its HAVING passes this share of the groups that were simulated.
+    Groups { simulated: usize, share: Selectivity },
+}

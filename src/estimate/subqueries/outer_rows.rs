@@ -1,0 +1,110 @@
+//! What a correlated or `LATERAL` subquery finds for the outer rows that really occur.
+//!
+//! Postgres takes each call to get an average value of the inner column. But the outer rows may have other values than that.
+//!
+//! ```text
+//! a customer has 10 purchases on average, and the outer query keeps the gold ones, with 400     40 times the rows for each call
+//! ```
+
+use super::reader::Reader;
+use crate::estimate::join::equated_with_parameter;
+use crate::estimate::level::{Level, Levels};
+use crate::pg::access::catalog;
+use crate::pg::nodes::{Column, Expr, KeyHasher, Layout};
+use crate::pg::planning::{OuterColumn, Rel, Statistics};
+use rowcast_core::{Estimate, Method, Observation, RowEstimate, Uncertainty, effort, weigh};
+use rustc_hash::FxHashMap;
+
+const MOST_OUTER_VALUES: usize = 512;
+/// A smaller difference changes no plan.
+const LEAST_FACTOR: f64 = 1.5;
+
+impl Levels {
+    /// Call for a subquery, before its `rels` are estimated.
+    #[inline(never)]
+    pub fn weigh_outer_rows(&self, level: &Level, rels: &[Rel]) {
+        // A scan that stops early takes longest for the values with the fewest rows, which an average hides.
+        if level.query.wanted_rows().is_some() {
+            return;
+        }
+        // The size of a short level counts only where many outer rows multiply it.
+        let matters = |outer: &OuterColumn| {
+            level.bound().is_none() || outer.rel.is_some_and(|rel| !effort::is_small_result(rel.rows()))
+        };
+        for &rel in rels.iter().filter(|rel| rel.table().is_some() && !rel.is_parent() && !rel.is_left_alone()) {
+            for filter in rel.filters() {
+                let factor = equated_with_parameter(filter.expr).and_then(|(key, parameter)| {
+                    self.factor_of(level, rel, key, level.query.outer_column(parameter).filter(matters)?)
+                });
+                if let Some(factor) = factor.filter(|factor| factor.value.max(1.0 / factor.value) >= LEAST_FACTOR) {
+                    level.scans.context.likely().outer_factors.set(filter.expr, factor);
+                }
+            }
+        }
+    }
+
+    /// How many times more rows of `rel` have an outer row's value in `key` than have an average one.
+    fn factor_of(&self, level: &Level, rel: Rel, key: Expr, outer: OuterColumn) -> Option<RowEstimate> {
+        let (column, statistics) = (key.as_column()?, Statistics::of(rel.query, key, Some(rel)));
+        if !statistics.exist() || statistics.is_unique() {
+            return None;
+        }
+        let (distinct, present) = (statistics.distinct(), 1.0 - statistics.null_share());
+        // The chance that two rows have the same value, over that for evenly spread values.
+        let common = statistics.common_shares();
+        let of_rest =
+            (present - common.iter().sum::<f64>()).max(0.0).powi(2) / (distinct - common.len() as f64).max(1.0);
+        let skew = (common.iter().map(|share| share * share).sum::<f64>() + of_rest) * distinct / present;
+
+        let by_statistics = if rel.table() == Some(outer.table) && column.number == outer.column.number {
+            Some(skew)
+        } else {
+            let is_unfiltered =
+                outer.rel.map_or(outer.is_read_whole, |rel| rel.is_unfiltered() && rel.query.base_rels().len() <= 2);
+            catalog::distinct_values(outer.table, outer.column.number)
+                .filter(|_| is_unfiltered)
+                .map(|keys| (distinct / keys).min(1.0))
+        };
+        let by_statistics =
+            by_statistics.map(|factor| Estimate::new(factor, Uncertainty::UNIFORMITY, Method::Statistics));
+        let sampled = outer
+            .rel
+            .filter(|rel| !rel.is_unfiltered())
+            .and_then(|from| self.sampled_share(level, (rel, column), (from, outer.column)));
+        let Some((share, values, hits)) = sampled else { return by_statistics };
+        // A few outer values tell little of a mean that rare ones make up.
+        let (prior, average) = (
+            by_statistics.unwrap_or(Estimate::new(1.0, Uncertainty::UNIFORMITY, Method::Statistics)),
+            present / distinct,
+        );
+        let observation = Observation::with_effective_hits(
+            share / average,
+            hits.min(values / (skew.max(1.0) * average / share).clamp(1.0, values)),
+        );
+        Some(weigh(prior, observation, Method::Sample))
+    }
+
+    /// The mean share of the inner table that some values of the outer one find, with the number of those and of their hits.
+    fn sampled_share(
+        &self,
+        level: &Level,
+        (rel, column): (Rel, Column),
+        (from, outer): (Rel, Column),
+    ) -> Option<(f64, f64, f64)> {
+        let [own, other] = [column, outer]
+            .map(|column| KeyHasher::of(column.type_oid, column.collation).filter(|it| !it.needs_shield));
+        let (own, other) = own.zip(other).filter(|(own, other)| own.agrees_with(*other) && rel.may_read([column]))?;
+        let found = Reader::new(&self.of(from.query).scans, from)?.all_rows(&[outer], MOST_OUTER_VALUES)?;
+        let mut repeats: FxHashMap<u64, f64> = FxHashMap::default();
+        for bytes in found.rows.iter().filter_map(|cells| cells[0].as_ref()) {
+            *repeats.entry(other.hash(Layout::of(outer.type_oid).load(bytes))).or_default() += 1.0;
+        }
+        let sampled =
+            level.scans.scan(rel)?.sample.as_ref().ok().filter(|sample| !sample.is_clustered())?.rows.column(column)?;
+        let hashes = own.hash_entries(&sampled.data.dictionary, sampled.layout);
+        let matches = (0..sampled.data.rows()).filter_map(|row| repeats.get(&hashes[sampled.entry(row)?]));
+        let (pairs, hits) = matches.fold((0.0, 0.0), |(pairs, hits), repeats| (pairs + repeats, hits + 1.0));
+        let values = found.rows.len() as f64;
+        (hits > 0.0).then(|| (pairs / (values * sampled.data.rows() as f64), values, hits))
+    }
+}
