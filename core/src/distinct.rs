@@ -29,6 +29,11 @@ pub fn corrects_statistics(found: f64, stock: f64) -> bool {
     found > LEAST_FACTOR * stock
 }
 
+/// The share of `own` distinct keys that is among `other` ones. A difference within the error of such counts shows none missing.
+pub fn contained_share(own: f64, other: f64) -> f64 {
+    if corrects_statistics(own, other) { other / own } else { 1.0 }
+}
+
 /// The groups among `rows` rows, if the keys from each table have these numbers of combinations, and the tables are
 /// independent. There are at least as many as any one table has.
 pub fn groups(combinations: &[f64], rows: f64) -> f64 {

@@ -18,6 +18,8 @@ const LEAST_FOLLOWED_ROWS: usize = 24;
 const MOST_FOLLOWED_ROWS: usize = 128;
 /// Postgres takes every recursion to have this many levels.
 const USUAL_LEVELS: usize = 10;
+/// A row may be reached on this many paths, as a part is that several assemblies share.
+const MOST_REPEATS: f64 = 10.0;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
@@ -29,6 +31,13 @@ pub struct Limits {
     pub table_rows: f64,
 }
 
+impl Limits {
+    /// In a tree, down from its root or up from each of the `first_rows`.
+    fn most_rows(self, first_rows: f64, levels: usize) -> f64 {
+        self.table_rows.max(first_rows * levels as f64)
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct RecursionSize {
     pub rows: RowEstimate,
@@ -38,7 +47,8 @@ pub struct RecursionSize {
 }
 
 /// `first` are the keys of some of the first level's rows, each with the rows that it stands for. `None` is NULL. `next` gives
-/// the same for the rows that one key leads to, or nothing once its budget is spent.
+/// the same for the rows that one key leads to, or nothing once its budget is spent. `None` if the rows grow without
+/// end.
 pub fn follow<Key: Clone + Eq + Hash>(
     first: Vec<(Option<Key>, f64)>,
     limits: Limits,
@@ -75,6 +85,12 @@ pub fn follow<Key: Clone + Eq + Hash>(
         let rows = rows_of(&level);
         if rows < 0.5 || room <= 0.0 {
             break;
+        }
+        // Without a counter, a query that ends has no cycle, so more rows than this show one that a guard or a LIMIT breaks.
+        if limits.levels.is_none()
+            && sizes.iter().sum::<f64>() + rows > MOST_REPEATS * limits.most_rows(sizes[0], sizes.len())
+        {
+            return None;
         }
         variance += if is_whole { 0.0 } else { concentration.max(0.01) };
         sizes.push(if limits.drops_repeats { rows.min(room * limits.table_rows) } else { rows });
@@ -121,7 +137,7 @@ fn extrapolate(sizes: &mut Vec<f64>, limits: Limits) -> Option<()> {
     let levels = limits.levels.unwrap_or((2 * sizes.len()).max(USUAL_LEVELS)).min(MOST_LEVELS);
     // Paths through a graph outnumber its edges, but only a counter makes such a query end.
     let counts_paths = limits.levels.is_some() && !limits.drops_repeats;
-    let most_rows = if counts_paths { f64::INFINITY } else { limits.table_rows.max(sizes[0] * levels as f64) };
+    let most_rows = if counts_paths { f64::INFINITY } else { limits.most_rows(sizes[0], levels) };
     let mut room = most_rows - sizes[1..].iter().sum::<f64>();
     while sizes.len() < levels && rows >= 1.0 && room >= 1.0 {
         rows = (rows * growth).min(room).min(if counts_paths { limits.table_rows.powi(2) } else { room });
@@ -164,6 +180,12 @@ mod tests {
     fn a_counter_ends_it() {
         assert_eq!(size(0, Limits { levels: Some(3), ..TREE }, 400, tree).rows.value, 31.0);
         assert_eq!(size(0, Limits { levels: Some(900), ..TREE }, 50, |node| vec![node + 1]).rows.value, 900.0);
+    }
+
+    #[test]
+    fn a_cycle_that_nothing_known_ends_has_no_estimate() {
+        let next = |&node: &u32| Some((1..4).map(|step| (Some((node + step) % 4), 1.0)).collect());
+        assert!(follow(vec![(Some(0), 1.0)], TREE, next).is_none());
     }
 
     #[test]

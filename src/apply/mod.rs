@@ -97,7 +97,7 @@ impl Corrections {
     /// Call when the paths of a level's windows are made.
     pub fn finish_windows(&self, windows: Rel) {
         walks::charge_windows(windows.query, windows);
-        results::size_windows(&self.derived, windows);
+        results::size_windows(&self.derived, &self.levels.of(windows.query), windows);
     }
 
     /// Call with the final relation of a level that is recursive, or selects a function that returns a set.

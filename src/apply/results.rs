@@ -21,11 +21,14 @@ pub fn size_groups(
     writing::set_groups(output, groups, rows);
 }
 
-pub fn size_windows(derived: &Derived, windows: Rel) {
-    let limits = windows.window_paths().first().map_or_else(Vec::new, |path| path.rank_limits());
-    let shares =
-        limits.iter().filter_map(|limit| derived.share_within_rank(windows.query, limit, windows.path_rows()?));
-    shares.reduce(f64::min).inspect(|&share| writing::scale_paths(windows, share));
+pub fn size_windows(derived: &Derived, level: &Level, windows: Rel) {
+    let Some((path, rows)) = windows.window_paths().first().copied().zip(windows.path_rows()) else { return };
+    let limits = path.rank_limits();
+    let inputs = limits.iter().filter_map(|limit| derived.rows_within_rank(level.query, limit, rows));
+    if let Some(input) = inputs.min_by(|a, b| a.rows.value.total_cmp(&b.rows.value)) {
+        level.result.set(Some(input));
+        writing::scale_paths(windows, input.rows.value / rows);
+    }
 }
 
 /// `result` is the level's final relation.
@@ -37,9 +40,10 @@ pub fn size_result(level: &Level, result: Rel) {
             let is_bare_call = matches!(distinct.keys[..], [key] if key.set_returning_calls() == [key]);
             rows.value = rows.value.min(elements.profile().filter(|_| is_bare_call)?.distinct);
         }
-        Some(*level.result.get_or_init(|| Input { rows, ..elements.input }))
+        level.result.set(Some(Input { rows, ..elements.input }));
+        level.result.get()
     };
-    let input = if level.query.is_recursive() { level.result.get().copied() } else { selected() };
+    let input = if level.query.is_recursive() { level.result.get() } else { selected() };
     if let Some((input, stock_rows)) = input.zip(result.path_rows()) {
         writing::scale_paths(result, input.rows.value / stock_rows.max(1.0));
     }

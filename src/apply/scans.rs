@@ -32,13 +32,13 @@ pub fn size_level(levels: &Levels, derived: &Derived, level: &Level, current: Re
         return SizedLevel::default();
     }
     let rels = level.query.base_rels();
-    let bound =
-        levels.find_bound(level, &rels, || levels.find_values(level, &rels, &|plan| derived.simulated_value(plan)));
+    let simulate = |plan| derived.simulated_value(plan);
+    let bound = levels.find_bound(level, &rels, || levels.find_values(level, &rels, &simulate));
     if bound.is_none() {
         recounts::recount_keys(level, &rels);
     }
     if level.query.parent().is_some() {
-        levels.weigh_outer_rows(level, &rels);
+        levels.weigh_outer_rows(level, &rels, &simulate);
     }
     let mut have_others_changed = false;
     for &rel in &rels {
@@ -69,9 +69,8 @@ fn size_input(levels: &Levels, level: &Level, rel: Rel, is_joined: bool) {
     if let Some(listing) = (is_joined && rel.listed_rows().is_none()).then(|| level.scans.listing(rel)).flatten() {
         return writing::set_tuples(rel, listing.rows() as f64);
     }
-    let of_subquery = || {
-        levels.of(rel.subquery()?).result.get().copied().filter(|input| whole_rows(input.rows.value) == rel.tuples())
-    };
+    let of_subquery =
+        || levels.of(rel.subquery()?).result.get().filter(|input| whole_rows(input.rows.value) == rel.tuples());
     let input =
         level.elements(&rel.functions()).map(|elements| elements.input).or_else(|| levels.size_recursion(level, rel));
     if let Some(input) = input.or_else(of_subquery) {

@@ -27,7 +27,7 @@ type Arguments = Vec<(Expr, SampledColumn)>;
 pub struct Elements {
     /// The rows for each row of the table.
     pub input: Input,
-    /// Those of the first call's first column.
+    /// Those of the first column, unless there are several calls, of which the shorter are padded with NULLs.
     values: Option<SampledColumn>,
     /// How many the table's rows have in all.
     population: f64,
@@ -44,8 +44,11 @@ impl Elements {
             .query
             .rel(read.first()?.relation)
             .filter(|table| table.table().is_some() && !table.is_left_alone())?;
+        // Some functions give a NULL argument a meaning, and cannot be run with one here.
+        let has_null = arguments.iter().flatten().any(|argument| matches!(argument.kind(), ExprKind::Constant(None)));
         let is_one_row = table.indexes().any(|index| index.is_looked_up(&table.filters()));
-        if is_one_row
+        if has_null
+            || is_one_row
             || read.iter().any(|column| column.relation != table.id())
             || !table.may_read_visible(read.iter().copied())
         {
@@ -118,7 +121,7 @@ fn run(calls: &[CountedCall], arguments: &[Arguments], rows: &[u32]) -> (Vec<Opt
     let model = calls[0].call.models()[0];
     let value = |row: usize| if let ExprKind::Constant(value) = elements[row].kind() { value } else { None };
     let order = Order::of(model.type_oid(), model.collation());
-    let values = (calls[0].has_same_values && order.is_some())
+    let values = (calls.len() == 1 && calls[0].has_same_values && order.is_some())
         .then(|| column_of(model.type_oid(), elements.len(), order, value));
     (counts, values.flatten())
 }

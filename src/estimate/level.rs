@@ -12,6 +12,7 @@ use crate::pg::nodes::Expr;
 use crate::pg::planning::{EquivalenceClass, Query, Rel};
 use once_cell::unsync::OnceCell;
 use rowcast_core::effort;
+use std::cell::Cell;
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -23,7 +24,7 @@ pub struct Level {
     joins: OnceCell<Joins>,
     pub walks: Walks,
     /// Set if a later stage has estimated the rows that it returns.
-    pub result: OnceCell<Input>,
+    pub result: Cell<Option<Input>>,
     /// By the first of the calls.
     elements: Memo<Expr, Option<Rc<Elements>>>,
 }
@@ -129,7 +130,7 @@ impl Levels {
             bound: OnceCell::new(),
             joins: OnceCell::new(),
             walks: Walks::default(),
-            result: OnceCell::new(),
+            result: Cell::new(None),
             elements: Memo::default(),
         });
         self.levels.borrow_mut().push(Rc::clone(&level));

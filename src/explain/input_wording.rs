@@ -30,6 +30,11 @@ pub fn describe(input: Input) -> Sentence {
         InputSource::WorkTable { levels } => Step::Recursion
             .says(format!("Over {}, the recursion has {rows} in each on average.", counted(levels as f64, "level")))
             .with(json!({ "levels": levels })),
+        InputSource::Window { last_rank, share } => Step::Groups
+            .says(format!(
+                "Its window stops after rank {last_rank} in each partition, which keeps {share} of the rows."
+            ))
+            .with(json!({ "selectivity": share.get() })),
         InputSource::Groups { simulated, share } => {
             let simulated = counted(simulated as f64, "group");
             let text = format!("On {simulated} that were simulated from the sample, the HAVING passes {share}.");

@@ -13,21 +13,47 @@ use crate::postgres::DEFAULT_MAJOR;
 use crate::system;
 use crate::workspace::{self, progress};
 
-/// A release build for one major version of Postgres.
+#[derive(Clone, Copy)]
+pub enum Profile {
+    Release,
+    /// Less optimised, and only for tests.
+    Quick,
+}
+
+impl Profile {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Release => "release",
+            Self::Quick => "quick",
+        }
+    }
+}
+
+/// A build for one major version of Postgres.
 pub struct Extension {
     library: PathBuf,
 }
 
 impl Extension {
     pub fn build(postgres: &PgConfig) -> Result<Self> {
+        Self::build_with(postgres, Profile::Release)
+    }
+
+    pub fn build_with(postgres: &PgConfig, profile: Profile) -> Result<Self> {
         system::require_build_tools()?;
         progress(format!("Building rowcast for Postgres {} (the first build takes minutes)", postgres.major));
-        cargo_for(postgres, "build").run()?;
-        Ok(Self { library: target_dir_for(postgres).join("release/librowcast.so") })
+        cargo_for(postgres, profile, "build").run()?;
+        Ok(Self { library: target_dir_for(postgres).join(profile.name()).join("librowcast.so") })
     }
 
     pub fn install_into(&self, postgres: &PgConfig) -> Result<()> {
         self.copy_to(&postgres.library_dir, &postgres.extension_dir())
+    }
+
+    pub fn in_copy_of(&self, postgres: &PgConfig) -> Result<Installation> {
+        let installation = Installation::copy_of(postgres)?;
+        self.install_into(installation.config())?;
+        Ok(installation)
     }
 
     pub fn copy_to(&self, library_dir: &Path, extension_dir: &Path) -> Result<()> {
@@ -46,23 +72,20 @@ impl Extension {
 
 /// A private copy of `postgres` with a fresh release build of rowcast in it.
 pub fn private_installation(postgres: &PgConfig) -> Result<Installation> {
-    let extension = Extension::build(postgres)?;
-    let installation = Installation::copy_of(postgres)?;
-    extension.install_into(installation.config())?;
-    Ok(installation)
+    Extension::build(postgres)?.in_copy_of(postgres)
 }
 
 /// Builds the stand-in for other extensions that the tests load, and puts it into `installation`.
-pub fn add_neighbour(postgres: &PgConfig, installation: &Installation) -> Result<()> {
-    cargo_for(postgres, "build --example neighbour").run()?;
-    let library = target_dir_for(postgres).join("release/examples/libneighbour.so");
+pub fn add_neighbour(postgres: &PgConfig, profile: Profile, installation: &Installation) -> Result<()> {
+    cargo_for(postgres, profile, "build --example neighbour").run()?;
+    let library = target_dir_for(postgres).join(profile.name()).join("examples/libneighbour.so");
     replace_file(&library, &installation.config().library_dir.join("neighbour.so"), 0o755)
 }
 
-/// A Cargo command on the extension. Always in release mode, so that lints and builds share their build scripts.
-pub fn cargo_for(postgres: &PgConfig, command: &str) -> Command {
+/// A Cargo command on the extension. Lints take the same profile as builds, so that they share their build scripts.
+pub fn cargo_for(postgres: &PgConfig, profile: Profile, command: &str) -> Command {
     let features = format!("--no-default-features --features pg{}", postgres.major);
-    let mut cargo = workspace::cargo(&format!("{command} --release --package rowcast {features}"));
+    let mut cargo = workspace::cargo(&format!("{command} --profile {} --package rowcast {features}", profile.name()));
     cargo.env("PGRX_PG_CONFIG_PATH", &postgres.program).env("CARGO_TARGET_DIR", target_dir_for(postgres));
     cargo
 }

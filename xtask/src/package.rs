@@ -24,7 +24,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let postgres = options.postgres.find()?;
-    let packages = Packages::make(&postgres)?;
+    let packages = Packages::make(&Extension::build(&postgres)?, &postgres, &workspace::target_dir().join("packages"))?;
     if options.check {
         packages.check(&postgres)?;
         check_clone(&postgres)?;
@@ -35,9 +35,10 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// The quick part of `package --check`.
-pub fn make_and_check(postgres: &PgConfig) -> Result<()> {
-    Packages::make(postgres)?.check(postgres)
+/// The quick part of `package --check`. The packages are thrown away.
+pub fn make_and_check(extension: &Extension, postgres: &PgConfig) -> Result<()> {
+    let directory = Scratch::new()?;
+    Packages::make(extension, postgres, directory.path())?.check(postgres)
 }
 
 struct Packages {
@@ -47,18 +48,16 @@ struct Packages {
 }
 
 impl Packages {
-    fn make(postgres: &PgConfig) -> Result<Self> {
-        let extension = Extension::build(postgres)?;
-        let output_dir = workspace::target_dir().join("packages");
-        fs::create_dir_all(&output_dir)?;
+    fn make(extension: &Extension, postgres: &PgConfig, output_dir: &Path) -> Result<Self> {
+        fs::create_dir_all(output_dir)?;
         progress("Packaging");
         let deb = if system::has_program("dpkg-deb") {
-            Some(make_deb(&extension, postgres.major, &output_dir)?)
+            Some(make_deb(extension, postgres.major, output_dir)?)
         } else {
             progress("Leaving out the .deb, which needs dpkg-deb");
             None
         };
-        Ok(Self { deb, tarball: make_tarball(&extension, postgres.major, &output_dir)? })
+        Ok(Self { deb, tarball: make_tarball(extension, postgres.major, output_dir)? })
     }
 
     fn check(&self, postgres: &PgConfig) -> Result<()> {

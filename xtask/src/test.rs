@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use pg_test::{CommandExt, Installation, PgConfig};
 
+use crate::extension::{Extension, Profile};
 use crate::workspace::{cargo, progress};
 use crate::{extension, layers, package, postgres, system};
 
@@ -34,13 +35,20 @@ pub fn run(options: &Options) -> Result<()> {
         check_and_build(&versions)?;
     }
     for postgres in &versions {
-        test_on_server(postgres, options.filter.as_deref())?;
+        let profile = profile_for(postgres, &versions);
+        let extension = Extension::build_with(postgres, profile)?;
+        test_on_server(postgres, &extension, profile, options.filter.as_deref())?;
         if options.filter.is_none() {
-            package::make_and_check(postgres)?;
+            package::make_and_check(&extension, postgres)?;
         }
     }
     progress("All tests passed");
     Ok(())
+}
+
+/// A release build takes minutes to link, so only the first version is tested with one.
+fn profile_for(postgres: &PgConfig, versions: &[PgConfig]) -> Profile {
+    if postgres.major == versions[0].major { Profile::Release } else { Profile::Quick }
 }
 
 fn check_and_build(versions: &[PgConfig]) -> Result<()> {
@@ -60,8 +68,9 @@ fn check_and_build(versions: &[PgConfig]) -> Result<()> {
     };
     let check_extension = |postgres: &PgConfig| {
         progress(format!("Linting and building the extension for Postgres {}", postgres.major));
-        extension::cargo_for(postgres, "clippy").args(DENY_WARNINGS).run()?;
-        extension::cargo_for(postgres, "build").run()
+        let profile = profile_for(postgres, versions);
+        extension::cargo_for(postgres, profile, "clippy").args(DENY_WARNINGS).run()?;
+        extension::cargo_for(postgres, profile, "build").run()
     };
     // Making the bindings and linking each keep just one core busy for minutes, so all of this runs side by side.
     std::thread::scope(|scope| {
@@ -71,9 +80,9 @@ fn check_and_build(versions: &[PgConfig]) -> Result<()> {
     })
 }
 
-fn test_on_server(postgres: &PgConfig, filter: Option<&str>) -> Result<()> {
-    let installation = extension::private_installation(postgres)?;
-    extension::add_neighbour(postgres, &installation)?;
+fn test_on_server(postgres: &PgConfig, extension: &Extension, profile: Profile, filter: Option<&str>) -> Result<()> {
+    let installation = extension.in_copy_of(postgres)?;
+    extension::add_neighbour(postgres, profile, &installation)?;
     let older = match postgres.major {
         18 => installation_to_upgrade_from()?,
         _ => None,

@@ -29,7 +29,7 @@ pub struct SimulatedGroup {
 
 /// What a sample shows of some groups.
 pub struct SampledGroups {
-    /// The sampled rows of each group that has any.
+    /// The sampled rows of each group that has any, from the group that looks largest.
     pub seen: Vec<Vec<u32>>,
     /// The share of all rows that were sampled.
     pub coverage: f64,
@@ -41,18 +41,18 @@ pub struct SampledGroups {
 
 /// About `wanted` groups that stand for all.
 pub fn simulate(
-    SampledGroups { mut seen, coverage, groups, known_sizes }: SampledGroups,
+    SampledGroups { seen, coverage, groups, known_sizes }: SampledGroups,
     wanted: usize,
 ) -> Vec<SimulatedGroup> {
     let mut random = fastrand::Rng::with_seed(0);
-    seen.sort_by_key(|rows| std::cmp::Reverse(rows.len()));
+
     let fit = (coverage < 1.0).then(|| Fit::new(&seen, coverage, groups, &known_sizes));
-    // A filter on an aggregate mostly looks for the largest groups, so none of those is left out.
-    let largest = seen.len().min(wanted / 4);
-    let picks = (wanted - largest).min(if fit.is_some() { usize::MAX } else { seen.len() - largest });
-    let step = (seen.len() - largest) as f64 / picks.max(1) as f64;
-    let others = (0..picks).map(|pick| (largest + ((pick as f64 + 0.5) * step) as usize, step));
-    let picked = (0..largest).map(|at| (at, 1.0)).chain(others).filter(|&(at, _)| at < seen.len());
+    // A filter on an aggregate mostly looks for the largest groups, so the stretches that one stands for start at a single group.
+    let count = if fit.is_some() && !seen.is_empty() { wanted } else { wanted.min(seen.len()) };
+    let surplus = seen.len() as f64 - count as f64;
+    let edge =
+        |pick: usize| pick as f64 + surplus * (pick as f64 / count as f64).powi(if surplus > 0.0 { 3 } else { 1 });
+    let picked = (0..count).map(|pick| (edge(pick).midpoint(edge(pick + 1)) as usize, edge(pick + 1) - edge(pick)));
     let group = |(at, weight): (usize, f64)| {
         let count = seen[at].len();
         let rows = fit.as_ref().map_or(count as f64, |fit| fit.draw_size(count, &mut random));
@@ -91,7 +91,7 @@ struct Fit {
 
 impl Fit {
     fn new(seen: &[Vec<u32>], coverage: f64, groups: f64, known_sizes: &[f64]) -> Self {
-        let mut frequencies = vec![0.0; seen.first().map_or(1, Vec::len).min(MOST_FITTED_COUNT)];
+        let mut frequencies = vec![0.0; seen.iter().map(Vec::len).max().unwrap_or(1).min(MOST_FITTED_COUNT)];
         for rows in seen.iter().filter(|rows| rows.len() <= MOST_FITTED_COUNT) {
             frequencies[rows.len() - 1] += 1.0;
         }
@@ -148,7 +148,7 @@ fn likelihoods(sizes: &[f64], counts: usize, coverage: f64) -> Vec<Vec<f64>> {
 fn first_shares(sizes: &[f64], frequencies: &[f64], coverage: f64, groups: f64) -> Vec<f64> {
     /// Every size gets this much, so that the fit can find groups that the gamma distribution all but rules out.
     const TRACE: f64 = 1e-6;
-    const THIN_COUNT: f64 = 0.3;
+    const THIN_COUNT: f64 = 1.0;
     let sum = |most: f64, of: &dyn Fn(f64) -> f64| {
         let counts = (1..).map(f64::from).zip(frequencies).filter(|(count, _)| *count <= most);
         counts.map(|(count, frequency)| frequency * of(count)).sum::<f64>()
@@ -193,7 +193,8 @@ mod tests {
     fn ratio(sizes: &[usize], coverage: f64, least: usize) -> f64 {
         let mut random = fastrand::Rng::with_seed(1);
         let sample = |&size: &usize| vec![0; (0..size).filter(|_| random.f64() < coverage).count()];
-        let seen = sizes.iter().map(sample).filter(|rows| !rows.is_empty()).collect();
+        let mut seen: Vec<_> = sizes.iter().map(sample).filter(|rows| !rows.is_empty()).collect();
+        seen.sort_by_key(|rows| std::cmp::Reverse(rows.len()));
         let groups =
             simulate(SampledGroups { seen, coverage, groups: sizes.len() as f64, known_sizes: Vec::new() }, 4096);
         let estimate: f64 = groups.iter().filter(|group| group.rows > least as f64).map(|group| group.weight).sum();

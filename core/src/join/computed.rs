@@ -15,7 +15,7 @@ const MOST_CANDIDATES: usize = 1 << 18;
 
 /// One clause, with its operands for each row of the two sides.
 pub enum PairTest {
-    /// Sets of hashes, in which a plain value is a set of one, and NULL is empty.
+    /// Ascending sets of hashes, in which a plain value is a set of one, and NULL is empty.
     Sets([Vec<Vec<u64>>; 2], SetTest),
     /// The first side's rank must compare so with the second's. `None` is NULL.
     Ranks([Vec<Option<u32>>; 2], Comparison),
@@ -47,14 +47,23 @@ impl PairCount {
 
 /// `weight` is 1 for most pairs. It is less for a row and itself, which two samples of one table are sure to share.
 pub fn count_pairs(tests: &[PairTest], rows: [usize; 2], weight: impl Fn(usize, usize) -> f64) -> PairCount {
+    /// With this many rows on each side, all pairs are within the budget.
+    const BALANCED_ROWS: usize = MOST_CANDIDATES.isqrt();
+    let count = count_within_budget(tests, rows, &weight);
+    // A few rows of one side say little, however many of the other they meet.
+    let is_lopsided = count.rows[0] < rows[0].min(BALANCED_ROWS / 2) && rows[1] > BALANCED_ROWS;
+    if is_lopsided { count_within_budget(tests, [rows[0], BALANCED_ROWS], &weight) } else { count }
+}
+
+fn count_within_budget(tests: &[PairTest], rows: [usize; 2], weight: &dyn Fn(usize, usize) -> f64) -> PairCount {
     let key = tests.iter().find_map(|test| if let PairTest::Sets(sets, _) = test { Some(sets) } else { None });
     let mut holders: FxHashMap<u64, Vec<u32>> = FxHashMap::default();
-    for (row, set) in key.iter().flat_map(|[_, second]| second.iter().enumerate()) {
+    for (row, set) in key.iter().flat_map(|[_, second]| second[..rows[1]].iter().enumerate()) {
         set.iter().for_each(|&hash| holders.entry(hash).or_default().push(row as u32));
     }
     let mut count = PairCount { rows: [0, rows[1]], pairs: 0.0, matched: [0; 2] };
     let (mut is_matched, mut candidates) = (vec![false; rows[1]], Vec::new());
-    let scan = key.is_none().then(|| Scan::new(tests));
+    let scan = key.is_none().then(|| Scan::new(tests, rows[1]));
     let mut budget = MOST_CANDIDATES;
     while count.rows[0] < rows[0] && budget > 0 {
         let row = count.rows[0];
@@ -62,12 +71,13 @@ pub fn count_pairs(tests: &[PairTest], rows: [usize; 2], weight: impl Fn(usize, 
         if let Some([first, _]) = key {
             candidates.extend(first[row].iter().filter_map(|hash| holders.get(hash)).flatten());
             if first[row].len() > 1 {
+                budget = budget.saturating_sub(candidates.len());
                 candidates.sort_unstable();
+                candidates.dedup();
             }
-            candidates.dedup();
         }
         scan.iter().for_each(|scan| scan.add_candidates(row, &mut candidates));
-        budget = budget.saturating_sub(candidates.len());
+        budget = budget.saturating_sub(candidates.len() * tests.iter().map(|test| test.work(row)).max().unwrap_or(1));
         candidates.retain(|&other| tests.iter().all(|test| test.passes(row, other as usize)));
         for &other in &candidates {
             count.pairs += weight(row, other as usize);
@@ -81,14 +91,19 @@ pub fn count_pairs(tests: &[PairTest], rows: [usize; 2], weight: impl Fn(usize, 
 }
 
 impl PairTest {
+    /// Of testing one pair with this row, roughly.
+    fn work(&self, row: usize) -> usize {
+        if let Self::Sets([first, _], _) = self { first[row].len().isqrt().max(1) } else { 1 }
+    }
     fn passes(&self, row: usize, other: usize) -> bool {
         match self {
             Self::Sets([first, second], test) => {
                 let sets = [&first[row], &second[other]];
                 match *test {
-                    SetTest::Overlaps => sets[0].iter().any(|hash| sets[1].contains(hash)),
+                    SetTest::Overlaps => sets[0].iter().any(|hash| sets[1].binary_search(hash).is_ok()),
                     SetTest::Contains(side) => {
-                        !sets[1 - side].is_empty() && sets[1 - side].iter().all(|hash| sets[side].contains(hash))
+                        !sets[1 - side].is_empty()
+                            && sets[1 - side].iter().all(|hash| sets[side].binary_search(hash).is_ok())
                     }
                 }
             }
@@ -110,10 +125,11 @@ struct SortedOperand<'a> {
 }
 
 impl<'a> Scan<'a> {
-    fn new(tests: &'a [PairTest]) -> Self {
+    fn new(tests: &'a [PairTest], rows: usize) -> Self {
         let sorted = |test: &'a PairTest| {
             let PairTest::Ranks([first, second], comparison) = test else { return None };
-            let mut second: Vec<_> = second.iter().zip(0..).filter_map(|(rank, row)| Some(((*rank)?, row))).collect();
+            let mut second: Vec<_> =
+                second[..rows].iter().zip(0..).filter_map(|(rank, row)| Some(((*rank)?, row))).collect();
             second.sort_unstable();
             Some(SortedOperand { first, comparison: *comparison, second })
         };
@@ -164,11 +180,18 @@ mod tests {
     }
 
     #[test]
+    fn long_sets_use_up_the_budget_sooner() {
+        let sets = || vec![(0..100).collect::<Vec<u64>>(); 400];
+        let count = count_pairs(&[PairTest::Sets([sets(), sets()], SetTest::Overlaps)], [400; 2], |_, _| 1.0);
+        assert!(count.rows[0] < 10 && count.pairs == (400 * count.rows[0]) as f64, "{count:?}");
+    }
+
+    #[test]
     fn a_join_with_many_pairs_stops_early_and_keeps_its_share() {
         let mut random = fastrand::Rng::with_seed(0);
         let mut side = || ranks((0..4096).map(|_| random.u32(..1_000_000)));
         let count = count_pairs(&[PairTest::Ranks([side(), side()], Comparison::Less)], [4096; 2], |_, _| 1.0);
         let share = count.pairs / (count.rows[0] * count.rows[1]) as f64;
-        assert!(count.rows[0] < 200 && (share - 0.5).abs() < 0.06, "{count:?}");
+        assert!(count.rows.iter().all(|rows| (512..2048).contains(rows)) && (share - 0.5).abs() < 0.04, "{count:?}");
     }
 }

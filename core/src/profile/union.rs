@@ -80,6 +80,30 @@ impl<V: Copy> Profile<V> {
     }
 }
 
+impl<V: Copy> Profile<V> {
+    /// One histogram from those of all `parts`, if `scale` gives each bound a number. It is empty otherwise.
+    pub fn merged_histogram(parts: &[Part<V>], scale: impl Fn(V) -> Option<f64>) -> Vec<V> {
+        let bounds_of = |part: &Part<V>| {
+            let profile = part.profile.as_ref().filter(|profile| profile.histogram.len() > 1)?;
+            let listed = profile.null_share + profile.common.iter().map(|common| common.share).sum::<f64>();
+            let rows = part.rows * (1.0 - listed).max(0.0) / profile.histogram.len() as f64;
+            profile.histogram.iter().map(|&bound| Some((scale(bound)?, bound, rows))).collect::<Option<Vec<_>>>()
+        };
+        let mut bounds = parts.iter().map(bounds_of).collect::<Option<Vec<_>>>().unwrap_or_default().concat();
+        bounds.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let step = bounds.iter().map(|bound| bound.2).sum::<f64>() / MOST_COMMON_VALUES as f64;
+        let (mut merged, mut passed) = (Vec::new(), 0.0);
+        for &(_, bound, rows) in &bounds {
+            passed += rows;
+            while merged.len() < MOST_COMMON_VALUES && step * (merged.len() as f64) < passed {
+                merged.push(bound);
+            }
+        }
+        merged.extend(bounds.last().filter(|_| !merged.is_empty()).map(|last| last.1));
+        merged
+    }
+}
+
 /// Each profile comes with its share of all rows. The result is sorted from the most common.
 fn merge_common_values<'a, V: Copy + 'a, K: Hash + Eq>(
     profiles: impl Iterator<Item = (&'a Profile<V>, f64)>,
@@ -103,6 +127,17 @@ fn merge_common_values<'a, V: Copy + 'a, K: Hash + Eq>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn histograms_merge_by_the_rows_of_their_parts() {
+        let part = |first: u32, rows| Part {
+            profile: Some(Profile { histogram: (first..=first + 100).collect(), ..Profile::with_distinct(rows) }),
+            rows,
+        };
+        let merged = Profile::merged_histogram(&[part(1000, 1000.0), part(0, 3000.0)], |bound| Some(bound.into()));
+        assert!(merged.is_sorted() && (merged[0], merged[100]) == (0, 1100));
+        assert!(merged.partition_point(|&bound| bound < 1000).abs_diff(75) <= 1);
+    }
     use crate::profile::tests::listing;
 
     fn part(profile: Profile<u8>, rows: f64) -> Part<u8> {

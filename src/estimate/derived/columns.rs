@@ -7,7 +7,7 @@ use crate::pg::access::catalog;
 use crate::pg::nodes::{Expr, ExprKind, Value};
 use crate::pg::planning::{Profile, Query, Rel, Source, Statistics};
 use crate::pg::server::guard;
-use rowcast_core::profile::{self, CommonValue, Overlap, Part};
+use rowcast_core::profile::{CommonValue, Overlap, Part};
 
 /// A longer VALUES list has more rows than a profile lists values.
 const MOST_LISTED_ROWS: usize = 100;
@@ -77,8 +77,8 @@ impl Derived {
         if let Some(profile) = constant(expr).filter(|_| !has_sets) {
             return Some(profile);
         }
-        if let Some(partition_keys) = query.ranked_within(expr) {
-            return query.distinct_on().is_none().then(|| self.ranks(level, &partition_keys, rows));
+        if let Some(ranking) = query.ranking(expr) {
+            return query.distinct_on().is_none().then(|| self.ranks(level, &ranking, rows));
         }
         if !expr.aggregates().is_empty() {
             return query.distinct_on().is_none().then(|| self.aggregated_profile(level, expr, rows))?;
@@ -106,13 +106,6 @@ impl Derived {
             profile.null_share = profile.null_share.max(DEFAULT_NULL_SHARE);
         }
         Some(profile)
-    }
-
-    fn ranks(&self, level: &Level, partition_keys: &[Expr], rows: f64) -> Profile {
-        // Above a grouping, the window sees groups and not sampled rows.
-        let sampled = (!level.query.aggregates()).then(|| self.count_groups(level, partition_keys, rows)).flatten();
-        let partitions = sampled.unwrap_or_else(|| level.query.stock_groups(partition_keys, rows));
-        profile::Profile::of_ranks(rows, partitions).map(Value::from_bigint)
     }
 
     /// A column, or an expression over one relation's, among the rows that pass the level's filters and joins.
@@ -147,7 +140,11 @@ fn parent_column(rel: Rel, column: ColumnNumber) -> Option<Profile> {
 
 /// Values are told apart by their bytes, so that no function sees them.
 fn unite(parts: &[Part<Value>], all_parts: usize, overlap: Overlap) -> Option<Profile> {
-    Profile::unite(parts, all_parts, overlap, Value::to_bytes)
+    let mut profile = Profile::unite(parts, all_parts, overlap, Value::to_bytes)?;
+    if profile.histogram.is_empty() && parts.len() == all_parts {
+        profile.histogram = Profile::merged_histogram(parts, Value::as_number);
+    }
+    Some(profile)
 }
 
 /// What filters and joins leave of the statistics of a whole table.

@@ -10,10 +10,13 @@
 use super::Derived;
 use crate::estimate::level::Level;
 use crate::pg::nodes::{Column, Expr};
+use crate::pg::nodes::{ExprKind, Order};
+use crate::pg::planning::Clause;
 use crate::pg::planning::{Grouping, Rel, Statistics};
-use crate::pg::planning::{LookupKey, Query, RankLimit};
+use crate::pg::planning::{LookupKey, Query};
 use rowcast_core::distinct;
-use rowcast_core::groups::share_of_first;
+
+use rowcast_core::logic::Comparison;
 
 /// Fewer rows are cheap to group whatever the plan, and fewer sampled ones say too little.
 pub(super) const LEAST_ROWS: usize = 100;
@@ -48,36 +51,19 @@ impl Derived {
         if sampled.is_none() && having.is_none() {
             return None;
         }
-        let rows = having.map_or_else(
-            || groups * query.stock_group_selectivity(&filters).get(),
-            |input| level.result.get_or_init(|| input).rows.value,
-        );
+        level.result.set(having);
+        let rows =
+            having.map_or_else(|| groups * query.stock_group_selectivity(&filters).get(), |input| input.rows.value);
         Some(GroupingSize { stock_groups, groups, rows })
-    }
-
-    /// The share of `rows` that a window keeps. `None` in a short level.
-    pub fn share_within_rank(&self, query: Query, limit: &RankLimit, rows: f64) -> Option<f64> {
-        let level = Some(self.levels.of(query)).filter(|level| level.bound().is_none())?;
-        let keys = &limit.partition_keys;
-        if keys.is_empty() {
-            return Some((limit.most_rows / rows).min(1.0));
-        }
-        // Above a grouping, the window sees groups and not sampled rows.
-        let sampled = (!query.aggregates()).then(|| self.count_groups(&level, keys, rows)).flatten();
-        let partitions = sampled.unwrap_or_else(|| query.stock_groups(keys, rows));
-        let simulation = (!query.aggregates()).then(|| self.simulate(&level, keys, partitions)).flatten();
-        Some(
-            simulation.map_or((limit.most_rows * partitions / rows).min(1.0), |it| {
-                share_of_first(&it.groups, limit.most_rows)
-            }),
-        )
     }
 
     /// `None` if no sample has a say.
     pub(super) fn count_groups(&self, level: &Level, keys: &[Expr], rows: f64) -> Option<f64> {
         let mut keys = distinct_keys(level, keys);
+        let written = keys.len();
+        keys.retain(|&key| !is_fixed(level.query, key));
         keys.sort_by_cached_key(|key| key.only_relation());
-        let (mut counts, mut is_sampled) = (Vec::new(), false);
+        let (mut counts, mut is_sampled) = (Vec::new(), keys.len() < written);
         for of_rel in keys.chunk_by(|a, b| a.only_relation() == b.only_relation()) {
             let rel = of_rel[0].only_relation().and_then(|id| level.query.rel(id));
             let sampled = rel.and_then(|rel| {
@@ -129,6 +115,20 @@ impl Derived {
         let found = self.sampled_values(level, rel, keys, LEAST_ROWS)?.combinations()?;
         Some(counted.into_iter().fold(found, f64::max))
     }
+}
+
+/// Whether a filter gives it one value. Before version 16, Postgres counts its distinct values all the same.
+fn is_fixed(query: Query, key: Expr) -> bool {
+    let fixes = |filter: &Clause| {
+        let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
+        let comparison = || Order::of(key.uncast().type_oid(), collation)?.comparison(operator);
+        left.uncast().equals(key.uncast())
+            && right.is_row_independent()
+            && matches!(comparison(), Some((Comparison::Equal, ..)))
+    };
+    key.only_relation()
+        .and_then(|id| query.rel(id))
+        .is_some_and(|rel| !rel.is_on_a_right_side() && rel.filters().iter().any(fixes))
 }
 
 /// Of keys that the joins make equal, the first stands for all.

@@ -10,6 +10,7 @@
 mod aggregates;
 mod columns;
 mod groups;
+mod ranks;
 mod sampled;
 mod simulation;
 

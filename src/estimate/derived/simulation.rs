@@ -11,6 +11,7 @@ use crate::estimate::level::Level;
 use crate::pg::nodes::Expr;
 use crate::pg::planning::Rel;
 use rowcast_core::Uncertainty;
+use rowcast_core::distinct::contained_share;
 use rowcast_core::groups::{self, SampledGroups, SimulatedGroup};
 use rowcast_core::join::{Question, extend_key_hash};
 use rustc_hash::FxHashMap;
@@ -53,18 +54,18 @@ impl Derived {
                 uncertainty,
             });
         };
-        let (survivors, seen) = (Rc::clone(&values.survivors), values.rows_by_group());
+        let (survivors, mut seen) = (Rc::clone(&values.survivors), values.rows_by_group());
         let repeated = seen.iter().filter(|rows| rows.len() > 1).cloned().collect();
         let coverage = values.count as f64 / survivors.population;
         let known_sizes = sizes_by_index(level, table, &values, &seen).unwrap_or_default();
-        let mut simulated = groups::simulate(SampledGroups { seen, coverage, groups: own_groups, known_sizes }, wanted);
-
-        let repeats = |rows: &[u32]| {
+        let results = |rows: &[u32]| {
             rows.iter().map(|&at| f64::from(survivors.weighted[at as usize].weight.max(1.0))).sum::<f64>()
-                / rows.len() as f64
         };
-        simulated.iter_mut().for_each(|group| group.rows *= repeats(&group.sampled));
-        let padded = if table.is_optional() { (groups - own_groups).max(0.0) } else { 0.0 };
+        seen.sort_by_cached_key(|rows| std::cmp::Reverse(results(rows) as u64));
+        let mut simulated = groups::simulate(SampledGroups { seen, coverage, groups: own_groups, known_sizes }, wanted);
+        simulated.iter_mut().for_each(|group| group.rows *= results(&group.sampled) / group.sampled.len() as f64);
+
+        let padded = if table.is_optional() { groups * (1.0 - contained_share(groups, own_groups)) } else { 0.0 };
         let factor = (rows - padded).max(1.0) / simulated.iter().map(|group| group.rows * group.weight).sum::<f64>();
         let is_mismatched = factor.max(1.0 / factor) > MOST_MISMATCH && level.joins().is_some();
         simulated

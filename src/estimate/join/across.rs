@@ -47,7 +47,11 @@ impl Joins {
         let computed = || {
             let mut rels = [query.rel(a)?, query.rel(b)?];
             rels.sort_by(|a, b| b.tuples().total_cmp(&a.tuples()));
-            let join = self.sampler.join_computed(rels, &together, prior)?;
+            let join = self.sampler.join_computed(
+                rels,
+                &together.iter().map(|&clause| self.likely(clause)).collect::<Vec<_>>(),
+                prior,
+            )?;
             Some(Residual { share: join.selectivity, source: ResidualSource::Computed(together.clone(), join) })
         };
         let has_key = self.graph().edge_between(a, b).is_some_and(|edge| !self.pairs[edge].keys.is_empty());
@@ -59,24 +63,26 @@ impl Joins {
     pub(super) fn tested_with(&self, clause: Clause) -> Vec<Clause> {
         let query = self.sampler.query();
         let ids = clause.relations(query);
+        let can_run = |clause: &Clause| self.likely(*clause).expr.can_run_at_plan_time();
         let belongs = |other: &Clause| {
             other.class().is_none()
                 && !other.removes_no_share()
-                && other.expr.can_run_at_plan_time()
+                && can_run(other)
                 && ids.iter().all(|&host| self.moved_to(host, other.expr).is_none())
         };
         let mut together = ids.first().and_then(|&id| query.rel(id)).map_or_else(Vec::new, Rel::other_join_clauses);
         together.retain(|other| other.is_placed_like(clause) && belongs(other));
-        if together.contains(&clause) {
-            together
-        } else {
-            Vec::from_iter(clause.expr.can_run_at_plan_time().then_some(clause))
-        }
+        if together.contains(&clause) { together } else { Vec::from_iter(can_run(&clause).then_some(clause)) }
+    }
+
+    fn likely(&self, clause: Clause) -> Clause {
+        self.likely_forms
+            .get_or_make(clause, || self.scans.context.likely().whole_form_of(self.sampler.query(), clause))
     }
 
     fn on_sampled_pairs(&self, [a, b]: [RelId; 2], clauses: &[Clause], prior: Selectivity) -> Option<Residual> {
         let budget = &self.scans.context.budgets().expression_calls;
-        let test = Expr::all_of(&clauses.iter().map(|clause| clause.expr).collect::<Vec<_>>());
+        let test = Expr::all_of(&clauses.iter().map(|&clause| self.likely(clause).expr).collect::<Vec<_>>());
         let columns = test.columns().filter(|_| !budget.is_spent())?;
         let mut sides = [self.sampler.side(a)?, self.sampler.side(b)?];
         sides.sort_by(|a, b| b.table_rows().total_cmp(&a.table_rows()));

@@ -9,7 +9,7 @@ use super::sampling::Sampler;
 use crate::estimate::listing::Listing;
 use crate::estimate::scan::{column_of, compute, rows_to_compute};
 use crate::pg::nodes::{Column, Evaluator, Expr, ExprKind, KeyHasher, Order, Value};
-use crate::pg::planning::{Clause, Rel};
+use crate::pg::planning::{Clause, Rel, Statistics};
 use crate::summary::{Rows, SampledColumn};
 use rowcast_core::distinct::combinations;
 use rowcast_core::join::{PairCount, PairTest, SetTest, count_pairs};
@@ -19,6 +19,8 @@ use std::rc::Rc;
 
 /// Of a side whose operands are all plain columns, which need no call.
 const MOST_ROWS: usize = 8192;
+/// Fewer rows are taken where their values are wide, as long arrays are.
+const MOST_BYTES: usize = 256 << 10;
 /// A value that was too wide to store matches nothing, so there may be only this share of them.
 const MOST_WIDE_SHARE: f64 = 0.05;
 
@@ -79,11 +81,14 @@ impl Sampler {
             tests.push(Evaluator::shielded(|| split.on(&columns, &sides)).ok()??);
         }
 
-        let is_one_sample = matches!([&sides[0].source, &sides[1].source],
-            [Source::Sample(a), Source::Sample(b)] if a.summary.stamp == b.summary.stamp);
-        let coverage = sides.iter().map(|side| side.rows.len() as f64 / side.population).fold(0.0, f64::max).min(1.0);
-        let weight =
-            |a: usize, b: usize| if is_one_sample && sides[0].rows[a] == sides[1].rows[b] { coverage } else { 1.0 };
+        // Two samples of one table, or of tables of one size, have the rows at the same positions.
+        let shared_coverage = match [&sides[0].source, &sides[1].source] {
+            [Source::Sample(a), Source::Sample(b)] if a.summary.header.table_rows == b.summary.header.table_rows => {
+                a.summary.coverage()
+            }
+            _ => 1.0,
+        };
+        let weight = |a: usize, b: usize| if sides[0].rows[a] == sides[1].rows[b] { shared_coverage } else { 1.0 };
         let count = count_pairs(&tests, [0, 1].map(|side| sides[side].rows.len()), weight);
         let is_whole = [0, 1].map(|side| sides[side].is_whole && count.rows[side] == sides[side].rows.len());
         let exposure = count.rows[0] as f64 * count.rows[1] as f64;
@@ -94,19 +99,34 @@ impl Sampler {
         let changed = rels.map(|rel| self.scans.changed_share(rel)).into_iter().fold(0.0, f64::max);
         let selectivity = weigh(Estimate::guess(prior), observation, Method::Sample)
             .widened(Uncertainty::UNIFORMITY.diluted(changed));
+        let most = splits.iter().flat_map(|split| [0, 1].map(|side| self.most_share(split, rels, side))).flatten();
+        let selectivity = selectivity.with_value(most.fold(selectivity.value, Selectivity::min));
         Some(ComputedJoin { rels, count, selectivity, is_whole, rows_per_key })
+    }
+
+    /// Where this side of an equality is unique, each row of the other has one partner at most.
+    fn most_share(&self, split: &Split, rels: [Rel; 2], side: usize) -> Option<Selectivity> {
+        let is_equality =
+            matches!(split.test, Test::Sets(..)) && split.operands.iter().all(|it| it.element_type().is_none());
+        (is_equality && Statistics::of(self.query(), split.operands[side], None).is_unique())
+            .then(|| Selectivity::new(1.0 / self.scans.rows(rels[side]).value))
     }
 
     /// As many as the `operands` may be run on, in a join whose larger side has `most_rows`.
     fn pick(&self, rel: Rel, operands: impl Iterator<Item = Expr> + Clone, most_rows: f64) -> Option<Picked> {
         let computed = operands.clone().filter(|operand| operand.as_column().is_none());
-        let wanted = computed
+        let mut wanted = computed
             .map(|operand| rows_to_compute(&self.scans.context, operand, most_rows))
             .fold(MOST_ROWS, usize::min);
-        let (source, passing, coverage): (_, Vec<usize>, _) = match self.side(rel.id()) {
+        let (source, mut passing, coverage): (_, Vec<usize>, _) = match self.side(rel.id()) {
             Some(side) => {
                 let read = operands.map(Expr::columns).collect::<Option<Vec<_>>>()?.concat();
-                let stored = read.iter().map(|&column| Some(side.rows.column(column)?.data.rows())).min()??;
+                let data: Vec<_> =
+                    read.iter().map(|&column| Some(side.rows.column(column)?.data)).collect::<Option<_>>()?;
+                let stored = data.iter().map(|data| data.rows()).min()?;
+                let width: usize =
+                    data.iter().map(|data| data.dictionary.size_in_bytes() / data.dictionary.entries().max(1)).sum();
+                wanted = wanted.min(MOST_BYTES / width.max(1));
                 if !rel.may_read_visible(read) {
                     return None;
                 }
@@ -119,10 +139,12 @@ impl Sampler {
             }
             None => {
                 let listing = self.scans.listing(rel).filter(|_| rel.is_unfiltered())?;
-                let rows = rowcast_core::scan::draws::even_order(listing.rows()).collect();
+                let rows = (0..listing.rows()).collect();
                 (Source::List(listing), rows, 1.0)
             }
         };
+        // Tables of one size store their rows in the same random order, which would make rows at the same position meet.
+        fastrand::Rng::with_seed(rel.id().into()).shuffle(&mut passing);
         let rows: Vec<u32> = passing.iter().take(wanted).map(|&row| row as u32).collect();
         let (population, is_whole) = (passing.len() as f64 / coverage, coverage >= 1.0 && rows.len() == passing.len());
         (!rows.is_empty()).then_some(Picked { source, rows, population, is_whole })
@@ -214,7 +236,11 @@ impl Split {
                     let hashes = |value: Value| {
                         let elements =
                             if is_array { value.array_elements().unwrap_or_default() } else { vec![Some(value)] };
-                        elements.into_iter().flatten().map(|it| hashers[side].hash(it.without_domain())).collect()
+                        let mut hashes: Vec<u64> =
+                            elements.into_iter().flatten().map(|it| hashers[side].hash(it.without_domain())).collect();
+                        hashes.sort_unstable();
+                        hashes.dedup();
+                        hashes
                     };
                     rows(side).map(|row| columns[side].value_in(row).map_or_else(Vec::new, hashes)).collect()
                 };

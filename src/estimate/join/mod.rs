@@ -75,6 +75,7 @@ pub struct Joins {
     estimates: Memo<RelSet, Rc<JoinEstimate>>,
     residuals: Memo<Clause, Rc<Residual>>,
     known_equalities: Memo<Clause, bool>,
+    likely_forms: Memo<Clause, Clause>,
     /// By the key and the right side of an outer, semi or anti join.
     matchings: Memo<(KeyColumns, RelSet), Option<special::Matched>>,
     unkeyed: unkeyed::Observed,
@@ -131,6 +132,7 @@ impl Joins {
             estimates: Memo::default(),
             residuals: Memo::default(),
             known_equalities: Memo::default(),
+            likely_forms: Memo::default(),
             matchings: Memo::default(),
             unkeyed: Memo::default(),
             shares_per_row: Memo::default(),

@@ -57,7 +57,9 @@ impl Joins {
                 .is_some_and(|part| left.contains(&part.from.relation) != left.contains(&part.to.relation))
         };
         let (equalities, others): (Vec<Clause>, Vec<Clause>) = conditions.iter().partition(|clause| is_across(clause));
-        let first = equated_columns(*equalities.first()?)?;
+        // An equality of expressions is part of the key, and no filter that is independent of it.
+        let first =
+            equated_columns(*equalities.first().filter(|_| !others.iter().any(|other| other.can_be_hashed()))?)?;
         let preserved = if left.contains(&first.from.relation) { first.from } else { first.to };
         let key = KeyColumns::of(step.join.query, preserved.relation, &equalities)
             .or_else(|| left.iter().find_map(|&host| self.key_through(host, &left, &equalities)))?;

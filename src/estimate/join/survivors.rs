@@ -1,6 +1,7 @@
 //! Which sampled rows of a table are in the result of the inner joins around it. A subquery's columns have their values.
 
 use super::Joins;
+use super::Origins;
 use super::layout::{Layout, Member};
 use super::side::Side;
 use crate::estimate::scan::Scans;
@@ -30,6 +31,9 @@ impl Survivors {
                 (Rc::clone(&side), Layout::of(&[Member::root(side)])?.root)
             }
         };
+        if let Some(referred_to) = joins.filter(|_| !root.is_exact()).and_then(|joins| joins.referred_to_by_all(rel)) {
+            return Some(referred_to);
+        }
         let WeightedRows { rows: mut weighted, share } =
             weighted_rows(&root, if joins.is_some() { MOST_SURVIVORS } else { 2 * MOST_SURVIVORS });
         // A row that is expected in half a result survives half of the time.
@@ -41,6 +45,15 @@ impl Survivors {
 }
 
 impl Joins {
+    /// Where partners would have to be inferred, even a row without any keeps a chance. But a link to the table holds just the rows
+    /// that are referred to, each as often as that happens.
+    fn referred_to_by_all(&self, rel: Rel) -> Option<Survivors> {
+        const LEAST_ROWS: usize = 100;
+        let Origins { rows, weighted } = (!rel.query.has_special_joins()).then(|| self.origins(rel, &[]))??;
+        let repeats = weighted.iter().map(|row| f64::from(row.weight)).sum::<f64>() / weighted.len() as f64;
+        let population = (self.result_rows() / repeats).max(weighted.len() as f64);
+        (weighted.len() >= LEAST_ROWS).then_some(Survivors { rows, weighted, population })
+    }
     fn tree_around(&self, rel: Rel) -> Option<(Rc<Side>, JoinNode)> {
         let mut rels: Vec<RelId> = rel.query.base_rels().into_iter().map(Rel::id).collect();
         rels.retain(|&other| other == rel.id() || self.are_inner_joined(other, rel.id()));

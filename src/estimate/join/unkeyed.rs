@@ -15,6 +15,7 @@ use crate::estimate::context::Trace;
 use crate::estimate::memo::Memo;
 use crate::pg::nodes::{Column, Expr, ExprKind};
 use crate::pg::planning::{Clause, JoinClauses, JoinKind, JoinStep, RelId, RelSet, Statistics};
+use rowcast_core::distinct::contained_share;
 use rowcast_core::join::{Matching, Question};
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
 use std::rc::Rc;
@@ -163,7 +164,7 @@ impl Joins {
         let contained = |clause: &Clause| {
             let sides = operands(own, *clause).filter(|_| equates_known_columns(query, clause.expr))?;
             let [own, other] = sides.map(|side| Statistics::of(query, side, None));
-            Some((1.0 - own.null_share()) * (other.distinct().min(other_rows) / own.distinct()).min(1.0))
+            Some((1.0 - own.null_share()) * contained_share(own.distinct(), other.distinct().min(other_rows)))
         };
         let contained: f64 = conditions.iter().map(contained).product::<Option<_>>()?;
         let partners = other_rows * self.stock_share(conditions).get();

@@ -17,6 +17,8 @@ pub enum InputSource {
     Recursion { table: Option<Rel>, levels: usize, followed_levels: usize },
     /// The rows of one of this many levels, on average.
     WorkTable { levels: usize },
+    /// Its window stops at this rank, and so keeps this share of its rows.
+    Window { last_rank: f64, share: Selectivity },
     /// Its HAVING passes this share of the groups that were simulated.
     Groups { simulated: usize, share: Selectivity },
 }

@@ -28,7 +28,7 @@ const MOST_COMPUTED_ELEMENTS: usize = 64;
 pub type Simulate<'a> = &'a dyn Fn(InitPlan) -> Option<LikelyValue>;
 
 impl Levels {
-    /// Looks for the values that the filters, policies and function calls of `rels` take from subqueries over tables. True if
+    /// Looks for the values that the filters, join clauses, policies and function calls of `rels` take from subqueries over tables. True if
     /// any is found. `simulate` may know the value of one that aggregates.
     pub fn find_values(&self, level: &Level, rels: &[Rel], simulate: Simulate) -> bool {
         let (query, mut is_any_found) = (level.query, false);
@@ -37,6 +37,7 @@ impl Levels {
             let exprs = rel
                 .filters()
                 .into_iter()
+                .chain(rel.other_join_clauses())
                 .map(|filter| filter.expr)
                 .chain(rel.policy().into_iter().flatten())
                 .chain(arguments);

@@ -6,13 +6,14 @@
 //! a customer has 10 purchases on average, and the outer query keeps the gold ones, with 400     40 times the rows for each call
 //! ```
 
+use super::Simulate;
 use super::reader::Reader;
 use crate::estimate::join::equated_with_parameter;
 use crate::estimate::level::{Level, Levels};
 use crate::pg::access::catalog;
 use crate::pg::nodes::{Column, Expr, KeyHasher, Layout};
 use crate::pg::planning::{OuterColumn, Rel, Statistics};
-use rowcast_core::{Estimate, Method, Observation, RowEstimate, Uncertainty, effort, weigh};
+use rowcast_core::{Estimate, Method, Observation, RowEstimate, Uncertainty, weigh};
 use rustc_hash::FxHashMap;
 
 const MOST_OUTER_VALUES: usize = 512;
@@ -22,20 +23,23 @@ const LEAST_FACTOR: f64 = 1.5;
 impl Levels {
     /// Call for a subquery, before its `rels` are estimated.
     #[inline(never)]
-    pub fn weigh_outer_rows(&self, level: &Level, rels: &[Rel]) {
+    pub fn weigh_outer_rows(&self, level: &Level, rels: &[Rel], simulate: Simulate) {
         // A scan that stops early takes longest for the values with the fewest rows, which an average hides.
         if level.query.wanted_rows().is_some() {
             return;
         }
         // The size of a short level counts only where many outer rows multiply it.
+        let rows_of = |rel: Rel| rel.tuples() * rel.query.stock_selectivity(rel, rel.filters()).get();
         let matters = |outer: &OuterColumn| {
-            level.bound().is_none() || outer.rel.is_some_and(|rel| !effort::is_small_result(rel.rows()))
+            level.bound().is_none_or(|bound| outer.rel.is_some_and(|rel| bound.work.joined(rows_of(rel)).is_none()))
         };
         for &rel in rels.iter().filter(|rel| rel.table().is_some() && !rel.is_parent() && !rel.is_left_alone()) {
             for filter in rel.filters() {
-                let factor = equated_with_parameter(filter.expr).and_then(|(key, parameter)| {
-                    self.factor_of(level, rel, key, level.query.outer_column(parameter).filter(matters)?)
-                });
+                let Some((key, parameter)) = equated_with_parameter(filter.expr) else { continue };
+                let Some(outer) = level.query.outer_column(parameter).filter(matters) else { continue };
+                // The outer level keeps the scan that is made of it here, so it must know its subqueries' values by then.
+                outer.rel.inspect(|&from| _ = self.find_values(&self.of(from.query), &[from], simulate));
+                let factor = self.factor_of(level, rel, key, outer);
                 if let Some(factor) = factor.filter(|factor| factor.value.max(1.0 / factor.value) >= LEAST_FACTOR) {
                     level.scans.context.likely().outer_factors.set(filter.expr, factor);
                 }

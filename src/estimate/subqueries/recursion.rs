@@ -3,61 +3,112 @@
 //! The number of levels may follow from a counter, such as `depth + 1` with `depth < 5`. Their rows come from following the
 //! first rows through the table that the step joins. The step's other joins are taken to keep each row once.
 
-use crate::estimate::join::{Descent, descend};
+use crate::estimate::join::{Descent, descend, equates_columns};
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::scan::{Input, InputSource};
 use crate::pg::nodes::{Column, Evaluator, Expr, ExprKind, Layout, Value};
-use crate::pg::planning::{InitPlan, Recursion, Rel, Shape, Statistics};
+use crate::pg::planning::{Clause, InitPlan, Recursion, Rel, Shape, Statistics};
 use rowcast_core::recursion::{Limits, RecursionSize};
 use rowcast_core::{Estimate, Method, Uncertainty};
 
-/// Running a counter this far takes about a millisecond. One that goes further is taken to go ten times as far.
+/// Running a counter this far takes about a millisecond.
 const MOST_COUNTED_LEVELS: usize = 10_000;
+const MOST_PATH_LEVELS: usize = 64;
+/// Postgres expects about this many rows for each of the first level.
+const GUESSED_GROWTH: f64 = 100.0;
+
+/// What ends a recursion, besides running out of rows.
+#[derive(Clone, Copy)]
+struct Ending {
+    /// By a counter.
+    levels: Option<usize>,
+    /// A test of each new row against its path, as guards against cycles are.
+    has_guard: bool,
+    /// Any other test of the level before, such as one of a running cost.
+    has_unknown_test: bool,
+}
 
 impl Levels {
     /// If `rel` is the work table of a recursive query, estimates that query, and returns the rows of an average level.
     pub fn size_recursion(&self, level: &Level, rel: Rel) -> Option<Input> {
         let recursion = rel.recursion()?;
         let seed_rows = recursion.seed.result_rows()?;
-        let levels = self.counted_levels(rel, recursion);
-        let (table, size) = match self.descent(rel, recursion, levels) {
+        let ending = self.ending(level, rel, recursion);
+        let (table, size) = match self.descent(rel, recursion, ending) {
             Some(descent) => (Some(descent.table), descend(&level.scans, &descent)?),
             None => {
-                let levels = levels.filter(|_| !rel.query.has_several_base_rels())?;
-                let is_sure =
-                    recursion.seed.is_bare_select() && rel.filters().len() == 1 && levels <= MOST_COUNTED_LEVELS;
+                let levels = ending.levels.filter(|_| !rel.query.has_several_base_rels())?;
+                let is_sure = recursion.seed.is_bare_select() && levels <= MOST_COUNTED_LEVELS;
                 let uncertainty = if is_sure { Uncertainty::EXACT } else { Uncertainty::UNIFORMITY };
                 let rows = Estimate::new(seed_rows * levels as f64, uncertainty, Method::Logic);
                 (None, RecursionSize { rows, levels, followed_levels: levels })
             }
         };
+        // Where a test may end it sooner, this is only an upper bound, and of use only below Postgres's guess.
+        if ending.has_unknown_test && size.rows.value > GUESSED_GROWTH * seed_rows {
+            return None;
+        }
+        let doubt =
+            if ending.has_unknown_test || ending.has_guard { Uncertainty::UNIFORMITY } else { Uncertainty::EXACT };
+        let size = RecursionSize { rows: size.rows.widened(doubt), ..size };
         let RecursionSize { rows, levels, followed_levels } = size;
         let whole = Input { rows, source: InputSource::Recursion { table, levels, followed_levels } };
-        self.of(recursion.whole).result.get_or_init(|| whole);
+        self.of(recursion.whole).result.set(Some(whole));
         let each = rows.with_value(rows.value / levels as f64).widened(Uncertainty::UNIFORMITY);
         Some(Input { rows: each, source: InputSource::WorkTable { levels } })
     }
 
-    /// The fewest levels that a column allows which the step both tests and computes from itself.
-    fn counted_levels(&self, work_table: Rel, recursion: Recursion) -> Option<usize> {
-        let of_filter = |filter: Expr| {
-            let [counter] = filter.columns()?[..] else { return None };
-            let next =
-                work_table.query.plain_output(counter.number).filter(|next| next.columns() == Some(vec![counter]))?;
-            let all_filters = work_table.filters().into_iter().map(|filter| filter.expr);
-            let test =
-                Expr::all_of(&all_filters.filter(|filter| filter.columns() == Some(vec![counter])).collect::<Vec<_>>());
-            let test =
-                self.of(work_table.query).scans.context.likely().whole_form_of(work_table.query, test.into()).expr;
-            let (first, _) = *self.seed_values(recursion, counter.number)?.first()?;
-            let is_counter = next.as_column().is_none() && next.can_run_at_plan_time() && test.can_run_at_plan_time();
-            is_counter.then(|| Evaluator::shielded(|| count_levels(counter, first?, next, test)).ok())??
+    fn ending(&self, level: &Level, work_table: Rel, recursion: Recursion) -> Ending {
+        let is_equality = |clause: &Clause| equates_columns(*clause);
+        let has_guard = !work_table.other_join_clauses().iter().all(is_equality);
+        let mut ending = Ending { levels: None, has_guard, has_unknown_test: false };
+        for filter in work_table.filters() {
+            let test = level.scans.context.likely().whole_form_of(level.query, filter).expr;
+            match (self.counted_levels(level, recursion, test), test.kind()) {
+                (Some(levels), _) => ending.levels = Some(ending.levels.map_or(levels, |known| known.min(levels))),
+                // A NULL key finds nothing anyway.
+                (None, ExprKind::NullTest { is_null: false, .. }) => {}
+                // A CYCLE clause comes to `NOT is_cycle`.
+                (None, ExprKind::Not(mark)) if mark.as_column().is_some() => ending.has_guard = true,
+                (None, _) => ending.has_unknown_test = true,
+            }
+        }
+        ending
+    }
+
+    /// The levels that `test` allows, if it compares a constant with a column that the step computes from itself, or with the
+    /// length of an array that the step appends to.
+    fn counted_levels(&self, level: &Level, recursion: Recursion, test: Expr) -> Option<usize> {
+        let (ExprKind::Operator { left, right, .. }, &[counter]) = (test.kind(), &test.columns()?[..]) else {
+            return None;
         };
-        work_table.filters().into_iter().filter_map(|filter| of_filter(filter.expr)).min()
+        let next = level.query.plain_output(counter.number).filter(|next| next.as_column().is_none())?;
+        let read = next.columns().filter(|read| read.contains(&counter))?;
+        let most_levels = match next.element_type() {
+            Some(_) => MOST_PATH_LEVELS,
+            None if read.len() > 1 || left.as_column().or(right.as_column()).is_none() => return None,
+            None if Layout::of(counter.type_oid).is_by_value() => MOST_COUNTED_LEVELS,
+            None => MOST_COUNTED_LEVELS / 10,
+        };
+        let budget = &level.scans.context.budgets().expression_calls;
+        if budget.is_spent()
+            || ![next, test].iter().all(|expr| expr.can_run_at_plan_time() && expr.relative_weight() == 1)
+        {
+            return None;
+        }
+        let first = self.seed_values(recursion, counter.number)?.first()?.0?;
+        let levels = Evaluator::shielded(|| count_levels(counter, first, [next, test], most_levels)).ok().flatten();
+        budget.spend(2 * levels.unwrap_or(most_levels).min(most_levels));
+        levels.filter(|&levels| levels <= most_levels || next.element_type().is_none())
     }
 
     /// `None` unless the step equates a column of the work table with one of a table, and hands on another of that table.
-    fn descent(&self, work_table: Rel, recursion: Recursion, levels: Option<usize>) -> Option<Descent> {
+    fn descent(
+        &self,
+        work_table: Rel,
+        recursion: Recursion,
+        Ending { levels, has_guard, .. }: Ending,
+    ) -> Option<Descent> {
         let query = work_table.query;
         let links = query.lookup_keys(&query.base_rels());
         links.iter().filter(|link| link.needs == [work_table.id()]).find_map(|link| {
@@ -67,10 +118,10 @@ impl Levels {
                 links.iter().filter(|other| other.rel == table.id() && other.other_side.equals(output.uncast()));
             let mut candidates = [output].into_iter().chain(equal.map(|other| other.expr)).filter_map(Expr::as_column);
             let next = candidates.find(|next| next.relation == table.id() && *next != key)?;
-            // With a counter among its columns, a row that comes again is no repeat.
-            let drops_repeats = recursion.drops_repeats && levels.is_none();
+            // With a counter among its columns, a row that comes again is no repeat. A guard is taken to allow one path to each key.
+            let drops_repeats = (recursion.drops_repeats || has_guard) && levels.is_none();
             let distinct = Some(Statistics::of(query, output, None))
-                .filter(|it| drops_repeats && it.exist())
+                .filter(|it| drops_repeats && !has_guard && it.exist())
                 .map(|it| it.distinct());
             let limits = Limits { levels, drops_repeats, table_rows: distinct.unwrap_or(table.tuples()).max(1.0) };
             Some(Descent { table, key, next, first: self.seed_values(recursion, carried.number)?, limits })
@@ -93,23 +144,22 @@ impl Levels {
     }
 }
 
-/// Call inside a shield.
-fn count_levels(counter: Column, first: Value, next: Expr, test: Expr) -> Option<usize> {
+/// Call inside a shield. Any other column that `next` reads is NULL. A counter that passes `most_levels` is taken to go ten times as
+/// far.
+fn count_levels(counter: Column, first: Value, [next, test]: [Expr; 2], most_levels: usize) -> Option<usize> {
     let layout =
         Some(Layout::of(counter.type_oid)).filter(|layout| layout.type_oid == Layout::of(next.type_oid()).type_oid)?;
-    let (mut next, mut test) = (Evaluator::new(next, &[counter]), Evaluator::new(test, &[counter]));
+    let read = next.columns()?;
+    let position = read.iter().position(|&column| column == counter)?;
+    let (mut next, mut test) = (Evaluator::new(next, &read), Evaluator::new(test, &[counter]));
     let mut bytes = layout.accept(first)?.to_bytes()?;
-    for levels in 1..=MOST_COUNTED_LEVELS {
+    for levels in 1..=most_levels {
         test.set(0, Some(layout.load(&bytes)));
-        next.set(0, Some(layout.load(&bytes)));
+        next.set(position, Some(layout.load(&bytes)));
         if !test.passes() {
             return Some(levels);
         }
-        let following = next.value(layout)?.to_bytes()?;
-        if following == bytes {
-            return None;
-        }
-        bytes = following;
+        bytes = next.value(layout)?.to_bytes().filter(|following| *following != bytes)?;
     }
-    Some(10 * MOST_COUNTED_LEVELS)
+    Some(10 * most_levels)
 }

@@ -89,6 +89,11 @@ impl Clause {
         unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(share))
     }
 
+    /// Whether it is an equality between its two sides, by which they could be hashed.
+    pub fn can_be_hashed(self) -> bool {
+        self.info().is_some_and(|info| info.hashjoinoperator != pg_sys::Oid::INVALID)
+    }
+
     /// Whether the planner tests the two in the same joins, and in the same role.
     pub fn is_placed_like(self, other: Self) -> bool {
         let place =

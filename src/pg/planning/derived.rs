@@ -24,6 +24,20 @@ pub struct Grouping {
     pub has_sets: bool,
 }
 
+pub struct Ranking {
+    pub partition_keys: Vec<Expr>,
+    pub order_keys: Vec<Expr>,
+    pub ties: Ties,
+}
+
+/// What a ranking does with rows that are equal in its order.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ties {
+    Broken,
+    LeaveGaps,
+    Dense,
+}
+
 impl Rel {
     /// `None` for tables and functions, and for what must stay opaque: security barriers and recursion.
     pub fn source_of(self, column: ColumnNumber) -> Option<Source> {
@@ -141,15 +155,22 @@ impl Query {
         self.keys(self.parse().distinctClause).map(|keys| Grouping { keys, has_sets: false })
     }
 
-    /// The keys of the PARTITION BY, if `expr` is a call of `row_number`, `rank` or `dense_rank`.
-    pub fn ranked_within(self, expr: Expr) -> Option<Vec<Expr>> {
-        const RANKS: [u32; 3] = [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_];
+    /// `None` unless `expr` is a call of `row_number`, `rank` or `dense_rank`.
+    pub fn ranking(self, expr: Expr) -> Option<Ranking> {
         // SAFETY: the cast follows the tag, and the list holds window clauses.
         unsafe {
             let call = (expr.tag() == NodeTag::T_WindowFunc).then(|| &*expr.0.cast::<pg_sys::WindowFunc>())?;
             let mut windows = items::<pg_sys::WindowClause>(self.parse().windowClause).map(|window| &*window);
             let window = windows.find(|window| window.winref == call.winref)?;
-            RANKS.contains(&call.winfnoid.to_u32()).then(|| self.keys(window.partitionClause).unwrap_or_default())
+            let ties = match call.winfnoid.to_u32() {
+                pg_sys::F_ROW_NUMBER => Ties::Broken,
+                pg_sys::F_RANK_ => Ties::LeaveGaps,
+                pg_sys::F_DENSE_RANK_ => Ties::Dense,
+                _ => return None,
+            };
+            let [partition_keys, order_keys] =
+                [window.partitionClause, window.orderClause].map(|it| self.keys(it).unwrap_or_default());
+            Some(Ranking { partition_keys, order_keys, ties })
         }
     }
 

@@ -24,7 +24,7 @@ mod window;
 pub use bitmap_scan::CombinedBitmap;
 pub use chosen::ChosenScan;
 pub use clause::{Clause, SubplanForm};
-pub use derived::{Grouping, Source};
+pub use derived::{Grouping, Ranking, Source, Ties};
 pub use index::{Index, IndexColumn};
 pub use index_path::{IndexCondition, IndexPath};
 pub use init_plan::{InitPlan, Kept, Shape};

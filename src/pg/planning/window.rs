@@ -1,5 +1,6 @@
 //! Windows that read their input ahead of the rows that they return, and those that stop early.
 
+use super::Ranking;
 use super::{Query, Rel};
 use crate::pg::list::items;
 use crate::pg::nodes::{Expr, ExprKind, Order};
@@ -73,8 +74,8 @@ impl WindowPath {
 
 /// A window that stops in each partition once a rank is past a constant.
 pub struct RankLimit {
-    pub partition_keys: Vec<Expr>,
-    pub most_rows: f64,
+    pub ranking: Ranking,
+    pub last_rank: f64,
 }
 
 impl WindowPath {
@@ -107,7 +108,7 @@ impl WindowPath {
             (ExprKind::Constant(bound), _) => (right, bound?, comparison.commuted()),
             _ => return None,
         };
-        let most_rows = bound.as_discrete()? as f64 - f64::from(u8::from(comparison == Comparison::Less));
-        Some(RankLimit { partition_keys: self.query.ranked_within(rank)?, most_rows })
+        let last_rank = bound.as_discrete()? as f64 - f64::from(u8::from(comparison == Comparison::Less));
+        Some(RankLimit { ranking: self.query.ranking(rank)?, last_rank })
     }
 }

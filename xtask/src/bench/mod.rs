@@ -9,6 +9,7 @@ mod dives;
 mod growth;
 mod joins;
 mod measure;
+mod nodes;
 mod overhead;
 mod report;
 mod servers;

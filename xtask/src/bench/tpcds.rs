@@ -2,12 +2,15 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Instant;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use pg_test::{CommandExt, Installation, Scratch, Session, literal};
+use serde_json::Value;
 
 use super::data_set::{DataSet, Table, read};
 use super::measure;
+use super::nodes::Nodes;
 use super::report::{self, comparison};
 use crate::system;
 use crate::workspace::progress;
@@ -16,7 +19,7 @@ const DUCKDB: [&str; 2] = ["duckdb==1.5.5", "duckdb-extension-tpcds==1.5.5"];
 /// Postgres runs their correlated subqueries once per row, whatever it estimates.
 const QUERIES_LEFT_OUT: &str = "1, 6, 30, 81";
 const CUT_OFF_MS: f64 = 20_000.0;
-const QUERY_CANCELED: &str = "57014";
+const CUT_OFF_MESSAGE: &str = "canceling statement due to statement timeout";
 
 /// Every other table's key is its first column.
 const COMPOSITE_KEYS: [(&str, &str); 7] = [
@@ -35,33 +38,37 @@ pub fn run(installation: &Installation, scale: f64, rounds: usize) -> Result<()>
     data_set.load(&mut session)?;
     session.execute(&format!("SET statement_timeout = {CUT_OFF_MS}"))?;
 
-    let mut timings = Vec::new();
+    let (mut timings, mut nodes) = (Vec::new(), [Nodes::default(); 2]);
     for (number, query) in &queries {
         let mut least = [f64::INFINITY; 2];
-        for _ in 0..rounds {
-            for (enabled, least) in ["off", "on"].into_iter().zip(&mut least) {
+        for round in 0..rounds {
+            for (side, enabled) in ["off", "on"].into_iter().enumerate() {
                 session.execute(&format!("SET rowcast.enabled = {enabled}"))?;
-                *least = least.min(duration_ms(&mut session, query).with_context(|| format!("query {number}"))?);
+                let (milliseconds, plan) = run_query(&mut session, query).with_context(|| format!("query {number}"))?;
+                least[side] = least[side].min(milliseconds);
+                plan.filter(|_| round == 0).inspect(|plan| nodes[side].add(&plan["Plan"]));
             }
         }
         progress(format!("Query {number}: stock {:.0} ms, rowcast {:.0} ms", least[0], least[1]));
         timings.push((*number, least));
     }
     report_timings(scale, &timings);
+    let [stock, ours] = nodes;
+    let rows = [
+        format!("fully run | {} | {}", stock.fully_run, ours.fully_run),
+        format!("cut short by an empty input | {} | {}", stock.cut_short, ours.cut_short),
+    ];
+    report::table("Plan nodes that are over ten times off", "Nodes | Stock | rowcast", &rows);
     Ok(())
 }
 
-/// Planning and execution together; a query that is cut off counts as the limit.
-fn duration_ms(session: &mut Session, query: &str) -> Result<f64> {
-    let mut error = None;
-    let elapsed = measure::elapsed_ms(|| {
-        error = session.attempt(&format!("EXPLAIN (ANALYZE, TIMING OFF) {query}"))?;
-        Ok(())
-    })?;
-    match error {
-        None => Ok(elapsed),
-        Some(error) if error.sqlstate == QUERY_CANCELED => Ok(CUT_OFF_MS),
-        Some(error) => bail!(error.message),
+/// The time of planning and execution together, and the plan. A query that is cut off counts as the limit, and has none.
+fn run_query(session: &mut Session, query: &str) -> Result<(f64, Option<Value>)> {
+    let start = Instant::now();
+    match session.explain("ANALYZE, TIMING OFF", query) {
+        Ok(plan) => Ok((1000.0 * start.elapsed().as_secs_f64(), Some(plan))),
+        Err(error) if format!("{error:#}").contains(CUT_OFF_MESSAGE) => Ok((CUT_OFF_MS, None)),
+        Err(error) => Err(error),
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the planner estimates, held against true counts and against stock Postgres.
 
 mod changes;
+mod computed;
 mod correlation;
 mod derived;
 mod dives;
@@ -10,12 +11,14 @@ mod exclusion;
 mod explain;
 mod filter_order;
 mod generated;
+mod groups;
 mod joins;
 mod locks;
 mod logic;
 mod models;
 mod paths;
 mod prepared;
+mod recursion;
 mod row_security;
 mod safety;
 mod side_effects;
