@@ -70,7 +70,8 @@ pub fn order_join_filters(level: &Level, step: JoinStep) -> Option<FilterOrder> 
     {
         return None;
     }
-    let order = better_order(query, &filters, |clause| clause.join_selectivity(query))?;
+    let joins = level.joins()?;
+    let order = better_order(query, &filters, |clause| joins.share_alone(clause))?;
     let copies: Vec<Clause> =
         filters.iter().zip(&order.costs).map(|(&clause, &cost)| writing::with_cost(clause, cost)).collect();
     writing::replace_join_filters(step.join, |tested| {

@@ -58,6 +58,25 @@ impl Joins {
         (!has_key).then(computed).flatten().or_else(|| self.on_sampled_pairs([a, b], &together, prior))
     }
 
+    /// The share of pairs that one clause passes, also if it was estimated together with others.
+    pub fn share_alone(&self, clause: Clause) -> Selectivity {
+        let query = self.sampler.query();
+        let is_joint = self.known_residual(clause).is_some_and(|residual| match &residual.source {
+            ResidualSource::SampledPairs { clauses, .. } | ResidualSource::Computed(clauses, _) => clauses.len() > 1,
+            ResidualSource::WithEarlier => true,
+            ResidualSource::AsFilter(_) | ResidualSource::Stock => false,
+        });
+        if !is_joint {
+            return clause.join_selectivity(query);
+        }
+        self.lone_shares.get_or_make(clause, || {
+            let prior = Selectivity::UNKNOWN_RANGE;
+            let sampled =
+                clause.relations(query).try_into().ok().and_then(|ids| self.on_sampled_pairs(ids, &[clause], prior));
+            sampled.map_or(prior, |residual| residual.share.value)
+        })
+    }
+
     /// The clauses between the same two tables that can be run with this one, such as the two ends of a period. It is among them,
     /// unless it cannot be run.
     pub(super) fn tested_with(&self, clause: Clause) -> Vec<Clause> {

@@ -76,6 +76,7 @@ pub struct Joins {
     residuals: Memo<Clause, Rc<Residual>>,
     known_equalities: Memo<Clause, bool>,
     likely_forms: Memo<Clause, Clause>,
+    lone_shares: Memo<Clause, Selectivity>,
     /// By the key and the right side of an outer, semi or anti join.
     matchings: Memo<(KeyColumns, RelSet), Option<special::Matched>>,
     unkeyed: unkeyed::Observed,
@@ -133,6 +134,7 @@ impl Joins {
             residuals: Memo::default(),
             known_equalities: Memo::default(),
             likely_forms: Memo::default(),
+            lone_shares: Memo::default(),
             matchings: Memo::default(),
             unkeyed: Memo::default(),
             shares_per_row: Memo::default(),

@@ -5,12 +5,14 @@ use super::*;
 /// Clinic 1 has half of all visits, and each other about 25. A visit's room follows from its doctor.
 const CLINICS: &str = "
     CREATE TABLE doctor (id int PRIMARY KEY, name text, floor int);
-    CREATE TABLE visit (id int PRIMARY KEY, clinic int, doctor int REFERENCES doctor, room int, state text, code text);
-    CREATE TABLE dose (visit int REFERENCES visit, drug int);
+    CREATE TABLE visit (id int PRIMARY KEY, clinic int, doctor int, room int, state text, code text);
+    CREATE TABLE dose (visit int, drug int);
     INSERT INTO doctor SELECT g, 'Doctor ' || g, g % 4 FROM generate_series(0, 4999) g;
     INSERT INTO visit SELECT g, CASE WHEN g % 2 = 0 THEN 1 ELSE 2 + g / 50 END, g % 5000, g % 5000 / 100, 'seen', md5(g::text)
         FROM generate_series(1, 60000) g;
     INSERT INTO dose SELECT 1 + g / 2, g % 90 FROM generate_series(0, 119999) g;
+    ALTER TABLE visit ADD FOREIGN KEY (doctor) REFERENCES doctor;
+    ALTER TABLE dose ADD FOREIGN KEY (visit) REFERENCES visit;
     CREATE INDEX ON visit (clinic, id);
     CREATE INDEX ON visit (state);
     CREATE INDEX ON dose (visit);

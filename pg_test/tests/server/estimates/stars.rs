@@ -5,13 +5,19 @@ use super::*;
 const CHILDREN: [&str; 5] = ["song", "gig", "review", "photo", "award"];
 
 /// The lower its number, the more of everything a band has. The first fifty are famous. Samples hold a quarter of the bands.
-fn bands(key: &str) -> String {
+fn bands(has_foreign_keys: bool) -> String {
     let child = |(nth, name): (usize, &&str)| {
+        let key = if has_foreign_keys {
+            format!("ALTER TABLE {name} ADD FOREIGN KEY (band_id) REFERENCES band;")
+        } else {
+            String::new()
+        };
         format!(
-            "CREATE TABLE {name} (band_id int {key}, year int);
+            "CREATE TABLE {name} (band_id int, year int);
              INSERT INTO {name} SELECT 1 + 7999 * ((hashint4(g + {nth} * 100000) & 65535) / 65536.0) ^ 3, g % 20
                  FROM generate_series(1, 24000) g;
              CREATE INDEX ON {name} (band_id);
+             {key}
             "
         )
     };
@@ -48,7 +54,7 @@ fn check_star(session: &mut Session, join: &str, children: usize, filter: &str, 
 
 #[test]
 fn a_star_keeps_the_filter_of_its_hub_and_its_heavy_keys_however_many_children_it_has() -> Result<()> {
-    let mut database = database(&[&bands("REFERENCES band")])?;
+    let mut database = database(&[&bands(true)])?;
     let cases =
         [3, 5].into_iter().flat_map(|children| ["rank >= 50", "is_famous", "true"].map(|filter| (children, filter)));
     each(cases, |(children, filter)| check_star(&mut database, "JOIN", children, filter, 2.5))
@@ -56,7 +62,7 @@ fn a_star_keeps_the_filter_of_its_hub_and_its_heavy_keys_however_many_children_i
 
 #[test]
 fn left_joins_to_one_hub_multiply_row_by_row() -> Result<()> {
-    let mut database = database(&[&bands("REFERENCES band")])?;
+    let mut database = database(&[&bands(true)])?;
     each([(2, "true"), (4, "true"), (5, "is_famous")], |(children, filter)| {
         check_star(&mut database, "LEFT JOIN", children, filter, 2.5)
     })
@@ -65,7 +71,7 @@ fn left_joins_to_one_hub_multiply_row_by_row() -> Result<()> {
 #[test]
 fn a_chain_of_left_joins_keeps_the_fan_out_of_the_rows_that_it_reaches() -> Result<()> {
     let mut database = database(&[
-        &bands("REFERENCES band"),
+        &bands(true),
         "ALTER TABLE song ADD id serial PRIMARY KEY;
          CREATE TABLE cover (song_id int REFERENCES song);
          INSERT INTO cover SELECT id FROM song, generate_series(1, CASE WHEN band_id <= 50 THEN 12 ELSE 0 END);
@@ -78,7 +84,7 @@ fn a_chain_of_left_joins_keeps_the_fan_out_of_the_rows_that_it_reaches() -> Resu
 
 #[test]
 fn indexed_columns_that_are_named_after_a_table_get_links_before_any_join_is_seen() -> Result<()> {
-    let mut database = database(&[&bands("")])?;
+    let mut database = database(&[&bands(false)])?;
     let links = "SELECT join_edges FROM rowcast.summaries WHERE table_name::text IN ('band', 'song') ORDER BY 1";
     assert_eq!(database.column(links)?, ["1", "5"]);
     check_star(&mut database, "JOIN", 3, "is_famous", 2.5)

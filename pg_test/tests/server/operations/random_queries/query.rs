@@ -32,8 +32,37 @@ const SPECIAL_FILTERS: [&str; 22] = [
     "CASE WHEN @.big > 0 THEN ln(@.big) > # END",
 ];
 
+const GROUP_FILTERS: [&str; 7] = [
+    "",
+    "",
+    "HAVING count(*) > 2",
+    "HAVING sum(a.amount) > # AND count(DISTINCT a.small) < 3",
+    "HAVING min(a.day) < date '2024-01-01' + # OR max(a.ratio) = 'NaN'",
+    "HAVING avg(a.whole) BETWEEN 2 AND #",
+    "HAVING count(*) FILTER (WHERE a.flag) = 0",
+];
+
+/// Each returns rows for a row `k`.
+const ELEMENTS: [&str; 5] = [
+    "unnest(k.tags)",
+    "jsonb_each_text(k.document)",
+    "string_to_table(k.word, 'b')",
+    "generate_series(1, k.small)",
+    "regexp_matches(k.word, '[0-9]', 'g')",
+];
+
+/// Conditions between `x` and `y` that are no equalities of two columns.
+const COMPUTED_JOINS: [&str; 6] = [
+    "lower(x.word) = lower(y.word)",
+    "x.whole - 5 = y.id",
+    "(x.document ->> 'kind')::int = y.small",
+    "y.day BETWEEN x.day AND x.day + 3",
+    "x.tags && y.tags",
+    "x.small <> 0 AND x.ratio < y.ratio",
+];
+
 pub fn generate(random: &mut Rng) -> String {
-    match random.u32(..12) {
+    match random.u32(..16) {
         0 => {
             let operator = pick(random, &["UNION", "UNION ALL", "INTERSECT", "EXCEPT ALL"]);
             format!("SELECT a.id, a.word {} {operator} SELECT a.id, a.word {}", body(random), body(random))
@@ -49,13 +78,40 @@ pub fn generate(random: &mut Rng) -> String {
         2 | 3 => {
             let keys = format!("a.{}, a.{}", pick(random, &COLUMNS).0, pick(random, &COLUMNS).0);
             let grouping = pick(random, &["", "", "ROLLUP"]);
-            let having = pick(random, &["", "HAVING count(*) > 2"]);
+            let having = pick(random, &GROUP_FILTERS).replace('#', &number(random));
             format!("SELECT {keys}, count(*), sum(a.amount) {} GROUP BY {grouping} ({keys}) {having}", body(random))
         }
         4 => format!("SELECT DISTINCT a.{} {}", pick(random, &COLUMNS).0, body(random)),
         5 => format!("SELECT a.id, a.whole {} ORDER BY a.whole, a.id LIMIT 10", body(random)),
         6 => format!("SELECT a.id {} ORDER BY a.id {} LIMIT 3", body(random), pick(random, &["", "DESC"])),
         7 => format!("SELECT min(a.id), max(a.id) {}", body(random)),
+        8 => format!("SELECT k.id, e::text FROM (SELECT a.* {}) k, {} e", body(random), pick(random, &ELEMENTS)),
+        9 => format!(
+            "SELECT count(*), sum(y.id) FROM (SELECT * FROM {} s WHERE id < 200 AND {}) x {} {} y ON {} WHERE {}",
+            pick(random, &TABLES),
+            filter(random, &["s"], 1),
+            pick(random, &["JOIN", "JOIN", "LEFT JOIN"]),
+            pick(random, &TABLES),
+            pick(random, &COMPUTED_JOINS),
+            filter(random, &["x", "y"], 0)
+        ),
+        10 => format!(
+            "WITH RECURSIVE tree AS (SELECT id, parent, 0 AS depth FROM {} s WHERE {}
+               {} SELECT c.id, c.parent, depth + 1 FROM tree JOIN {} c ON {} WHERE depth < 3 AND {})
+             SELECT id, depth FROM tree",
+            pick(random, &TABLES),
+            filter(random, &["s"], 1),
+            pick(random, &["UNION", "UNION ALL"]),
+            pick(random, &TABLES),
+            pick(random, &["c.parent = tree.id", "c.id = tree.parent"]),
+            filter(random, &["c"], 0)
+        ),
+        11 => format!(
+            "SELECT id, place FROM (SELECT a.id, {}() OVER (PARTITION BY a.{} ORDER BY a.small) AS place {}) ranked WHERE place <= 2",
+            pick(random, &["rank", "dense_rank"]),
+            pick(random, &COLUMNS).0,
+            body(random)
+        ),
         _ => format!("SELECT a.id, a.parent, a.word {}", body(random)),
     }
 }
