@@ -11,7 +11,7 @@ const MOST_ROWS: usize = 5000;
 pub struct Listing {
     /// Each has a constant for each row, up to the last one that is not padded with NULLs.
     columns: Vec<Vec<Expr>>,
-    /// False if an argument rests on a value that a subquery is only likely to give.
+    /// False if an argument comes from a subquery, whose value at run time may differ from the one that was found.
     pub is_exact: bool,
 }
 

@@ -102,8 +102,12 @@ impl Recorder {
             {
                 return known;
             }
-            let mut interval = match [step.left, step.right].map(|side| self.account(query, &side.members())) {
-                [Some(left), Some(right)] => interval::of_join(rows, step.kind, left.interval, right.interval),
+            let interval_of = |side: Rel| match side.members()[..] {
+                [_] if level.scans.is_per_row(side) => Some(level.scans.rows(side).interval()),
+                _ => Some(self.account(query, &side.members())?.interval),
+            };
+            let mut interval = match [step.left, step.right].map(interval_of) {
+                [Some(left), Some(right)] => interval::of_join(rows, step.kind, left, right),
                 _ => interval::of_estimate(rows),
             };
             if let Some(bound) =

@@ -119,15 +119,16 @@ impl Scans {
 
     /// Rounded as the planner has it. A relation without a size is one that the planner has proved to be empty.
     pub fn rows(&self, rel: Rel) -> RowEstimate {
-        // A function that runs for each row of a table may well give less than one row on average.
-        let is_per_row = || {
-            matches!(self.inputs.get(&rel.id()), Some(Input { source: InputSource::Elements { .. }, .. }))
-                && rel.subquery().is_none()
-        };
         let rounded = |size: Rc<RelSize>| {
-            if is_per_row() { size.rows } else { size.rows.with_value(whole_rows(size.rows.value)) }
+            if self.is_per_row(rel) { size.rows } else { size.rows.with_value(whole_rows(size.rows.value)) }
         };
         self.size(rel.id()).map_or(Estimate::proven(rel.rows()), rounded)
+    }
+
+    /// Whether it is a function that runs for each row of a table. Its rows are a mean over the calls, which may well be below one.
+    pub fn is_per_row(&self, rel: Rel) -> bool {
+        matches!(self.inputs.get(&rel.id()), Some(Input { source: InputSource::Elements { .. }, .. }))
+            && rel.subquery().is_none()
     }
 
     /// At most about this share of the relation's rows has come or gone since its summary.
@@ -266,6 +267,10 @@ impl Scans {
     fn size_of_whole(&self, rel: Rel) -> (RowEstimate, Sizing) {
         if let Some(input) = self.inputs.get(&rel.id()) {
             return (input.rows, Sizing::Whole(None));
+        }
+        let listing = self.listings.get(&rel.id()).flatten().filter(|_| !rel.functions().is_empty());
+        if listing.is_some_and(|listing| listing.is_exact && listing.rows() as f64 == rel.rows()) {
+            return (Estimate::proven(rel.rows()), Sizing::Whole(None));
         }
         let steers_plan =
             rel.query.has_several_base_rels() || rel.may_have_default_size() && rel.query.has_other_levels();

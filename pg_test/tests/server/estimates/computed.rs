@@ -2,7 +2,7 @@
 
 use pg_test::{Database, Result, q_error};
 
-use super::{as_new_role, check, check_plan_gains, check_reasoning, database, each};
+use super::{as_new_role, check, check_plan_gains, check_reasoning, database, each, top};
 
 const BOARD: &str = "
     CREATE TABLE member AS SELECT g AS id, 'User' || g || '@Example.org' AS email, date '2024-01-01' + g % 600 AS joined, \
@@ -107,6 +107,11 @@ fn a_function_is_run_on_sampled_rows_to_count_its_elements() -> Result<()> {
         "SELECT reasoning FROM rowcast.explain('SELECT * FROM member, unnest(skills)') WHERE relation = 'unnest'",
     )?;
     assert!(reasoning.contains("sampled rows of member, the function returns 1."), "{reasoning}");
+    // Most calls return no row that passes, yet all of them together surely do.
+    let rare = top(&mut database, "SELECT * FROM member m, unnest(m.skills) skill WHERE skill < 5")?;
+    assert!(!rare.reasoning.contains("likely 0 to") && rare.reasoning.contains("likely"), "{}", rare.reasoning);
+    let series = top(&mut database, "SELECT * FROM member m JOIN generate_series(0, 6, 3) low ON m.desk < low")?;
+    assert!(!series.reasoning.contains("not accurate"), "{}", series.reasoning);
     Ok(())
 }
 
