@@ -65,15 +65,24 @@ fn a_conflict_with_recovery_during_planning_ends_only_the_statement() -> Result<
          CREATE OPERATOR ## (FUNCTION = dawdle, LEFTARG = int, RIGHTARG = int, RESTRICT = rowcast.restrictsel)",
     )?;
     let replica = primary.standby()?;
-    let (mut reader, mut observer) = (replica.connect("postgres")?, replica.connect("postgres")?);
+    let mut observer = replica.connect("postgres")?;
     let is_planning = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
-    let error = std::thread::scope(|scope| {
-        let planning = scope.spawn(|| reader.error("EXPLAIN SELECT * FROM address WHERE town ## 1"));
-        wait_until("the replica is planning", || observer.boolean(is_planning))?;
-        writer.execute("ALTER TABLE address ADD note text")?;
-        planning.join().expect("no panic")
-    })?;
-    assert_eq!(error.sqlstate, "40001");
-    assert!(is_corrected(&mut reader, "address")?);
-    Ok(())
+    // Recovery repeats its signal every few milliseconds. Before version 17, Postgres ends the connection if one arrives
+    // while the statement is being aborted, as can happen on a busy machine. A conflict in a subtransaction ends it every time.
+    for attempt in 0..3 {
+        replica.catch_up_with(&primary)?;
+        let mut reader = replica.connect("postgres")?;
+        let error = std::thread::scope(|scope| {
+            let planning = scope.spawn(|| reader.error("EXPLAIN SELECT * FROM address WHERE town ## 1"));
+            wait_until("the replica is planning", || observer.boolean(is_planning))?;
+            writer.execute(&format!("ALTER TABLE address ADD note_{attempt} text"))?;
+            planning.join().expect("no panic")
+        })?;
+        assert_eq!(error.sqlstate, "40001");
+        if reader.execute("SELECT").is_ok() {
+            assert!(is_corrected(&mut reader, "address")?);
+            return Ok(());
+        }
+    }
+    anyhow::bail!("each conflict ended the connection")
 }
