@@ -87,7 +87,7 @@ fn days_that_a_subquery_picks_are_taken_to_have_partners() -> Result<()> {
 fn a_function_is_run_on_sampled_rows_to_count_its_elements() -> Result<()> {
     let mut database = board()?;
     let in_from = [
-        "unnest(m.skills) skill",
+        "unnest(m.skills || 7) skill",
         "unnest(m.skills) skill WHERE skill < 50",
         "jsonb_each(m.profile)",
         "jsonb_each_text(m.profile) field WHERE field.key = 'star'",
@@ -97,7 +97,7 @@ fn a_function_is_run_on_sampled_rows_to_count_its_elements() -> Result<()> {
     ];
     check(&mut database, 1.5, "SELECT * FROM member m,", &in_from)?;
     let selected = [
-        "id, unnest(skills) FROM member",
+        "id, unnest(skills || 7) FROM member",
         "DISTINCT unnest(skills) FROM member",
         "skill FROM member, unnest(skills) skill GROUP BY 1",
         "skill FROM (SELECT unnest(skills) AS skill FROM member) skills GROUP BY 1",
