@@ -30,6 +30,8 @@ pub enum Error {
     ReadOnly,
     #[error("must be superuser to read or write a stored summary")]
     NotSuperuser,
+    #[error("feedback needs rowcast in shared_preload_libraries")]
+    NotPreloaded,
     #[error("cannot change summaries during recovery")]
     InRecovery,
     #[error("the stored summaries are locked")]
@@ -74,6 +76,10 @@ impl Error {
             Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay | Self::ExcludedMeanwhile => {
                 (Code::ERRCODE_LOCK_NOT_AVAILABLE, None)
             }
+            Self::NotPreloaded => (
+                Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+                Some("SELECT * FROM rowcast.status() gives the command."),
+            ),
             Self::BadLabel => {
                 (Code::ERRCODE_INVALID_NAME, Some("The only label is 'exclude', on a table or a column."))
             }

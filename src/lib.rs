@@ -1,6 +1,6 @@
 //! rowcast: right row estimates for the PostgreSQL planner. `docs/architecture.md` is the map.
 //!
-//! The layers, from the top: `entry`, `explain`, `apply`, `estimate`, `summary`, `settings`, `pg`, `error`. Each imports
+//! The layers, from the top: `entry`, `explain`, `apply`, `estimate`, `feedback`, `summary`, `settings`, `pg`, `error`. Each imports
 //! only those below it, which `cargo xtask test` checks.
 
 #![deny(unsafe_code)]
@@ -11,6 +11,7 @@ mod entry;
 mod error;
 mod estimate;
 mod explain;
+mod feedback;
 #[allow(unsafe_code)]
 mod pg;
 mod settings;

@@ -40,6 +40,7 @@ pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_MODELS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_REORDER: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
 static CORRELATION: GucSetting<Correlation> = GucSetting::<Correlation>::new(Correlation::Auto);
 static CONTRADICTION: GucSetting<Contradiction> = GucSetting::<Contradiction>::new(Contradiction::Empty);
 static ROW_SECURITY: GucSetting<RowSecurity> = GucSetting::<RowSecurity>::new(RowSecurity::VisibleRows);
@@ -88,6 +89,11 @@ impl Settings {
     }
 }
 
+#[inline]
+pub fn wants_feedback() -> bool {
+    ENABLED.get() && ENABLE_FEEDBACK.get()
+}
+
 pub fn sample_rows() -> usize {
     SAMPLE_ROWS.get() as usize
 }
@@ -105,6 +111,7 @@ pub fn define() {
         (c"rowcast.enable_joins", c"Estimates joins.", &ENABLE_JOINS),
         (c"rowcast.enable_models", c"Trains and uses models of rare ranges and patterns.", &ENABLE_MODELS),
         (c"rowcast.enable_reorder", c"Runs cheap, selective filters first.", &ENABLE_REORDER),
+        (c"rowcast.enable_feedback", c"Learns row counts from executed statements, and uses them.", &ENABLE_FEEDBACK),
     ] {
         GucRegistry::define_bool_guc(name, description, c"", setting, GucContext::Userset, shown);
     }

@@ -25,6 +25,7 @@ pub enum Method {
     Sample,
     Model,
     Index,
+    Feedback,
     Logic,
 }
 

@@ -10,6 +10,7 @@ pub mod distinct;
 pub mod dive;
 pub mod effort;
 mod estimate;
+pub mod feedback;
 pub mod generic;
 pub mod groups;
 pub mod join;

@@ -102,7 +102,12 @@ impl Uncertainty {
     }
 
     pub fn is_precise(self) -> bool {
-        self.chance_within(PRECISE_FACTOR.ln()) >= CONFIDENCE
+        self.is_within(PRECISE_FACTOR)
+    }
+
+    /// Whether its interval stays within this factor.
+    pub fn is_within(self, factor: f64) -> bool {
+        self.chance_within(factor.ln()) >= CONFIDENCE
     }
 
     /// The factor that the error stays within in nine cases of ten.

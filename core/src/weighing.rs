@@ -1,6 +1,6 @@
 //! The one place where sources of evidence are weighed against each other.
 //!
-//! An estimate is the prior, and an observation is a Poisson count whose mean is proportional to the true figure. The
+//! An estimate is the prior, and an observation is mostly a Poisson count whose mean is proportional to the true figure. The
 //! result is the posterior, so whichever of the two is more certain counts for more.
 //!
 //! ```text
@@ -17,6 +17,8 @@ pub enum Observation {
     Exact(f64),
     /// `exposure` times the true figure is the expected number of `hits`. For a share, it is the rows that were tried.
     Hits { hits: f64, exposure: f64 },
+    /// A positive figure whose logarithm errs with the standard deviation `spread`, as that of an earlier run does.
+    Figure { value: f64, spread: f64 },
 }
 
 impl Observation {
@@ -37,23 +39,47 @@ pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: 
         Observation::Exact(value) => return Estimate::new(T::from_number(value), Uncertainty::EXACT, method),
         Observation::Hits { hits, exposure } if exposure > 0.0 => (hits, exposure),
         Observation::Hits { .. } => return prior,
+        Observation::Figure { value, spread } => {
+            let mixture = Mixture::of(prior.uncertainty, |own| {
+                Posterior::normal(prior.value.number().ln(), own, value.ln(), spread)
+            });
+            return Estimate::new(T::from_number(mixture.median().exp()), mixture.around(mixture.median()), method);
+        }
     };
     let expected = (prior.value.number() * exposure).max(LEAST_EXPECTED_HITS * hits.min(1.0));
-    let Uncertainty { trust, narrow, wide } = prior.uncertainty;
-    let if_wide = Posterior::of(expected.ln(), wide, hits);
-    let if_narrow = if narrow == wide { if_wide } else { Posterior::of(expected.ln(), narrow, hits) };
-
-    // The hits also tell which of the two parts of the prior was the right one.
-    let log_odds = (trust / (1.0 - trust)).ln() + if_narrow.log_fit - if_wide.log_fit;
-    let trust = 1.0 / (1.0 + (-log_odds).exp());
-    let median = trust * if_narrow.median + (1.0 - trust) * if_wide.median;
+    let mixture = Mixture::of(prior.uncertainty, |spread| Posterior::of(expected.ln(), spread, hits));
+    let median = mixture.median();
     // Without a hit, all figures that expect less than one are about as likely, so none is a reason to leave the prior.
     let median = if hits < MOST_UNSEEN_HITS { median.max(expected.min(MOST_UNSEEN_HITS).ln()) } else { median };
-    let [narrow, wide] = [if_narrow, if_wide].map(|part| (part.variance + (part.median - median).powi(2)).sqrt());
-    Estimate::new(T::from_number(median.exp() / exposure), Uncertainty { trust, narrow, wide }, method)
+    Estimate::new(T::from_number(median.exp() / exposure), mixture.around(median), method)
 }
 
-/// The logarithm of a Poisson mean under a normal prior, by Laplace's approximation.
+/// What the narrow and the wide part of a prior each come to.
+struct Mixture {
+    trust: f64,
+    parts: [Posterior; 2],
+}
+
+impl Mixture {
+    fn of(Uncertainty { trust, narrow, wide }: Uncertainty, posterior: impl Fn(f64) -> Posterior) -> Self {
+        let if_wide = posterior(wide);
+        let if_narrow = if narrow == wide { if_wide } else { posterior(narrow) };
+        // The observation also tells which of the two parts was the right one.
+        let log_odds = (trust / (1.0 - trust)).ln() + if_narrow.log_fit - if_wide.log_fit;
+        Self { trust: 1.0 / (1.0 + (-log_odds).exp()), parts: [if_narrow, if_wide] }
+    }
+
+    fn median(&self) -> f64 {
+        self.trust * self.parts[0].median + (1.0 - self.trust) * self.parts[1].median
+    }
+
+    fn around(&self, median: f64) -> Uncertainty {
+        let [narrow, wide] = self.parts.map(|part| (part.variance + (part.median - median).powi(2)).sqrt());
+        Uncertainty { trust: self.trust, narrow, wide }
+    }
+}
+
+/// The logarithm of a figure under a normal prior.
 #[derive(Clone, Copy)]
 pub(crate) struct Posterior {
     pub mode: f64,
@@ -64,7 +90,15 @@ pub(crate) struct Posterior {
 }
 
 impl Posterior {
-    /// The prior has the logarithm of the expected hits as its `centre`.
+    /// Of a figure that was `seen` with a normal error of `noise`, which is above 0.
+    fn normal(centre: f64, spread: f64, seen: f64, noise: f64) -> Self {
+        let (own, total) = (spread.powi(2), spread.powi(2) + noise.powi(2));
+        let mode = centre + (seen - centre) * own / total;
+        let log_fit = -((seen - centre).powi(2) / total + total.ln()) / 2.0;
+        Self { mode, median: mode, variance: own * noise.powi(2) / total, log_fit }
+    }
+
+    /// Of a Poisson mean, by Laplace's approximation. The prior has the logarithm of the expected hits as its `centre`.
     pub fn of(centre: f64, spread: f64, hits: f64) -> Self {
         /// Far from the mode a step gains about 1, and no prior is further off than this.
         const MOST_STEPS: usize = 60;
@@ -135,6 +169,14 @@ mod tests {
         let exact = Estimate::new(Selectivity::new(0.25), Uncertainty::EXACT, Method::Index);
         assert_eq!(counted(Estimate::guess(Selectivity::new(0.9))), exact);
         assert_eq!(counted(Estimate::proven(Selectivity::IMPOSSIBLE)).value, Selectivity::IMPOSSIBLE);
+    }
+
+    #[test]
+    fn a_figure_counts_by_its_precision() {
+        let seen = |prior, spread| weigh(prior, Observation::Figure { value: 1000.0, spread }, Method::Feedback).value;
+        assert!((950.0..1000.0).contains(&seen(Estimate::guess(10.0), 0.2)));
+        assert!((seen(Estimate::guess(10.0), 3.0) - 100.0).abs() < 0.1);
+        assert!(seen(Estimate::new(10.0, Uncertainty::of_hits(100.0), Method::Sample), 1.0) < 11.0);
     }
 
     /// Draws true shares from the prior itself, and samples from each.

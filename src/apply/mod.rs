@@ -24,7 +24,7 @@ use crate::estimate::join::JoinEstimate;
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::memo::Memo;
 use crate::estimate::scan::RelSize;
-use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, Stage, SyntheticStatistics};
 use crate::pg::{ColumnNumber, writing};
 use std::rc::Rc;
 
@@ -86,11 +86,15 @@ impl Corrections {
     }
 
     /// Call when the paths of a GROUP BY or DISTINCT are made.
-    pub fn finish_grouping(&self, grouping: &Grouping, input: Rel, output: Rel) {
-        if !scans::is_left_to_wrapper(input.query)
-            && let Some(size) = self.derived.size_of_grouping(grouping, input)
-        {
-            results::size_groups(size, [input, output], input.query.aggregates());
+    pub fn finish_grouping(&self, stage: Stage, grouping: &Grouping, input: Rel, output: Rel) {
+        if scans::is_left_to_wrapper(input.query) {
+            return;
+        }
+        if let Some(size) = self.derived.size_of_grouping(grouping, input) {
+            results::size_groups(size, [input, output], stage);
+        }
+        if let Some(size) = self.derived.taught_groups(stage, grouping, [input, output]) {
+            results::size_groups(size, [input, output], stage);
         }
     }
 
@@ -100,9 +104,16 @@ impl Corrections {
         results::size_windows(&self.derived, &self.levels.of(windows.query), windows);
     }
 
-    /// Call with the final relation of a level that is recursive, or selects a function that returns a set.
+    /// Call with the final relation of a level that is a set operation, or selects a function that returns a set.
     pub fn finish_result(&self, result: Rel) {
         results::size_result(&self.levels.of(result.query), result);
+        if let Some((rows, before)) = self.derived.taught_result(result).zip(result.path_rows()) {
+            writing::scale_paths(result, rows / before.max(1.0));
+        }
+    }
+
+    pub fn levels(&self) -> &Levels {
+        &self.levels
     }
 
     /// The statistics of a table's column, if its number of distinct values was corrected.

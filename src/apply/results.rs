@@ -3,19 +3,14 @@
 use crate::estimate::derived::{Derived, GroupingSize};
 use crate::estimate::level::Level;
 use crate::estimate::scan::Input;
-use crate::pg::planning::Rel;
+use crate::pg::planning::{Rel, Stage};
 use crate::pg::writing;
 
 /// A smaller change in the number of groups seldom changes the choice between hashing and sorting.
 const LEAST_REGROUPED_FACTOR: f64 = 2.0;
 
-/// `is_group_by` is false for a DISTINCT.
-pub fn size_groups(
-    GroupingSize { stock_groups, groups, rows }: GroupingSize,
-    [input, output]: [Rel; 2],
-    is_group_by: bool,
-) {
-    if is_group_by && groups.max(stock_groups) > LEAST_REGROUPED_FACTOR * groups.min(stock_groups) {
+pub fn size_groups(GroupingSize { stock_groups, groups, rows }: GroupingSize, [input, output]: [Rel; 2], stage: Stage) {
+    if stage == Stage::Groups && groups.max(stock_groups) > LEAST_REGROUPED_FACTOR * groups.min(stock_groups) {
         writing::regroup(input, output, groups);
     }
     writing::set_groups(output, groups, rows);

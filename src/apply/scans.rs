@@ -47,6 +47,12 @@ pub fn size_level(levels: &Levels, derived: &Derived, level: &Level, current: Re
             size_input(levels, level, rel, rels.len() > 1);
         }
         for size in level.scans.estimate(rel, bound).iter().filter(|size| size.rows.value != size.stock_rows) {
+            if size.rel.table().is_none()
+                && size.rel.is_unfiltered()
+                && size.lesson.as_ref().is_some_and(|it| it.is_taught())
+            {
+                writing::set_tuples(size.rel, size.rows.value);
+            }
             writing::set_rows(size.rel, size.rows.value);
         }
         have_others_changed |=

@@ -1,6 +1,6 @@
 //! Which call of the planner a hook belongs to. Calls nest when planning runs a function that plans a query of its own.
 
-use super::run::{Purpose, Replanning, Run};
+use super::run::{Purpose, Run};
 use super::spared;
 use crate::apply;
 use crate::pg::access::Storage;
@@ -34,10 +34,15 @@ static IS_ACTIVE: AtomicBool = AtomicBool::new(false);
 
 /// Makes `run` that of the next call of the planner, which `plan` makes.
 pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
-    PREPARED_RUN.set(Some(Rc::clone(run)));
+    prepare(Rc::clone(run));
     let result = plan();
     PREPARED_RUN.set(None);
     result
+}
+
+/// The same for a call of the planner that is about to [`begin`].
+pub fn prepare(run: Rc<Run>) {
+    PREPARED_RUN.set(Some(run));
 }
 
 /// Returns what [`end`] needs.
@@ -53,10 +58,10 @@ pub fn begin(transaction_depth: i32, may_be_cached: bool) -> usize {
     })
 }
 
-/// Returns what the plan needs if it is cached.
-pub fn end(outer_frames: usize) -> Option<Replanning> {
+/// Returns its run, if one has started.
+pub fn end(outer_frames: usize) -> Option<Rc<Run>> {
     change_frames(|frames| match frames.drain(outer_frames.min(frames.len())..).next()?.state {
-        State::Running(run) => run.replanning(),
+        State::Running(run) => Some(run),
         State::Waiting | State::LeftToPostgres => None,
     })
 }

@@ -1,9 +1,13 @@
 //! Every place where the server calls rowcast: hooks, SQL functions and background processes.
 
+mod executor_hooks;
+#[cfg(feature = "pg18")]
+mod explain_option;
 mod frames;
 mod functions;
 mod index_cost_hook;
 mod label_provider;
+mod memory_hooks;
 mod planner_hooks;
 mod run;
 mod spared;
@@ -22,7 +26,11 @@ pub extern "C-unwind" fn _PG_init() {
     planner_hooks::install();
     state_hooks::install();
     utility_hooks::install();
+    #[cfg(feature = "pg18")]
+    explain_option::install();
     if process::is_being_preloaded() {
+        memory_hooks::install();
+        executor_hooks::install();
         worker::register_launcher();
     }
 }

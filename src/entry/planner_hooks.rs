@@ -3,8 +3,11 @@
 use super::run::{Replanning, Run};
 use super::{frames, index_cost_hook, spared};
 use crate::apply;
-use crate::pg::planning::{JoinStep, Query, Rel};
+use crate::pg::planning::{JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
+use crate::pg::server::plan_marks::Mark;
+use crate::pg::server::plan_tree::Plan;
+use crate::pg::server::process;
 use crate::pg::writing;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 use std::ffi::{c_char, c_int, c_void};
@@ -77,18 +80,42 @@ unsafe extern "C-unwind" fn plan(
             _: c_int,
             _: pg_sys::ParamListInfo,
         ) -> *mut pg_sys::PlannedStmt;
-        // This one raises none, so it is spared the wrapper's cost.
-        fn GetCurrentTransactionNestLevel() -> c_int;
     }
     unsafe {
-        let depth = entry(|| frames::begin(GetCurrentTransactionNestLevel(), parameters.is_null()));
+        let may_be_cached = parameters.is_null();
+        let depth = entry(|| {
+            #[cfg(feature = "pg18")]
+            super::explain_option::prepare_for(text);
+            frames::begin(process::transaction_depth(), may_be_cached)
+        });
         let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
-        entry(|| match frames::end(depth) {
+        entry(|| frames::end(depth).map(|run| finish(&run, plan, may_be_cached)));
+        plan
+    }
+}
+
+unsafe fn finish(run: &Run, plan: *mut pg_sys::PlannedStmt, may_be_cached: bool) {
+    unsafe {
+        let marks = run.finish(&Plan::from_raw(plan));
+        match marks.replanning {
             Some(Replanning::ForEachExecution) => writing::prefer_custom_plans(plan),
             Some(Replanning::InEachTransaction) => writing::make_expiring(plan),
             None => {}
-        });
-        plan
+        }
+        if let Some(statement) = marks.statement {
+            writing::set_mark(plan, Mark::Statement, statement);
+            if may_be_cached {
+                writing::make_revocable(plan, statement);
+            }
+        }
+        if let Some(watch) = marks.watch {
+            writing::set_mark(plan, Mark::Watch, watch);
+        }
+        if marks.is_taught {
+            writing::tie_to_role(plan);
+        }
+        #[cfg(feature = "pg18")]
+        super::explain_option::annotate(run, plan);
     }
 }
 
@@ -186,20 +213,20 @@ unsafe extern "C-unwind" fn upper_paths(
         let grouping = |query: Query| match stage {
             // The groups within one partition are left as they are.
             _ if (*output).reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL => None,
-            UpperRelationKind::UPPERREL_GROUP_AGG => query.group_by(),
-            _ => query.distinct_on(),
+            UpperRelationKind::UPPERREL_GROUP_AGG => Some((Stage::Groups, query.group_by()?)),
+            _ => Some((Stage::Distinct, query.distinct_on()?)),
         };
         match stage {
             UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT => during_run(root, |run| {
-                if let Some(grouping) = grouping(Query::new(root)) {
-                    run.groups_made(&grouping, Rel::from_raw(root, input), Rel::from_raw(root, output));
+                if let Some((stage, grouping)) = grouping(Query::new(root)) {
+                    run.groups_made(stage, &grouping, Rel::from_raw(root, input), Rel::from_raw(root, output));
                 }
             }),
             UpperRelationKind::UPPERREL_WINDOW => {
                 during_run(root, |run| run.windows_made(Rel::from_raw(root, output)));
             }
             UpperRelationKind::UPPERREL_FINAL if is_of_run(root) => {
-                if (*root).hasRecursion || (*(*root).parse).hasTargetSRFs {
+                if !(*(*root).parse).setOperations.is_null() || (*(*root).parse).hasTargetSRFs {
                     during_run(root, |run| run.result_made(Rel::from_raw(root, output)));
                 }
                 if (*root).hasAlternativeSubPlans {

@@ -3,19 +3,27 @@
 use super::{planner_hooks, spared};
 use crate::apply::{Corrections, Spared};
 use crate::estimate::context::{Shared, Tracing};
+use crate::estimate::level::Levels;
+use crate::estimate::probes;
 use crate::explain::Recorder;
+use crate::feedback::watches::{self, Watch};
 use crate::pg::ColumnNumber;
-use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, SyntheticStatistics};
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, Stage, SyntheticStatistics};
 use crate::pg::server::guard;
+use crate::pg::server::plan_tree::Plan;
 use crate::settings;
+use rowcast_core::feedback::Probe;
 use std::cell::Cell;
 use std::rc::Rc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     Plan,
-    /// Plans as usual, and keeps the reasoning.
+    /// Plans as usual, and keeps the reasoning for `rowcast.explain`.
     Explain,
+    /// The same for `EXPLAIN (ROWCAST)`.
+    #[cfg(feature = "pg18")]
+    Annotate,
     /// Changes nothing, and keeps Postgres's estimates.
     RecordStock,
 }
@@ -28,17 +36,28 @@ pub enum Replanning {
     ForEachExecution,
 }
 
+/// What is to be noted on a finished plan.
+#[derive(Clone, Copy, Default)]
+pub struct Marks {
+    pub replanning: Option<Replanning>,
+    pub statement: Option<u32>,
+    pub watch: Option<u32>,
+    /// It rests on what this role has learned.
+    pub is_taught: bool,
+}
+
 pub struct Run {
     /// `None` if the estimates stay Postgres's.
     corrections: Option<Corrections>,
     pub recorder: Option<Recorder>,
     /// Set once a level's plan has turned out not to serve all values.
     replanning: Cell<Option<Replanning>>,
+    pub purpose: Purpose,
 }
 
 impl Run {
     pub fn new(purpose: Purpose) -> Rc<Self> {
-        let tracing = if purpose == Purpose::Explain { Tracing::On } else { Tracing::Off };
+        let tracing = if matches!(purpose, Purpose::Plan | Purpose::RecordStock) { Tracing::Off } else { Tracing::On };
         let corrections = (purpose != Purpose::RecordStock && settings::ENABLED.get()).then(|| {
             Corrections::new(Shared {
                 is_join_search_shared: planner_hooks::is_join_search_shared(),
@@ -49,7 +68,13 @@ impl Run {
             corrections,
             recorder: (purpose != Purpose::Plan).then(Recorder::default),
             replanning: Cell::new(None),
+            purpose,
         })
+    }
+
+    /// `None` if the estimates stay Postgres's.
+    pub fn levels(&self) -> Option<&Levels> {
+        self.corrections.as_ref().map(Corrections::levels)
     }
 
     pub fn changes_estimates(&self) -> bool {
@@ -92,8 +117,8 @@ impl Run {
         }
     }
 
-    pub fn groups_made(&self, grouping: &Grouping, input: Rel, output: Rel) {
-        self.correcting(input.query, |corrections| corrections.finish_grouping(grouping, input, output));
+    pub fn groups_made(&self, stage: Stage, grouping: &Grouping, input: Rel, output: Rel) {
+        self.correcting(input.query, |corrections| corrections.finish_grouping(stage, grouping, input, output));
     }
 
     pub fn windows_made(&self, windows: Rel) {
@@ -119,8 +144,27 @@ impl Run {
         }
     }
 
-    pub fn replanning(&self) -> Option<Replanning> {
-        self.replanning.get()
+    /// Call with the plan that the planner has made.
+    pub fn finish(&self, plan: &Plan) -> Marks {
+        let mut marks = Marks { replanning: self.replanning.get(), ..Marks::default() };
+        // `rowcast.explain` only looks, so its runs teach nothing.
+        let levels = self.levels().filter(|_| self.purpose != Purpose::Explain);
+        let Some((levels, notebook)) = levels.zip(levels.and_then(Levels::notebook)) else { return marks };
+        let Some((statement, attention)) = notebook.known_statement() else { return marks };
+        marks.statement = Some(statement);
+        if notebook.has_lessons() || attention.has_run_long() {
+            guard::survive_bugs(|| {
+                let (probes, counters): (Vec<_>, _) =
+                    probes::find(levels, plan).into_iter().map(|it| (it.probe, it.counter)).unzip();
+                marks.is_taught = probes.iter().any(|probe| probe.is_taught);
+                if attention.has_run_long() || probes.iter().any(Probe::is_doubtful) {
+                    let has_started = Cell::new(false);
+                    marks.watch =
+                        Some(watches::keep(Watch { owner: notebook.owner, statement, probes, counters, has_started }));
+                }
+            });
+        }
+        marks
     }
 
     pub fn subplans_costed(&self, query: Query) {

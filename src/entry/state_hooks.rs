@@ -1,6 +1,6 @@
 //! The callbacks by which a connection's own state follows transactions and changes of the catalogs.
 
-use super::frames;
+use super::{executor_hooks, frames};
 use crate::pg::access::Storage;
 use crate::pg::server::guard::entry;
 use crate::pg::server::process;
@@ -62,5 +62,8 @@ unsafe extern "C-unwind" fn subtransaction_event(event: pg_sys::SubXactEvent::Ty
 /// `depth` is that of the subtransaction, or 0 for the whole transaction.
 fn aborted(depth: i32) {
     frames::abandon(depth);
+    executor_hooks::abandon(depth);
+    #[cfg(feature = "pg18")]
+    super::explain_option::abandon(depth);
     summary::temporary::roll_back(depth);
 }

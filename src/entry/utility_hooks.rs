@@ -1,6 +1,7 @@
-//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries, and SET, as it bears on cached plans.
+//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries and feedback, and SET, as it bears on cached plans.
 
 use super::label_provider;
+use crate::feedback;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Table, TableKind, catalog};
 use crate::pg::list::items;
@@ -54,6 +55,10 @@ unsafe extern "C-unwind" fn utility(
         if tag == NodeTag::T_SecLabelStmt {
             entry(|| label_provider::prepare_for(&*node.cast()));
         }
+        #[cfg(feature = "pg18")]
+        if tag == NodeTag::T_ExplainStmt {
+            entry(|| super::explain_option::begin(&*node.cast(), text));
+        }
         UTILITY.unwrap_or(standard_ProcessUtility)(
             statement,
             text,
@@ -64,6 +69,10 @@ unsafe extern "C-unwind" fn utility(
             destination,
             completion,
         );
+        #[cfg(feature = "pg18")]
+        if tag == NodeTag::T_ExplainStmt {
+            entry(super::explain_option::end);
+        }
         if tag == NodeTag::T_AlterTableStmt && !pg_sys::IsBinaryUpgrade {
             entry(|| follow_alter_table(&*node.cast()));
         } else if tag == NodeTag::T_VariableSetStmt {
@@ -161,8 +170,16 @@ unsafe extern "C-unwind" fn object_access(
             entry(|| {
                 if catalog::is_table(object) {
                     summary::discard(object);
+                    feedback::forget_table(object);
                 }
             });
+        }
+        // `CREATE OR REPLACE` reports a new function.
+        let changes_function = matches!(access, ObjectAccessType::OAT_DROP | ObjectAccessType::OAT_POST_CREATE);
+        if changes_function && class == pg_sys::ProcedureRelationId {
+            entry(|| feedback::forget_function(object));
+        } else if access == ObjectAccessType::OAT_DROP && class == pg_sys::DatabaseRelationId {
+            entry(|| feedback::forget_database(object));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What all stages share: the query level, the settings, the budgets, the likely values, and whether the reasoning is kept.
 
 use super::likely::LikelyValues;
+use super::notebook::Notebook;
 use crate::pg::planning::{Clause, Query};
 use crate::pg::server::process;
 use crate::settings::Settings;
@@ -37,6 +38,7 @@ pub struct Shared {
     pub settings: Settings,
     pub budgets: Budgets,
     pub likely: LikelyValues,
+    pub notebook: Option<Notebook>,
     pub tracing: Tracing,
     /// Another extension takes part in the join search, and so may set a join's size.
     pub is_join_search_shared: bool,
@@ -72,6 +74,15 @@ pub struct Trace<Note>(Option<RefCell<Vec<Note>>>);
 impl Context {
     pub fn new(query: Query, shared: &Rc<Shared>) -> Self {
         Self { query, shared: Rc::clone(shared) }
+    }
+
+    /// That of another level.
+    pub fn at(&self, query: Query) -> Self {
+        Self::new(query, &self.shared)
+    }
+
+    pub fn notebook(&self) -> Option<&Notebook> {
+        self.shared.notebook.as_ref()
     }
 
     pub fn settings(&self) -> Settings {
@@ -118,6 +129,7 @@ impl Shared {
             settings: Settings::read(),
             budgets,
             likely: LikelyValues::default(),
+            notebook: Notebook::open(),
             tracing,
             is_join_search_shared: false,
         }

@@ -5,11 +5,13 @@ use super::context::{Context, Shared};
 use super::elements::Elements;
 use super::join::Joins;
 use super::memo::Memo;
+use super::notebook::Notebook;
+use super::recall::Lesson;
 use super::scan::Input;
 use super::scan::Scans;
 use super::walk::Walks;
 use crate::pg::nodes::Expr;
-use crate::pg::planning::{EquivalenceClass, Query, Rel};
+use crate::pg::planning::{EquivalenceClass, Query, Rel, Stage};
 use once_cell::unsync::OnceCell;
 use rowcast_core::effort;
 use std::cell::Cell;
@@ -25,6 +27,8 @@ pub struct Level {
     pub walks: Walks,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
+    /// Of the stages above its joins that feedback may learn of. That of the last stage stands for the whole statement.
+    pub lessons: Memo<Stage, Rc<Lesson>>,
     /// By the first of the calls.
     elements: Memo<Expr, Option<Rc<Elements>>>,
 }
@@ -83,7 +87,7 @@ impl Levels {
     }
 
     /// Call once Postgres has sized `rels`, which are those in the level's FROM. If they are not short as they are, they are tried
-    /// again where `find_values` has found any that their filters take from subqueries.
+    /// again where `find_values` has found any that their filters take from subqueries. A statement that has outgrown any bound gets none.
     pub fn find_bound<'a>(
         &self,
         level: &'a Level,
@@ -91,7 +95,14 @@ impl Levels {
         find_values: impl FnOnce() -> bool,
     ) -> Option<&'a Bound> {
         let find = || Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
-        let bound = find().or_else(|| find_values().then(find)?);
+        let statement = self.notebook().and_then(|notebook| notebook.statement(level.query));
+        let bound = match statement {
+            Some((_, attention)) if attention.has_run_large() => {
+                find_values();
+                None
+            }
+            _ => find().or_else(|| find_values().then(find)?),
+        };
         level.bound.get_or_init(|| bound).as_ref()
     }
 
@@ -115,6 +126,14 @@ impl Levels {
         query.most_result_rows(self.of(query).bound().map(|bound| bound.work.rows).or_else(listed))
     }
 
+    pub fn notebook(&self) -> Option<&Notebook> {
+        self.shared.notebook.as_ref()
+    }
+
+    pub fn all(&self) -> Vec<Rc<Level>> {
+        self.levels.borrow().clone()
+    }
+
     pub fn of(&self, query: Query) -> Rc<Level> {
         // The planner mostly asks about the level that it met last.
         let known = self.levels.borrow().iter().rfind(|level| level.query == query).cloned();
@@ -131,6 +150,7 @@ impl Levels {
             joins: OnceCell::new(),
             walks: Walks::default(),
             result: Cell::new(None),
+            lessons: Memo::default(),
             elements: Memo::default(),
         });
         self.levels.borrow_mut().push(Rc::clone(&level));

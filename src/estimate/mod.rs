@@ -5,6 +5,7 @@
 //! | Stage | Turns | Into |
 //! |---|---|---|
 //! | `likely`, `policy`, `listing` | subqueries without a FROM, row security, and lists in FROM | constants |
+//! | `recall` | relations and clauses | topics, and what earlier executions have shown of those; `scan`, `join` and `derived` ask it last |
 //! | `translate` | clauses | formulas over columns, and those columns' distributions |
 //! | `bound` | a query level's keys | a bound on its work, if that is small; the later stages then read no summary |
 //! | `scan` | a relation's filters | its rows |
@@ -14,6 +15,7 @@
 //! | `subqueries` | the scan of a subquery that gives a value | its likely value, for the level around it; also the levels of a recursion, and the values that outer rows give |
 //! | `generic` | a finished plan and the statistics | whether it serves all values of its parameters |
 //! | `derived` | the scans and joins of a subquery | statistics of its columns, its groups, and those that pass a HAVING |
+//! | `probes` | a finished plan | the nodes whose rows are worth counting |
 //!
 //! All share a `context`, which knows none of them. `level` holds the scans and joins of each query level.
 
@@ -27,7 +29,10 @@ pub mod level;
 pub mod likely;
 pub mod listing;
 pub mod memo;
+pub mod notebook;
 pub mod policy;
+pub mod probes;
+pub mod recall;
 pub mod scan;
 pub mod subqueries;
 pub mod translate;

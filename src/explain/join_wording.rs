@@ -2,7 +2,7 @@
 
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, counted, listed};
-use super::today_wording;
+use super::{feedback_wording, today_wording};
 use crate::estimate::join::ComputedJoin;
 use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
 use crate::pg::planning::{Clause, Query, Rel, RelId};
@@ -27,6 +27,8 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
             let text = format!("The statistics give {share} of all pairs of rows for {equalities}.");
             Step::Statistics.says(text).with(json!({ "selectivity": share.get() }))
         }
+        JoinNote::TaughtParts(factor) => feedback_wording::describe_parts(*factor),
+        JoinNote::Recalled(recalled) => feedback_wording::describe(*recalled),
         JoinNote::KeyFiltersCountOnce([a, b]) => {
             Step::Merge.says(format!("The filters on the key of {} and of {} count once.", a.name(), b.name()))
         }

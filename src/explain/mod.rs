@@ -2,11 +2,15 @@
 //!
 //! All wording is here. It reads what the estimators have noted, and spends no budget, so asking changes no estimate.
 
+#[cfg(feature = "pg18")]
+mod annotation;
 mod bound_wording;
+mod feedback_wording;
 mod formula;
 mod input_wording;
 mod interval;
 mod join_wording;
+mod misestimates;
 mod recorder;
 mod report;
 mod scan_wording;
@@ -16,5 +20,8 @@ mod value_wording;
 mod verdict;
 mod walk_wording;
 
+#[cfg(feature = "pg18")]
+pub use annotation::{Annotation, NOT_ANNOTATED, annotate};
+pub use misestimates::describe_misestimate;
 pub use recorder::Recorder;
 pub use report::report;

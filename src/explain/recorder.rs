@@ -5,7 +5,7 @@
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
-use super::{bound_wording, input_wording, join_wording, scan_wording, value_wording, walk_wording};
+use super::{bound_wording, feedback_wording, input_wording, join_wording, scan_wording, value_wording, walk_wording};
 use crate::apply::Applied;
 use crate::estimate::generic::Dependence;
 use crate::estimate::join::JoinEstimate;
@@ -76,7 +76,10 @@ impl Recorder {
             sentences.extend(
                 level.scans.recounts_of(rel).into_iter().map(|it| input_wording::describe_recount(it, rel.query)),
             );
-            sentences.extend(scan_wording::describe(&estimate, bounded, input.is_some()));
+            let taught = feedback_wording::describe_size(&estimate);
+            sentences.extend(scan_wording::describe(&estimate, bounded, input.is_some() || !taught.is_empty()));
+            let result = sentences.len().saturating_sub(1);
+            sentences.splice(result..result, taught);
             sentences.extend(level.walks.known(rel).iter().map(walk_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
@@ -85,6 +88,7 @@ impl Recorder {
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
             let mut faults = verdict::faults_of_scan(&estimate, input);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
+            let faults = verdict::after_feedback(faults, estimate.lesson.as_deref());
             Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate, bounded), sentences, faults })
         });
         self.record(rel, account);
@@ -123,12 +127,13 @@ impl Recorder {
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
             sentences.extend(level.bound().map(bound_wording::describe_stop));
             let faults = match step.join.parent_members() {
-                _ if estimate.is_some_and(|estimate| estimate.is_imposed) => vec![Fault::not_estimated()],
+                _ if estimate.as_ref().is_some_and(|estimate| estimate.is_imposed) => vec![Fault::not_estimated()],
                 Some(whole) => {
                     self.account(query, &whole).map_or(vec![Fault::not_estimated()], |whole| whole.faults.clone())
                 }
                 None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, step)),
             };
+            let faults = verdict::after_feedback(faults, estimate.as_ref().and_then(|it| it.lesson.as_deref()));
             Rc::new(Account { rows, interval, sentences, faults })
         });
         self.record(step.join, account);

@@ -164,13 +164,11 @@ fn describe_belief(scan: &Scan, group: &Group) -> Sentence {
         Method::Statistics => "The statistics give",
         Method::Uniform => "Taking all values as equally likely gives",
         Method::Logic => "Logic alone gives",
+        Method::Feedback => "Earlier runs give",
         _ => "Postgres's own estimate is",
     };
-    with_belief(
-        Step::Statistics.says(format!("{source} {} for {}.", belief.value, group_to_sql(scan, group))),
-        scan,
-        group,
-    )
+    let step = if group.recalled(scan).is_some() { Step::Feedback } else { Step::Statistics };
+    with_belief(step.says(format!("{source} {} for {}.", belief.value, group_to_sql(scan, group))), scan, group)
 }
 
 fn with_belief(sentence: Sentence, scan: &Scan, group: &Group) -> Sentence {

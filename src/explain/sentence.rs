@@ -27,6 +27,7 @@ pub enum Step {
     Draws,
     Effort,
     Elements,
+    Feedback,
     Floor,
     Generic,
     Groups,

@@ -9,11 +9,13 @@ use super::scan_wording::describe_no_sample;
 use super::sentence::{Sentence, Step};
 use crate::estimate::join::{Joins, ResidualSource, equates_columns, equates_known_columns, knows_distinct};
 use crate::estimate::level::Level;
+use crate::estimate::recall::Lesson;
 use crate::estimate::scan::Input;
 use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
 use crate::estimate::translate::{Basis, Logic, describe};
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, JoinStep, Query, Rel};
+use rowcast_core::feedback::{Recalled, Recollection};
 use rowcast_core::{Interval, RowEstimate, Uncertainty, whole_rows};
 use serde_json::json;
 
@@ -46,6 +48,8 @@ enum Cause {
     WideInterval,
     /// The same, since a short statement gets little.
     WideAndShort,
+    /// Its rows have differed from run to run.
+    Varies,
     /// rowcast has no estimate of its own.
     NotEstimated,
     /// The culprit is a relation below, with faults of its own.
@@ -91,6 +95,11 @@ impl Fault {
                     "The estimate is not accurate because its interval is wide; the statement is too short for that to matter.",
                 ));
             }
+            Cause::Varies => {
+                return Some(Step::Verdict.says(
+                    "The estimate is not accurate because its rows vary from run to run; put what they depend on into the statement.",
+                ));
+            }
             Cause::Input => {
                 return Some(
                     Step::Verdict.says(format!("The estimate is not accurate because that of {culprit} is not.")),
@@ -129,6 +138,17 @@ impl Fault {
         };
         let text = format!("The estimate is not accurate because of {culprit}: {remedy}.");
         Some(Step::Verdict.says(text).with(json!({ "clause": culprit })))
+    }
+}
+
+/// A count of the very same rows settles them, whatever the clauses are, unless it varies.
+pub fn after_feedback(faults: Vec<Fault>, lesson: Option<&Lesson>) -> Vec<Fault> {
+    match lesson.and_then(|lesson| lesson.recalled) {
+        Some(Recalled { source: Recollection::Same { varies: true, .. }, .. }) => {
+            vec![Fault { culprit: String::new(), cause: Cause::Varies }]
+        }
+        Some(recalled) if recalled.rows.uncertainty.is_within(WIDEST_FACTOR) => Vec::new(),
+        _ => faults,
     }
 }
 

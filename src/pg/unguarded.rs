@@ -2,15 +2,20 @@
 //!
 //! An error would jump over Rust's frames. So each either raises none, or is called inside a guard of the caller's own.
 
-use pgrx::pg_sys::{Buffer, Datum, IndexTuple, Oid, Relation, TupleDesc};
-use std::ffi::c_int;
+use pgrx::pg_sys::{Buffer, Datum, IndexTuple, List, Oid, Relation, TupleDesc};
+use std::ffi::{c_int, c_void};
 
 unsafe extern "C-unwind" {
     // These raise no error.
     pub fn nocache_index_getattr(entry: IndexTuple, column: c_int, descriptor: TupleDesc) -> Datum;
     pub fn ReindexIsProcessingIndex(index: Oid) -> bool;
+    pub fn GetUserId() -> Oid;
+    pub fn GetOuterUserId() -> Oid;
+    pub fn GetCurrentTransactionNestLevel() -> c_int;
 
     // These need a guard.
     pub fn ReadBuffer(relation: Relation, block: u32) -> Buffer;
     pub fn LockBuffer(buffer: Buffer, mode: c_int);
+    pub fn palloc(bytes: usize) -> *mut c_void;
+    pub fn lappend(list: *mut List, item: *mut c_void) -> *mut List;
 }

@@ -10,14 +10,16 @@ use crate::workspace;
 
 /// Each names a parent module and its children, lowest first. A child may import those before it.
 const ORDERS: [(&[&str], &[&str]); 2] = [
-    (&[], &["error", "pg", "settings", "summary", "estimate", "apply", "explain", "entry"]),
+    (&[], &["error", "pg", "settings", "summary", "feedback", "estimate", "apply", "explain", "entry"]),
     (
         &["estimate"],
         &[
             "memo",
             "likely",
+            "notebook",
             "context",
             "policy",
+            "recall",
             "listing",
             "translate",
             "bound",
@@ -29,6 +31,7 @@ const ORDERS: [(&[&str], &[&str]); 2] = [
             "subqueries",
             "generic",
             "derived",
+            "probes",
         ],
     ),
 ];

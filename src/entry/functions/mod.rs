@@ -2,6 +2,7 @@
 
 mod exclude;
 mod explain;
+mod feedback;
 mod operator_estimators;
 mod status;
 mod summaries;
@@ -50,6 +51,8 @@ export! {
     rowcast_summaries, pg_finfo_rowcast_summaries: summaries::summaries;
     rowcast_export_summary, pg_finfo_rowcast_export_summary: summaries::export_summary;
     rowcast_import_summary, pg_finfo_rowcast_import_summary: summaries::import_summary;
+    rowcast_misestimates, pg_finfo_rowcast_misestimates: feedback::misestimates;
+    rowcast_reset_feedback, pg_finfo_rowcast_reset_feedback: feedback::reset;
     rowcast_restrictsel, pg_finfo_rowcast_restrictsel: operator_estimators::restriction;
     rowcast_joinsel, pg_finfo_rowcast_joinsel: operator_estimators::join;
 }

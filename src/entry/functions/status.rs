@@ -4,9 +4,9 @@ use crate::error::Error;
 use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::process;
-use crate::settings;
 use crate::summary::edges::Edges;
 use crate::summary::{Store, cached_bytes, is_stale, launcher};
+use crate::{feedback, settings};
 use serde_json::json;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -33,6 +33,7 @@ pub fn status(_: &Arguments) -> Result<Reply, Error> {
         ("summaries", summaries(&edges)),
         ("seen joins", (edges.seen().len().to_string(), None)),
         ("cache bytes", (cached_bytes().to_string(), None)),
+        ("feedback", feedback()),
     ];
     let line = |(item, (status, advice)): (&str, Finding)| json!({ "item": item, "status": status, "advice": advice });
     Ok(Reply::Json(lines.into_iter().map(line).collect()))
@@ -74,6 +75,20 @@ fn worker() -> Finding {
     } else {
         ("running".into(), None)
     }
+}
+
+fn feedback() -> Finding {
+    let Some(memory) = feedback::memory() else {
+        let advice = format!(
+            "Nothing is learned from executed statements. Run this and restart the server: ALTER SYSTEM SET {};",
+            with_rowcast(c"shared_preload_libraries")
+        );
+        return ("off, as rowcast is not preloaded".into(), Some(advice));
+    };
+    if !settings::wants_feedback() {
+        return ("off".into(), None);
+    }
+    (format!("on, {} facts", memory.fact_count(feedback::database())), None)
 }
 
 fn summaries(edges: &Edges) -> Finding {

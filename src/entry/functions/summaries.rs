@@ -1,6 +1,7 @@
 //! The functions that build, list, drop and copy summaries.
 
 use crate::error::Error;
+use crate::feedback;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, StoredPart, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
@@ -34,12 +35,21 @@ pub fn forget(arguments: &Arguments) -> Result<Reply, Error> {
         store.prepare_to_write()?;
     }
     match table {
-        Some(table) => Ok(Reply::Count(summary::discard_family(table.oid()))),
+        Some(table) => {
+            table.partition_tree().into_iter().for_each(feedback::forget_table);
+            Ok(Reply::Count(summary::discard_family(table.oid())))
+        }
         None => {
+            if process::is_superuser() {
+                _ = feedback::reset()
+            } else {
+                feedback::forget_own()
+            }
             // Removing a partition's summary removes its parents' too, so all are counted as they were at the start.
             let stored = store.tables();
             Ok(for_each_permitted(stored, |table| {
                 summary::discard(table.oid());
+                feedback::forget_table(table.oid());
                 true
             }))
         }

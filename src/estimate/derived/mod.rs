@@ -13,6 +13,7 @@ mod groups;
 mod ranks;
 mod sampled;
 mod simulation;
+mod taught;
 
 pub use groups::GroupingSize;
 

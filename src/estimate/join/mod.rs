@@ -14,6 +14,7 @@
 //! | `star` | Tables that hang from one hub are sized by one pass over its sample. |
 //! | `residual`, `across` | Join clauses that are no equalities then remove their share. |
 //! | `special`, `unkeyed`, `padding`, `dependence`, `calendar` | Outer, semi and anti joins multiply their preserved side instead. |
+//! | `taught` | The same join, or a part of it, has run before. |
 
 mod across;
 mod calendar;
@@ -37,6 +38,7 @@ mod special;
 mod star;
 mod step;
 mod survivors;
+mod taught;
 mod unkeyed;
 
 pub use computed::ComputedJoin;
@@ -85,6 +87,8 @@ pub struct Joins {
     padded_shares: Memo<RelId, Selectivity>,
     /// The joins whose size another extension has set.
     imposed: RefCell<Vec<RelSet>>,
+    /// Those that feedback has corrected, each with its factor.
+    gains: RefCell<Vec<(RelSet, f64)>>,
 }
 
 impl Joins {
@@ -140,11 +144,17 @@ impl Joins {
             shares_per_row: Memo::default(),
             padded_shares: Memo::default(),
             imposed: RefCell::default(),
+            gains: RefCell::default(),
         })
     }
 
     pub fn graph(&self) -> &JoinGraph {
         &self.inner.graph
+    }
+
+    /// `None` unless the planner has formed this join.
+    pub fn known_estimate(&self, members: &RelSet) -> Option<Rc<JoinEstimate>> {
+        self.estimates.get(members)
     }
 
     /// The position of the class that the planner made this clause from.

@@ -5,6 +5,7 @@ use super::Residual;
 use crate::estimate::scan::Provenance;
 use crate::pg::planning::{Clause, Index, Rel};
 use rowcast_core::Selectivity;
+use rowcast_core::feedback::Recalled;
 use rowcast_core::join::{Followed, Matching, SampledJoin};
 use std::rc::Rc;
 
@@ -69,6 +70,9 @@ pub enum JoinNote {
     },
     /// The outer, semi and anti joins of a table go together with its other joins, by this factor.
     Dependence(f64),
+    /// Joins within it have had this many times their estimates.
+    TaughtParts(f64),
+    Recalled(Recalled),
     StockFormula,
     /// A join of partitions gets its share of the whole join.
     Partition,

@@ -14,6 +14,7 @@ use super::listed::match_list;
 use super::residual::overlap_of_key_filters;
 use super::{JoinNote, Joins};
 use crate::estimate::context::Trace;
+use crate::estimate::recall::Lesson;
 use crate::pg::planning::{Clause, JoinClauses, JoinKind, JoinStep, Rel, RelId, RelSet};
 use rowcast_core::join::{JoinEvidence, SampledJoin, floor_of_guesses};
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
@@ -30,6 +31,8 @@ pub struct JoinEstimate {
     pub is_imposed: bool,
     /// The key of an outer, semi or anti join, which a link would help with.
     pub special_key: Option<KeyColumns>,
+    /// Set if feedback may learn of its rows.
+    pub lesson: Option<Rc<Lesson>>,
     /// `None` if the join cannot be seen as a core times a factor, as a full join cannot.
     pub(super) shape: Option<Shape>,
     pub(super) rel_count: usize,
@@ -65,7 +68,15 @@ impl Shape {
 
 impl JoinEstimate {
     pub(super) fn new(step: JoinStep, rows: RowEstimate, trace: Trace<JoinNote>) -> Self {
-        Self { rows, trace, is_imposed: false, special_key: None, shape: None, rel_count: step.join.members().len() }
+        Self {
+            rows,
+            trace,
+            is_imposed: false,
+            special_key: None,
+            lesson: None,
+            shape: None,
+            rel_count: step.join.members().len(),
+        }
     }
 
     /// The clauses besides equalities whose selectivities went into it.
@@ -106,8 +117,8 @@ impl Joins {
         self.estimates.get_or_make(members, || {
             Rc::new(match step.join.parent_members() {
                 Some(whole) => self.share_of_whole(step, &whole),
-                None if step.kind == JoinKind::Inner => self.inner_step(step),
-                None => self.special_step(step),
+                None if step.kind == JoinKind::Inner => self.with_lesson(step, self.inner_step(step)),
+                None => self.with_lesson(step, self.special_step(step)),
             })
         })
     }

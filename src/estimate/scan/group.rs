@@ -15,6 +15,7 @@ use crate::estimate::translate::Basis;
 use crate::pg::planning::Index;
 use crate::settings::Contradiction;
 use once_cell::unsync::OnceCell;
+use rowcast_core::feedback::Recalled;
 use rowcast_core::logic::{CellSet, Distribution, Formula, Variable, probability, settle_unknowns};
 use rowcast_core::scan::Tally;
 use rowcast_core::{Estimate, Selectivity, Uncertainty};
@@ -33,6 +34,8 @@ pub struct Group {
     pub(super) matches: Option<Matches>,
     /// By the statistics. `None` inside if the formula is too large to work out.
     belief: OnceCell<Option<Estimate>>,
+    /// `None` inside unless that is a guess, and earlier executions know better.
+    taught: OnceCell<Option<Box<(Estimate, Recalled)>>>,
     /// Of the group by itself, with full effort. `None` inside if the sample cannot judge it.
     pub(super) full_count: OnceCell<Option<SampleCount>>,
     /// The same from just a glance.
@@ -63,6 +66,7 @@ impl Group {
             pattern,
             matches: None,
             belief: OnceCell::new(),
+            taught: OnceCell::new(),
             full_count: OnceCell::new(),
             rough_count: OnceCell::new(),
         };
@@ -75,8 +79,16 @@ impl Group {
         groups.flat_map(|group| group.clauses.iter().copied()).collect()
     }
 
-    /// What the statistics alone say. It is the prior for the sample's hits.
+    /// What the statistics say, or earlier executions in the place of a guess. It is the prior for the sample's hits.
     pub fn belief(&self, scan: &Scan) -> Estimate {
+        self.taught(scan).map_or_else(|| self.untaught_belief(scan), |taught| taught.0)
+    }
+
+    pub fn recalled(&self, scan: &Scan) -> Option<Recalled> {
+        self.taught(scan).map(|taught| taught.1)
+    }
+
+    pub(super) fn untaught_belief(&self, scan: &Scan) -> Estimate {
         self.worked_out(scan).unwrap_or_else(|| Estimate::guess(self.stock_share(scan)))
     }
 
@@ -117,6 +129,11 @@ impl Group {
     pub fn distinct_clauses(&self, scan: &Scan) -> Vec<usize> {
         let mut seen = FxHashSet::default();
         self.clauses.iter().copied().filter(|&clause| seen.insert(&scan.logic.formulas[clause])).collect()
+    }
+
+    fn taught(&self, scan: &Scan) -> Option<&(Estimate, Recalled)> {
+        let recall = || scan.recall_filter(self, Some(self.untaught_belief(scan)).filter(|belief| belief.is_guess())?);
+        self.taught.get_or_init(|| recall().map(Box::new)).as_deref()
     }
 
     fn worked_out(&self, scan: &Scan) -> Option<Estimate> {

@@ -12,6 +12,7 @@
 //! | `key_ranges`, `dive` | An index on `city` counts how many such rows there are today. |
 //! | `today` | The table has been written to. Some of the 300 hits are gone, and a sample of the new rows adds its own. |
 //! | `draws`, `row_filter` | Had the hits been few, rows would be drawn from that index, and tested for `state`. |
+//! | `taught` | The same scan has run before, and the executor has counted its rows. |
 //! | `candidates` | A join may ask for some of the rows that pass today. |
 //!
 //! In a short statement, `bounded` and `draws` take the place of all steps after the first. Under row security, `visibility`
@@ -39,6 +40,7 @@ mod row_filter;
 mod sample;
 mod size;
 mod strata;
+mod taught;
 mod today;
 mod values;
 mod visibility;

@@ -6,6 +6,7 @@ use crate::estimate::context::{Context, Trace};
 use crate::estimate::listing::Listing;
 use crate::estimate::memo::Memo;
 use crate::estimate::policy::Policy;
+use crate::estimate::recall::Lesson;
 use crate::pg::access::TableSize;
 use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
@@ -44,6 +45,10 @@ pub struct RelSize {
     pub sizing: Sizing,
     /// The factor by which the parent's sample has corrected it.
     pub parent_correction: Option<(Rel, f64)>,
+    /// Set for a relation in FROM whose rows feedback may learn of.
+    pub lesson: Option<Rc<Lesson>>,
+    /// The factor by which feedback has corrected its parent, and it too.
+    pub gain_of_parent: Option<f64>,
 }
 
 /// How a relation's size was found.
@@ -105,7 +110,10 @@ impl Scans {
     /// Estimates a relation in FROM. Returns its size, after those of all its partitions or branches.
     pub fn estimate(&self, rel: Rel, bound: Option<&Bound>) -> Vec<Rc<RelSize>> {
         let mut sizes = Vec::new();
-        let own = self.size_with_children(rel, bound, &mut sizes);
+        let mut own = self.size_with_children(rel, bound, &mut sizes);
+        if bound.is_none() {
+            self.take_lesson(&mut own, &mut sizes);
+        }
         sizes.push(own);
         let sizes: Vec<_> = sizes.into_iter().map(Rc::new).collect();
         sizes.iter().for_each(|size| self.sizes.set(size.rel.id(), Rc::clone(size)));
@@ -225,7 +233,15 @@ impl Scans {
         } else {
             self.size_with_all_evidence(rel)
         };
-        RelSize { rel, stock_rows: rel.rows(), rows, sizing, parent_correction: None }
+        RelSize {
+            rel,
+            stock_rows: rel.rows(),
+            rows,
+            sizing,
+            parent_correction: None,
+            lesson: None,
+            gain_of_parent: None,
+        }
     }
 
     fn size_within_bound(&self, scan: &BoundedScan) -> (RowEstimate, Sizing) {

@@ -155,6 +155,27 @@ pub fn table_name(oid: Oid) -> String {
     unsafe { text::from_c(pg_sys::get_rel_name(oid)) }
 }
 
+/// With its schema, unless the search path finds it. `None` if it does not exist.
+pub fn table_name_to_show(oid: Oid) -> Option<String> {
+    // SAFETY: catalog look-ups. The output function gives a number for what has just been dropped.
+    unsafe { (pg_sys::get_rel_relkind(oid) != 0).then(|| shown_by(pg_sys::regclassout, oid)) }
+}
+
+/// The same for a function, without its arguments.
+pub fn function_name_to_show(oid: Oid) -> Option<String> {
+    // SAFETY: as above.
+    unsafe { (!pg_sys::get_func_name(oid).is_null()).then(|| shown_by(pg_sys::regprocout, oid)) }
+}
+
+unsafe fn shown_by(output: unsafe fn(pg_sys::FunctionCallInfo) -> pg_sys::Datum, oid: Oid) -> String {
+    unsafe {
+        text::from_c(
+            pgrx::direct_function_call_as_datum(output, &[Some(oid.into())])
+                .map_or(std::ptr::null(), |name| name.cast_mut_ptr()),
+        )
+    }
+}
+
 /// A table, and after it all its partitions or inheritance children, but for those that are being detached.
 ///
 /// Postgres's own `find_all_inheritors` either locks each of them, or fails when one is dropped under it.
@@ -273,6 +294,11 @@ pub fn last_analyzed(table: Oid) -> Option<i64> {
 pub fn statistics_target(table: Oid, column: ColumnNumber) -> usize {
     // SAFETY: reads a setting.
     own_statistics_target(table, column).unwrap_or(unsafe { pg_sys::default_statistics_target } as usize)
+}
+
+/// Whether `SET STATISTICS 0` keeps ANALYZE from it.
+pub fn forbids_statistics(table: Oid, column: ColumnNumber) -> bool {
+    own_statistics_target(table, column) == Some(0)
 }
 
 fn own_statistics_target(table: Oid, column: ColumnNumber) -> Option<usize> {

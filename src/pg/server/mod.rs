@@ -1,12 +1,16 @@
 //! How rowcast behaves inside the server: errors, memory, processes, and the statements that it runs.
 
 mod allocator;
+pub mod execution;
 pub mod function;
 pub mod guard;
 pub mod message;
+pub mod plan_marks;
+pub mod plan_steps;
 pub mod plan_tree;
 pub mod process;
 pub mod progress;
+pub mod shared_memory;
 pub mod shield;
 pub mod statement;
 pub mod whole_error;

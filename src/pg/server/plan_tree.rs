@@ -1,14 +1,16 @@
 //! The scans and joins of a finished plan.
 
+use super::execution::states_below;
 use crate::pg::list::{items, members};
 use crate::pg::nodes::text;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 use rustc_hash::FxHashMap;
-use std::ffi::c_void;
 
-pub struct Plan(pub(super) *mut pg_sys::PlannedStmt);
+pub struct Plan(pub(in crate::pg) *mut pg_sys::PlannedStmt);
 
 pub struct PlanNode {
+    #[cfg(feature = "pg18")]
+    pub id: i32,
     pub is_join: bool,
     /// Those that it scans or joins.
     pub relations: Vec<PlanRelation>,
@@ -35,10 +37,6 @@ impl Counts {
     /// # Safety
     /// `top` has run with instrumentation, and has not ended.
     pub(super) unsafe fn collect(top: *mut PlanState) -> Self {
-        unsafe extern "C-unwind" fn push(state: *mut PlanState, pending: *mut c_void) -> bool {
-            unsafe { (*pending.cast::<Vec<*mut PlanState>>()).push(state) };
-            false
-        }
         let (mut counts, mut pending) = (Self::default(), vec![top]);
         while let Some(state) = pending.pop() {
             unsafe {
@@ -46,7 +44,7 @@ impl Counts {
                     pg_sys::InstrEndLoop(instrument);
                     counts.0.insert((*(*state).plan).plan_node_id, (instrument.ntuples, instrument.nloops));
                 }
-                pg_sys::planstate_tree_walker(state, Some(push), (&raw mut pending).cast());
+                pending.extend(states_below(state));
             }
         }
         counts
@@ -67,6 +65,12 @@ struct Surroundings {
 }
 
 impl Plan {
+    /// # Safety
+    /// `plan` is finished, and outlives the result.
+    pub unsafe fn from_raw(plan: *mut pg_sys::PlannedStmt) -> Self {
+        Self(plan)
+    }
+
     /// Inputs come before the joins that they feed, and subplans before the main plan.
     pub fn nodes(&self, counts: &Counts) -> Vec<PlanNode> {
         let mut nodes = Vec::new();
@@ -93,17 +97,9 @@ impl Plan {
         unsafe {
             pg_sys::check_stack_depth();
             let pointer = std::ptr::from_ref(node);
-            let children = match node.type_ {
-                T_Append => items((*pointer.cast::<pg_sys::Append>()).appendplans).collect(),
-                T_MergeAppend => items((*pointer.cast::<pg_sys::MergeAppend>()).mergeplans).collect(),
-                T_CustomScan => items((*pointer.cast::<pg_sys::CustomScan>()).custom_plans).collect(),
-                T_SubqueryScan => vec![(*pointer.cast::<pg_sys::SubqueryScan>()).subplan],
-                T_BitmapHeapScan | T_ForeignScan => Vec::new(),
-                _ => vec![node.lefttree, node.righttree],
-            };
             let is_join = matches!(node.type_, T_NestLoop | T_HashJoin | T_MergeJoin);
             let mut relations = Vec::new();
-            for child in children.into_iter().filter_map(|child: *mut pg_sys::Plan| child.as_ref()) {
+            for child in inputs_of(node) {
                 let mut inner = around.clone();
                 if matches!(node.type_, T_Gather | T_GatherMerge) {
                     inner.enclosing_gather_loops = counts.of(node).map(|counts| counts.1);
@@ -120,9 +116,45 @@ impl Plan {
                 relations.extend(self.visit(child, &inner, counts, nodes));
             }
 
-            let scanned = match node.type_ {
-                T_ForeignScan => members((*pointer.cast::<pg_sys::ForeignScan>()).fs_relids),
-                T_SeqScan
+            let scanned: Vec<_> = match node.type_ {
+                T_ForeignScan => {
+                    let positions = members((*pointer.cast::<pg_sys::ForeignScan>()).fs_relids);
+                    positions.into_iter().filter_map(|position| self.entry(position)).collect()
+                }
+                _ => self.scanned_relation(node).into_iter().collect(),
+            };
+            let describe = |entry: &pg_sys::RangeTblEntry| PlanRelation {
+                identity: entry.eref as usize,
+                alias: text::from_c((*entry.eref).aliasname),
+            };
+            let scanned: Vec<_> = scanned.into_iter().map(describe).collect();
+            let is_scan = !scanned.is_empty();
+            if is_scan {
+                relations = scanned;
+            }
+            if is_scan || is_join {
+                let is_parameterized =
+                    members(node.extParam).iter().any(|parameter| around.loop_parameters.contains(parameter));
+                nodes.push(PlanNode {
+                    #[cfg(feature = "pg18")]
+                    id: node.plan_node_id,
+                    is_join: is_join || relations.len() > 1,
+                    relations: relations.clone(),
+                    planned_rows: node.plan_rows,
+                    is_parameterized,
+                    actual_rows: counts.of(node).map(|(rows, loops)| rows / around.gather_loops.unwrap_or(loops)),
+                });
+            }
+            relations
+        }
+    }
+
+    /// `None` unless the node scans one relation.
+    pub(super) unsafe fn scanned_relation(&self, node: &pg_sys::Plan) -> Option<&pg_sys::RangeTblEntry> {
+        use NodeTag::*;
+        let is_scan = matches!(
+            node.type_,
+            T_SeqScan
                 | T_SampleScan
                 | T_IndexScan
                 | T_IndexOnlyScan
@@ -136,34 +168,32 @@ impl Plan {
                 | T_CteScan
                 | T_NamedTuplestoreScan
                 | T_WorkTableScan
-                | T_CustomScan => vec![(*pointer.cast::<pg_sys::Scan>()).scanrelid],
-                _ => Vec::new(),
-            };
-            let scanned: Vec<_> = scanned.into_iter().filter_map(|position| self.relation(position)).collect();
-            let is_scan = !scanned.is_empty();
-            if is_scan {
-                relations = scanned;
-            }
-            if is_scan || is_join {
-                let is_parameterized =
-                    members(node.extParam).iter().any(|parameter| around.loop_parameters.contains(parameter));
-                nodes.push(PlanNode {
-                    is_join: is_join || relations.len() > 1,
-                    relations: relations.clone(),
-                    planned_rows: node.plan_rows,
-                    is_parameterized,
-                    actual_rows: counts.of(node).map(|(rows, loops)| rows / around.gather_loops.unwrap_or(loops)),
-                });
-            }
-            relations
-        }
+                | T_ForeignScan
+                | T_CustomScan
+        );
+        is_scan.then(|| unsafe { self.entry((*std::ptr::from_ref(node).cast::<pg_sys::Scan>()).scanrelid) })?
     }
 
-    unsafe fn relation(&self, position: u32) -> Option<PlanRelation> {
-        unsafe {
-            let entry = &*items::<pg_sys::RangeTblEntry>((*self.0).rtable).nth((position as usize).checked_sub(1)?)?;
-            (entry.rtekind != pg_sys::RTEKind::RTE_JOIN)
-                .then(|| PlanRelation { identity: entry.eref as usize, alias: text::from_c((*entry.eref).aliasname) })
-        }
+    unsafe fn entry(&self, position: u32) -> Option<&pg_sys::RangeTblEntry> {
+        let entry =
+            unsafe { &*items::<pg_sys::RangeTblEntry>((*self.0).rtable).nth((position as usize).checked_sub(1)?)? };
+        (entry.rtekind != pg_sys::RTEKind::RTE_JOIN).then_some(entry)
+    }
+}
+
+/// The nodes whose rows make up its own.
+pub(super) unsafe fn inputs_of(node: &pg_sys::Plan) -> Vec<&pg_sys::Plan> {
+    use NodeTag::*;
+    let pointer = std::ptr::from_ref(node);
+    unsafe {
+        let inputs: Vec<*mut pg_sys::Plan> = match node.type_ {
+            T_Append => items((*pointer.cast::<pg_sys::Append>()).appendplans).collect(),
+            T_MergeAppend => items((*pointer.cast::<pg_sys::MergeAppend>()).mergeplans).collect(),
+            T_CustomScan => items((*pointer.cast::<pg_sys::CustomScan>()).custom_plans).collect(),
+            T_SubqueryScan => vec![(*pointer.cast::<pg_sys::SubqueryScan>()).subplan],
+            T_BitmapHeapScan | T_ForeignScan => Vec::new(),
+            _ => vec![node.lefttree, node.righttree],
+        };
+        inputs.into_iter().filter_map(|input| input.as_ref()).collect()
     }
 }

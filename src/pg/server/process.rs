@@ -1,7 +1,7 @@
 //! The state of this backend and its server.
 
-use crate::pg::Oid;
 use crate::pg::nodes::text;
+use crate::pg::{Oid, unguarded};
 use pgrx::pg_sys;
 use std::ffi::CStr;
 
@@ -40,6 +40,16 @@ pub fn is_superuser() -> bool {
     unsafe { pg_sys::superuser() }
 }
 
+/// The role whose privileges apply now, and that of the connection, which differ inside a `SECURITY DEFINER` function.
+#[inline]
+pub fn roles() -> [Oid; 2] {
+    unsafe { [unguarded::GetUserId(), unguarded::GetOuterUserId()] }
+}
+
+pub fn may_read_all_statistics() -> bool {
+    unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
+}
+
 pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }
@@ -63,7 +73,7 @@ pub fn shared_buffers() -> u32 {
 
 /// 1 in a transaction, and one more in each subtransaction.
 pub fn transaction_depth() -> i32 {
-    unsafe { pg_sys::GetCurrentTransactionNestLevel() }
+    unsafe { unguarded::GetCurrentTransactionNestLevel() }
 }
 
 /// Microseconds since 2000.
@@ -102,7 +112,7 @@ pub fn database() -> Oid {
 
 /// The buffers that this backend has asked for so far, as `EXPLAIN (BUFFERS)` counts them.
 pub fn buffers_used() -> usize {
-    let usage = unsafe { pg_sys::pgBufferUsage };
+    let usage = unsafe { &*std::ptr::addr_of!(pg_sys::pgBufferUsage) };
     (usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read) as usize
 }
 

@@ -1,7 +1,9 @@
-//! Keeps the plan cache from reusing a plan. `plan_cache_mode` overrules both ways.
+//! Keeps the plan cache from reusing a plan, and marks plans for the executor's hooks.
 
-use crate::pg::list::make_node;
-use pgrx::pg_sys::{self, PlannedStmt, SysCacheIdentifier::PROCOID};
+use crate::pg::server::plan_marks::Mark;
+use crate::pg::unguarded;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, PlanInvalItem, PlannedStmt, SysCacheIdentifier::PROCOID};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Postgres keeps a generic plan if it costs less than the plans for given values did on average. This is more than any of
@@ -12,6 +14,8 @@ const EXPIRY_HASH: u32 = u32::from_be_bytes(*b"rowc");
 
 static HAS_EXPIRING_PLANS: AtomicBool = AtomicBool::new(false);
 
+/// `plan_cache_mode` overrules this, and [`make_expiring`] too.
+///
 /// # Safety
 /// The planner has just returned `plan`.
 pub unsafe fn prefer_custom_plans(plan: *mut PlannedStmt) {
@@ -29,11 +33,7 @@ pub unsafe fn prefer_custom_plans(plan: *mut PlannedStmt) {
 /// The planner has just returned `plan`, in the current memory context.
 pub unsafe fn make_expiring(plan: *mut PlannedStmt) {
     if !has_mode(pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN) {
-        let item = make_node::<pg_sys::PlanInvalItem>(pg_sys::NodeTag::T_PlanInvalItem);
-        unsafe {
-            ((*item).cacheId, (*item).hashValue) = (PROCOID as i32, EXPIRY_HASH);
-            (*plan).invalItems = pg_sys::lappend((*plan).invalItems, item.cast());
-        }
+        unsafe { depend_on(plan, PROCOID as i32, EXPIRY_HASH) };
         HAS_EXPIRING_PLANS.store(true, Ordering::Relaxed);
     }
 }
@@ -44,6 +44,46 @@ pub fn expire_plans() {
     if HAS_EXPIRING_PLANS.swap(false, Ordering::Relaxed) {
         // SAFETY: the callbacks only mark what is cached as invalid, which they may be asked to do at any time.
         unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as i32, EXPIRY_HASH) };
+    }
+}
+
+/// Lets [`expire_statement`] have the plan made again, in the same way.
+///
+/// # Safety
+/// As for [`make_expiring`].
+pub unsafe fn make_revocable(plan: *mut PlannedStmt, statement: u32) {
+    unsafe { depend_on(plan, PROCOID as i32, statement) };
+}
+
+/// It reaches this connection's plans alone. Each other connection finds out for itself.
+pub fn expire_statement(statement: u32) {
+    // SAFETY: as in `expire_plans`.
+    unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as i32, statement) };
+}
+
+/// # Safety
+/// As for [`make_expiring`].
+pub unsafe fn set_mark(plan: *mut PlannedStmt, mark: Mark, number: u32) {
+    unsafe { depend_on(plan, mark as i32, number) };
+}
+
+/// Has the plan made again for any other role.
+///
+/// # Safety
+/// As for [`make_expiring`].
+pub unsafe fn tie_to_role(plan: *mut PlannedStmt) {
+    unsafe { (*plan).dependsOnRole = true };
+}
+
+#[inline(never)]
+unsafe fn depend_on(plan: *mut PlannedStmt, cache: i32, hash: u32) {
+    // SAFETY: one guard serves both calls, and nothing in it needs dropping.
+    unsafe {
+        pg_guard_ffi_boundary(|| {
+            let item = unguarded::palloc(size_of::<PlanInvalItem>()).cast::<PlanInvalItem>();
+            item.write(PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
+            (*plan).invalItems = unguarded::lappend((*plan).invalItems, item.cast());
+        });
     }
 }
 

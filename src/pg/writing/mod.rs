@@ -8,7 +8,9 @@ mod index_paths;
 mod paths;
 mod rows;
 
-pub use cached_plan::{expire_plans, make_expiring, prefer_custom_plans};
+pub use cached_plan::{
+    expire_plans, expire_statement, make_expiring, make_revocable, prefer_custom_plans, set_mark, tie_to_role,
+};
 pub use clauses::{
     ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity, set_matched_share, waive_startup_cost,
     with_cost,

@@ -1,0 +1,207 @@
+//! Turns the row counts of one execution into facts.
+//!
+//! A node inherits the errors of its inputs, which get facts of their own. So only the rest of its error is its own, as in
+//! DB2's LEO (Stillger et al., VLDB 2001).
+//!
+//! ```text
+//! a scan had 100 times its estimate, and the join above it 300 times       the join's own factor is 3
+//! ```
+
+use super::attention::Effort;
+use super::fact::Fact;
+use super::memory::{Memory, Owner, worth_at};
+use super::misestimate::{NodeKind, Objects};
+use super::recall::{Question, change_since};
+use super::topic::Topic;
+use crate::RowEstimate;
+use std::f64::consts::LN_2;
+
+/// Fewer rows change no plan.
+const LEAST_ROWS: f64 = 10.0;
+
+/// A plan node whose rows are those of a topic.
+#[derive(Clone, Debug)]
+pub struct Probe {
+    pub question: Question,
+    /// What the plan was built on.
+    pub planned: RowEstimate,
+    /// Feedback has had a say in that.
+    pub is_taught: bool,
+    /// A filter that was a mere guess among better-known ones, and so is taken to be at fault.
+    pub suspect: Option<Topic>,
+    pub kind: NodeKind,
+    pub objects: Objects,
+    /// The positions of the nearest probes below it, which come earlier.
+    pub inputs: Vec<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Count {
+    /// Of all loops and workers together.
+    pub rows: f64,
+    pub loops: f64,
+    /// Otherwise it may have been stopped early, and the rows are a lower bound.
+    pub is_complete: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Execution {
+    pub owner: Owner,
+    /// The same for all statements that differ only in their constants.
+    pub statement: u32,
+    /// Postgres's own, or 0.
+    pub query_id: u64,
+    pub effort: Effort,
+    pub minute: u64,
+    /// The plan has not been started before, so the values that planning has seen are those that it ran with.
+    pub is_first: bool,
+}
+
+/// One probe's count, set against its estimate.
+#[derive(Clone, Copy)]
+pub(super) struct Finding<'a> {
+    pub probe: &'a Probe,
+    pub count: Count,
+    /// The logarithm of the count over the plan's estimate.
+    pub error: f64,
+    /// The part of that which its inputs do not explain.
+    pub own_error: f64,
+    /// The part that comes from the relations at the leaves of its join.
+    leaf_error: f64,
+}
+
+impl Count {
+    /// For each loop. Finding no row counts as finding one, which is all the same to a plan.
+    pub(super) fn mean(self) -> f64 {
+        self.rows.max(1.0) / self.loops
+    }
+
+    /// The logarithm of the factor by which it disproves an estimate.
+    pub(super) fn error_of(self, estimate: f64) -> f64 {
+        let error = (self.mean() / estimate.max(1.0 / self.loops)).ln();
+        if self.is_complete { error } else { error.max(0.0) }
+    }
+}
+
+impl Probe {
+    /// Whether counting its rows could teach something, or check what has been taught.
+    pub fn is_doubtful(&self) -> bool {
+        const WIDEST_FACTOR: f64 = 2.0;
+        self.is_taught || !self.planned.uncertainty.is_within(WIDEST_FACTOR)
+    }
+}
+
+impl Finding<'_> {
+    /// Whether it is far enough off, on enough rows, to change a plan.
+    fn is_surprise(&self) -> bool {
+        self.error.abs() > LN_2 && self.stake() >= LEAST_ROWS
+    }
+
+    /// The rows that it had or was expected to have, whichever are more.
+    pub fn stake(&self) -> f64 {
+        self.count.rows.max(self.probe.planned.value * self.count.loops)
+    }
+}
+
+impl Memory<'_> {
+    /// `counts` has one for each probe that ran. Says whether a new plan would rest on other estimates, and this one is disproved.
+    pub fn learn(&self, execution: &Execution, probes: &[Probe], counts: &[Option<Count>]) -> bool {
+        let (mut is_surprising, mut is_disproved) = (false, false);
+        for finding in findings(probes, counts).into_iter().flatten() {
+            let Probe { question, planned, .. } = finding.probe;
+            let has_same_values = execution.is_first || !question.topic.is_momentary;
+            if has_same_values && question.topic.obstacle.is_none() {
+                self.learn_from(execution, &finding);
+            }
+            let next =
+                finding.is_surprise().then(|| self.recall(execution.owner, question, || execution.minute)).flatten();
+            let would_change = next.is_some_and(|next| (next.rows.value / planned.value).ln().abs() > LN_2);
+            // A plan for today's values costs little beside a run that is not quick, and its count would teach.
+            let has_aged = !has_same_values && finding.is_surprise() && !execution.effort.is_quick();
+            is_disproved |= would_change || has_aged;
+            is_surprising |= finding.is_surprise();
+            self.note_estimate(execution, &finding, next);
+        }
+        self.note_counted_run(execution, probes, is_surprising);
+        is_disproved
+    }
+
+    fn learn_from(&self, execution: &Execution, finding: &Finding) {
+        let (question, count) = (&finding.probe.question, finding.count);
+        let is_off = finding.error.abs() > LN_2;
+        let is_doubtful = is_off || finding.probe.is_taught || !question.prior.uncertainty.is_precise();
+        if !count.is_complete && !is_off || !self.learn_count(execution, finding, is_doubtful) || !is_doubtful {
+            return;
+        }
+        let factor = count.error_of(question.own_rows * finding.leaf_error.exp());
+        self.learn_factor(execution, question, factor);
+        // With next to no rows, any of the filters may be the one that has removed them.
+        if let Some(suspect) = finding.probe.suspect.filter(|_| count.rows >= LEAST_ROWS) {
+            self.learn_factor(execution, &Question::new(suspect, question.prior), factor);
+        }
+        if let Some(ranges) = question.ranges.filter(|ranges| count.is_complete && !ranges.has_other_filters) {
+            self.histograms.update(execution.owner.key(ranges.columns.key.exact), |known| {
+                let mut histogram = known.unwrap_or_default();
+                let change = change_since(histogram.wear, &ranges.columns);
+                histogram.learn(ranges.region, count.mean() / ranges.rows, 1.0 / ranges.rows, change);
+                histogram.wear = ranges.columns.wear as f32;
+                Some((histogram, execution.owner.label(&ranges.columns, worth_at(execution.minute, known.is_some()))))
+            });
+        }
+    }
+
+    /// Says whether it is news: these constants have not been seen, or had other rows then. A fact is made only if `is_wanted`.
+    fn learn_count(&self, execution: &Execution, finding: &Finding, is_wanted: bool) -> bool {
+        /// After a change of this part of a table, one count is enough to replace the older ones.
+        const LARGE_CHANGE: f64 = 0.25;
+        let (question, is_complete) = (&finding.probe.question, finding.count.is_complete);
+        let value = (finding.count.mean() / question.scale()).ln() as f32;
+        let mut is_news = false;
+        self.facts.update(execution.owner.key(question.topic.key.exact), |known| {
+            is_news = known.is_none_or(|fact| fact.is_surprised_by(value));
+            let mut fact = match known {
+                Some(fact) if is_complete => {
+                    fact.with_repeated(value, change_since(fact.wear, &question.topic) > LARGE_CHANGE)
+                }
+                Some(fact) => fact.with_lower_bound(value)?,
+                None if !is_wanted => return None,
+                None if is_complete => Fact::new(value),
+                None => Fact::at_least(value),
+            };
+            fact.wear = question.topic.wear as f32;
+            fact.own_estimate = (question.own_rows.ln() + finding.leaf_error) as f32;
+            Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
+        });
+        is_news
+    }
+
+    fn learn_factor(&self, execution: &Execution, question: &Question, factor: f64) {
+        self.facts.update(execution.owner.key(question.shape_key()), |known| {
+            let mut fact = known.map_or(Fact::new(factor as f32), |fact| fact.with(factor as f32));
+            fact.wear = question.topic.wear as f32;
+            Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
+        });
+    }
+}
+
+fn findings<'a>(probes: &'a [Probe], counts: &[Option<Count>]) -> Vec<Option<Finding<'a>>> {
+    let mut findings: Vec<Option<Finding>> = Vec::with_capacity(probes.len());
+    for (probe, count) in probes.iter().zip(counts) {
+        let inputs = || probe.inputs.iter().filter_map(|&input| findings[input]);
+        let finding = count.map(|count| {
+            let error = count.error_of(probe.planned.value);
+            // Not every input multiplies a node's rows, so an input's error may explain the node's, but never add to it.
+            let explained = |errors: &mut dyn Iterator<Item = f64>| {
+                errors.filter(|input| input * error > 0.0).sum::<f64>().clamp(error.min(0.0), error.max(0.0))
+            };
+            let of_leaves = |input: Finding| {
+                let is_same_join = probe.kind == NodeKind::Join && input.probe.kind == NodeKind::Join;
+                if is_same_join { input.leaf_error } else { input.error }
+            };
+            let own_error = error - explained(&mut inputs().map(|input| input.error));
+            Finding { probe, count, error, own_error, leaf_error: explained(&mut inputs().map(of_leaves)) }
+        });
+        findings.push(finding);
+    }
+    findings
+}

@@ -1,0 +1,209 @@
+//! The estimates that were far off in statements that ran, each with the time of those runs.
+
+use super::learn::{Execution, Finding};
+use super::memory::Memory;
+use super::recall::{Recalled, Recollection};
+use super::topic::{Obstacle, mix};
+use crate::Method;
+use bytemuck::{Pod, Zeroable};
+use std::f64::consts::LN_2;
+
+/// An estimate is listed if it is off by this factor, on at least [`LEAST_ROWS`], and its inputs do not explain that.
+const LEAST_FACTOR: f64 = 4.0;
+const LEAST_ROWS: f64 = 100.0;
+const MOST_OBJECTS: usize = 7;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Misestimate {
+    pub role: u32,
+    /// 0 if the server computes none.
+    pub query_id: u64,
+    pub kind: NodeKind,
+    pub objects: Objects,
+    /// These four are of the latest run in which it was far off.
+    pub estimated_rows: f64,
+    pub actual_rows: f64,
+    pub is_lower_bound: bool,
+    pub method: Method,
+    /// These two are of all such runs.
+    pub calls: u64,
+    pub microseconds: u64,
+    pub outcome: Outcome,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeKind {
+    Scan,
+    Join,
+    Groups,
+    Result,
+}
+
+/// What has become of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Corrected,
+    /// The same topic has other rows from run to run.
+    Varies,
+    /// Each run has new constants, whose errors are unlike those before.
+    NewConstants,
+    Blocked(Obstacle),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Object {
+    Table(u32),
+    Function(u32),
+}
+
+/// The first few tables and functions that a node reads.
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Objects {
+    oids: [u32; MOST_OBJECTS],
+    /// It has a bit for each that is a function.
+    functions: u16,
+    /// With those that are left out.
+    count: u16,
+}
+
+/// A misestimate as it is stored. Each enum is its position in one of the lists below.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Entry {
+    query_id: u64,
+    calls: u64,
+    microseconds: u64,
+    objects: Objects,
+    estimated_rows: f64,
+    actual_rows: f64,
+    role: u32,
+    /// Since the last run in which it was right.
+    misses: u32,
+    /// The kind, the method, the outcome, and 1 for a lower bound.
+    codes: [u16; 4],
+}
+
+const KINDS: [NodeKind; 4] = [NodeKind::Scan, NodeKind::Join, NodeKind::Groups, NodeKind::Result];
+const METHODS: [Method; 8] = {
+    use Method::*;
+    [Default, Uniform, Statistics, Sample, Model, Index, Feedback, Logic]
+};
+const OUTCOMES: [Outcome; 8] = [
+    Outcome::Corrected,
+    Outcome::Varies,
+    Outcome::NewConstants,
+    Outcome::Blocked(Obstacle::TooLarge),
+    Outcome::Blocked(Obstacle::LeftAlone),
+    Outcome::Blocked(Obstacle::Temporary),
+    Outcome::Blocked(Obstacle::NoStatistics),
+    Outcome::Blocked(Obstacle::Hidden),
+];
+
+fn code<T: PartialEq>(all: &[T], one: &T) -> u16 {
+    all.iter().position(|other| other == one).expect("the lists are complete") as u16
+}
+
+impl Objects {
+    pub fn add(&mut self, object: Object) {
+        let (Object::Table(oid) | Object::Function(oid)) = object;
+        if let Some(place) = self.oids.get_mut(usize::from(self.count)) {
+            *place = oid;
+            self.functions |= u16::from(object == Object::Function(oid)) << self.count;
+        }
+        self.count = self.count.saturating_add(1);
+    }
+
+    pub fn named(&self) -> impl Iterator<Item = Object> {
+        let object = |(at, &oid): (usize, &u32)| {
+            if self.functions >> at & 1 == 1 { Object::Function(oid) } else { Object::Table(oid) }
+        };
+        self.oids.iter().take(self.count.into()).enumerate().map(object)
+    }
+
+    pub fn left_out(&self) -> usize {
+        usize::from(self.count).saturating_sub(MOST_OBJECTS)
+    }
+}
+
+impl Memory<'_> {
+    /// From the one with the most time at stake.
+    pub fn misestimates(&self, database: u32) -> Vec<Misestimate> {
+        let describe = |(_, entry): (_, Entry)| {
+            let [kind, method, outcome, is_lower_bound] = entry.codes.map(usize::from);
+            Misestimate {
+                role: entry.role,
+                query_id: entry.query_id,
+                kind: KINDS[kind],
+                objects: entry.objects,
+                estimated_rows: entry.estimated_rows,
+                actual_rows: entry.actual_rows,
+                is_lower_bound: is_lower_bound == 1,
+                method: METHODS[method],
+                calls: entry.calls,
+                microseconds: entry.microseconds,
+                outcome: OUTCOMES[outcome],
+            }
+        };
+        let entries = self.misestimates.entries(|label| label.database() == database);
+        let mut all: Vec<Misestimate> = entries.into_iter().map(describe).collect();
+        all.sort_by_key(|misestimate| std::cmp::Reverse(misestimate.microseconds));
+        all
+    }
+
+    /// `next` is what a new plan would get in the place of this estimate.
+    pub(super) fn note_estimate(&self, execution: &Execution, finding: &Finding, next: Option<Recalled>) {
+        let Finding { probe, count, error, own_error, .. } = *finding;
+        let is_miss = error.abs() >= LEAST_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() >= LEAST_ROWS;
+        let is_mended = probe.is_taught && count.is_complete && error.abs() <= LN_2;
+        if !is_miss && !is_mended {
+            return;
+        }
+        let topic = &probe.question.topic;
+        let key = mix(topic.key.shape, mix(execution.statement.into(), execution.query_id));
+        self.misestimates.update(execution.owner.key(key), |known| {
+            let entry = match is_miss {
+                true => known.unwrap_or(Entry::zeroed()).with_miss(execution, finding, next),
+                false => known.filter(|entry| entry.misses > 0)?.mended(),
+            };
+            // Twice the time at stake is worth as much as being a day newer.
+            let worth = execution.minute + 24 * 60 * u64::from((entry.microseconds + 1).ilog2());
+            Some((entry, execution.owner.label(topic, worth)))
+        });
+    }
+}
+
+impl Entry {
+    fn with_miss(self, execution: &Execution, &Finding { probe, count, .. }: &Finding, next: Option<Recalled>) -> Self {
+        /// It takes up to three cases to learn a factor for other constants.
+        const MOST_MISSES: u32 = 3;
+        let outcome = match (probe.question.topic.obstacle, next) {
+            (Some(obstacle), _) => Outcome::Blocked(obstacle),
+            (_, Some(Recalled { source: Recollection::Same { varies: true, .. }, .. })) => Outcome::Varies,
+            _ if self.misses >= MOST_MISSES && count.is_complete => Outcome::NewConstants,
+            (_, Some(next)) if count.error_of(next.rows.value).abs() <= LN_2 => Outcome::Corrected,
+            _ => Outcome::Varies,
+        };
+        Self {
+            query_id: execution.query_id,
+            calls: self.calls + 1,
+            microseconds: self.microseconds + execution.effort.microseconds,
+            objects: probe.objects,
+            estimated_rows: probe.planned.value,
+            actual_rows: count.rows / count.loops,
+            role: execution.owner.role,
+            misses: self.misses.saturating_add(1),
+            codes: [
+                code(&KINDS, &probe.kind),
+                code(&METHODS, &probe.planned.method),
+                code(&OUTCOMES, &outcome),
+                u16::from(!count.is_complete),
+            ],
+        }
+    }
+
+    fn mended(mut self) -> Self {
+        self.codes[2] = code(&OUTCOMES, &Outcome::Corrected);
+        Self { misses: 0, ..self }
+    }
+}

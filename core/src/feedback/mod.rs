@@ -1,0 +1,30 @@
+//! What executed statements teach: the rows that their plan nodes really had.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `topic` | what an estimate is of, as a key that all statements share |
+//! | `fact` | the counts of one topic, and what they make of an estimate |
+//! | `histogram` | the same for ranges over several columns, which also speaks for ranges that never ran |
+//! | `recall` | which of those answers a question |
+//! | `learn` | what one execution adds to them, and whether its plan must be made again |
+//! | `misestimate` | the estimates that were far off, for people to read |
+//! | `attention` | which executions are counted |
+//! | `memory`, `slots` | where all of that lies, and how processes share it without waiting |
+
+mod attention;
+mod fact;
+mod histogram;
+mod learn;
+mod memory;
+mod misestimate;
+mod recall;
+mod slots;
+mod topic;
+
+pub use attention::{Attention, Effort};
+pub use histogram::Region;
+pub use learn::{Count, Execution, Probe};
+pub use memory::{FileError, Memory, Owner};
+pub use misestimate::{Misestimate, NodeKind, Object, Objects, Outcome};
+pub use recall::{Question, Ranges, Recalled, Recollection};
+pub use topic::{Key, Obstacle, Topic};

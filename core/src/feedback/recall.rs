@@ -1,0 +1,182 @@
+//! What earlier executions say of an estimate. The most specific source that there is answers.
+//!
+//! | Source | Says |
+//! |---|---|
+//! | the same topic | how many rows it had, scaled by the growth of its tables |
+//! | a histogram of the same columns | how many rows lay in and around these ranges |
+//! | the same topic with other constants | by what factor rowcast's own estimate was off |
+
+use super::fact::Fact;
+use super::histogram::Region;
+use super::memory::{Memory, Owner, worth_at};
+use super::topic::{Topic, mix};
+use crate::{Method, Observation, RowEstimate, Uncertainty, weigh};
+
+/// However much a table has changed, an old count still says this much.
+const MOST_CHANGE: f64 = 1.5;
+/// A factor of 1.5. Estimates that are this close agree.
+const AGREEMENT: f64 = 0.4;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Question {
+    pub topic: Topic,
+    /// From all other evidence, and from what has been learned of the topic's parts.
+    pub prior: RowEstimate,
+    /// The same without what has been learned of its parts. Factors are relative to this, so that none is applied twice.
+    pub own_rows: f64,
+    /// A sample has had a say in it. The errors of such estimates are unlike those of others.
+    pub is_sampled: bool,
+    pub ranges: Option<Ranges>,
+}
+
+/// Filters that are one range each of a few columns.
+#[derive(Clone, Copy, Debug)]
+pub struct Ranges {
+    /// The table and those columns.
+    pub columns: Topic,
+    pub region: Region,
+    /// Those that pass any other filters.
+    pub rows: f64,
+    pub has_other_filters: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Recalled {
+    pub rows: RowEstimate,
+    /// The estimate that it replaces.
+    pub prior_rows: f64,
+    pub source: Recollection,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Recollection {
+    /// `change` is roughly the part of its tables that has been written since.
+    Same {
+        rows: f64,
+        runs: usize,
+        varies: bool,
+        change: f64,
+    },
+    AtLeast {
+        rows: f64,
+    },
+    Histogram {
+        rows: f64,
+        queries: usize,
+    },
+    Similar {
+        factor: f64,
+        cases: usize,
+    },
+}
+
+impl Question {
+    pub fn new(topic: Topic, prior: RowEstimate) -> Self {
+        Self { topic, prior, own_rows: prior.value, is_sampled: false, ranges: None }
+    }
+
+    pub(super) fn shape_key(&self) -> u64 {
+        mix(self.topic.key.shape, self.is_sampled.into())
+    }
+
+    /// Facts hold rows as a share of these, so that they grow with the table.
+    pub(super) fn scale(&self) -> f64 {
+        self.topic.table_rows.max(1.0)
+    }
+}
+
+pub(super) fn change_since(wear: f32, topic: &Topic) -> f64 {
+    f64::from(topic.wear as f32 - wear).abs().min(MOST_CHANGE)
+}
+
+impl Memory<'_> {
+    /// `None` if the prior stands. `minute` tells the time, and is asked only if something is found.
+    pub fn recall(&self, owner: Owner, question: &Question, minute: impl Fn() -> u64) -> Option<Recalled> {
+        if question.topic.obstacle.is_some() || question.prior.value <= 0.0 {
+            return None;
+        }
+        let fact = |key: u64| {
+            let key = owner.key(key);
+            self.facts.get(key).inspect(|_| self.facts.raise_worth(key, worth_at(minute(), true)))
+        };
+        let (rows, source) = match fact(question.topic.key.exact) {
+            Some(same) if same.is_lower_bound() => by_lower_bound(same, question),
+            Some(same) => by_same(same, question),
+            None if question.prior.uncertainty.is_precise() => None,
+            None => self.by_histogram(owner, question).or_else(|| by_similar(fact(question.shape_key())?, question)),
+        }?;
+        Some(Recalled { rows, prior_rows: question.prior.value, source })
+    }
+
+    fn by_histogram(&self, owner: Owner, question: &Question) -> Option<(RowEstimate, Recollection)> {
+        let ranges = question.ranges?;
+        let histogram = self.histograms.get(owner.key(ranges.columns.key.exact))?;
+        let rows = ranges.rows * histogram.share(ranges.region)?;
+        let spread = histogram.spread().hypot(change_since(histogram.wear, &ranges.columns));
+        let weighed = weighed(question.prior, rows, spread);
+        let weighed = if ranges.has_other_filters { weighed.widened(Uncertainty::INDEPENDENCE) } else { weighed };
+        Some((weighed, Recollection::Histogram { rows, queries: histogram.queries as usize }))
+    }
+}
+
+fn by_same(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
+    /// One count cannot show whether the next will be the same.
+    const SPREAD_OF_ONE_RUN: f64 = 0.2;
+    /// An estimate that a count contradicts may rest on evidence that was misread, however precise it seems.
+    const TRUST_IN_PRIOR: f64 = 0.9;
+    let (rows, prior) = (rows_of(fact, question), question.prior);
+    if prior.uncertainty.is_precise() && (rows / prior.value).ln().abs() < AGREEMENT || is_outdated(fact, question) {
+        return None;
+    }
+    let (runs, variation) = (f64::from(fact.shown.weight), f64::from(fact.shown.spread()));
+    let change = change_since(fact.wear, &question.topic);
+    // The variation from run to run does not make the typical count doubtful, though it widens the interval.
+    let doubt = (SPREAD_OF_ONE_RUN / runs.sqrt()).hypot(change);
+    let weighed =
+        weighed(prior.unless_changed(TRUST_IN_PRIOR), rows, doubt).widened(Uncertainty::log_normal(variation));
+    Some((weighed, Recollection::Same { rows, runs: runs as usize, varies: fact.shown.varies(), change }))
+}
+
+fn by_lower_bound(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
+    let rows = rows_of(fact, question);
+    let least = rows / change_since(fact.wear, &question.topic).exp();
+    let estimate = RowEstimate::new(least, Uncertainty::UNIFORMITY, Method::Feedback);
+    (least > question.prior.value && !is_outdated(fact, question)).then_some((estimate, Recollection::AtLeast { rows }))
+}
+
+/// Anything beats a fixed guess. A reasoned estimate gives way only to several cases. It takes more of them to lower it, and it
+/// stays within its own interval then, since a few searches that found nothing say little of the next.
+fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
+    /// How far the factors of different constants are taken to lie apart until several have been seen.
+    const UNSEEN_VARIATION: f64 = 0.5;
+    /// One or two cases lower a guess by no more than this factor.
+    const MOST_CUT: f64 = 100.0;
+    let (prior, cases, factor) = (question.prior, f64::from(fact.shown.weight), f64::from(fact.shown.centre()).exp());
+    let (least_cases, least_rows) = match prior.is_guess() {
+        true => (1.0, prior.value / if cases < 3.0 { MOST_CUT } else { MOST_CUT * MOST_CUT }),
+        false => (if factor > 1.0 { 2.0 } else { 3.0 }, prior.interval().low),
+    };
+    if cases < least_cases {
+        return None;
+    }
+    let variation = (UNSEEN_VARIATION / cases.sqrt()).hypot(fact.shown.spread().into()) * (1.0 + 1.0 / cases).sqrt();
+    let spread = variation.hypot(change_since(fact.wear, &question.topic) / 2.0);
+    let rows = weighed(prior, (question.own_rows * factor).max(least_rows), spread);
+    // Cases that merely agree with the estimate do not show that these constants will.
+    let is_news = prior.is_guess() || (rows.value / prior.value).ln().abs() > AGREEMENT;
+    is_news.then_some((rows, Recollection::Similar { factor, cases: cases as usize }))
+}
+
+/// Whether precise evidence has moved since the count, as an index does that sees today's rows.
+fn is_outdated(fact: Fact, question: &Question) -> bool {
+    let drift = question.own_rows.max(1.0).ln() - f64::from(fact.own_estimate).max(0.0);
+    question.prior.uncertainty.is_precise() && drift.abs() > AGREEMENT
+}
+
+fn rows_of(fact: Fact, question: &Question) -> f64 {
+    f64::from(fact.shown.centre()).exp() * question.scale()
+}
+
+fn weighed(prior: RowEstimate, rows: f64, spread: f64) -> RowEstimate {
+    weigh(prior, Observation::Figure { value: rows, spread }, Method::Feedback)
+}

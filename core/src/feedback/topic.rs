@@ -1,0 +1,154 @@
+//! What an estimate is of: some relations and clauses, reduced to hashes that do not depend on aliases or order.
+//!
+//! ```text
+//! a.x = 1 AND a.y < 5     and     5 > b.y AND b.x = 1      the same topic
+//! a.x = 1 AND a.y < 5     and     a.x = 2 AND a.y < 9      the same shape
+//! ```
+
+use twox_hash::XxHash3_64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Key {
+    pub exact: u64,
+    /// Without the constants.
+    pub shape: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Topic {
+    pub key: Key,
+    pub(super) sources: Sources,
+    /// The rows of its largest table, in proportion to which its own are taken to grow.
+    pub table_rows: f64,
+    /// It moves by 0.1 when a tenth of one of its tables is written, added or removed.
+    pub(super) wear: f64,
+    pub obstacle: Option<Obstacle>,
+    /// Its key has the present value of something like `now()`, which a later run of the same plan does not share.
+    pub is_momentary: bool,
+}
+
+/// Why nothing is learned of a topic, from the least secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    TooLarge,
+    /// It reads a system catalog or a `TABLESAMPLE`.
+    LeftAlone,
+    /// Its rows belong to one connection or one statement.
+    Temporary,
+    /// It reads a column with `SET STATISTICS 0`.
+    NoStatistics,
+    /// The role could not count its rows.
+    Hidden,
+}
+
+/// The tables and functions behind a topic, as a Bloom filter. One of six tables seems to have one other table in a thousand.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Sources(pub u128);
+
+/// It is the same in every process and release, since keys are kept in a file.
+pub(super) fn mix(first: u64, second: u64) -> u64 {
+    XxHash3_64::oneshot(&(u128::from(first) << 64 | u128::from(second)).to_le_bytes())
+}
+
+impl Sources {
+    pub fn of(oid: u32) -> Self {
+        let bytes = mix(oid.into(), 0).to_le_bytes();
+        Self(bytes[..4].iter().fold(0, |bits, byte| bits | 1 << (byte % 128)))
+    }
+
+    pub fn may_include(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+impl Topic {
+    /// A part that is told from others by a name and some numbers.
+    pub fn named(name: &str, numbers: &[u32]) -> Self {
+        let hash = mix(XxHash3_64::oneshot(name.as_bytes()), XxHash3_64::oneshot(bytemuck::cast_slice(numbers)));
+        Self { key: Key { exact: hash, shape: hash }, ..Self::default() }
+    }
+
+    /// `None` is NULL.
+    pub fn constant(type_oid: u32, bytes: Option<&[u8]>) -> Self {
+        let Key { exact, shape } = Self::named("constant", &[type_oid]).key;
+        Self { key: Key { exact: mix(exact, bytes.map_or(0, XxHash3_64::oneshot)), shape }, ..Self::default() }
+    }
+
+    pub fn blocked(obstacle: Obstacle) -> Self {
+        Self { obstacle: Some(obstacle), ..Self::default() }
+    }
+
+    /// The same, but to be forgotten with this table or function.
+    #[must_use]
+    pub fn depending_on(self, oid: u32) -> Self {
+        Self { sources: Sources(self.sources.0 | Sources::of(oid).0), ..self }
+    }
+
+    /// The same, as a scan of a table that has `rows` now, and has had `writes` in its life.
+    #[must_use]
+    pub fn reading(self, rows: f64, writes: f64) -> Self {
+        let rows = rows.max(1.0);
+        Self { table_rows: rows, wear: writes / rows + rows.ln(), ..self }
+    }
+
+    /// As a column of it is mentioned in an expression, which reads the relation no second time.
+    #[must_use]
+    pub fn mentioned(self) -> Self {
+        Self { table_rows: 0.0, wear: 0.0, ..self }
+    }
+
+    /// Its constants count in its shape too.
+    #[must_use]
+    pub fn with_fixed_constants(self) -> Self {
+        Self { key: Key { shape: self.key.exact, ..self.key }, ..self }
+    }
+
+    /// Both parts, in this order.
+    #[must_use]
+    pub fn then(self, next: Self) -> Self {
+        self.merged(next, mix)
+    }
+
+    /// All parts, in any order.
+    pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
+        parts.into_iter().fold(Self::default(), |sum, part| sum.merged(part, u64::wrapping_add))
+    }
+
+    fn merged(self, other: Self, merge: impl Fn(u64, u64) -> u64) -> Self {
+        Self {
+            key: Key { exact: merge(self.key.exact, other.key.exact), shape: merge(self.key.shape, other.key.shape) },
+            sources: Sources(self.sources.0 | other.sources.0),
+            table_rows: self.table_rows.max(other.table_rows),
+            wear: self.wear + other.wear,
+            obstacle: self.obstacle.max(other.obstacle),
+            is_momentary: self.is_momentary || other.is_momentary,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn test(column: u32, value: u8) -> Topic {
+        Topic::named("column", &[column]).then(Topic::constant(23, Some(&[value])))
+    }
+
+    #[test]
+    fn order_does_not_matter_and_constants_only_to_the_exact_key() {
+        let key = Topic::all([test(1, 5), test(2, 6)]).key;
+        assert_eq!(Topic::all([test(2, 6), test(1, 5)]).key, key);
+        let swapped = Topic::all([test(1, 6), test(2, 5)]).key;
+        assert!(swapped.shape == key.shape && swapped.exact != key.exact);
+        assert_ne!(Topic::all([test(1, 5), test(3, 6)]).key.shape, key.shape);
+    }
+
+    #[test]
+    fn a_whole_has_the_sources_and_the_worst_obstacle_of_its_parts() {
+        let blocked = [Obstacle::Hidden, Obstacle::Temporary].map(Topic::blocked);
+        let whole = (1..=6).fold(Topic::all(blocked), Topic::depending_on);
+        assert_eq!(whole.obstacle, Some(Obstacle::Hidden));
+        let seeming: Vec<u32> = (1..=1000).filter(|&oid| whole.sources.may_include(Sources::of(oid))).collect();
+        assert!(seeming.starts_with(&[1, 2, 3, 4, 5, 6]) && seeming.len() < 12, "{seeming:?}");
+    }
+}

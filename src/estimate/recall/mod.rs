@@ -1,0 +1,65 @@
+//! Asks what earlier executions have shown of an estimate.
+//!
+//! | File | Makes the topic of |
+//! |---|---|
+//! | `expressions` | a clause or any other expression |
+//! | `relations` | a relation, a join or a query level, and tells whether the role may learn of it |
+//!
+//! ```text
+//! may_see(folder), a procedural function      Postgres: a third of the rows      three earlier runs: 0.5%
+//! ```
+
+mod expressions;
+mod relations;
+
+use super::context::Context;
+use super::notebook::Notebook;
+use crate::feedback;
+use rowcast_core::RowEstimate;
+use rowcast_core::feedback::{Question, Recalled, Topic};
+use std::rc::Rc;
+
+#[derive(Clone, Copy)]
+pub struct Recall<'a> {
+    context: &'a Context,
+    notebook: &'a Notebook,
+}
+
+/// An estimate that has been looked up, and that the executor's count can be set against.
+pub struct Lesson {
+    pub question: Question,
+    pub recalled: Option<Recalled>,
+    /// A filter that is a mere guess among better-known ones.
+    pub suspect: Option<Topic>,
+}
+
+impl<'a> Recall<'a> {
+    /// `None` without feedback.
+    pub fn of(context: &'a Context) -> Option<Self> {
+        context.notebook().map(|notebook| Self { context, notebook })
+    }
+
+    pub fn answer(self, question: &Question) -> Option<Recalled> {
+        feedback::memory()?.recall(self.notebook.owner, question, feedback::minute)
+    }
+
+    pub fn lesson(self, question: Question, suspect: Option<Topic>) -> Rc<Lesson> {
+        self.notebook.topics().has_lessons.set(true);
+        Rc::new(Lesson { recalled: self.answer(&question), question, suspect })
+    }
+}
+
+impl Lesson {
+    pub fn rows(&self) -> RowEstimate {
+        self.recalled.map_or(self.question.prior, |recalled| recalled.rows)
+    }
+
+    /// The factor that feedback has applied to it, and to its parts.
+    pub fn gain(&self) -> f64 {
+        self.rows().value / self.question.own_rows
+    }
+
+    pub fn is_taught(&self) -> bool {
+        self.rows().value != self.question.own_rows
+    }
+}

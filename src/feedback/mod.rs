@@ -1,0 +1,68 @@
+//! The server's side of feedback: its shared memory and file, and the plans and executions whose rows this connection counts.
+//! What the counts mean is in the core's `feedback`.
+
+pub mod file;
+pub mod observations;
+pub mod watches;
+
+use crate::pg::Oid;
+use crate::pg::access::catalog;
+use crate::pg::server::execution::Executor;
+use crate::pg::server::{process, shared_memory};
+use rowcast_core::feedback::{Memory, Owner};
+use std::time::SystemTime;
+
+/// `None` unless the library was preloaded.
+#[inline]
+pub fn memory() -> Option<Memory<'static>> {
+    shared_memory::words().map(Memory::new)
+}
+
+#[inline]
+pub fn owner() -> Owner {
+    let [role, caller] = process::roles().map(Oid::to_u32);
+    Owner { database: database(), role, caller }
+}
+
+/// Since 1970.
+pub fn minute() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / 60)
+}
+
+/// Call at the end of a statement that writes. Postgres's own counts come late, and reading them would freeze the user's view of them.
+pub fn note_writes(executor: Executor) {
+    let (tables, rows) = (executor.written_tables(), executor.processed_rows());
+    let Some(memory) = memory().filter(|_| rows > 0 && tables.len() > 0) else { return };
+    let each = rows / tables.len() as u64;
+    tables.filter(|_| each > 0).for_each(|table| memory.note_writes(database(), table.to_u32(), each));
+}
+
+/// Also drops what is known of the tables that it is a partition of.
+pub fn forget_table(table: Oid) {
+    if let Some(memory) = memory() {
+        let tables: Vec<u32> = catalog::ancestors(table).into_iter().chain([table]).map(Oid::to_u32).collect();
+        memory.forget_objects(database(), &tables);
+    }
+}
+
+pub fn forget_function(function: Oid) {
+    memory().inspect(|memory| memory.forget_objects(database(), &[function.to_u32()]));
+}
+
+/// What the current role has learned in this database.
+pub fn forget_own() {
+    memory().inspect(|memory| memory.forget_role(database(), owner().caller));
+}
+
+/// All that is known in this database. Says how many facts that were.
+pub fn reset() -> usize {
+    memory().inspect(Memory::forget_attention).map_or(0, |memory| memory.forget_databases(|it| it == database()))
+}
+
+pub fn forget_database(dropped: Oid) {
+    memory().inspect(|memory| _ = memory.forget_databases(|it| it == dropped.to_u32()));
+}
+
+pub fn database() -> u32 {
+    process::database().to_u32()
+}

@@ -1,0 +1,210 @@
+//! Follows the executions of marked plans from start to end, which for a cursor are many statements apart.
+//!
+//! Only some have their rows counted. The others are timed, so that one that runs long is counted the next time. A function here
+//! returns a statement if its cached plans are to be made again.
+
+use super::watches::{self, Counter, Watch};
+use super::{memory, minute, owner};
+use crate::pg::server::execution::{Counters, Ending, Executor};
+use crate::pg::server::process;
+use rowcast_core::feedback::{Attention, Count, Effort, Execution, Owner};
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
+
+/// A plan whose watch has been dropped is made again once in this many runs, which gives it a new one.
+const RENEWAL_INTERVAL: u32 = 64;
+
+/// What to do about a plan that is about to start.
+#[derive(Clone, Copy)]
+pub enum Choice {
+    Ignore,
+    Count { watch: u32, is_first: bool },
+    Renew,
+}
+
+/// The start of one call of the executor.
+#[derive(Clone, Copy)]
+pub struct Stopwatch {
+    started: Instant,
+    buffers: usize,
+    transaction_depth: i32,
+}
+
+/// How a call of the executor has moved through the statement's rows.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Progress {
+    Partway,
+    ToTheEnd,
+    /// Rows may have been counted twice.
+    Backwards,
+}
+
+struct Observation {
+    executor: usize,
+    watch: Rc<Watch>,
+    counters: Counters,
+    query_id: u64,
+    is_first: bool,
+    effort: Effort,
+    running: Option<Stopwatch>,
+    progress: Progress,
+}
+
+thread_local! {
+    static OBSERVATIONS: RefCell<Vec<Observation>> = const { RefCell::new(Vec::new()) };
+    static RANDOM: Cell<u64> = const { Cell::new(0) };
+}
+
+/// The executor's hooks ask for every statement, so this is kept where it takes one load.
+static IS_ANY_OPEN: AtomicBool = AtomicBool::new(false);
+
+impl Stopwatch {
+    #[inline]
+    pub fn start() -> Self {
+        Self {
+            started: Instant::now(),
+            buffers: process::buffers_used(),
+            transaction_depth: process::transaction_depth(),
+        }
+    }
+
+    #[inline]
+    pub fn effort(self) -> Effort {
+        let buffers = process::buffers_used().saturating_sub(self.buffers) as u64;
+        Effort { microseconds: self.started.elapsed().as_micros() as u64, buffers }
+    }
+
+    /// Whether the abort of the (sub)transaction at this depth has ended the call.
+    pub fn is_ended_by(self, transaction_depth: i32) -> bool {
+        self.transaction_depth >= transaction_depth
+    }
+}
+
+#[inline]
+pub fn is_any_open() -> bool {
+    IS_ANY_OPEN.load(Relaxed)
+}
+
+/// For a plan with this watch. `will_run` is false under a plain `EXPLAIN`.
+pub fn choose(number: u32, will_run: bool) -> Choice {
+    let Some((watch, memory)) = watches::find(number).zip(memory()) else {
+        return if will_run && is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
+    };
+    let is_first = !watch.has_started.replace(true);
+    if !will_run || watch.probes.is_empty() {
+        return Choice::Ignore;
+    }
+    if watch.owner != owner() {
+        return if is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
+    }
+    let is_calm = memory.attention(watch.owner, watch.statement).is_calm(&watch.probes);
+    if is_calm && !is_one_in(Attention::CALM_INTERVAL) {
+        Choice::Ignore
+    } else {
+        Choice::Count { watch: number, is_first }
+    }
+}
+
+/// The caller has arranged for [`abandon`] to be called before the executor's memory is freed.
+pub fn open(executor: Executor, watch: u32, is_first: bool) {
+    let Some(watch) = watches::find(watch) else { return };
+    let observation = Observation {
+        executor: executor.identity(),
+        watch,
+        counters: executor.counters(),
+        query_id: executor.query_id(),
+        is_first,
+        effort: Effort::default(),
+        running: None,
+        progress: Progress::Partway,
+    };
+    OBSERVATIONS.with_borrow_mut(|open| open.push(observation));
+    IS_ANY_OPEN.store(true, Relaxed);
+}
+
+/// Call before the executor runs. False if its rows are not counted.
+pub fn resume(executor: usize) -> bool {
+    change(executor, |observation| observation.running = Some(Stopwatch::start()))
+}
+
+pub fn pause(executor: usize, progress: Progress) {
+    change(executor, |observation| {
+        observation.stop_clock();
+        observation.progress = observation.progress.max(progress);
+    });
+}
+
+/// Call before the executor's end.
+pub fn close(executor: Executor) -> Option<u32> {
+    let observation = take(|observation| observation.executor == executor.identity())?;
+    let endings = executor.endings(observation.progress == Progress::ToTheEnd);
+    observation.learn(|node| *endings.get(node as usize)?)
+}
+
+/// For an executor that has had no end, and so has failed. The rows that a long run had reached are lower bounds, and for a statement
+/// that always times out they are all that can be learned.
+pub fn abandon(executor: usize) -> Option<u32> {
+    take(|observation| observation.executor == executor)?.learn_from_failure()
+}
+
+/// The same for one more of those that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
+pub fn abandon_aborted(transaction_depth: i32) -> Option<Option<u32>> {
+    let has_ended = |observation: &Observation| observation.running.is_some_and(|it| it.is_ended_by(transaction_depth));
+    take(has_ended).map(Observation::learn_from_failure)
+}
+
+/// For a long run whose rows were not counted. `has_watch` tells whether its plan could have been.
+pub fn note_long_run(owner: Owner, statement: u32, effort: Effort, has_watch: bool) -> Option<u32> {
+    (memory()?.note_long_run(owner, statement, effort) || !has_watch).then_some(statement)
+}
+
+impl Observation {
+    fn stop_clock(&mut self) {
+        if let Some(more) = self.running.take().map(Stopwatch::effort) {
+            self.effort.microseconds += more.microseconds;
+            self.effort.buffers += more.buffers;
+        }
+    }
+
+    fn learn_from_failure(mut self) -> Option<u32> {
+        self.stop_clock();
+        self.effort.is_long().then(|| self.learn(|_| Some(Ending::MayHaveStopped)))?
+    }
+
+    fn learn(self, ending_of: impl Fn(i32) -> Option<Ending>) -> Option<u32> {
+        let Watch { owner, statement, ref probes, ref counters, .. } = *self.watch;
+        let count = |&Counter { node, gather }: &Counter| {
+            let ((rows, loops), ending) =
+                (self.counters.of(node)?, ending_of(node).filter(|&it| it != Ending::Muddled)?);
+            let loops = gather.map_or(loops, |gather| self.counters.of(gather).map_or(1.0, |(_, loops)| loops));
+            Some(Count { rows, loops, is_complete: ending == Ending::Complete })
+        };
+        let counts: Vec<_> = counters.iter().map(count).collect();
+        let Self { query_id, effort, is_first, .. } = self;
+        let execution = Execution { owner, statement, query_id, effort, minute: minute(), is_first };
+        (self.progress != Progress::Backwards && memory()?.learn(&execution, probes, &counts)).then_some(statement)
+    }
+}
+
+fn change(executor: usize, change: impl FnOnce(&mut Observation)) -> bool {
+    OBSERVATIONS.with_borrow_mut(|open| open.iter_mut().rfind(|it| it.executor == executor).map(change).is_some())
+}
+
+fn take(is_wanted: impl Fn(&Observation) -> bool) -> Option<Observation> {
+    OBSERVATIONS.with_borrow_mut(|open| {
+        let observation = open.remove(open.iter().rposition(is_wanted)?);
+        IS_ANY_OPEN.store(!open.is_empty(), Relaxed);
+        Some(observation)
+    })
+}
+
+/// By chance, since a count would always pick the same statement of a workload that repeats.
+fn is_one_in(runs: u32) -> bool {
+    let seed = Some(RANDOM.get()).filter(|&seed| seed != 0).unwrap_or_else(|| std::process::id().into());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let is_picked = random.u32(..runs) == 0;
+    RANDOM.set(random.get_seed());
+    is_picked
+}

@@ -1,0 +1,185 @@
+//! All that decides the rows of a relation, a join or a query level, for telling whether two of them are the same.
+
+use super::{Query, Rel, RelSet};
+use crate::pg::ColumnNumber;
+use crate::pg::list::items;
+use crate::pg::nodes::Expr;
+use pgrx::pg_sys::{self, RTEKind};
+
+/// Where a relation's rows come from, before its filters.
+pub enum Origin {
+    Table,
+    Subquery(Query),
+    /// The calls of its functions, or the lists of its values.
+    Expressions(Vec<Expr>),
+    /// The rows of the level before, in a recursion.
+    WorkTable,
+    /// The rows that a trigger is given.
+    Transition,
+}
+
+/// What a query level does to the rows of its joins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Stage {
+    Groups,
+    Windows,
+    /// Functions in the select list that return sets.
+    Expansion,
+    Distinct,
+    SetOperation,
+    Limit,
+}
+
+/// What a level's joins test. Each part comes with the relations that it reads.
+pub struct JoinMakeup {
+    /// The expressions in each are equal.
+    pub classes: Vec<Vec<(RelSet, Expr)>>,
+    pub clauses: Vec<(RelSet, Expr)>,
+    /// The type and the right side of each outer, semi and anti join.
+    pub special_joins: Vec<(RelSet, u32)>,
+}
+
+impl Rel {
+    pub fn origin(self) -> Origin {
+        let entry = self.query.entry(self.id());
+        let listed = |node: *mut pg_sys::Node| {
+            Origin::Expressions((!node.is_null()).then_some(Expr(node)).into_iter().collect())
+        };
+        match entry.rtekind {
+            RTEKind::RTE_RELATION => Origin::Table,
+            RTEKind::RTE_CTE if entry.self_reference => Origin::WorkTable,
+            RTEKind::RTE_NAMEDTUPLESTORE => Origin::Transition,
+            RTEKind::RTE_FUNCTION => Origin::Expressions(self.functions()),
+            RTEKind::RTE_VALUES => listed(entry.values_lists.cast()),
+            RTEKind::RTE_TABLEFUNC => listed(entry.tablefunc.cast()),
+            _ => self.subquery().map_or(Origin::Expressions(Vec::new()), Origin::Subquery),
+        }
+    }
+
+    /// Itself, or the table that the query names if it is a partition or an inheritance child.
+    pub fn named_table(self) -> Self {
+        self.parent().filter(|parent| parent.table().is_some()).map_or(self, Self::named_table)
+    }
+
+    /// The number that its column has in [`Self::named_table`].
+    pub fn named_column(self, number: ColumnNumber) -> ColumnNumber {
+        let Some(parent) = self.parent().filter(|parent| parent.table().is_some() && number > 0) else { return number };
+        // SAFETY: a child has a link, whose array has this many elements.
+        let inherited = unsafe {
+            let link = &**self.query.raw().append_rel_array.add(self.id() as usize);
+            (i32::from(number) <= link.num_child_cols).then(|| *link.parent_colnos.add(number as usize - 1))
+        };
+        parent.named_column(inherited.unwrap_or(0))
+    }
+
+    /// Of a table. Some may be of dropped columns.
+    pub fn column_numbers(self) -> std::ops::RangeInclusive<ColumnNumber> {
+        1..=self.raw().max_attr
+    }
+
+    /// Whether it takes values from another relation's rows, and so has its rows for each of those.
+    pub fn is_lateral(self) -> bool {
+        !self.raw().lateral_relids.is_null()
+    }
+}
+
+impl Query {
+    pub fn join_makeup(self) -> JoinMakeup {
+        // SAFETY: lists of these nodes, with valid sets.
+        unsafe {
+            let members = |class: &pg_sys::EquivalenceClass| {
+                let own = items::<pg_sys::EquivalenceMember>(class.ec_members).filter(|&member| !(*member).em_is_child);
+                own.map(|member| (self.scanned((*member).em_relids), Expr((*member).em_expr.cast())))
+                    .collect::<Vec<_>>()
+            };
+            // A class with a constant has become filters.
+            let classes =
+                items::<pg_sys::EquivalenceClass>(self.raw().eq_classes).filter(|&class| !(*class).ec_has_const);
+            let mut clauses: Vec<_> = self
+                .base_rels()
+                .into_iter()
+                .flat_map(|rel| items::<pg_sys::RestrictInfo>(rel.raw().joininfo))
+                .collect();
+            clauses.sort_unstable();
+            clauses.dedup();
+            let clause =
+                |info: *mut pg_sys::RestrictInfo| (self.scanned((*info).required_relids), Expr((*info).clause.cast()));
+            JoinMakeup {
+                classes: classes.map(|class| members(&*class)).filter(|members| members.len() > 1).collect(),
+                clauses: clauses.into_iter().map(clause).collect(),
+                special_joins: items::<pg_sys::SpecialJoinInfo>(self.raw().join_info_list)
+                    .map(|join| (self.scanned((*join).min_righthand), (*join).jointype))
+                    .collect(),
+            }
+        }
+    }
+
+    pub fn has_stage(self, stage: Stage) -> bool {
+        let parse = self.parse();
+        match stage {
+            Stage::Groups => self.aggregates(),
+            Stage::Windows => parse.hasWindowFuncs,
+            Stage::Expansion => parse.hasTargetSRFs,
+            Stage::Distinct => !parse.distinctClause.is_null(),
+            Stage::SetOperation => !parse.setOperations.is_null(),
+            Stage::Limit => !parse.limitCount.is_null() || !parse.limitOffset.is_null(),
+        }
+    }
+
+    /// What decides the rows of a stage that it has, in any order.
+    pub fn makeup_of(self, stage: Stage) -> Vec<Expr> {
+        let parse = self.parse();
+        let given =
+            |nodes: &[*mut pg_sys::Node]| nodes.iter().filter(|node| !node.is_null()).map(|&node| Expr(node)).collect();
+        match stage {
+            Stage::Groups => [self.keys(parse.groupClause).unwrap_or_default(), self.group_filters()].concat(),
+            // A filter on a rank is moved into the window's clause or its function.
+            Stage::Windows => [self.outputs(), given(&[parse.windowClause.cast()])].concat(),
+            Stage::Expansion => self.outputs().into_iter().flat_map(Expr::set_returning_calls).collect(),
+            Stage::Distinct => self.keys(parse.distinctClause).unwrap_or_default(),
+            Stage::SetOperation => given(&[parse.setOperations]),
+            Stage::Limit => given(&[parse.limitCount, parse.limitOffset]),
+        }
+    }
+
+    pub fn grouping_set_count(self) -> usize {
+        // SAFETY: a list.
+        unsafe { items::<()>(self.parse().groupingSets) }.len()
+    }
+
+    /// Its select list, with what it only sorts or groups by.
+    pub fn outputs(self) -> Vec<Expr> {
+        // SAFETY: a target list.
+        unsafe {
+            items::<pg_sys::TargetEntry>(self.parse().targetList).map(|target| Expr((*target).expr.cast())).collect()
+        }
+    }
+
+    /// The relation of the level above that reads this one, if it is a subquery in FROM.
+    pub fn reader(self) -> Option<Rel> {
+        self.parent()?.all_rels().find(|rel| rel.is_subquery() && rel.raw().subroot == self.root)
+    }
+
+    /// The level of the subplan with this number.
+    pub(in crate::pg) fn subplan(self, number: i32) -> Option<Self> {
+        // SAFETY: a list of levels, which last as long as the run.
+        unsafe {
+            let root =
+                items::<pg_sys::PlannerInfo>((*self.raw().glob).subroots).nth(usize::try_from(number - 1).ok()?)?;
+            (!root.is_null()).then(|| Self::new(root))
+        }
+    }
+
+    /// The subquery that sets this parameter, with the position of its column.
+    pub(in crate::pg) fn subquery_setting(self, parameter: i32) -> Option<(Self, u32)> {
+        let levels = std::iter::successors(Some(self), |level| level.parent());
+        // SAFETY: lists of subplans, each with a list of integers.
+        unsafe {
+            levels.flat_map(|level| items::<pg_sys::SubPlan>(level.raw().init_plans)).find_map(|plan| {
+                let set = (*plan).setParam.as_ref()?;
+                let column = (0..set.length as usize).position(|at| (*set.elements.add(at)).int_value == parameter)?;
+                Some((self.subplan((*plan).plan_id)?, column as u32))
+            })
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! Numbers that travel with a plan, also through the plan cache, which copies it.
+//!
+//! A plan has no field for extensions. So each number is one more item in its list of dependencies, on a catalog cache that does
+//! not exist. Postgres passes over those, and gives none to parallel workers.
+
+use super::plan_tree::Plan;
+use crate::pg::list::items;
+use pgrx::pg_sys;
+
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Mark {
+    /// As `Query::skeleton` gives it.
+    Statement = -i32::from_be_bytes(*b"rc_s"),
+    /// Names this connection's list of the nodes to count.
+    Watch = -i32::from_be_bytes(*b"rc_w"),
+    /// Names the reasoning that `EXPLAIN` is to print.
+    #[cfg(feature = "pg18")]
+    Reasoning = -i32::from_be_bytes(*b"rc_r"),
+}
+
+impl Plan {
+    #[inline]
+    pub fn mark(&self, mark: Mark) -> Option<u32> {
+        // SAFETY: a list of these items.
+        unsafe {
+            let mut all = items::<pg_sys::PlanInvalItem>((*self.0).invalItems);
+            all.find(|&item| (*item).cacheId == mark as i32).map(|item| (*item).hashValue)
+        }
+    }
+}
