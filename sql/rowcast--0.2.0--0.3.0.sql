@@ -13,3 +13,7 @@ COMMENT ON VIEW rowcast.misestimates IS 'the worst estimates that have run in th
 CREATE FUNCTION rowcast.reset_feedback() RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_reset_feedback';
 REVOKE ALL ON FUNCTION rowcast.reset_feedback FROM PUBLIC;
 COMMENT ON FUNCTION rowcast.reset_feedback IS 'drops all that executed statements have taught in this database, and says how many facts';
+
+-- With Postgres's default of 1,000 rows, each call would be listed as a misestimate.
+ALTER FUNCTION rowcast.explain ROWS 10;
+ALTER FUNCTION rowcast.status ROWS 15;

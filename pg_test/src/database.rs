@@ -11,7 +11,9 @@ use crate::{Cluster, Installation, LogWatch, PRELOAD, Session};
 /// Never dropped: its directory's janitor stops it when the process ends.
 static SHARED_CLUSTER: Lazy<Result<Cluster>> = Lazy::new(|| {
     // Parallel plans print per-worker row counts, which would hide the estimate under test.
-    let settings = [PRELOAD, ("max_parallel_workers_per_gather", "0"), ("jit", "off")];
+    // With feedback, a test that runs its query would pass whatever the estimator under test does.
+    let settings =
+        [PRELOAD, ("max_parallel_workers_per_gather", "0"), ("jit", "off"), ("rowcast.enable_feedback", "off")];
     Cluster::start(&Installation::under_test()?, &settings)
 });
 
@@ -39,6 +41,12 @@ impl Database {
         cluster.connect("postgres")?.execute(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"))?;
         let watch = LogWatch::new(cluster.log_file(), Some(&name));
         Ok(Self { cluster, session: cluster.connect_with_rowcast(&name)?, name, watch })
+    }
+
+    /// Turns feedback on, for this connection and for new ones.
+    pub fn enable_feedback(&mut self) -> Result<()> {
+        let setting = "SET rowcast.enable_feedback = on";
+        self.session.execute(&format!("ALTER DATABASE {} {setting}; {setting}", self.name))
     }
 
     /// Opens another connection as the superuser.

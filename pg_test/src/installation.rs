@@ -121,6 +121,7 @@ impl Installation {
         let has_icu = fs::read_to_string(self.config.header_dir.join("pg_config.h"))?.contains("#define USE_ICU 1");
         let features = [
             ("contrib", CONTRIB.into_iter().all(has_module)),
+            ("explain_options", self.config.header_dir.join("commands/explain_state.h").exists()),
             ("hypopg", has_module("hypopg")),
             ("icu", has_icu),
             ("pgcrypto", has_module("pgcrypto")),

@@ -131,7 +131,9 @@ impl Session {
 
     /// The rows that the query returns.
     pub fn actual(&mut self, query: &str) -> Result<f64> {
-        self.number(&format!("SELECT count(*) FROM ({query}) AS counted"))
+        let count = format!("SELECT count(*) FROM ({query}) AS counted");
+        // Finding out the truth must not teach it.
+        self.with_setting("rowcast.enable_feedback", "off", |session| session.number(&count))
     }
 
     /// The factor by which the query's estimate is off.

@@ -170,7 +170,12 @@ unsafe extern "C-unwind" fn object_access(
             entry(|| {
                 if catalog::is_table(object) {
                     summary::discard(object);
-                    feedback::forget_table(object);
+                    // Postgres reports a TRUNCATE before it checks the privilege, and no rollback brings facts back.
+                    if !catalog::is_temporary(object)
+                        && (access == ObjectAccessType::OAT_DROP || catalog::may_truncate(object))
+                    {
+                        feedback::forget_table(object);
+                    }
                 }
             });
         }

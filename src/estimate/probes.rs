@@ -124,8 +124,10 @@ impl<'a> Search<'a> {
                 Some(self.with_probe(joined?))
             }
             StepKind::Append => {
+                // Partitions that are grouped one by one no longer have their table's rows.
+                let is_grouped = below.iter().flatten().any(|part| part.source.is_none());
                 let place = self.combine(step, below)?;
-                Some(self.with_probe(Place { gather, ..place }))
+                Some(self.with_probe(Place { gather, source: place.source.filter(|_| !is_grouped), ..place }))
             }
             StepKind::Gather => {
                 below.pop()?.map(|place| Place { source: place.source.map(|_| step), gather: None, ..place })
@@ -253,8 +255,8 @@ impl<'a> Search<'a> {
             if found.is_void {
                 continue;
             }
-            let (lesson, mut objects) = (found.lesson, Objects::default());
-            found.members.iter().filter_map(|&id| found.query.rel(id)).for_each(|rel| add_objects(rel, &mut objects));
+            let (lesson, objects) =
+                (found.lesson, objects_of(found.members.iter().filter_map(|&id| found.query.rel(id))));
             let probe = Probe {
                 question: lesson.question,
                 planned: lesson.rows(),
@@ -293,22 +295,22 @@ fn common_level(mut levels: impl Iterator<Item = Query>) -> Option<Query> {
     levels.try_fold(first, |common, level| around(common).find(|&outer| around(level).any(|other| other == outer)))
 }
 
-/// The tables and functions by which a DBA would know the relation.
-fn add_objects(rel: Rel, objects: &mut Objects) {
-    /// A CTE can be read many times over, and the list is cut short anyway.
-    const ENOUGH: usize = 20;
-    guard::check_stack_depth();
-    if let Some(table) = rel.table() {
-        return objects.add(Object::Table(table.to_u32()));
-    }
-    rel.functions()
-        .into_iter()
-        .filter_map(|call| call.called_function())
-        .for_each(|it| objects.add(Object::Function(it.to_u32())));
-    let inner = if rel.is_parent() { rel.children() } else { rel.subquery().map_or_else(Vec::new, Query::base_rels) };
-    for rel in inner {
-        if objects.left_out() < ENOUGH {
-            add_objects(rel, objects);
+/// The tables and functions by which a DBA would know these relations.
+fn objects_of(rels: impl DoubleEndedIterator<Item = Rel>) -> Objects {
+    /// CTEs that each read the one before twice make a tree of any size, and the list is cut short anyway.
+    const MOST_VISITS: usize = 64;
+    let (mut objects, mut pending) = (Objects::default(), rels.rev().collect::<Vec<_>>());
+    for _ in 0..MOST_VISITS {
+        let Some(rel) = pending.pop() else { break };
+        if let Some(table) = rel.table() {
+            objects.add(Object::Table(table.to_u32()));
+            continue;
         }
+        let called = rel.functions().into_iter().filter_map(|call| call.called_function());
+        called.for_each(|function| objects.add(Object::Function(function.to_u32())));
+        let inner =
+            if rel.is_parent() { rel.children() } else { rel.subquery().map_or_else(Vec::new, Query::base_rels) };
+        pending.extend(inner.into_iter().rev());
     }
+    objects
 }

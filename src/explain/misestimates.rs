@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 pub fn describe_misestimate(misestimate: &Misestimate) -> Option<Value> {
     let Misestimate { role, query_id, calls, outcome, .. } = *misestimate;
     let (relation, milliseconds) = (describe_relation(misestimate)?, misestimate.microseconds as f64 / 1000.0);
-    let is_own = role == process::roles()[0].to_u32() && outcome != Outcome::Blocked(Obstacle::Hidden);
+    let is_own = role == process::roles()[0].to_u32() && !misestimate.is_confidential;
     if !is_own && !process::may_read_all_statistics() {
         return Some(
             json!({ "userid": role, "relation": "<insufficient privilege>", "calls": calls, "total_time": milliseconds }),

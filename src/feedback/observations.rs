@@ -5,7 +5,7 @@
 
 use super::watches::{self, Counter, Watch};
 use super::{memory, minute, owner};
-use crate::pg::server::execution::{Counters, Ending, Executor};
+use crate::pg::server::execution::{Counters, Executor};
 use crate::pg::server::process;
 use rowcast_core::feedback::{Attention, Count, Effort, Execution, Owner};
 use std::cell::{Cell, RefCell};
@@ -139,8 +139,8 @@ pub fn pause(executor: usize, progress: Progress) {
 /// Call before the executor's end.
 pub fn close(executor: Executor) -> Option<u32> {
     let observation = take(|observation| observation.executor == executor.identity())?;
-    let endings = executor.endings(observation.progress == Progress::ToTheEnd);
-    observation.learn(|node| *endings.get(node as usize)?)
+    let completions = executor.completions(observation.progress == Progress::ToTheEnd);
+    observation.learn(&completions)
 }
 
 /// For an executor that has had no end, and so has failed. The rows that a long run had reached are lower bounds, and for a statement
@@ -170,16 +170,15 @@ impl Observation {
 
     fn learn_from_failure(mut self) -> Option<u32> {
         self.stop_clock();
-        self.effort.is_long().then(|| self.learn(|_| Some(Ending::MayHaveStopped)))?
+        self.effort.is_long().then(|| self.learn(&[]))?
     }
 
-    fn learn(self, ending_of: impl Fn(i32) -> Option<Ending>) -> Option<u32> {
+    fn learn(self, completions: &[Option<bool>]) -> Option<u32> {
         let Watch { owner, statement, ref probes, ref counters, .. } = *self.watch;
         let count = |&Counter { node, gather }: &Counter| {
-            let ((rows, loops), ending) =
-                (self.counters.of(node)?, ending_of(node).filter(|&it| it != Ending::Muddled)?);
+            let (rows, loops) = self.counters.of(node)?;
             let loops = gather.map_or(loops, |gather| self.counters.of(gather).map_or(1.0, |(_, loops)| loops));
-            Some(Count { rows, loops, is_complete: ending == Ending::Complete })
+            Some(Count { rows, loops, is_complete: completions.get(node as usize) == Some(&Some(true)) })
         };
         let counts: Vec<_> = counters.iter().map(count).collect();
         let Self { query_id, effort, is_first, .. } = self;

@@ -1,6 +1,6 @@
-//! `cargo xtask demo`: five kinds of bad estimate, before and after.
+//! `cargo xtask demo`: five kinds of bad estimate, before and after, and two statements that get faster.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use pg_test::{Cluster, PRELOAD, Session};
 
 use crate::extension;
@@ -15,6 +15,11 @@ const EXAMPLES: [(&str, &str); 5] = [
     ("A skewed join", "SELECT * FROM parcel p JOIN carrier c ON c.id = p.carrier_id WHERE c.name = 'National Post'"),
 ];
 
+const UNCLAIMED: &str = "SELECT count(*) FROM parcel p WHERE status = 'held' AND zone_of(county) = 'mainland'
+    AND tariff_of(carrier_id) = 'bulk' AND NOT EXISTS (SELECT FROM claim WHERE parcel_id = p.id)";
+const FIRST_PAGE: &str =
+    "SELECT * FROM parcel WHERE status = 'returned' AND sent_at < '2025-01-15' ORDER BY id DESC LIMIT 20";
+
 pub fn run(postgres: &PostgresChoice) -> Result<()> {
     let installation = extension::private_installation(&postgres.find()?)?;
     progress("Starting a throw-away server");
@@ -27,8 +32,30 @@ pub fn run(postgres: &PostgresChoice) -> Result<()> {
         show_estimates(&mut session, query)?;
     }
     println!("\nEach table above is the output of: SELECT * FROM rowcast.explain(query, run => true)");
-    println!("To install rowcast into your own Postgres: cargo xtask install\n");
+    println!(
+        "\nSlow once, and fast after that, as the executor has counted what two procedural functions return\n  {UNCLAIMED}\n"
+    );
+    for run in ["first run", "second run", "third run"] {
+        show_run(&mut session, run, UNCLAIMED)?;
+    }
+    println!("\n  SELECT relation, estimated_rows, actual_rows, corrected FROM rowcast.misestimates\n");
+    for row in session.rows("SELECT relation, estimated_rows, actual_rows, corrected FROM rowcast.misestimates")? {
+        println!("  {:18} {:>9} {:>9}  {}", row[0], row[1], row[2], row[3]);
+    }
+    println!("\nA first page, whose rows lie at the far end of the index that gives its order\n  {FIRST_PAGE}\n");
+    session.stock(|session| show_run(session, "stock", FIRST_PAGE))?;
+    show_run(&mut session, "rowcast", FIRST_PAGE)?;
+    println!("\nTo install rowcast into your own Postgres: cargo xtask install\n");
     progress("Stopping the server");
+    Ok(())
+}
+
+fn show_run(session: &mut Session, label: &str, query: &str) -> Result<()> {
+    let explained = session.explain("ANALYZE, TIMING OFF", query)?;
+    let milliseconds = explained["Execution Time"].as_f64().context("EXPLAIN printed no time")?;
+    let first_inputs = std::iter::successors(Some(&explained["Plan"]), |node| node["Plans"].get(0));
+    let nodes: Vec<&str> = first_inputs.filter_map(|node| node["Node Type"].as_str()).collect();
+    println!("  {label:10} {milliseconds:>8.1} ms  {}", nodes.join(" over "));
     Ok(())
 }
 

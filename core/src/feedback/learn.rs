@@ -116,9 +116,11 @@ impl Memory<'_> {
             let next =
                 finding.is_surprise().then(|| self.recall(execution.owner, question, || execution.minute)).flatten();
             let would_change = next.is_some_and(|next| (next.rows.value / planned.value).ln().abs() > LN_2);
-            // A plan for today's values costs little beside a run that is not quick, and its count would teach.
-            let has_aged = !has_same_values && finding.is_surprise() && !execution.effort.is_quick();
-            is_disproved |= would_change || has_aged;
+            is_disproved |= match question.topic.is_momentary {
+                false => would_change,
+                // The next plan may be for other values, and no better. It costs little beside a run that is not quick, though.
+                true => finding.is_surprise() && question.topic.obstacle.is_none() && !execution.effort.is_quick(),
+            };
             is_surprising |= finding.is_surprise();
             self.note_estimate(execution, &finding, next);
         }
@@ -130,7 +132,11 @@ impl Memory<'_> {
         let (question, count) = (&finding.probe.question, finding.count);
         let is_off = finding.error.abs() > LN_2;
         let is_doubtful = is_off || finding.probe.is_taught || !question.prior.uncertainty.is_precise();
-        if !count.is_complete && !is_off || !self.learn_count(execution, finding, is_doubtful) || !is_doubtful {
+        if !count.is_complete && !is_off {
+            return;
+        }
+        let is_new_case = question.topic.has_parameters || self.learn_count(execution, finding, is_doubtful);
+        if !is_new_case || !is_doubtful {
             return;
         }
         let factor = count.error_of(question.own_rows * finding.leaf_error.exp());

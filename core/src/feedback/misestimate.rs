@@ -8,7 +8,7 @@ use crate::Method;
 use bytemuck::{Pod, Zeroable};
 use std::f64::consts::LN_2;
 
-/// An estimate is listed if it is off by this factor, on at least [`LEAST_ROWS`], and its inputs do not explain that.
+/// An estimate is listed if it is off by this factor, on more than [`LEAST_ROWS`], and its inputs do not explain that.
 const LEAST_FACTOR: f64 = 4.0;
 const LEAST_ROWS: f64 = 100.0;
 const MOST_OBJECTS: usize = 7;
@@ -29,6 +29,8 @@ pub struct Misestimate {
     pub calls: u64,
     pub microseconds: u64,
     pub outcome: Outcome,
+    /// Its counts are of rows that not every user of the role may see.
+    pub is_confidential: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,8 +82,10 @@ pub(super) struct Entry {
     role: u32,
     /// Since the last run in which it was right.
     misses: u32,
-    /// The kind, the method, the outcome, and 1 for a lower bound.
-    codes: [u16; 4],
+    /// The kind, the method and the outcome.
+    codes: [u16; 3],
+    is_lower_bound: u8,
+    is_confidential: u8,
 }
 
 const KINDS: [NodeKind; 4] = [NodeKind::Scan, NodeKind::Join, NodeKind::Groups, NodeKind::Result];
@@ -130,7 +134,7 @@ impl Memory<'_> {
     /// From the one with the most time at stake.
     pub fn misestimates(&self, database: u32) -> Vec<Misestimate> {
         let describe = |(_, entry): (_, Entry)| {
-            let [kind, method, outcome, is_lower_bound] = entry.codes.map(usize::from);
+            let [kind, method, outcome] = entry.codes.map(usize::from);
             Misestimate {
                 role: entry.role,
                 query_id: entry.query_id,
@@ -138,11 +142,12 @@ impl Memory<'_> {
                 objects: entry.objects,
                 estimated_rows: entry.estimated_rows,
                 actual_rows: entry.actual_rows,
-                is_lower_bound: is_lower_bound == 1,
+                is_lower_bound: entry.is_lower_bound == 1,
                 method: METHODS[method],
                 calls: entry.calls,
                 microseconds: entry.microseconds,
                 outcome: OUTCOMES[outcome],
+                is_confidential: entry.is_confidential == 1,
             }
         };
         let entries = self.misestimates.entries(|label| label.database() == database);
@@ -154,7 +159,7 @@ impl Memory<'_> {
     /// `next` is what a new plan would get in the place of this estimate.
     pub(super) fn note_estimate(&self, execution: &Execution, finding: &Finding, next: Option<Recalled>) {
         let Finding { probe, count, error, own_error, .. } = *finding;
-        let is_miss = error.abs() >= LEAST_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() >= LEAST_ROWS;
+        let is_miss = error.abs() >= LEAST_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() > LEAST_ROWS;
         let is_mended = probe.is_taught && count.is_complete && error.abs() <= LN_2;
         if !is_miss && !is_mended {
             return;
@@ -180,6 +185,7 @@ impl Entry {
         let outcome = match (probe.question.topic.obstacle, next) {
             (Some(obstacle), _) => Outcome::Blocked(obstacle),
             (_, Some(Recalled { source: Recollection::Same { varies: true, .. }, .. })) => Outcome::Varies,
+            _ if self.misses >= MOST_MISSES && probe.question.topic.has_parameters => Outcome::Varies,
             _ if self.misses >= MOST_MISSES && count.is_complete => Outcome::NewConstants,
             (_, Some(next)) if count.error_of(next.rows.value).abs() <= LN_2 => Outcome::Corrected,
             _ => Outcome::Varies,
@@ -193,12 +199,9 @@ impl Entry {
             actual_rows: count.rows / count.loops,
             role: execution.owner.role,
             misses: self.misses.saturating_add(1),
-            codes: [
-                code(&KINDS, &probe.kind),
-                code(&METHODS, &probe.planned.method),
-                code(&OUTCOMES, &outcome),
-                u16::from(!count.is_complete),
-            ],
+            codes: [code(&KINDS, &probe.kind), code(&METHODS, &probe.planned.method), code(&OUTCOMES, &outcome)],
+            is_lower_bound: (!count.is_complete).into(),
+            is_confidential: (probe.question.topic.has_policy || outcome == Outcome::Blocked(Obstacle::Hidden)).into(),
         }
     }
 

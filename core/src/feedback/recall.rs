@@ -145,7 +145,8 @@ fn by_lower_bound(fact: Fact, question: &Question) -> Option<(RowEstimate, Recol
 }
 
 /// Anything beats a fixed guess. A reasoned estimate gives way only to several cases. It takes more of them to lower it, and it
-/// stays within its own interval then, since a few searches that found nothing say little of the next.
+/// stays within its own interval then, since a few searches that found nothing say little of the next. A generic plan must serve
+/// values that have not come yet, so there it is only ever raised.
 fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
     /// How far the factors of different constants are taken to lie apart until several have been seen.
     const UNSEEN_VARIATION: f64 = 0.5;
@@ -154,6 +155,7 @@ fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollect
     let (prior, cases, factor) = (question.prior, f64::from(fact.shown.weight), f64::from(fact.shown.centre()).exp());
     let (least_cases, least_rows) = match prior.is_guess() {
         true => (1.0, prior.value / if cases < 3.0 { MOST_CUT } else { MOST_CUT * MOST_CUT }),
+        false if question.topic.has_parameters => (2.0, prior.value),
         false => (if factor > 1.0 { 2.0 } else { 3.0 }, prior.interval().low),
     };
     if cases < least_cases {

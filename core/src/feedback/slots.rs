@@ -14,7 +14,7 @@ const ATTEMPTS: usize = 4;
 /// The key of a free place.
 const FREE: u64 = 0;
 /// The words of a [`Label`], which come before those of the value.
-const LABEL_WORDS: usize = 4;
+const LABEL_WORDS: usize = 6;
 
 pub struct Slots<'a, Value> {
     words: &'a [AtomicU64],
@@ -122,9 +122,9 @@ impl<Value: Pod> Bucket<'_, Value> {
     }
 
     fn write(&self, way: usize, key: u64, Label { owner, worth, sources }: Label, value: &Value) {
-        let label = [owner, worth, sources.0 as u64, (sources.0 >> 64) as u64];
+        let label = [owner, worth].into_iter().chain(sources.0);
         let value = bytemuck::bytes_of(value).as_chunks().0.iter().map(|&bytes| u64::from_ne_bytes(bytes));
-        self.entry(way).iter().zip(label.into_iter().chain(value)).for_each(|(word, new)| word.store(new, Relaxed));
+        self.entry(way).iter().zip(label.chain(value)).for_each(|(word, new)| word.store(new, Relaxed));
         self.key(way).store(key.max(1), Relaxed);
     }
 
@@ -144,8 +144,9 @@ impl<Value: Pod> Bucket<'_, Value> {
     }
 
     fn label(&self, way: usize) -> Label {
-        let [owner, worth, low, high] = std::array::from_fn(|at| self.entry(way)[at].load(Relaxed));
-        Label { owner, worth, sources: Sources(u128::from(high) << 64 | u128::from(low)) }
+        let [owner, worth, sources @ ..]: [u64; LABEL_WORDS] =
+            std::array::from_fn(|at| self.entry(way)[at].load(Relaxed));
+        Label { owner, worth, sources: Sources(sources) }
     }
 
     fn value(&self, way: usize) -> Value {

@@ -25,6 +25,10 @@ pub struct Topic {
     pub obstacle: Option<Obstacle>,
     /// Its key has the present value of something like `now()`, which a later run of the same plan does not share.
     pub is_momentary: bool,
+    /// It has a parameter of a generic plan, so each run may be of other constants.
+    pub has_parameters: bool,
+    /// Row security applies, so another user of the same role may see other rows.
+    pub has_policy: bool,
 }
 
 /// Why nothing is learned of a topic, from the least secret.
@@ -41,9 +45,9 @@ pub enum Obstacle {
     Hidden,
 }
 
-/// The tables and functions behind a topic, as a Bloom filter. One of six tables seems to have one other table in a thousand.
+/// The tables and functions behind a topic, as a Bloom filter. One of six tables seems to have one other table in a million.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Sources(pub u128);
+pub(super) struct Sources(pub [u64; 4]);
 
 /// It is the same in every process and release, since keys are kept in a file.
 pub(super) fn mix(first: u64, second: u64) -> u64 {
@@ -52,12 +56,17 @@ pub(super) fn mix(first: u64, second: u64) -> u64 {
 
 impl Sources {
     pub fn of(oid: u32) -> Self {
-        let bytes = mix(oid.into(), 0).to_le_bytes();
-        Self(bytes[..4].iter().fold(0, |bits, byte| bits | 1 << (byte % 128)))
+        let mut words = [0; 4];
+        mix(oid.into(), 0).to_le_bytes().into_iter().for_each(|bit| words[usize::from(bit / 64)] |= 1 << (bit % 64));
+        Self(words)
     }
 
     pub fn may_include(self, other: Self) -> bool {
-        self.0 & other.0 == other.0
+        self.and(other) == self
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self(std::array::from_fn(|at| self.0[at] | other.0[at]))
     }
 }
 
@@ -74,6 +83,10 @@ impl Topic {
         Self { key: Key { exact: mix(exact, bytes.map_or(0, XxHash3_64::oneshot)), shape }, ..Self::default() }
     }
 
+    pub fn parameter(type_oid: u32) -> Self {
+        Self { has_parameters: true, ..Self::named("parameter", &[type_oid]) }
+    }
+
     pub fn blocked(obstacle: Obstacle) -> Self {
         Self { obstacle: Some(obstacle), ..Self::default() }
     }
@@ -81,7 +94,7 @@ impl Topic {
     /// The same, but to be forgotten with this table or function.
     #[must_use]
     pub fn depending_on(self, oid: u32) -> Self {
-        Self { sources: Sources(self.sources.0 | Sources::of(oid).0), ..self }
+        Self { sources: self.sources.and(Sources::of(oid)), ..self }
     }
 
     /// The same, as a scan of a table that has `rows` now, and has had `writes` in its life.
@@ -117,11 +130,13 @@ impl Topic {
     fn merged(self, other: Self, merge: impl Fn(u64, u64) -> u64) -> Self {
         Self {
             key: Key { exact: merge(self.key.exact, other.key.exact), shape: merge(self.key.shape, other.key.shape) },
-            sources: Sources(self.sources.0 | other.sources.0),
+            sources: self.sources.and(other.sources),
             table_rows: self.table_rows.max(other.table_rows),
             wear: self.wear + other.wear,
             obstacle: self.obstacle.max(other.obstacle),
             is_momentary: self.is_momentary || other.is_momentary,
+            has_parameters: self.has_parameters || other.has_parameters,
+            has_policy: self.has_policy || other.has_policy,
         }
     }
 }
@@ -148,7 +163,7 @@ mod tests {
         let blocked = [Obstacle::Hidden, Obstacle::Temporary].map(Topic::blocked);
         let whole = (1..=6).fold(Topic::all(blocked), Topic::depending_on);
         assert_eq!(whole.obstacle, Some(Obstacle::Hidden));
-        let seeming: Vec<u32> = (1..=1000).filter(|&oid| whole.sources.may_include(Sources::of(oid))).collect();
-        assert!(seeming.starts_with(&[1, 2, 3, 4, 5, 6]) && seeming.len() < 12, "{seeming:?}");
+        let seeming: Vec<u32> = (1..=100_000).filter(|&oid| whole.sources.may_include(Sources::of(oid))).collect();
+        assert!(seeming.starts_with(&[1, 2, 3, 4, 5, 6]) && seeming.len() < 9, "{seeming:?}");
     }
 }

@@ -85,10 +85,8 @@ fn feedback() -> Finding {
         );
         return ("off, as rowcast is not preloaded".into(), Some(advice));
     };
-    if !settings::wants_feedback() {
-        return ("off".into(), None);
-    }
-    (format!("on, {} facts", memory.fact_count(feedback::database())), None)
+    let state = if settings::wants_feedback() { "on" } else { "off" };
+    (format!("{state}, {} facts", memory.fact_count(feedback::database())), None)
 }
 
 fn summaries(edges: &Edges) -> Finding {

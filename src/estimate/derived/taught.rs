@@ -3,7 +3,7 @@
 use super::{Derived, GroupingSize};
 use crate::estimate::level::Level;
 use crate::estimate::recall::Recall;
-use crate::pg::nodes::Expr;
+
 use crate::pg::planning::{Grouping, Rel, Stage};
 use rowcast_core::feedback::Question;
 use rowcast_core::{Estimate, Method, Uncertainty};
@@ -27,7 +27,7 @@ impl Derived {
     pub fn taught_result(&self, result: Rel) -> Option<f64> {
         let query = Some(result.query).filter(|query| query.parent().is_none() && !query.has_stage(Stage::Limit))?;
         let may_be_long = self.levels.notebook()?.has_lessons()
-            || query.makeup_of(Stage::Expansion).into_iter().any(Expr::calls_users_function);
+            || query.makeup_of(Stage::Expansion).iter().any(|call| call.expr.calls_users_function());
         may_be_long.then(|| taught_rows(&self.levels.of(query), Stage::Limit, result.path_rows()?))?
     }
 }

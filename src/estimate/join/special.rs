@@ -161,6 +161,8 @@ impl Joins {
         let preserved = step.join.query.rel(preserved)?;
         trace.note(|| JoinNote::Matched { preserved, matching: found, rows_per_row: per_row.value });
         let method = if followed.is_some() { Method::Index } else { per_row.method };
+        let is_guessed = |filter: &Clause| !filter.expr.calls_only_cheap_functions();
+        let per_row = if filters.iter().any(is_guessed) { per_row.widened(Uncertainty::GUESS) } else { per_row };
         Some(Estimate { method, ..per_row.widened(uncertainty) })
     }
 

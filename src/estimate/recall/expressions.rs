@@ -68,6 +68,7 @@ impl Recall<'_> {
             }
             Outline::Constant(type_oid, bytes) => Topic::constant(type_oid.to_u32(), bytes),
             Outline::ValueOf(subquery, column) => Topic::named("value", &[column]).then(self.of_result(subquery)),
+            Outline::Parameter(type_oid) => Topic::parameter(type_oid.to_u32()),
             Outline::OuterValue(type_oid) => self.in_this_statement("outer value", type_oid.to_u32()),
             Outline::Branch(rel) => {
                 scope.query.rel(rel).map_or_else(Topic::default, |rel| self.of_rel(rel).mentioned())

@@ -44,6 +44,8 @@ impl<'a> Recall<'a> {
     }
 
     pub fn lesson(self, question: Question, suspect: Option<Topic>) -> Rc<Lesson> {
+        // A statement without a FROM has not been asked for its number yet.
+        self.notebook.statement(self.context.query);
         self.notebook.topics().has_lessons.set(true);
         Rc::new(Lesson { recalled: self.answer(&question), question, suspect })
     }

@@ -10,7 +10,7 @@ use crate::estimate::policy::Policy;
 use crate::feedback;
 use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::nodes::{Column, Expr};
-use crate::pg::planning::{Origin, Query, Rel, RelId, RelSet, Stage};
+use crate::pg::planning::{Origin, Part, Query, Rel, RelId, RelSet, Stage};
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::feedback::{Obstacle, Topic};
 use std::rc::Rc;
@@ -64,7 +64,9 @@ impl Recall<'_> {
         for (number, stage) in (0..).zip(STAGES) {
             if query.has_stage(stage) {
                 let name = Topic::named("stage", &[number, query.grouping_set_count() as u32]);
-                topic = topic.then(name).then(self.of_expressions(query.into(), query.makeup_of(stage)));
+                topic = topic
+                    .then(name)
+                    .then(Topic::all(query.makeup_of(stage).into_iter().map(|part| self.of_part(query, part))));
             }
             if stage == last {
                 break;
@@ -81,10 +83,10 @@ impl Recall<'_> {
     pub(super) fn of_table_column(self, rel: Rel, number: ColumnNumber) -> Topic {
         let topic = Topic::named("column", &[number as u32]);
         let Some(table) = rel.table() else { return topic };
-        let mut read = if number == 0 { rel.column_numbers() } else { number..=number };
+        let is_forbidden = |number| catalog::forbids_statistics(table, number);
         if !self.may_read_all(rel) && !rel.may_read_visible([column_of(rel, number)]) {
             topic.then(Topic::blocked(Obstacle::Hidden))
-        } else if read.any(|number| catalog::forbids_statistics(table, number)) {
+        } else if is_forbidden(number) || number == 0 && rel.column_numbers().any(is_forbidden) {
             topic.then(Topic::blocked(Obstacle::NoStatistics))
         } else {
             topic
@@ -144,22 +146,26 @@ impl Recall<'_> {
             policy.and_then(|it| it.tests.iter().map(|&test| rel.query.fold_safely(test)).collect::<Option<Vec<_>>>());
         let Some(tests) = folded else { return Topic::blocked(Obstacle::Hidden) };
         let mut topic = self.of_expressions(scope, tests).with_fixed_constants();
-        topic.is_momentary = true;
+        (topic.is_momentary, topic.has_policy) = (true, true);
         topic
     }
 
     fn join_parts(self, query: Query) -> JoinParts {
         let makeup = query.join_makeup();
-        let part = |(rels, expr): (RelSet, Expr)| (rels, self.of_expression(query.into(), expr));
+        let member = |(rels, expr): (RelSet, Expr)| (rels, self.of_expression(query.into(), expr));
         let special_join = |(right, kind): (RelSet, u32)| {
             let rels = Topic::all(right.iter().filter_map(|&id| query.rel(id)).map(|rel| self.of_rel(rel).mentioned()));
             (right, Topic::named("special join", &[kind]).then(rels))
         };
         JoinParts {
-            classes: makeup.classes.into_iter().map(|class| class.into_iter().map(part).collect()).collect(),
-            clauses: makeup.clauses.into_iter().map(part).collect(),
+            classes: makeup.classes.into_iter().map(|class| class.into_iter().map(member).collect()).collect(),
+            clauses: makeup.clauses.into_iter().map(|(rels, part)| (rels, self.of_part(query, part))).collect(),
             special_joins: makeup.special_joins.into_iter().map(special_join).collect(),
         }
+    }
+
+    fn of_part(self, query: Query, Part { role, expr }: Part) -> Topic {
+        Topic::named("part", &role).then(self.of_expression(query.into(), expr))
     }
 
     fn may_read_all(self, rel: Rel) -> bool {

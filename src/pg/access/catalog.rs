@@ -138,6 +138,21 @@ pub fn recorded_size(table: Oid) -> Option<TableSize> {
     }
 }
 
+pub fn is_temporary(table: Oid) -> bool {
+    // SAFETY: catalog look-ups, which give no schema for what does not exist.
+    unsafe { pg_sys::isTempNamespace(pg_sys::get_rel_namespace(table)) }
+}
+
+/// False if it has just been dropped.
+pub fn may_truncate(table: Oid) -> bool {
+    let mut is_missing = false;
+    // SAFETY: a catalog look-up.
+    let result = unsafe {
+        pg_sys::pg_class_aclcheck_ext(table, pg_sys::GetUserId(), pg_sys::ACL_TRUNCATE as _, &mut is_missing)
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
 pub fn has_row_security(table: Oid) -> bool {
     // SAFETY: the row is read while it is pinned.
     unsafe {

@@ -16,6 +16,8 @@ pub enum Outline<'a> {
     ValueOf(Query, u32),
     /// A value of this type from an outer query's row.
     OuterValue(Oid),
+    /// One of this type that the client gives.
+    Parameter(Oid),
     /// A side of a set operation.
     Branch(RelId),
     Node(Box<NodeOutline>),
@@ -62,7 +64,7 @@ impl Expr {
                     return of_subquery.map_or(outer, |(subquery, column)| Outline::ValueOf(subquery, column));
                 }
                 NodeTag::T_RangeTblRef => return Outline::Branch(self.cast::<RangeTblRef>().rtindex as RelId),
-                NodeTag::T_Param => [self.cast::<Param>().paramtype.to_u32(), 0],
+                NodeTag::T_Param => return Outline::Parameter(self.cast::<Param>().paramtype),
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     let node = self.cast::<OpExpr>();
                     let (commutator, collation) = (get_commutator(node.opno), node.inputcollid.to_u32());

@@ -30,11 +30,18 @@ pub enum Stage {
     Limit,
 }
 
+/// An expression, with numbers that tell what it is used for.
+#[derive(Clone, Copy)]
+pub struct Part {
+    pub role: [u32; 3],
+    pub expr: Expr,
+}
+
 /// What a level's joins test. Each part comes with the relations that it reads.
 pub struct JoinMakeup {
     /// The expressions in each are equal.
     pub classes: Vec<Vec<(RelSet, Expr)>>,
-    pub clauses: Vec<(RelSet, Expr)>,
+    pub clauses: Vec<(RelSet, Part)>,
     /// The type and the right side of each outer, semi and anti join.
     pub special_joins: Vec<(RelSet, u32)>,
 }
@@ -72,9 +79,12 @@ impl Rel {
         parent.named_column(inherited.unwrap_or(0))
     }
 
-    /// Of a table. Some may be of dropped columns.
-    pub fn column_numbers(self) -> std::ops::RangeInclusive<ColumnNumber> {
-        1..=self.raw().max_attr
+    /// Of a table, without its dropped columns.
+    pub fn column_numbers(self) -> impl Iterator<Item = ColumnNumber> {
+        let table = self.query.entry(self.id()).relid;
+        // SAFETY: a catalog look-up, which gives no type for a dropped column.
+        (1..=self.raw().max_attr)
+            .filter(move |&number| unsafe { pg_sys::get_atttype(table, number) } != pg_sys::Oid::INVALID)
     }
 
     /// Whether it takes values from another relation's rows, and so has its rows for each of those.
@@ -102,8 +112,11 @@ impl Query {
                 .collect();
             clauses.sort_unstable();
             clauses.dedup();
-            let clause =
-                |info: *mut pg_sys::RestrictInfo| (self.scanned((*info).required_relids), Expr((*info).clause.cast()));
+            // An outer join treats a test in its ON otherwise than the same test in the WHERE.
+            let clause = |info: *mut pg_sys::RestrictInfo| {
+                let part = Part { role: [(*info).is_pushed_down.into(), 0, 0], expr: Expr((*info).clause.cast()) };
+                (self.scanned((*info).required_relids), part)
+            };
             JoinMakeup {
                 classes: classes.map(|class| members(&*class)).filter(|members| members.len() > 1).collect(),
                 clauses: clauses.into_iter().map(clause).collect(),
@@ -127,18 +140,34 @@ impl Query {
     }
 
     /// What decides the rows of a stage that it has, in any order.
-    pub fn makeup_of(self, stage: Stage) -> Vec<Expr> {
+    pub fn makeup_of(self, stage: Stage) -> Vec<Part> {
         let parse = self.parse();
-        let given =
-            |nodes: &[*mut pg_sys::Node]| nodes.iter().filter(|node| !node.is_null()).map(|&node| Expr(node)).collect();
+        let alike = |exprs: Vec<Expr>| exprs.into_iter().map(|expr| Part { role: [0; 3], expr }).collect::<Vec<_>>();
+        let given = |role: u32, node: *mut pg_sys::Node| {
+            (!node.is_null()).then_some(Part { role: [role, 0, 0], expr: Expr(node) })
+        };
+        let keys = |clauses| self.keys(clauses).unwrap_or_default();
         match stage {
-            Stage::Groups => [self.keys(parse.groupClause).unwrap_or_default(), self.group_filters()].concat(),
+            Stage::Groups => alike([keys(parse.groupClause), self.group_filters()].concat()),
             // A filter on a rank is moved into the window's clause or its function.
-            Stage::Windows => [self.outputs(), given(&[parse.windowClause.cast()])].concat(),
-            Stage::Expansion => self.outputs().into_iter().flat_map(Expr::set_returning_calls).collect(),
-            Stage::Distinct => self.keys(parse.distinctClause).unwrap_or_default(),
-            Stage::SetOperation => given(&[parse.setOperations]),
-            Stage::Limit => given(&[parse.limitCount, parse.limitOffset]),
+            Stage::Windows => {
+                // SAFETY: a list of these.
+                let windows = unsafe { items::<pg_sys::WindowClause>(parse.windowClause).map(|window| &*window) };
+                let orders =
+                    windows.flat_map(|it| [(2 * it.winref, it.partitionClause), (2 * it.winref + 1, it.orderClause)]);
+                let orders = orders.flat_map(|(role, clauses)| self.ordered_keys(role, clauses));
+                orders.chain(alike(self.outputs())).chain(given(1, parse.windowClause.cast())).collect()
+            }
+            Stage::Expansion => alike(self.outputs().into_iter().flat_map(Expr::set_returning_calls).collect()),
+            Stage::Distinct if parse.hasDistinctOn => {
+                self.ordered_keys(1, parse.sortClause).chain(alike(keys(parse.distinctClause))).collect()
+            }
+            Stage::Distinct => alike(keys(parse.distinctClause)),
+            Stage::SetOperation => given(0, parse.setOperations).into_iter().collect(),
+            Stage::Limit => {
+                let counts = given(1, parse.limitCount).into_iter().chain(given(2, parse.limitOffset));
+                self.ordered_keys(3, parse.sortClause).chain(counts).collect()
+            }
         }
     }
 
@@ -158,6 +187,15 @@ impl Query {
     /// The relation of the level above that reads this one, if it is a subquery in FROM.
     pub fn reader(self) -> Option<Rel> {
         self.parent()?.all_rels().find(|rel| rel.is_subquery() && rel.raw().subroot == self.root)
+    }
+
+    fn ordered_keys(self, role: u32, clauses: *mut pg_sys::List) -> impl Iterator<Item = Part> {
+        // SAFETY: a list of these, one for each key.
+        let orders = unsafe { items::<pg_sys::SortGroupClause>(clauses).map(|clause| &*clause) };
+        (0..).zip(orders).zip(self.keys(clauses).unwrap_or_default()).map(move |((position, order), expr)| Part {
+            role: [role, 2 * position + u32::from(order.nulls_first), order.sortop.to_u32()],
+            expr,
+        })
     }
 
     /// The level of the subplan with this number.

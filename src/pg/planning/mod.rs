@@ -31,7 +31,7 @@ pub use index::{Index, IndexColumn};
 pub use index_path::{IndexCondition, IndexPath};
 pub use init_plan::{InitPlan, Kept, Shape};
 pub use join::{EquivalenceClass, JoinClauses, JoinKind, JoinStep};
-pub use makeup::{Origin, Stage};
+pub use makeup::{Origin, Part, Stage};
 pub use outer_column::OuterColumn;
 pub use paths::{Parameterization, RepeatedScan};
 pub use query::Query;

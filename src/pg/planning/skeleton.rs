@@ -33,13 +33,17 @@ unsafe fn add(hash: u64, node: *mut Node, depth: u32) -> u64 {
                 let lengths =
                     [query.targetList, query.groupClause, query.sortClause].map(|list| items::<()>(list).len() as u32);
                 let number = lengths.into_iter().fold(query.commandType, |number, length| number << 8 ^ length);
-                (number, [query.rtable.cast(), query.jointree.cast(), query.cteList.cast()])
+                let hash = if query.hasSubLinks { add(hash, query.targetList.cast(), depth + 1) } else { hash };
+                (number ^ (hash >> 32) as u32, [query.rtable.cast(), query.jointree.cast(), query.cteList.cast()])
             }
             NodeTag::T_RangeTblEntry => {
                 let entry = &*node.cast::<RangeTblEntry>();
                 let subquery = if entry.rtekind == RTEKind::RTE_SUBQUERY { entry.subquery.cast() } else { NOTHING };
                 (entry.relid.to_u32(), [subquery, entry.functions.cast(), NOTHING])
             }
+            NodeTag::T_TargetEntry => (0, [(*node.cast::<TargetEntry>()).expr.cast(), NOTHING, NOTHING]),
+            NodeTag::T_SubLink => (0, [(*node.cast::<SubLink>()).subselect, NOTHING, NOTHING]),
+            NodeTag::T_CoalesceExpr => (0, [(*node.cast::<CoalesceExpr>()).args.cast(), NOTHING, NOTHING]),
             NodeTag::T_RangeTblFunction => (0, [(*node.cast::<RangeTblFunction>()).funcexpr, NOTHING, NOTHING]),
             NodeTag::T_CommonTableExpr => (0, [(*node.cast::<CommonTableExpr>()).ctequery, NOTHING, NOTHING]),
             NodeTag::T_FromExpr => {

@@ -13,15 +13,7 @@ use std::ffi::c_void;
 pub struct Executor(*mut pg_sys::QueryDesc);
 
 /// By the nodes' IDs. They lie in the executor's own memory, so they can be read until that is freed, even after an error.
-pub struct Counters(Vec<*const Instrumentation>);
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ending {
-    /// Its count says nothing, as some rows were returned again.
-    Muddled,
-    MayHaveStopped,
-    Complete,
-}
+pub struct Counters(Vec<Option<*const Instrumentation>>);
 
 impl Executor {
     /// # Safety
@@ -62,42 +54,49 @@ impl Executor {
         }
     }
 
+    /// Without those of nodes that a merge join may wind back, which then count some rows twice.
     pub fn counters(self) -> Counters {
-        let (mut counters, mut pending) = (Vec::new(), vec![self.raw().planstate]);
-        // SAFETY: see `new`. A subplan may be reached more than once.
+        let (mut counters, mut pending) = (Vec::new(), vec![(self.raw().planstate, false)]);
+        // SAFETY: see `new`. The cast follows the tag. A subplan may be reached more than once.
         unsafe {
-            while let Some(state) = pending.pop() {
-                let known = place_of(&mut counters, state, std::ptr::null());
-                if std::mem::replace(known, (*state).instrument).is_null() {
-                    pending.extend(states_below(state));
+            while let Some((state, is_wound_back)) = pending.pop() {
+                let counter = if is_wound_back { std::ptr::null() } else { (*state).instrument.cast_const() };
+                if place_of(&mut counters, state, None).replace(counter).is_some() {
+                    continue;
                 }
+                let winds_back = |child| match (*state).type_ {
+                    NodeTag::T_MergeJoinState => {
+                        child == (*state).righttree && !(*(*state).plan.cast::<pg_sys::MergeJoin>()).skip_mark_restore
+                    }
+                    tag => is_wound_back && tag == NodeTag::T_ResultState,
+                };
+                pending.extend(states_below(state).into_iter().map(|child| (child, winds_back(child))));
             }
         }
         Counters(counters)
     }
 
-    /// By the nodes' IDs. `is_drained` tells whether the statement's own rows were all fetched.
-    pub fn endings(self, is_drained: bool) -> Vec<Option<Ending>> {
+    /// Whether each node was read to its end, by the nodes' IDs. `is_drained` tells whether the statement's own rows were all fetched.
+    pub fn completions(self, is_drained: bool) -> Vec<Option<bool>> {
         let top = self.raw().planstate;
-        // SAFETY: see `new`.
+        // SAFETY: see `new`. The cast follows the tag.
         unsafe {
             // A second loop of the top node is a cursor that was rewound, perhaps before its end.
-            let ending = if is_drained && loops_of(top) <= 1.0 { Ending::Complete } else { Ending::MayHaveStopped };
-            let (mut endings, mut pending) = (Vec::new(), vec![(top, ending)]);
-            while let Some((state, ending)) = pending.pop() {
-                let known = place_of(&mut endings, state, None);
-                if *known >= Some(ending) {
+            let (mut completions, mut pending) = (Vec::new(), vec![(top, is_drained && loops_of(top) <= 1.0)]);
+            while let Some((state, is_complete)) = pending.pop() {
+                let known = place_of(&mut completions, state, None);
+                if *known >= Some(is_complete) {
                     continue;
                 }
-                *known = Some(ending);
+                *known = Some(is_complete);
                 pending
-                    .extend(states_below(state).into_iter().map(|child| (child, ending_below(state, child, ending))));
+                    .extend(states_below(state).into_iter().map(|child| (child, completes(state, child, is_complete))));
                 if (*state).type_ == NodeTag::T_CteScanState {
                     let scan = &*state.cast::<pg_sys::CteScanState>();
-                    pending.extend((*scan.leader).eof_cte.then_some((scan.cteplanstate, Ending::Complete)));
+                    pending.extend((*scan.leader).eof_cte.then_some((scan.cteplanstate, true)));
                 }
             }
-            endings
+            completions
         }
     }
 
@@ -127,7 +126,7 @@ impl Counters {
     /// The rows and the loops of a node, with those of its parallel workers once they are done. `None` if it has not run.
     pub fn of(&self, node: i32) -> Option<(f64, f64)> {
         // SAFETY: whoever holds them drops them before the executor's memory is freed.
-        Some(totals(unsafe { self.0.get(node as usize)?.as_ref() }?)).filter(|&(_, loops)| loops > 0.0)
+        Some(totals(unsafe { (*self.0.get(node as usize)?)?.as_ref() }?)).filter(|&(_, loops)| loops > 0.0)
     }
 }
 
@@ -157,53 +156,43 @@ pub(super) unsafe fn states_below(state: *mut PlanState) -> Vec<*mut PlanState> 
     found
 }
 
-/// Of `child`, whose parent has this `ending`.
-unsafe fn ending_below(parent: *mut PlanState, child: *mut PlanState, ending: Ending) -> Ending {
-    use Ending::{Complete, MayHaveStopped, Muddled};
+/// Whether `parent` has read `child` to its end. `is_complete` tells the same of the parent.
+unsafe fn completes(parent: *mut PlanState, child: *mut PlanState, is_complete: bool) -> bool {
     use NodeTag::*;
-    let complete_if = |is_complete: bool| if is_complete { Complete } else { MayHaveStopped };
+    use pg_sys::AggStrategy::{AGG_HASHED, AGG_PLAIN};
+    use pg_sys::LimitStateCond::{LIMIT_EMPTY, LIMIT_SUBPLANEOF};
     // SAFETY: each cast follows the tag of the state, whose plan node is of the same kind.
     unsafe {
         let mut subplans = items::<pg_sys::SubPlanState>((*parent).initPlan).chain(items((*parent).subPlan));
         if let Some(subplan) = subplans.find(|&subplan| (*subplan).planstate == child).map(|state| &*(*state).subplan) {
-            let needs_all = matches!(subplan.subLinkType, SubLinkType::EXPR_SUBLINK | SubLinkType::ARRAY_SUBLINK);
-            return complete_if(needs_all || subplan.useHashTable);
+            return subplan.useHashTable
+                || matches!(subplan.subLinkType, SubLinkType::EXPR_SUBLINK | SubLinkType::ARRAY_SUBLINK);
         }
-        let (plan, is_inner) = ((*parent).plan, child == (*parent).righttree);
+        let (plan, is_inner, join) = ((*parent).plan, child == (*parent).righttree, parent.cast::<pg_sys::JoinState>());
         match (*parent).type_ {
-            T_SortState | T_HashState | T_ModifyTableState => Complete,
-            T_AggState if (*plan.cast::<pg_sys::Agg>()).aggstrategy == pg_sys::AggStrategy::AGG_MIXED => ending,
-            T_AggState if (*plan.cast::<pg_sys::Agg>()).aggstrategy != pg_sys::AggStrategy::AGG_SORTED => Complete,
+            T_SortState | T_HashState | T_ModifyTableState => true,
+            T_AggState => is_complete || matches!((*plan.cast::<pg_sys::Agg>()).aggstrategy, AGG_PLAIN | AGG_HASHED),
             // The state of a node tells only of its last loop.
-            T_MaterialState if (*parent.cast::<pg_sys::MaterialState>()).eof_underlying && loops_of(child) == 1.0 => {
-                Complete
+            T_MaterialState => {
+                is_complete || (*parent.cast::<pg_sys::MaterialState>()).eof_underlying && loops_of(child) == 1.0
             }
-            T_MaterialState => ending.max(MayHaveStopped),
-            T_LimitState if (*plan.cast::<pg_sys::Limit>()).limitCount.is_null() => ending,
-            T_LimitState => {
-                let limit = &*parent.cast::<pg_sys::LimitState>();
-                let has_run_dry = matches!(
-                    limit.lstate,
-                    pg_sys::LimitStateCond::LIMIT_SUBPLANEOF | pg_sys::LimitStateCond::LIMIT_EMPTY
-                );
-                complete_if(has_run_dry && loops_of(parent) == 1.0)
+            T_LimitState if !(*plan.cast::<pg_sys::Limit>()).limitCount.is_null() => {
+                matches!((*parent.cast::<pg_sys::LimitState>()).lstate, LIMIT_SUBPLANEOF | LIMIT_EMPTY)
+                    && loops_of(parent) == 1.0
             }
-            T_NestLoopState if is_inner && (*parent.cast::<pg_sys::JoinState>()).single_match => MayHaveStopped,
+            T_NestLoopState if is_inner => {
+                is_complete && !(*join).single_match && (*join).jointype != JoinType::JOIN_ANTI
+            }
             T_HashJoinState if !is_inner => {
-                let keeps_outer = matches!(
-                    (*parent.cast::<pg_sys::JoinState>()).jointype,
-                    JoinType::JOIN_LEFT | JoinType::JOIN_ANTI | JoinType::JOIN_FULL
-                );
+                let keeps_outer =
+                    matches!((*join).jointype, JoinType::JOIN_LEFT | JoinType::JOIN_ANTI | JoinType::JOIN_FULL);
                 let has_inner_rows =
                     (*(*parent).righttree).instrument.as_ref().is_some_and(|counter| totals(counter).0 > 0.0);
-                if keeps_outer || has_inner_rows { ending } else { MayHaveStopped }
+                is_complete && (keeps_outer || has_inner_rows)
             }
-            T_MergeJoinState if is_inner && !(*plan.cast::<pg_sys::MergeJoin>()).skip_mark_restore => Muddled,
-            T_WindowAggState if (*plan.cast::<pg_sys::WindowAgg>()).runCondition.is_null() => ending,
-            T_MergeJoinState | T_WindowAggState | T_SetOpState | T_CustomScanState | T_ForeignScanState => {
-                MayHaveStopped
-            }
-            _ => ending,
+            T_WindowAggState => is_complete && (*plan.cast::<pg_sys::WindowAgg>()).runCondition.is_null(),
+            T_MergeJoinState | T_SetOpState | T_CustomScanState | T_ForeignScanState => false,
+            _ => is_complete,
         }
     }
 }

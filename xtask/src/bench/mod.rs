@@ -6,6 +6,7 @@ mod application;
 mod chart;
 mod data_set;
 mod dives;
+mod feedback;
 mod growth;
 mod joins;
 mod measure;
@@ -37,7 +38,7 @@ pub struct Options {
     /// accuracy: do not plan the joins before ANALYZE, so that those without a foreign key have no link
     #[arg(long)]
     unseen_joins: bool,
-    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 15 for application, 50 for overhead]
+    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 15 for application and feedback, 50 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
     /// overhead: the length of one pgbench run
@@ -56,6 +57,8 @@ enum Suite {
     Overhead,
     /// A help desk's short statements, its ANALYZE, temporary tables and the idle worker, beside a server without the library
     Application,
+    /// What feedback adds to the statements whose rows it counts
+    Feedback,
     /// Planning time of an index dive as the table grows
     Dives,
     /// Accuracy, planning time and pages read from a cold cache, from 1 to 30 million rows
@@ -64,7 +67,7 @@ enum Suite {
     Analyze,
     /// Planning time of 12-table joins
     Joins,
-    /// Run time of TPC-DS
+    /// Run time of TPC-DS, in three passes
     Tpcds,
     /// The core's inner loops, without a server
     Kernels,
@@ -84,6 +87,7 @@ pub fn run(options: &Options) -> Result<()> {
             Suite::Accuracy => accuracy::run(&installation, options),
             Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
             Suite::Application => application::run(&installation, rounds(15)),
+            Suite::Feedback => feedback::run(&installation, rounds(15)),
             Suite::Dives => dives::run(&installation),
             Suite::Growth => growth::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),

@@ -42,6 +42,8 @@ pub fn run(installation: &Installation, scale: f64, rounds: usize) -> Result<()>
     for (number, query) in &queries {
         let mut least = [f64::INFINITY; 2];
         for round in 0..rounds {
+            // Further rounds time the same first plan again.
+            session.execute(&format!("SET rowcast.enable_feedback = {}", round == 0))?;
             for (side, enabled) in ["off", "on"].into_iter().enumerate() {
                 session.execute(&format!("SET rowcast.enabled = {enabled}"))?;
                 let (milliseconds, plan) = run_query(&mut session, query).with_context(|| format!("query {number}"))?;
@@ -59,7 +61,41 @@ pub fn run(installation: &Installation, scale: f64, rounds: usize) -> Result<()>
         format!("cut short by an empty input | {} | {}", stock.cut_short, ours.cut_short),
     ];
     report::table("Plan nodes that are over ten times off", "Nodes | Stock | rowcast", &rows);
+    run_again(&mut session, &queries, timings.iter().map(|(_, [_, ours])| ours).sum())
+}
+
+/// Makes two more passes, which learn from the earlier ones. The last runs each query without feedback too, as the machine's speed drifts.
+fn run_again(session: &mut Session, queries: &[(u32, String)], first_pass: f64) -> Result<()> {
+    progress("Running all queries twice more");
+    session.execute("SET rowcast.enable_feedback = on")?;
+    let second_pass: f64 = queries.iter().map(|(_, query)| Ok(run_query(session, query)?.0)).sum::<Result<_>>()?;
+    let (mut timings, mut nodes) = (Vec::new(), Nodes::default());
+    for (number, query) in queries {
+        let mut times = [0.0; 2];
+        for side in [0, 1].map(|turn| (turn + *number as usize) % 2) {
+            session.execute(&format!("SET rowcast.enable_feedback = {}", side == 1))?;
+            let plan;
+            (times[side], plan) = run_query(session, query)?;
+            plan.filter(|_| side == 1).inspect(|plan| nodes.add(&plan["Plan"]));
+        }
+        timings.push((number, times));
+    }
+    let [without, third_pass] = [0, 1].map(|side| timings.iter().map(|(_, times)| times[side]).sum());
+    let mut rows = vec![
+        format!("the second pass, beside the first | {}", comparison([first_pass, second_pass])),
+        format!("the third pass, beside the first | {}", comparison([first_pass, third_pass])),
+        format!("the third pass, beside the same without feedback | {}", comparison([without, third_pass])),
+    ];
+    let outliers = timings.iter().filter(|(_, [off, on])| is_much_longer(*off, *on) || is_much_longer(*on, *off));
+    rows.extend(outliers.map(|(number, times)| format!("query {number} in it | {}", comparison(*times))));
+    report::table("TPC-DS with feedback", "Run | Before, ms | With feedback, ms | Ratio", &rows);
+    println!("\nIn the third pass, over ten times off: {} fully run, {} cut short.", nodes.fully_run, nodes.cut_short);
     Ok(())
+}
+
+/// The ten milliseconds keep the noise of very short queries out.
+fn is_much_longer(one: f64, other: f64) -> bool {
+    one > 2.0 * other + 10.0
 }
 
 /// The time of planning and execution together, and the plan. A query that is cut off counts as the limit, and has none.
@@ -73,10 +109,8 @@ fn run_query(session: &mut Session, query: &str) -> Result<(f64, Option<Value>)>
 }
 
 fn report_timings(scale: f64, timings: &[(u32, [f64; 2])]) {
-    // The ten milliseconds keep the noise of very short queries out.
-    let much_longer = |one: f64, other: f64| one > 2.0 * other + 10.0;
-    let faster = timings.iter().filter(|(_, [stock, ours])| much_longer(*stock, *ours));
-    let slower = timings.iter().filter(|(_, [stock, ours])| much_longer(*ours, *stock));
+    let faster = timings.iter().filter(|(_, [stock, ours])| is_much_longer(*stock, *ours));
+    let slower = timings.iter().filter(|(_, [stock, ours])| is_much_longer(*ours, *stock));
     let totals = [0, 1].map(|side| timings.iter().map(|(_, times)| times[side]).sum());
     let [stock_cut, ours_cut] =
         [0, 1].map(|side| timings.iter().filter(|(_, times)| times[side] >= CUT_OFF_MS).count());

@@ -9,6 +9,7 @@ mod draws;
 mod effort;
 mod exclusion;
 mod explain;
+mod feedback;
 mod filter_order;
 mod generated;
 mod groups;

@@ -5,6 +5,7 @@ mod backup;
 mod cancel;
 mod damage;
 mod extension_update;
+mod feedback;
 mod foreign_code;
 mod loading;
 mod manual;

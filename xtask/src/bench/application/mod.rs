@@ -22,7 +22,9 @@ pub fn run(installation: &Installation, rounds: usize) -> Result<()> {
     statements::connections(&servers, &scripts)?;
     drop(one_core);
     servers.iter().try_for_each(|server| server.restart())?;
-    statements::throughput(&servers, &scripts, rounds)?;
+    [16, CONNECTIONS]
+        .into_iter()
+        .try_for_each(|clients| statements::throughput(&servers, &scripts, clients, rounds))?;
     maintenance::run(&servers, rounds)
 }
 

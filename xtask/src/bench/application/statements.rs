@@ -107,15 +107,15 @@ pub fn connections(servers: &Servers, scripts: &[Script]) -> Result<()> {
     Ok(())
 }
 
-pub fn throughput(servers: &Servers, scripts: &[Script], rounds: usize) -> Result<()> {
-    progress(format!("Running all statements from {CONNECTIONS} clients"));
+pub fn throughput(servers: &Servers, scripts: &[Script], clients: usize, rounds: usize) -> Result<()> {
+    progress(format!("Running all statements from {clients} clients"));
     let runs = measure::take_turns(rounds, |side| {
         let files = scripts.iter().map(|script| script.option(&servers[side])).collect::<Result<Vec<_>>>()?;
-        let clients = format!("--client={CONNECTIONS}");
-        let options = ["-n", "-M", "extended", "-t", "200", "--random-seed=1", &clients];
+        let (client_option, runs) = (format!("--client={clients}"), (10_000 / clients).to_string());
+        let options = ["-n", "-M", "extended", "-t", &runs, "--random-seed=1", &client_option];
         pgbench(&servers[side], &options.into_iter().chain(files.iter().map(String::as_str)).collect::<Vec<_>>())
     })?;
     let row = format!("{:.0} | {:.2}", measure::median(&runs[0]), measure::median_ratio(&runs));
-    report::table(&format!("All statements from {CONNECTIONS} clients"), "Stock, per second | Ratio", &[row]);
+    report::table(&format!("All statements from {clients} clients"), "Stock, per second | Ratio", &[row]);
     Ok(())
 }

@@ -64,6 +64,10 @@ pub const CHANGES: &[Action] = &[
     action(1, "ANALYZE {any} (town, county)"),
     action(2, "ANALYZE {table}, {other}"),
     action(1, "SAVEPOINT s; ANALYZE {any}; ROLLBACK TO s"),
+    action(
+        1,
+        "CREATE OR REPLACE FUNCTION is_picked(n int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN n <= {number}; END'",
+    ),
     // This leaves the summary to the worker, as autovacuum does.
     action(4, "SET LOCAL rowcast.enabled = off; ANALYZE {any}"),
 ];
@@ -95,6 +99,22 @@ pub const QUERIES: &[Action] = &[
     action(2, "EXPLAIN SELECT * FROM {any} WHERE town > (SELECT max(town) - {number} FROM {other})"),
     action(1, "EXPLAIN SELECT * FROM {any} WHERE id = ANY (ARRAY(SELECT id FROM {other} WHERE town = {number}))"),
     action(1, "EXPLAIN SELECT * FROM {any} JOIN unnest(ARRAY[1, {number}]) w (town) USING (town)"),
+    // These are counted, and so teach and use feedback.
+    action(4, "SELECT count(*) FROM {any} a JOIN {other} b USING (id) WHERE is_picked(a.town) AND b.county < {number}"),
+    action(
+        2,
+        "SELECT county, count(*) FROM {any} WHERE town BETWEEN {number} AND 40 AND id > {low} AND is_picked(county) GROUP BY 1",
+    ),
+    action(1, "SELECT count(*) FROM {any} WHERE town BETWEEN {number} AND 40 AND id > {low} + 9 * {number}"),
+    action(2, "DO $$ BEGIN FOR i IN 1..8 LOOP PERFORM FROM {any} WHERE is_picked(town + i) LIMIT 50; END LOOP; END $$"),
+    action(
+        1,
+        "DO $$ BEGIN PERFORM 1 / (town - 50) FROM {any} WHERE is_picked(county); EXCEPTION WHEN division_by_zero THEN END $$",
+    ),
+    action(
+        1,
+        "SAVEPOINT s; DECLARE c CURSOR FOR SELECT FROM {any} WHERE is_picked(county); FETCH {number} c; ROLLBACK TO s",
+    ),
     // This role is subject to row security.
     action(
         2,
@@ -114,6 +134,8 @@ pub const CALLS: &[Action] = &[
     action(1, "SELECT rowcast.exclude('{any}', NULL, {number} < 1)"),
     action(1, "SELECT rowcast.import_summary('{any}', rowcast.export_summary('{any}'))"),
     action(1, "SELECT * FROM rowcast.summaries"),
+    action(1, "SELECT * FROM rowcast.misestimates"),
+    action(1, "SELECT rowcast.reset_feedback() WHERE {number} = 0"),
     action(1, "SELECT * FROM rowcast.status()"),
 ];
 

@@ -1,4 +1,4 @@
-//! Several connections change, plan and summarize the same few tables, while the worker runs each second.
+//! Several connections change, plan, run and summarize the same few tables, while the worker runs each second.
 //!
 //! | Variable | Default | Meaning |
 //! |---|---|---|
@@ -59,6 +59,9 @@ fn no_process_dies_and_no_error_is_new() -> Result<()> {
         // The tables are then larger than their samples, so they get models and links.
         ("rowcast.sample_rows", "200"),
     ])?;
+    cluster
+        .connect("postgres")?
+        .execute("CREATE FUNCTION is_picked(n int) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN n = 0; END'")?;
     let mut roles = vec![CHANGES, CHANGES, CHANGES, QUERIES, QUERIES];
     if has_rowcast {
         cluster.connect_with_rowcast("postgres")?;
