@@ -21,7 +21,7 @@ pub fn forget_recounts() {
 #[inline(never)]
 pub fn recount_keys(level: &Level, rels: &[Rel]) {
     let query = level.query;
-    let links = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
+    let links = level.lookup_keys();
     let grouped = query.group_by().or_else(|| query.distinct_on()).into_iter().flat_map(|grouping| grouping.keys);
     let filters = rels.iter().filter(|_| query.has_other_levels()).flat_map(|rel| rel.filters());
     let looked_up = filters.filter_map(|filter| Some(equated_with_parameter(filter.expr)?.0));

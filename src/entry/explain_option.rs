@@ -89,7 +89,7 @@ pub unsafe fn annotate(run: &Run, plan: *mut pg_sys::PlannedStmt) {
     else {
         return;
     };
-    LAST_MARK.update(|mark| mark.wrapping_add(1));
+    LAST_MARK.set(LAST_MARK.get().wrapping_add(1));
     unsafe { writing::set_mark(plan, Mark::Reasoning, LAST_MARK.get()) };
     REQUESTS.with_borrow_mut(|all| all.last_mut().map(|request| request.plans.insert(LAST_MARK.get(), nodes)));
 }

@@ -11,7 +11,7 @@ use super::scan::Input;
 use super::scan::Scans;
 use super::walk::Walks;
 use crate::pg::nodes::Expr;
-use crate::pg::planning::{EquivalenceClass, Query, Rel, Stage};
+use crate::pg::planning::{EquivalenceClass, LookupKey, Query, Rel, Stage};
 use once_cell::unsync::OnceCell;
 use rowcast_core::effort;
 use std::cell::Cell;
@@ -24,6 +24,7 @@ pub struct Level {
     /// `None` inside if it is not known to be short.
     bound: OnceCell<Option<Bound>>,
     joins: OnceCell<Joins>,
+    lookup_keys: OnceCell<Vec<LookupKey>>,
     pub walks: Walks,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
@@ -73,6 +74,14 @@ impl Level {
     pub fn selected_elements(&self) -> Option<Rc<Elements>> {
         let outputs = self.query.set_returning_outputs().filter(|_| self.bound().is_none())?;
         self.elements(&outputs.into_iter().flat_map(Expr::set_returning_calls).collect::<Vec<_>>())
+    }
+
+    /// The keys by which its joins could look up one relation from another.
+    pub fn lookup_keys(&self) -> &[LookupKey] {
+        self.lookup_keys.get_or_init(|| match &self.query.base_rels()[..] {
+            [] | [_] => Vec::new(),
+            rels => self.query.lookup_keys(rels),
+        })
     }
 
     /// The sets of expressions that its joins make equal.
@@ -148,6 +157,7 @@ impl Levels {
             scans,
             bound: OnceCell::new(),
             joins: OnceCell::new(),
+            lookup_keys: OnceCell::new(),
             walks: Walks::default(),
             result: Cell::new(None),
             lessons: Memo::default(),

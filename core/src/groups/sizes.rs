@@ -96,7 +96,7 @@ impl Fit {
             frequencies[rows.len() - 1] += 1.0;
         }
         let largest = 2.0 * (frequencies.len() as f64 + 2.0) / coverage;
-        let next = |size: &f64| Some(size + (size / SIZE_STEPS).floor().max(1.0)).filter(|&next| next <= largest);
+        let next = |size: &f64| Some(size + step_after(*size)).filter(|&next| next <= largest);
         let sizes: Vec<f64> = std::iter::successors(Some(1.0), next).collect();
         let likelihoods = likelihoods(&sizes, frequencies.len(), coverage);
 
@@ -126,7 +126,7 @@ impl Fit {
             left < 0.0
         };
         let size = (0..joint.len()).find(is_reached).map_or(count as f64 / self.coverage, |at| self.sizes[at]);
-        let step = (size / SIZE_STEPS).floor().max(1.0);
+        let step = step_after(size);
         (size + (step - 1.0) * (random.f64() - 0.5)).round().max(count as f64)
     }
 }
@@ -167,7 +167,7 @@ fn first_shares(sizes: &[f64], frequencies: &[f64], coverage: f64, groups: f64) 
     let below = |size: f64| statrs::function::gamma::gamma_lr(centre * centre / variance, centre / variance * size);
     let mut passed = 0.0;
     let share = |&size: &f64| {
-        let step = (size / SIZE_STEPS).floor().max(1.0);
+        let step = step_after(size);
         let before = std::mem::replace(&mut passed, below(size + step / 2.0 - 0.5));
         (passed - before).max(0.0) * chance_of_being_seen(size, coverage) + TRACE * coverage
     };
@@ -183,6 +183,11 @@ fn add_known_sizes(shares: &mut [f64], sizes: &[f64], known_sizes: &[f64]) {
         let nearest = sizes.partition_point(|&size| size + (size / SIZE_STEPS).floor() / 2.0 < known);
         shares.get_mut(nearest).into_iter().for_each(|share| *share += 1.0);
     }
+}
+
+/// From one of the sizes that are fitted to the next.
+fn step_after(size: f64) -> f64 {
+    (size / SIZE_STEPS).floor().max(1.0)
 }
 
 #[cfg(test)]

@@ -8,15 +8,11 @@
 //! ```
 
 use super::Derived;
+use crate::estimate::join::is_equality;
 use crate::estimate::level::Level;
-use crate::pg::nodes::{Column, Expr};
-use crate::pg::nodes::{ExprKind, Order};
-use crate::pg::planning::Clause;
-use crate::pg::planning::{Grouping, Rel, Statistics};
-use crate::pg::planning::{LookupKey, Query};
+use crate::pg::nodes::{Column, Expr, ExprKind};
+use crate::pg::planning::{Clause, Grouping, LookupKey, Query, Rel, Statistics};
 use rowcast_core::distinct;
-
-use rowcast_core::logic::Comparison;
 
 /// Fewer rows are cheap to group whatever the plan, and fewer sampled ones say too little.
 pub(super) const LEAST_ROWS: usize = 100;
@@ -84,8 +80,7 @@ impl Derived {
         let rels = level.query.base_rels();
         let largest =
             *rels.iter().max_by(|a, b| a.tuples().total_cmp(&b.tuples())).filter(|rel| !rel.is_on_a_right_side())?;
-        self.sampled_values(level, largest, &keys_in(largest, keys, &level.query.lookup_keys(&rels))?, LEAST_ROWS)?
-            .combinations()
+        self.sampled_values(level, largest, &keys_in(largest, keys, level.lookup_keys())?, LEAST_ROWS)?.combinations()
     }
 
     /// Postgres allows a function no more distinct values than one call has rows.
@@ -121,10 +116,8 @@ impl Derived {
 fn is_fixed(query: Query, key: Expr) -> bool {
     let fixes = |filter: &Clause| {
         let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
-        let comparison = || Order::of(key.uncast().type_oid(), collation)?.comparison(operator);
-        left.uncast().equals(key.uncast())
-            && right.is_row_independent()
-            && matches!(comparison(), Some((Comparison::Equal, ..)))
+
+        left.uncast().equals(key.uncast()) && right.is_row_independent() && is_equality(operator, collation, key)
     };
     key.only_relation()
         .and_then(|id| query.rel(id))

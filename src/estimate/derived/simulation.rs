@@ -84,7 +84,7 @@ impl Derived {
     /// With its values of the keys, and the groups that it has.
     fn identifying_table(&self, level: &Level, keys: &[Expr], groups: f64) -> Option<(Rel, SampledValues, f64)> {
         let mut rels = Some(level.query.base_rels()).filter(|_| !keys.is_empty())?;
-        let links = if rels.len() > 1 { level.query.lookup_keys(&rels) } else { Vec::new() };
+        let links = level.lookup_keys();
         rels.sort_by(|a, b| b.tuples().total_cmp(&a.tuples()));
         let is_alone = rels.len() == 1;
         let identify = |table: Rel| {

@@ -1,6 +1,7 @@
 //! The columns that a join equates.
 
 use crate::pg::ColumnNumber;
+use crate::pg::Oid;
 use crate::pg::nodes::{Column, Expr, ExprKind, KeyHasher, Order};
 use crate::pg::planning::{Clause, Query, Rel, RelId, Statistics};
 use rowcast_core::logic::Comparison;
@@ -84,8 +85,7 @@ pub(super) fn common_hasher(KeyPart { from, to }: KeyPart) -> Option<KeyHasher> 
 /// Whether the clause is an equality between expressions whose numbers of distinct values are known.
 pub fn equates_known_columns(query: Query, clause: Expr) -> bool {
     let ExprKind::Operator { operator, collation, left, right } = clause.kind() else { return false };
-    let comparison = Order::of(left.uncast().type_oid(), collation).and_then(|order| order.comparison(operator));
-    matches!(comparison, Some((Comparison::Equal, ..))) && knows_distinct(query, left) && knows_distinct(query, right)
+    is_equality(operator, collation, left) && knows_distinct(query, left) && knows_distinct(query, right)
 }
 
 pub fn knows_distinct(query: Query, expr: Expr) -> bool {
@@ -103,5 +103,11 @@ pub fn equated_with_parameter(clause: Expr) -> Option<(Expr, Expr)> {
     let mut sides = [(left, right), (right, left)].into_iter().map(|(key, value)| (key.uncast(), value.uncast()));
     let (key, value) =
         sides.find(|(key, value)| key.as_column().is_some() && value.as_runtime_parameter().is_some())?;
-    (Order::of(key.type_oid(), collation)?.comparison(operator)?.0 == Comparison::Equal).then_some((key, value))
+    is_equality(operator, collation, key).then_some((key, value))
+}
+
+/// Whether the operator is the equality of the operand's type.
+pub fn is_equality(operator: Oid, collation: Oid, operand: Expr) -> bool {
+    let comparison = Order::of(operand.uncast().type_oid(), collation).and_then(|order| order.comparison(operator));
+    matches!(comparison, Some((Comparison::Equal, ..)))
 }

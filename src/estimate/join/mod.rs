@@ -43,7 +43,9 @@ mod unkeyed;
 
 pub use computed::ComputedJoin;
 pub use follow::{Descent, descend, look_up_values};
-pub use key::{KeyColumns, equated_with_parameter, equates_columns, equates_known_columns, knows_distinct};
+pub use key::{
+    KeyColumns, equated_with_parameter, equates_columns, equates_known_columns, is_equality, knows_distinct,
+};
 pub use note::JoinNote;
 pub use origins::Origins;
 pub use pair::Pair;
