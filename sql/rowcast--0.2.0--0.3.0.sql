@@ -17,3 +17,5 @@ COMMENT ON FUNCTION rowcast.reset_feedback IS 'drops all that executed statement
 -- With Postgres's default of 1,000 rows, each call would be listed as a misestimate.
 ALTER FUNCTION rowcast.explain ROWS 10;
 ALTER FUNCTION rowcast.status ROWS 15;
+
+COMMENT ON FUNCTION rowcast.forget IS 'drops summaries and feedback, and says how many summaries';

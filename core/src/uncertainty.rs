@@ -32,6 +32,9 @@ const PRECISE_FACTOR: f64 = 1.5;
 
 // The trusts and wide spreads below were set by hand, and checked against the q-errors of the benchmark's workloads.
 impl Uncertainty {
+    /// An interval is narrow if it stays within this factor of the estimate. A smaller error seldom changes a plan.
+    pub const NARROW_FACTOR: f64 = 2.0;
+
     pub const EXACT: Self = Self::log_normal(0.0);
     /// Statistics that list all of a column's values with their frequencies. Only a change of the table makes them wrong.
     pub const FREQUENCIES: Self = Self { trust: 0.9999, ..Self::COLUMN };
@@ -102,12 +105,11 @@ impl Uncertainty {
     }
 
     pub fn is_precise(self) -> bool {
-        self.is_within(PRECISE_FACTOR)
+        self.chance_within(PRECISE_FACTOR.ln()) >= CONFIDENCE
     }
 
-    /// Whether its interval stays within this factor.
-    pub fn is_within(self, factor: f64) -> bool {
-        self.chance_within(factor.ln()) >= CONFIDENCE
+    pub fn is_narrow(self) -> bool {
+        self.chance_within(Self::NARROW_FACTOR.ln()) >= CONFIDENCE
     }
 
     /// The factor that the error stays within in nine cases of ten.

@@ -3,6 +3,7 @@
 //! Most plans carry no mark, and each hook then just calls its predecessor. It does so outside [`entry`].
 
 use crate::feedback::observations::{self, Choice, Progress, Stopwatch};
+use crate::feedback::writes;
 use crate::pg::server::execution::Executor;
 use crate::pg::server::guard::{entry, survive_bugs};
 use crate::pg::server::plan_marks::Mark;
@@ -10,7 +11,7 @@ use crate::pg::server::plan_tree::Plan;
 use crate::pg::writing;
 use crate::{feedback, settings};
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
-use rowcast_core::feedback::Owner;
+use rowcast_core::feedback::{Owner, RunCost};
 use std::ffi::{c_int, c_void};
 
 static mut START: pg_sys::ExecutorStart_hook_type = None;
@@ -53,7 +54,7 @@ pub fn abandon(transaction_depth: i32) {
     // SAFETY: a backend has one thread.
     if let Some(timed) = unsafe { TIMED }.filter(|timed| timed.stopwatch.is_ended_by(transaction_depth)) {
         unsafe { TIMED = None };
-        survive_bugs(|| timed.finish());
+        survive_bugs(|| timed.notable_cost().map(|cost| timed.note(cost)));
     }
     while let Some(disproved) = survive_bugs(|| observations::abandon_aborted(transaction_depth)).flatten() {
         expire(disproved);
@@ -61,10 +62,13 @@ pub fn abandon(transaction_depth: i32) {
 }
 
 impl TimedRun {
-    fn finish(self) {
-        let effort = Some(self.stopwatch.effort()).filter(|effort| effort.is_long());
-        let note = |effort| observations::note_long_run(self.owner, self.statement, effort, self.has_watch);
-        expire(effort.and_then(note));
+    /// `None` if it is no news, as for nearly all short statements.
+    fn notable_cost(self) -> Option<RunCost> {
+        Some(self.stopwatch.cost()).filter(|cost| (self.has_watch || cost.is_long()) && settings::wants_feedback())
+    }
+
+    fn note(self, cost: RunCost) {
+        expire(observations::note_uncounted_run(self.owner, self.statement, cost, self.has_watch));
     }
 }
 
@@ -141,8 +145,8 @@ unsafe extern "C-unwind" fn run(
         TIMED = outer.or(Some(timed));
         predecessor();
         TIMED = outer;
-        if timed.stopwatch.effort().is_long() && settings::wants_feedback() {
-            guarded(|| timed.finish());
+        if let Some(cost) = timed.notable_cost() {
+            guarded(|| timed.note(cost));
         }
     }
 }
@@ -154,7 +158,7 @@ unsafe extern "C-unwind" fn end(statement: *mut QueryDesc) {
             guarded(|| expire(observations::close(executor)));
         }
         if (*statement).operation != pg_sys::CmdType::CMD_SELECT {
-            guarded(|| feedback::note_writes(executor));
+            guarded(|| writes::note(executor));
         }
         END.unwrap_or(standard_ExecutorEnd)(statement);
     }

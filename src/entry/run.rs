@@ -9,8 +9,8 @@ use crate::explain::Recorder;
 use crate::feedback::watches::{self, Watch};
 use crate::pg::ColumnNumber;
 use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, Stage, SyntheticStatistics};
-use crate::pg::server::guard;
 use crate::pg::server::plan_tree::Plan;
+use crate::pg::server::{guard, process};
 use crate::settings;
 use rowcast_core::feedback::Probe;
 use std::cell::Cell;
@@ -158,9 +158,9 @@ impl Run {
                     probes::find(levels, plan).into_iter().map(|it| (it.probe, it.counter)).unzip();
                 marks.is_taught = probes.iter().any(|probe| probe.is_taught);
                 if attention.has_run_long() || probes.iter().any(Probe::is_doubtful) {
-                    let has_started = Cell::new(false);
+                    let planned_in = Cell::new(Some(process::transaction_start()));
                     marks.watch =
-                        Some(watches::keep(Watch { owner: notebook.owner, statement, probes, counters, has_started }));
+                        Some(watches::keep(Watch { owner: notebook.owner, statement, probes, counters, planned_in }));
                 }
             });
         }

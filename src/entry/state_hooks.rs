@@ -5,7 +5,7 @@ use crate::pg::access::Storage;
 use crate::pg::server::guard::entry;
 use crate::pg::server::process;
 use crate::pg::writing;
-use crate::summary;
+use crate::{feedback, summary};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::c_void;
 
@@ -42,6 +42,7 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
         XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe {
             entry(|| {
                 summary::temporary::commit(0);
+                feedback::writes::settle();
                 writing::expire_plans();
                 if event == XACT_EVENT_COMMIT { summary::requests::send() } else { summary::requests::withdraw() }
             });
@@ -63,6 +64,7 @@ unsafe extern "C-unwind" fn subtransaction_event(event: pg_sys::SubXactEvent::Ty
 fn aborted(depth: i32) {
     frames::abandon(depth);
     executor_hooks::abandon(depth);
+    feedback::writes::settle();
     #[cfg(feature = "pg18")]
     super::explain_option::abandon(depth);
     summary::temporary::roll_back(depth);

@@ -59,7 +59,7 @@ pub struct Budgets {
     pub star_rows: Budget,
 }
 
-/// Counts work, not time, so the same data and query always give the same plan.
+/// Counts work, not time, so that the machine's load changes no estimate.
 pub struct Budget(Cell<isize>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]

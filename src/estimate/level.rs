@@ -28,8 +28,8 @@ pub struct Level {
     pub walks: Walks,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
-    /// Of the stages above its joins that feedback may learn of. That of the last stage stands for the whole statement.
-    pub lessons: Memo<Stage, Rc<Lesson>>,
+    /// Of its GROUP BY and its DISTINCT, and under `None` of all that a whole statement returns.
+    pub lessons: Memo<Option<Stage>, Rc<Lesson>>,
     /// By the first of the calls.
     elements: Memo<Expr, Option<Rc<Elements>>>,
 }
@@ -96,7 +96,7 @@ impl Levels {
     }
 
     /// Call once Postgres has sized `rels`, which are those in the level's FROM. If they are not short as they are, they are tried
-    /// again where `find_values` has found any that their filters take from subqueries. A statement that has outgrown any bound gets none.
+    /// again where `find_values` has found any that their filters take from subqueries. A statement that has read too many buffers in an earlier run is never short.
     pub fn find_bound<'a>(
         &self,
         level: &'a Level,

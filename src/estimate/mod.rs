@@ -17,7 +17,8 @@
 //! | `derived` | the scans and joins of a subquery | statistics of its columns, its groups, and those that pass a HAVING |
 //! | `probes` | a finished plan | the nodes whose rows are worth counting |
 //!
-//! All share a `context`, which knows none of them. `level` holds the scans and joins of each query level.
+//! All share a `context`, which knows none of them, and has `recall`'s `notebook`.
+//! `level` holds the scans and joins of each query level.
 
 pub mod bound;
 pub mod context;

@@ -17,7 +17,7 @@ pub struct Notebook {
 
 #[derive(Default)]
 pub struct Topics {
-    /// Without their filters, and with them.
+    /// Those of relations: `origins` before their filters, and `rels` after them.
     pub origins: Memo<(Query, RelId), Topic>,
     pub rels: Memo<(Query, RelId), Topic>,
     pub levels: Memo<Query, Topic>,

@@ -39,8 +39,8 @@ pub fn annotate(plan: &Plan, recorder: &Recorder, levels: Option<&Levels>) -> Fx
 fn describe(lesson: &Lesson) -> Annotation {
     let (rows, likely) = (lesson.rows(), interval::of_estimate(lesson.rows()));
     let untaught = match rows.method {
-        Method::Default => "This is Postgres's own guess, and no earlier run has been counted.",
-        _ => "This follows from the distinct values in its input, and no earlier run has been counted.",
+        Method::Default => "This is Postgres's own guess, and no earlier run has changed it.",
+        _ => "This follows from the distinct values in its input, and no earlier run has changed it.",
     };
     Annotation {
         method: json!(rows.method).as_str().unwrap_or_default().into(),

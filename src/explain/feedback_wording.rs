@@ -21,13 +21,15 @@ pub fn describe_parts(factor: f64) -> Sentence {
     with_factor("Earlier runs of joins within it correct", factor)
 }
 
-pub fn describe(Recalled { prior_rows, source, .. }: Recalled) -> Sentence {
+pub fn describe(Recalled { rows, prior_rows, source }: Recalled) -> Sentence {
     /// A smaller change of a table hardly weakens a count.
     const NOTABLE_CHANGE: f64 = 0.1;
     let (finding, facts) = match source {
         Recollection::Same { rows, runs, varies, change } => {
-            let (when, how) =
-                (if runs == 1 { "An earlier run" } else { "Earlier runs" }, if varies { "up to about " } else { "" });
+            let (when, how) = (
+                if runs == 1 { "An earlier run" } else { "Earlier runs" },
+                if varies || rows < 1.5 { "up to " } else { "" },
+            );
             let varying = if varies { ", varying from run to run" } else { "" };
             let changed = if change > NOTABLE_CHANGE { ", though its tables have changed since" } else { "" };
             (
@@ -47,12 +49,16 @@ pub fn describe(Recalled { prior_rows, source, .. }: Recalled) -> Sentence {
             json!({ "rows": rows, "runs": queries }),
         ),
         Recollection::Similar { factor, cases } => (
-            format!("Similar earlier runs had {} times their estimates", significant(factor)),
+            format!(
+                "Similar earlier runs, with other constants or filters, had {} times their estimates",
+                significant(factor)
+            ),
             json!({ "factor": factor, "runs": cases }),
         ),
     };
+    let [before, after] = [prior_rows, rows.value].map(|rows| counted(rows.max(1.0), "row"));
     Step::Feedback
-        .says(format!("{finding}, where other evidence gives {}.", counted(prior_rows.max(1.0), "row")))
+        .says(format!("{finding}. Weighed against {before} by other evidence, that gives {after}."))
         .with(facts)
 }
 

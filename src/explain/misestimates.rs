@@ -53,6 +53,9 @@ fn describe_relation(Misestimate { kind, objects, .. }: &Misestimate) -> Option<
 fn advice(outcome: Outcome) -> Option<&'static str> {
     Some(match outcome {
         Outcome::Corrected => return None,
+        Outcome::Learning => {
+            "The counts so far are too few, or only lower bounds. If it stays, rowcast.explain names the clause that lacks evidence."
+        }
         Outcome::Varies => {
             "Its rows vary from run to run with something that the planner does not see, such as a parameter of a generic plan or a \
              setting that a function reads. Put that value into the statement, and plan with it."

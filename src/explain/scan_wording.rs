@@ -7,6 +7,7 @@ use crate::estimate::scan::{
     Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
 };
 use crate::pg::server::process;
+use rowcast_core::feedback::Recollection;
 use rowcast_core::logic::{CellSet, Combination};
 use rowcast_core::scan::{EntryCount, Tally};
 use rowcast_core::{Method, whole_rows};
@@ -75,7 +76,7 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
         NoSample::OneOfManyPartitions => "the query scans too many partitions to read each one's",
         NoSample::Hidden => HIDDEN,
         NoSample::StorageLocked => "the stored summaries are locked",
-        NoSample::NotBuilt => "the table has no summary; ANALYZE builds one",
+        NoSample::NotBuilt => "the table has no summary; ANALYZE builds one unless it is excluded",
         NoSample::OutOfBudget => "the query has too many tables without statistics to sample each",
         NoSample::NoRows => "the table is empty or excluded",
         NoSample::Contradicted => "newer statistics disagree with it, so the table needs ANALYZE",
@@ -160,10 +161,12 @@ pub fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
 
 fn describe_belief(scan: &Scan, group: &Group) -> Sentence {
     let belief = group.belief(scan);
+    let is_similar = group.recalled(scan).is_some_and(|it| matches!(it.source, Recollection::Similar { .. }));
     let source = match belief.method {
         Method::Statistics => "The statistics give",
         Method::Uniform => "Taking all values as equally likely gives",
         Method::Logic => "Logic alone gives",
+        Method::Feedback if is_similar => "Similar earlier runs give",
         Method::Feedback => "Earlier runs give",
         _ => "Postgres's own estimate is",
     };

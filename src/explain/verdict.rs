@@ -19,9 +19,6 @@ use rowcast_core::feedback::{Recalled, Recollection};
 use rowcast_core::{Interval, RowEstimate, Uncertainty, whole_rows};
 use serde_json::json;
 
-/// An interval is narrow if it stays within this factor of the estimate. A smaller error seldom changes a plan.
-const WIDEST_FACTOR: f64 = 2.0;
-
 /// A reason why an estimate is not accurate.
 #[derive(Clone, PartialEq)]
 pub struct Fault {
@@ -50,6 +47,8 @@ enum Cause {
     WideAndShort,
     /// Its rows have differed from run to run.
     Varies,
+    /// The counts are old, incomplete, or of other constants.
+    WeakFeedback,
     /// rowcast has no estimate of its own.
     NotEstimated,
     /// The culprit is a relation below, with faults of its own.
@@ -64,7 +63,8 @@ impl Fault {
     /// `None` if any figure in the interval would lead to much the same plan.
     pub fn of_interval(rows: RowEstimate, Interval { low, high }: RowInterval, is_short: bool) -> Option<Self> {
         let planned = whole_rows(rows.value);
-        let is_narrow = high <= (WIDEST_FACTOR * planned).ceil() && low.max(1.0) >= (planned / WIDEST_FACTOR).floor();
+        let is_narrow = high <= (Uncertainty::NARROW_FACTOR * planned).ceil()
+            && low.max(1.0) >= (planned / Uncertainty::NARROW_FACTOR).floor();
         (!is_narrow).then(|| Self {
             culprit: String::new(),
             cause: if is_short { Cause::WideAndShort } else { Cause::WideInterval },
@@ -98,6 +98,11 @@ impl Fault {
             Cause::Varies => {
                 return Some(Step::Verdict.says(
                     "The estimate is not accurate because its rows vary from run to run; put what they depend on into the statement.",
+                ));
+            }
+            Cause::WeakFeedback => {
+                return Some(Step::Verdict.says(
+                    "The estimate is not accurate because no run has counted all of these very rows since its tables changed.",
                 ));
             }
             Cause::Input => {
@@ -141,13 +146,14 @@ impl Fault {
     }
 }
 
-/// A count of the very same rows settles them, whatever the clauses are, unless it varies.
+/// Feedback with a narrow interval clears the faults of all clauses. A count that varies replaces them with a fault of its own.
 pub fn after_feedback(faults: Vec<Fault>, lesson: Option<&Lesson>) -> Vec<Fault> {
     match lesson.and_then(|lesson| lesson.recalled) {
         Some(Recalled { source: Recollection::Same { varies: true, .. }, .. }) => {
             vec![Fault { culprit: String::new(), cause: Cause::Varies }]
         }
-        Some(recalled) if recalled.rows.uncertainty.is_within(WIDEST_FACTOR) => Vec::new(),
+        Some(recalled) if recalled.rows.uncertainty.is_narrow() => Vec::new(),
+        Some(_) if faults.is_empty() => vec![Fault { culprit: String::new(), cause: Cause::WeakFeedback }],
         _ => faults,
     }
 }
@@ -162,9 +168,9 @@ pub fn faults_of_scan(size: &RelSize, input: Option<Input>) -> Vec<Fault> {
         {
             vec![Fault { culprit: size.rel.name(), cause: Cause::ChangesUnseen }]
         }
-        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.factor() <= WIDEST_FACTOR => Vec::new(),
+        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.is_narrow() => Vec::new(),
         Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
-        Sizing::Bounded(_) if size.rows.uncertainty.factor() <= WIDEST_FACTOR => Vec::new(),
+        Sizing::Bounded(_) if size.rows.uncertainty.is_narrow() => Vec::new(),
         Sizing::Bounded(bounded) => {
             let doubtful = bounded.others.iter().filter(|clause| !is_plain(size.rel, clause.expr));
             let fault = |clause: &Clause| Fault {

@@ -4,10 +4,11 @@
 pub mod file;
 pub mod observations;
 pub mod watches;
+pub mod writes;
 
 use crate::pg::Oid;
 use crate::pg::access::catalog;
-use crate::pg::server::execution::Executor;
+
 use crate::pg::server::{process, shared_memory};
 use rowcast_core::feedback::{Memory, Owner};
 use std::time::SystemTime;
@@ -27,14 +28,6 @@ pub fn owner() -> Owner {
 /// Since 1970.
 pub fn minute() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / 60)
-}
-
-/// Call at the end of a statement that writes. Postgres's own counts come late, and reading them would freeze the user's view of them.
-pub fn note_writes(executor: Executor) {
-    let (tables, rows) = (executor.written_tables(), executor.processed_rows());
-    let Some(memory) = memory().filter(|_| rows > 0 && tables.len() > 0) else { return };
-    let each = rows / tables.len() as u64;
-    tables.filter(|_| each > 0).for_each(|table| memory.note_writes(database(), table.to_u32(), each));
 }
 
 /// Also drops what is known of the tables that it is a partition of.

@@ -3,11 +3,11 @@
 //! Only some have their rows counted. The others are timed, so that one that runs long is counted the next time. A function here
 //! returns a statement if its cached plans are to be made again.
 
-use super::watches::{self, Counter, Watch};
+use super::watches::{self, CountedNode, Watch};
 use super::{memory, minute, owner};
 use crate::pg::server::execution::{Counters, Executor};
 use crate::pg::server::process;
-use rowcast_core::feedback::{Attention, Count, Effort, Execution, Owner};
+use rowcast_core::feedback::{Attention, Count, Execution, Owner, RunCost};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -41,19 +41,19 @@ pub enum Progress {
     Backwards,
 }
 
-struct Observation {
+struct CountedRun {
     executor: usize,
     watch: Rc<Watch>,
     counters: Counters,
     query_id: u64,
     is_first: bool,
-    effort: Effort,
+    cost: RunCost,
     running: Option<Stopwatch>,
     progress: Progress,
 }
 
 thread_local! {
-    static OBSERVATIONS: RefCell<Vec<Observation>> = const { RefCell::new(Vec::new()) };
+    static COUNTED_RUNS: RefCell<Vec<CountedRun>> = const { RefCell::new(Vec::new()) };
     static RANDOM: Cell<u64> = const { Cell::new(0) };
 }
 
@@ -71,9 +71,9 @@ impl Stopwatch {
     }
 
     #[inline]
-    pub fn effort(self) -> Effort {
+    pub fn cost(self) -> RunCost {
         let buffers = process::buffers_used().saturating_sub(self.buffers) as u64;
-        Effort { microseconds: self.started.elapsed().as_micros() as u64, buffers }
+        RunCost { microseconds: self.started.elapsed().as_micros() as u64, buffers }
     }
 
     /// Whether the abort of the (sub)transaction at this depth has ended the call.
@@ -92,7 +92,7 @@ pub fn choose(number: u32, will_run: bool) -> Choice {
     let Some((watch, memory)) = watches::find(number).zip(memory()) else {
         return if will_run && is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
     };
-    let is_first = !watch.has_started.replace(true);
+    let is_first = watch.planned_in.take() == Some(process::transaction_start());
     if !will_run || watch.probes.is_empty() {
         return Choice::Ignore;
     }
@@ -110,92 +110,92 @@ pub fn choose(number: u32, will_run: bool) -> Choice {
 /// The caller has arranged for [`abandon`] to be called before the executor's memory is freed.
 pub fn open(executor: Executor, watch: u32, is_first: bool) {
     let Some(watch) = watches::find(watch) else { return };
-    let observation = Observation {
+    let run = CountedRun {
         executor: executor.identity(),
         watch,
         counters: executor.counters(),
         query_id: executor.query_id(),
         is_first,
-        effort: Effort::default(),
+        cost: RunCost::default(),
         running: None,
         progress: Progress::Partway,
     };
-    OBSERVATIONS.with_borrow_mut(|open| open.push(observation));
+    COUNTED_RUNS.with_borrow_mut(|open| open.push(run));
     IS_ANY_OPEN.store(true, Relaxed);
 }
 
 /// Call before the executor runs. False if its rows are not counted.
 pub fn resume(executor: usize) -> bool {
-    change(executor, |observation| observation.running = Some(Stopwatch::start()))
+    change(executor, |run| run.running = Some(Stopwatch::start()))
 }
 
 pub fn pause(executor: usize, progress: Progress) {
-    change(executor, |observation| {
-        observation.stop_clock();
-        observation.progress = observation.progress.max(progress);
+    change(executor, |run| {
+        run.stop_clock();
+        run.progress = run.progress.max(progress);
     });
 }
 
 /// Call before the executor's end.
 pub fn close(executor: Executor) -> Option<u32> {
-    let observation = take(|observation| observation.executor == executor.identity())?;
-    let completions = executor.completions(observation.progress == Progress::ToTheEnd);
-    observation.learn(&completions)
+    let run = take(|run| run.executor == executor.identity())?;
+    let completions = executor.completions(run.progress == Progress::ToTheEnd);
+    run.learn(&completions)
 }
 
 /// For an executor that has had no end, and so has failed. The rows that a long run had reached are lower bounds, and for a statement
 /// that always times out they are all that can be learned.
 pub fn abandon(executor: usize) -> Option<u32> {
-    take(|observation| observation.executor == executor)?.learn_from_failure()
+    take(|run| run.executor == executor)?.learn_from_failure()
 }
 
 /// The same for one more of those that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
 pub fn abandon_aborted(transaction_depth: i32) -> Option<Option<u32>> {
-    let has_ended = |observation: &Observation| observation.running.is_some_and(|it| it.is_ended_by(transaction_depth));
-    take(has_ended).map(Observation::learn_from_failure)
+    let has_ended = |run: &CountedRun| run.running.is_some_and(|it| it.is_ended_by(transaction_depth));
+    take(has_ended).map(CountedRun::learn_from_failure)
 }
 
-/// For a long run whose rows were not counted. `has_watch` tells whether its plan could have been.
-pub fn note_long_run(owner: Owner, statement: u32, effort: Effort, has_watch: bool) -> Option<u32> {
-    (memory()?.note_long_run(owner, statement, effort) || !has_watch).then_some(statement)
+/// `has_watch` tells whether its plan could have been counted. One that could not is made again if it was long.
+pub fn note_uncounted_run(owner: Owner, statement: u32, cost: RunCost, has_watch: bool) -> Option<u32> {
+    (memory()?.note_uncounted_run(owner, statement, cost) || !has_watch).then_some(statement)
 }
 
-impl Observation {
+impl CountedRun {
     fn stop_clock(&mut self) {
-        if let Some(more) = self.running.take().map(Stopwatch::effort) {
-            self.effort.microseconds += more.microseconds;
-            self.effort.buffers += more.buffers;
+        if let Some(more) = self.running.take().map(Stopwatch::cost) {
+            self.cost.microseconds += more.microseconds;
+            self.cost.buffers += more.buffers;
         }
     }
 
     fn learn_from_failure(mut self) -> Option<u32> {
         self.stop_clock();
-        self.effort.is_long().then(|| self.learn(&[]))?
+        self.cost.is_long().then(|| self.learn(&[]))?
     }
 
     fn learn(self, completions: &[Option<bool>]) -> Option<u32> {
         let Watch { owner, statement, ref probes, ref counters, .. } = *self.watch;
-        let count = |&Counter { node, gather }: &Counter| {
+        let count = |&CountedNode { node, gather }: &CountedNode| {
             let (rows, loops) = self.counters.of(node)?;
             let loops = gather.map_or(loops, |gather| self.counters.of(gather).map_or(1.0, |(_, loops)| loops));
             Some(Count { rows, loops, is_complete: completions.get(node as usize) == Some(&Some(true)) })
         };
         let counts: Vec<_> = counters.iter().map(count).collect();
-        let Self { query_id, effort, is_first, .. } = self;
-        let execution = Execution { owner, statement, query_id, effort, minute: minute(), is_first };
+        let Self { query_id, cost, is_first, .. } = self;
+        let execution = Execution { owner, statement, query_id, cost, minute: minute(), is_first };
         (self.progress != Progress::Backwards && memory()?.learn(&execution, probes, &counts)).then_some(statement)
     }
 }
 
-fn change(executor: usize, change: impl FnOnce(&mut Observation)) -> bool {
-    OBSERVATIONS.with_borrow_mut(|open| open.iter_mut().rfind(|it| it.executor == executor).map(change).is_some())
+fn change(executor: usize, change: impl FnOnce(&mut CountedRun)) -> bool {
+    COUNTED_RUNS.with_borrow_mut(|open| open.iter_mut().rfind(|it| it.executor == executor).map(change).is_some())
 }
 
-fn take(is_wanted: impl Fn(&Observation) -> bool) -> Option<Observation> {
-    OBSERVATIONS.with_borrow_mut(|open| {
-        let observation = open.remove(open.iter().rposition(is_wanted)?);
+fn take(is_wanted: impl Fn(&CountedRun) -> bool) -> Option<CountedRun> {
+    COUNTED_RUNS.with_borrow_mut(|open| {
+        let run = open.remove(open.iter().rposition(is_wanted)?);
         IS_ANY_OPEN.store(!open.is_empty(), Relaxed);
-        Some(observation)
+        Some(run)
     })
 }
 

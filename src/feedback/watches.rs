@@ -14,13 +14,14 @@ pub struct Watch {
     pub statement: u32,
     pub probes: Vec<Probe>,
     /// One for each probe.
-    pub counters: Vec<Counter>,
-    pub has_started: Cell<bool>,
+    pub counters: Vec<CountedNode>,
+    /// The start of the transaction that has made its plan, until that plan is first started.
+    pub planned_in: Cell<Option<i64>>,
 }
 
 /// Where a probe's rows are counted.
 #[derive(Clone, Copy)]
-pub struct Counter {
+pub struct CountedNode {
     pub node: i32,
     /// Set if workers share out its rows: the node that gathers them, whose loops are the ones that count.
     pub gather: Option<i32>,

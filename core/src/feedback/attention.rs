@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! all intervals are narrow, and it has never run long         never
-//! its last four counted runs held no surprise                 one run in eight
+//! its last four counted runs held no surprise                 one run in eight, and after one that is much slower
 //! otherwise                                                   every run
 //! ```
 
@@ -18,7 +18,7 @@ const RUNS_TO_FORGET: u8 = 64;
 
 /// What one execution took.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Effort {
+pub struct RunCost {
     pub microseconds: u64,
     pub buffers: u64,
 }
@@ -29,14 +29,15 @@ pub struct Effort {
 pub struct Attention {
     /// Tells this statement from others that fall on the same word.
     tag: [u8; 3],
+    /// The two lowest bits are flags, and the others the magnitude of its latest counted run.
     flags: u8,
-    /// Of the topics of its latest counted run, and so of its constants.
+    /// A checksum of the exact keys of that run, which changes with its constants.
     digest: u16,
     calm_runs: u8,
     quick_runs: u8,
 }
 
-impl Effort {
+impl RunCost {
     #[inline]
     pub fn is_long(self) -> bool {
         self.microseconds >= 100_000
@@ -47,9 +48,9 @@ impl Effort {
         self.microseconds < 10_000
     }
 
-    /// No estimate could have saved it more than counting costs.
-    fn is_trifling(self) -> bool {
-        self.microseconds < 200
+    /// The logarithm of its time, to the base 2.
+    fn magnitude(self) -> u8 {
+        (self.microseconds + 1).ilog2().min(31) as u8
     }
 
     /// It read more than a statement can whose work is bounded. Waiting for a lock makes a statement long, but not large.
@@ -63,25 +64,30 @@ impl Attention {
     pub const CALM_INTERVAL: u32 = 8;
     const LONG: u8 = 1;
     const LARGE: u8 = 2;
-    const TRIFLING: u8 = 4;
+    /// Below a quarter of a millisecond, no estimate could save more than counting costs.
+    const TRIFLING_MAGNITUDE: u8 = 7;
 
     pub fn has_run_long(self) -> bool {
         self.flags & Self::LONG != 0
     }
 
-    /// Whether a bound on its work has been seen to be wrong, if it had one.
+    /// Whether a long run has read more buffers than a short statement can.
     pub fn has_run_large(self) -> bool {
         self.flags & Self::LARGE != 0
     }
 
     /// Whether a run of a plan with these probes is unlikely to teach anything.
     pub fn is_calm(self, probes: &[Probe]) -> bool {
-        self.calm_runs >= CALM_RUNS && (self.flags & Self::TRIFLING != 0 || self.digest == digest(probes))
+        self.calm_runs >= CALM_RUNS && (self.magnitude() <= Self::TRIFLING_MAGNITUDE || self.digest == digest(probes))
     }
 
-    fn after(mut self, effort: Effort) -> Self {
-        if effort.is_long() {
-            self.flags |= Self::LONG | if effort.is_large() { Self::LARGE } else { 0 };
+    fn magnitude(self) -> u8 {
+        self.flags >> 2
+    }
+
+    fn after(mut self, cost: RunCost) -> Self {
+        if cost.is_long() {
+            self.flags |= Self::LONG | if cost.is_large() { Self::LARGE } else { 0 };
             self.quick_runs = 0;
         }
         self
@@ -99,24 +105,29 @@ impl Memory<'_> {
         Some(bytemuck::cast::<_, Attention>(word.load(Relaxed))).filter(|known| known.tag == blank.tag).unwrap_or(blank)
     }
 
-    /// For a long run whose rows were not counted. Says whether that is news for the statement's next plan.
-    pub fn note_long_run(&self, owner: Owner, statement: u32, effort: Effort) -> bool {
+    /// Says whether the run is the first of its kind that was long, or large.
+    pub fn note_uncounted_run(&self, owner: Owner, statement: u32, cost: RunCost) -> bool {
         let before = self.attention(owner, statement);
-        let after = before.after(effort);
-        // A statement that is always long, and always as foreseen, stays calm.
-        let is_news = after.flags != before.flags || before.flags & Attention::TRIFLING != 0;
-        let calm_runs = if is_news { 0 } else { after.calm_runs };
-        self.set_attention(owner, statement, Attention { calm_runs, ..after });
+        let mut after = before.after(cost);
+        let is_news = after.flags != before.flags;
+        // It took over four times as long as the latest counted run, so something may have changed.
+        if is_news || cost.magnitude() > before.magnitude().max(Attention::TRIFLING_MAGNITUDE) + 2 {
+            after.calm_runs = 0;
+        }
+        if after != before {
+            self.set_attention(owner, statement, after);
+        }
         is_news
     }
 
     pub(super) fn note_counted_run(&self, execution: &Execution, probes: &[Probe], is_surprising: bool) {
-        let Execution { owner, statement, effort, .. } = *execution;
-        let mut known = self.attention(owner, statement).after(effort);
-        let is_quick_unaided = effort.is_quick() && !probes.iter().any(|probe| probe.is_taught);
+        let Execution { owner, statement, cost, .. } = *execution;
+        let mut known = self.attention(owner, statement).after(cost);
+        let is_quick_unaided = cost.is_quick() && !probes.iter().any(|probe| probe.is_taught);
         known.quick_runs = if is_quick_unaided { (known.quick_runs + 1).min(RUNS_TO_FORGET) } else { 0 };
-        known.flags &= if known.quick_runs < RUNS_TO_FORGET { !Attention::TRIFLING } else { 0 };
-        known.flags |= if effort.is_trifling() { Attention::TRIFLING } else { 0 };
+        let flags =
+            if known.quick_runs < RUNS_TO_FORGET { known.flags & (Attention::LONG | Attention::LARGE) } else { 0 };
+        known.flags = cost.magnitude() << 2 | flags;
         known.calm_runs = if is_surprising { 0 } else { (known.calm_runs + 1).min(CALM_RUNS) };
         self.set_attention(owner, statement, Attention { digest: digest(probes), ..known });
     }
@@ -137,5 +148,34 @@ impl Memory<'_> {
         let hash = (u64::from(who) << 32 | u64::from(statement ^ who)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         let [_, _, tag @ .., _, _, _] = hash.to_le_bytes();
         (&self.statements[(hash >> 48) as usize % self.statements.len()], Attention { tag, ..Attention::zeroed() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OWNER: Owner = Owner { database: 1, role: 10, caller: 10 };
+
+    #[test]
+    fn a_statement_is_calm_until_a_run_is_much_slower_and_long_until_many_are_quick() {
+        let words: Vec<AtomicU64> = (0..Memory::WORDS).map(|_| AtomicU64::new(0)).collect();
+        let (memory, taking) = (Memory::new(&words), |microseconds| RunCost { microseconds, buffers: 0 });
+        let execution =
+            Execution { owner: OWNER, statement: 7, query_id: 0, cost: taking(1000), minute: 0, is_first: true };
+        let count = |runs| (0..runs).for_each(|_| memory.note_counted_run(&execution, &[], false));
+        let known = || memory.attention(OWNER, 7);
+        count(CALM_RUNS);
+        assert!(!memory.note_uncounted_run(OWNER, 7, taking(3000)) && known().is_calm(&[]));
+        assert!(!memory.note_uncounted_run(OWNER, 7, taking(9000)) && !known().is_calm(&[]));
+        assert!(
+            memory.note_uncounted_run(OWNER, 7, taking(200_000))
+                && !memory.note_uncounted_run(OWNER, 7, taking(200_000))
+        );
+        assert!(!known().has_run_large() && !memory.attention(Owner { role: 11, ..OWNER }, 7).has_run_long());
+        count(RUNS_TO_FORGET - 1);
+        assert!(known().has_run_long());
+        count(1);
+        assert!(!known().has_run_long());
     }
 }

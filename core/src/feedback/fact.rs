@@ -5,10 +5,11 @@
 //!
 //! ```text
 //! 300, 310, 290, 300               300, within a factor of 1.2
-//! 300, 300, 300, 9000, 9000        9,000: two counts that agree replace the older ones
+//! 300, 300, 300, 9000, 9000        9,000: two counts that agree replace the older ones, the first time
 //! 10, 10000, 10, 10000             10,000, within a factor of 300
 //! ```
 
+use super::wear::Wear;
 use bytemuck::{Pod, Zeroable};
 use std::f32::consts::LN_2;
 
@@ -20,19 +21,21 @@ const LEAST_MOVE: f32 = 0.22;
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Fact {
+    /// At the latest count.
+    pub wear: Wear,
     running: Moments,
     pub shown: Moments,
     latest: f32,
-    /// The topic's wear, and the logarithm of rowcast's own estimate, at the latest count.
-    pub wear: f32,
+    /// The logarithm of rowcast's own estimate: at the latest count, or on average if the constants differ.
     pub own_estimate: f32,
+    /// How much its tables have changed while its counts have not.
+    pub endured_change: f32,
     /// The latest counts that agree with each other, but not with the figure that is shown.
-    dissent: u16,
+    dissent: u8,
     /// How often such counts have replaced the older ones, and were not borne out since.
-    restarts: u16,
+    restarts: u8,
     /// Not 0 while all counts were of nodes that stopped early.
-    lower_bound: u32,
-    padding: u32,
+    lower_bound: u16,
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -86,7 +89,7 @@ impl Fact {
         (value - self.latest).abs() > LN_2
     }
 
-    /// With one more count, which says nothing of the earlier ones.
+    /// Adds a count that never replaces the earlier ones, as one for other constants must not.
     #[must_use]
     pub fn with(self, value: f32) -> Self {
         let (running, shown) = (self.running.with(value), self.shown);
@@ -97,21 +100,24 @@ impl Fact {
         Self { running, shown: if has_moved { running } else { shown }, latest: value, ..self }
     }
 
-    /// With one more count of the very same thing, which may have changed for good. Each time that it seemed to and did not, it
-    /// takes four times as many counts to believe that.
+    /// Adds a count of the very same thing, after this much `change` of its tables. The thing may have changed for good, but each
+    /// time that it seemed to and did not, it takes four times as many counts to believe that.
     #[must_use]
-    pub fn with_repeated(self, value: f32, has_table_changed: bool) -> Self {
-        if self.is_lower_bound() {
-            return Self::new(value);
+    pub fn with_repeated(self, value: f32, change: f64) -> Self {
+        const LARGE_CHANGE: f64 = 0.25;
+        const MOST_ENDURED_CHANGE: f32 = 20.0;
+        let dissents = (value - self.shown.centre()).abs() > LN_2;
+        let was_steady = self.running.weight >= 2.0 && !self.shown.varies();
+        if self.is_lower_bound() || dissents && was_steady && change > LARGE_CHANGE {
+            return Self { restarts: self.restarts, ..Self::new(value) };
         }
-        let dissent = match (value - self.shown.centre()).abs() > LN_2 {
+        let dissent = match dissents {
             true if self.is_surprised_by(value) => 1,
             true => self.dissent + 1,
             false => 0,
         };
-        let patience = if has_table_changed { 1 } else { 2 } << (2 * self.restarts.min(2));
-        if dissent >= patience {
-            let moments = Moments::of(value, f32::from(dissent).min(2.0));
+        if dissent >= 2 << (2 * self.restarts.min(2)) {
+            let moments = Moments::of(value, 2.0);
             return Self {
                 running: moments,
                 shown: moments,
@@ -120,13 +126,15 @@ impl Fact {
             };
         }
         let is_borne_out = self.running.weight >= MOST_WEIGHT && self.running.spread() < LEAST_MOVE;
-        Self { dissent, restarts: if is_borne_out { 0 } else { self.restarts }, ..self.with(value) }
+        let endured_change =
+            if dissents { 0.0 } else { (self.endured_change + change as f32).min(MOST_ENDURED_CHANGE) };
+        Self { dissent, restarts: if is_borne_out { 0 } else { self.restarts }, endured_change, ..self.with(value) }
     }
 
     /// With a count that may have stopped short. `None` if it is no news.
     pub fn with_lower_bound(self, value: f32) -> Option<Self> {
         (value > self.shown.centre() + LEAST_MOVE)
-            .then(|| if self.is_lower_bound() { Self::at_least(value) } else { self.with_repeated(value, false) })
+            .then(|| if self.is_lower_bound() { Self::at_least(value) } else { self.with_repeated(value, 0.0) })
     }
 }
 
@@ -137,7 +145,7 @@ mod tests {
     /// What is shown after each count.
     fn shown(counts: impl IntoIterator<Item = f32>) -> Vec<Moments> {
         let learn = |fact: &mut Option<Fact>, count: f32| {
-            Some(fact.insert(fact.map_or(Fact::new(count.ln()), |fact| fact.with_repeated(count.ln(), false))).shown)
+            Some(fact.insert(fact.map_or(Fact::new(count.ln()), |fact| fact.with_repeated(count.ln(), 0.0))).shown)
         };
         counts.into_iter().scan(None, learn).collect()
     }
@@ -160,6 +168,16 @@ mod tests {
     }
 
     #[test]
+    fn one_count_replaces_steady_ones_each_time_that_the_table_is_refilled() {
+        (0..10).fold(Fact::new(1.0), |fact, night| {
+            let value = if night % 2 == 0 { 9.0 } else { 1.0 };
+            let refilled = fact.with_repeated(fact.latest, 0.0).with_repeated(value, 1.0);
+            assert_eq!(refilled.shown.centre(), value);
+            refilled
+        });
+    }
+
+    #[test]
     fn noise_does_not_move_the_figure() {
         let mut random = fastrand::Rng::with_seed(3);
         let figures = shown((0..100).map(|_| 1000.0 + 300.0 * random.f32()));
@@ -171,6 +189,6 @@ mod tests {
         let bound = Fact::at_least(5.0);
         assert!(bound.with_lower_bound(4.0).is_none() && Fact::new(5.0).with_lower_bound(4.0).is_none());
         assert!(bound.with_lower_bound(7.0).is_some_and(|it| it.is_lower_bound() && it.shown.centre() == 7.0));
-        assert!(!bound.with_repeated(6.0, false).is_lower_bound());
+        assert!(!bound.with_repeated(6.0, 0.0).is_lower_bound());
     }
 }

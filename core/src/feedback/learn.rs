@@ -7,11 +7,11 @@
 //! a scan had 100 times its estimate, and the join above it 300 times       the join's own factor is 3
 //! ```
 
-use super::attention::Effort;
+use super::attention::RunCost;
 use super::fact::Fact;
 use super::memory::{Memory, Owner, worth_at};
 use super::misestimate::{NodeKind, Objects};
-use super::recall::{Question, change_since};
+use super::recall::Question;
 use super::topic::Topic;
 use crate::RowEstimate;
 use std::f64::consts::LN_2;
@@ -51,7 +51,7 @@ pub struct Execution {
     pub statement: u32,
     /// Postgres's own, or 0.
     pub query_id: u64,
-    pub effort: Effort,
+    pub cost: RunCost,
     pub minute: u64,
     /// The plan has not been started before, so the values that planning has seen are those that it ran with.
     pub is_first: bool,
@@ -86,8 +86,7 @@ impl Count {
 impl Probe {
     /// Whether counting its rows could teach something, or check what has been taught.
     pub fn is_doubtful(&self) -> bool {
-        const WIDEST_FACTOR: f64 = 2.0;
-        self.is_taught || !self.planned.uncertainty.is_within(WIDEST_FACTOR)
+        self.is_taught || !self.planned.uncertainty.is_narrow()
     }
 }
 
@@ -113,13 +112,13 @@ impl Memory<'_> {
             if has_same_values && question.topic.obstacle.is_none() {
                 self.learn_from(execution, &finding);
             }
-            let next =
-                finding.is_surprise().then(|| self.recall(execution.owner, question, || execution.minute)).flatten();
+            // This is no use of the fact, so the time that is given keeps it no longer.
+            let next = finding.is_surprise().then(|| self.recall(execution.owner, question, || 0)).flatten();
             let would_change = next.is_some_and(|next| (next.rows.value / planned.value).ln().abs() > LN_2);
             is_disproved |= match question.topic.is_momentary {
                 false => would_change,
                 // The next plan may be for other values, and no better. It costs little beside a run that is not quick, though.
-                true => finding.is_surprise() && question.topic.obstacle.is_none() && !execution.effort.is_quick(),
+                true => finding.is_surprise() && question.topic.obstacle.is_none() && !execution.cost.is_quick(),
             };
             is_surprising |= finding.is_surprise();
             self.note_estimate(execution, &finding, next);
@@ -140,17 +139,17 @@ impl Memory<'_> {
             return;
         }
         let factor = count.error_of(question.own_rows * finding.leaf_error.exp());
-        self.learn_factor(execution, question, factor);
+        self.learn_factor(execution, question, factor, finding);
         // With next to no rows, any of the filters may be the one that has removed them.
         if let Some(suspect) = finding.probe.suspect.filter(|_| count.rows >= LEAST_ROWS) {
-            self.learn_factor(execution, &Question::new(suspect, question.prior), factor);
+            self.learn_factor(execution, &Question::new(suspect, question.prior), factor, finding);
         }
         if let Some(ranges) = question.ranges.filter(|ranges| count.is_complete && !ranges.has_other_filters) {
             self.histograms.update(execution.owner.key(ranges.columns.key.exact), |known| {
                 let mut histogram = known.unwrap_or_default();
-                let change = change_since(histogram.wear, &ranges.columns);
+                let change = ranges.columns.wear.since(histogram.wear);
                 histogram.learn(ranges.region, count.mean() / ranges.rows, 1.0 / ranges.rows, change);
-                histogram.wear = ranges.columns.wear as f32;
+                histogram.wear = ranges.columns.wear;
                 Some((histogram, execution.owner.label(&ranges.columns, worth_at(execution.minute, known.is_some()))))
             });
         }
@@ -158,33 +157,35 @@ impl Memory<'_> {
 
     /// Says whether it is news: these constants have not been seen, or had other rows then. A fact is made only if `is_wanted`.
     fn learn_count(&self, execution: &Execution, finding: &Finding, is_wanted: bool) -> bool {
-        /// After a change of this part of a table, one count is enough to replace the older ones.
-        const LARGE_CHANGE: f64 = 0.25;
         let (question, is_complete) = (&finding.probe.question, finding.count.is_complete);
         let value = (finding.count.mean() / question.scale()).ln() as f32;
         let mut is_news = false;
         self.facts.update(execution.owner.key(question.topic.key.exact), |known| {
             is_news = known.is_none_or(|fact| fact.is_surprised_by(value));
             let mut fact = match known {
-                Some(fact) if is_complete => {
-                    fact.with_repeated(value, change_since(fact.wear, &question.topic) > LARGE_CHANGE)
-                }
+                Some(fact) if is_complete => fact.with_repeated(value, question.topic.wear.since(fact.wear)),
                 Some(fact) => fact.with_lower_bound(value)?,
                 None if !is_wanted => return None,
                 None if is_complete => Fact::new(value),
                 None => Fact::at_least(value),
             };
-            fact.wear = question.topic.wear as f32;
+            fact.wear = question.topic.wear;
             fact.own_estimate = (question.own_rows.ln() + finding.leaf_error) as f32;
             Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
         });
         is_news
     }
 
-    fn learn_factor(&self, execution: &Execution, question: &Question, factor: f64) {
+    fn learn_factor(&self, execution: &Execution, question: &Question, factor: f64, finding: &Finding) {
+        let (factor, own_estimate) = (factor as f32, (question.own_rows.ln() + finding.leaf_error) as f32);
         self.facts.update(execution.owner.key(question.shape_key()), |known| {
-            let mut fact = known.map_or(Fact::new(factor as f32), |fact| fact.with(factor as f32));
-            fact.wear = question.topic.wear as f32;
+            if !finding.count.is_complete && known.is_some_and(|fact| fact.shown.centre() >= factor) {
+                return None;
+            }
+            let mut fact = known.map_or(Fact::new(factor), |fact| fact.with(factor));
+            fact.own_estimate +=
+                (own_estimate - fact.own_estimate) / if known.is_some() { fact.shown.weight } else { 1.0 };
+            fact.wear = question.topic.wear;
             Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
         });
     }

@@ -12,8 +12,10 @@ use twox_hash::XxHash3_64;
 const HISTOGRAMS: usize = 128;
 const MISESTIMATES: usize = 1024;
 const STATEMENTS: usize = 8192;
-/// Tables that fall on the same counter seem to be written a little more than they are.
+/// Tables that fall on the same counter seem to be written more than they are.
 const WRITE_COUNTERS: usize = 8192;
+/// What a counter gains when all rows of its table are written.
+const WHOLE_TABLE: f64 = (1_u64 << 32) as f64;
 /// The words of each part, in the order of the fields.
 const PARTS: [usize; 5] = [
     Slots::<Fact>::words_for(Memory::FACTS),
@@ -92,12 +94,14 @@ impl<'a> Memory<'a> {
         Self { words, facts, histograms, misestimates, statements, writes }
     }
 
-    pub fn note_writes(&self, database: u32, table: u32, rows: u64) {
-        self.write_counter(database, table).fetch_add(rows, Relaxed);
+    /// `share` is the part of the table that a statement has written.
+    pub fn note_writes(&self, database: u32, table: u32, share: f64) {
+        self.write_counter(database, table).fetch_add((share.min(2.0) * WHOLE_TABLE) as u64, Relaxed);
     }
 
-    pub fn writes(&self, database: u32, table: u32) -> f64 {
-        self.write_counter(database, table).load(Relaxed) as f64
+    /// How many times over the table has been written.
+    pub fn written(&self, database: u32, table: u32) -> f64 {
+        self.write_counter(database, table).load(Relaxed) as f64 / WHOLE_TABLE
     }
 
     /// With the histograms.

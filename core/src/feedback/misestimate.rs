@@ -2,7 +2,7 @@
 
 use super::learn::{Execution, Finding};
 use super::memory::Memory;
-use super::recall::{Recalled, Recollection};
+use super::recall::Recalled;
 use super::topic::{Obstacle, mix};
 use crate::Method;
 use bytemuck::{Pod, Zeroable};
@@ -29,7 +29,7 @@ pub struct Misestimate {
     pub calls: u64,
     pub microseconds: u64,
     pub outcome: Outcome,
-    /// Its counts are of rows that not every user of the role may see.
+    /// Its counts are of rows that not every user of the role may see, or the statement was too large to check that.
     pub is_confidential: bool,
 }
 
@@ -45,6 +45,8 @@ pub enum NodeKind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Corrected,
+    /// Only a lower bound is known, or the counts so far are too few.
+    Learning,
     /// The same topic has other rows from run to run.
     Varies,
     /// Each run has new constants, whose errors are unlike those before.
@@ -93,8 +95,9 @@ const METHODS: [Method; 8] = {
     use Method::*;
     [Default, Uniform, Statistics, Sample, Model, Index, Feedback, Logic]
 };
-const OUTCOMES: [Outcome; 8] = [
+const OUTCOMES: [Outcome; 9] = [
     Outcome::Corrected,
+    Outcome::Learning,
     Outcome::Varies,
     Outcome::NewConstants,
     Outcome::Blocked(Obstacle::TooLarge),
@@ -133,7 +136,7 @@ impl Objects {
 impl Memory<'_> {
     /// From the one with the most time at stake.
     pub fn misestimates(&self, database: u32) -> Vec<Misestimate> {
-        let describe = |(_, entry): (_, Entry)| {
+        let describe = |entry: Entry| {
             let [kind, method, outcome] = entry.codes.map(usize::from);
             Misestimate {
                 role: entry.role,
@@ -158,18 +161,20 @@ impl Memory<'_> {
 
     /// `next` is what a new plan would get in the place of this estimate.
     pub(super) fn note_estimate(&self, execution: &Execution, finding: &Finding, next: Option<Recalled>) {
-        let Finding { probe, count, error, own_error, .. } = *finding;
+        let Finding { probe, error, own_error, .. } = *finding;
         let is_miss = error.abs() >= LEAST_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() > LEAST_ROWS;
-        let is_mended = probe.is_taught && count.is_complete && error.abs() <= LN_2;
+        let is_mended = probe.is_taught && error.abs() <= LN_2;
         if !is_miss && !is_mended {
             return;
         }
         let topic = &probe.question.topic;
+        let of_topic = if topic.has_parameters { probe.question.shape_key() } else { topic.key.exact };
+        let varies = self.facts.get(execution.owner.key(of_topic)).is_some_and(|fact| fact.shown.varies());
         let key = mix(topic.key.shape, mix(execution.statement.into(), execution.query_id));
         self.misestimates.update(execution.owner.key(key), |known| {
             let entry = match is_miss {
-                true => known.unwrap_or(Entry::zeroed()).with_miss(execution, finding, next),
-                false => known.filter(|entry| entry.misses > 0)?.mended(),
+                true => known.unwrap_or(Entry::zeroed()).with_miss(execution, finding, next, varies),
+                false => known.filter(|entry| entry.misses > 0 && !varies)?.mended(),
             };
             // Twice the time at stake is worth as much as being a day newer.
             let worth = execution.minute + 24 * 60 * u64::from((entry.microseconds + 1).ilog2());
@@ -179,21 +184,27 @@ impl Memory<'_> {
 }
 
 impl Entry {
-    fn with_miss(self, execution: &Execution, &Finding { probe, count, .. }: &Finding, next: Option<Recalled>) -> Self {
+    fn with_miss(
+        self,
+        execution: &Execution,
+        &Finding { probe, count, .. }: &Finding,
+        next: Option<Recalled>,
+        varies: bool,
+    ) -> Self {
         /// It takes up to three cases to learn a factor for other constants.
         const MOST_MISSES: u32 = 3;
         let outcome = match (probe.question.topic.obstacle, next) {
             (Some(obstacle), _) => Outcome::Blocked(obstacle),
-            (_, Some(Recalled { source: Recollection::Same { varies: true, .. }, .. })) => Outcome::Varies,
+            _ if varies => Outcome::Varies,
             _ if self.misses >= MOST_MISSES && probe.question.topic.has_parameters => Outcome::Varies,
             _ if self.misses >= MOST_MISSES && count.is_complete => Outcome::NewConstants,
-            (_, Some(next)) if count.error_of(next.rows.value).abs() <= LN_2 => Outcome::Corrected,
-            _ => Outcome::Varies,
+            (_, Some(next)) if count.is_complete && count.error_of(next.rows.value).abs() <= LN_2 => Outcome::Corrected,
+            _ => Outcome::Learning,
         };
         Self {
             query_id: execution.query_id,
             calls: self.calls + 1,
-            microseconds: self.microseconds + execution.effort.microseconds,
+            microseconds: self.microseconds + execution.cost.microseconds,
             objects: probe.objects,
             estimated_rows: probe.planned.value,
             actual_rows: count.rows / count.loops,
@@ -201,7 +212,9 @@ impl Entry {
             misses: self.misses.saturating_add(1),
             codes: [code(&KINDS, &probe.kind), code(&METHODS, &probe.planned.method), code(&OUTCOMES, &outcome)],
             is_lower_bound: (!count.is_complete).into(),
-            is_confidential: (probe.question.topic.has_policy || outcome == Outcome::Blocked(Obstacle::Hidden)).into(),
+            is_confidential: (probe.question.topic.has_policy
+                || matches!(outcome, Outcome::Blocked(Obstacle::Hidden | Obstacle::TooLarge)))
+            .into(),
         }
     }
 

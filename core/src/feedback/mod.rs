@@ -1,9 +1,13 @@
 //! What executed statements teach: the rows that their plan nodes really had.
 //!
+//! A *topic* identifies some relations and clauses, and a *fact* holds their observed row counts. A *question* is a topic with the
+//! estimate from other evidence. A *probe* ties a question to a plan node, whose *count* the executor gives.
+//!
 //! | File | Holds |
 //! |---|---|
 //! | `topic` | what an estimate is of, as a key that all statements share |
 //! | `fact` | the counts of one topic, and what they make of an estimate |
+//! | `wear` | how much its tables have changed since |
 //! | `histogram` | the same for ranges over several columns, which also speaks for ranges that never ran |
 //! | `recall` | which of those answers a question |
 //! | `learn` | what one execution adds to them, and whether its plan must be made again |
@@ -20,8 +24,9 @@ mod misestimate;
 mod recall;
 mod slots;
 mod topic;
+mod wear;
 
-pub use attention::{Attention, Effort};
+pub use attention::{Attention, RunCost};
 pub use histogram::Region;
 pub use learn::{Count, Execution, Probe};
 pub use memory::{FileError, Memory, Owner};

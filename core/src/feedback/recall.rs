@@ -12,8 +12,6 @@ use super::memory::{Memory, Owner, worth_at};
 use super::topic::{Topic, mix};
 use crate::{Method, Observation, RowEstimate, Uncertainty, weigh};
 
-/// However much a table has changed, an old count still says this much.
-const MOST_CHANGE: f64 = 1.5;
 /// A factor of 1.5. Estimates that are this close agree.
 const AGREEMENT: f64 = 0.4;
 
@@ -26,6 +24,8 @@ pub struct Question {
     pub own_rows: f64,
     /// A sample has had a say in it. The errors of such estimates are unlike those of others.
     pub is_sampled: bool,
+    /// It cannot have more.
+    pub most_rows: f64,
     pub ranges: Option<Ranges>,
 }
 
@@ -50,7 +50,7 @@ pub struct Recalled {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Recollection {
-    /// `change` is roughly the part of its tables that has been written since.
+    /// `change` is roughly the part of its tables that has been written since, or less if it has outlasted such changes before.
     Same {
         rows: f64,
         runs: usize,
@@ -72,7 +72,7 @@ pub enum Recollection {
 
 impl Question {
     pub fn new(topic: Topic, prior: RowEstimate) -> Self {
-        Self { topic, prior, own_rows: prior.value, is_sampled: false, ranges: None }
+        Self { topic, prior, own_rows: prior.value, is_sampled: false, most_rows: f64::INFINITY, ranges: None }
     }
 
     pub(super) fn shape_key(&self) -> u64 {
@@ -83,10 +83,6 @@ impl Question {
     pub(super) fn scale(&self) -> f64 {
         self.topic.table_rows.max(1.0)
     }
-}
-
-pub(super) fn change_since(wear: f32, topic: &Topic) -> f64 {
-    f64::from(topic.wear as f32 - wear).abs().min(MOST_CHANGE)
 }
 
 impl Memory<'_> {
@@ -112,8 +108,9 @@ impl Memory<'_> {
         let ranges = question.ranges?;
         let histogram = self.histograms.get(owner.key(ranges.columns.key.exact))?;
         let rows = ranges.rows * histogram.share(ranges.region)?;
-        let spread = histogram.spread().hypot(change_since(histogram.wear, &ranges.columns));
-        let weighed = weighed(question.prior, rows, spread);
+        let change = ranges.columns.wear.since(histogram.wear);
+        let spread = histogram.spread().hypot(change);
+        let weighed = hedged(weighed(question.prior, rows, spread), question.prior, change);
         let weighed = if ranges.has_other_filters { weighed.widened(Uncertainty::INDEPENDENCE) } else { weighed };
         Some((weighed, Recollection::Histogram { rows, queries: histogram.queries as usize }))
     }
@@ -129,32 +126,44 @@ fn by_same(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection
         return None;
     }
     let (runs, variation) = (f64::from(fact.shown.weight), f64::from(fact.shown.spread()));
-    let change = change_since(fact.wear, &question.topic);
+    let change = question.topic.wear.since(fact.wear) / (1.0 + f64::from(fact.endured_change));
     // The variation from run to run does not make the typical count doubtful, though it widens the interval.
     let doubt = (SPREAD_OF_ONE_RUN / runs.sqrt()).hypot(change);
     let weighed =
         weighed(prior.unless_changed(TRUST_IN_PRIOR), rows, doubt).widened(Uncertainty::log_normal(variation));
-    Some((weighed, Recollection::Same { rows, runs: runs as usize, varies: fact.shown.varies(), change }))
+    Some((
+        hedged(weighed, prior, change),
+        Recollection::Same { rows, runs: runs as usize, varies: fact.shown.varies(), change },
+    ))
 }
 
 fn by_lower_bound(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
     let rows = rows_of(fact, question);
-    let least = rows / change_since(fact.wear, &question.topic).exp();
+    let least = rows / question.topic.wear.since(fact.wear).exp();
     let estimate = RowEstimate::new(least, Uncertainty::UNIFORMITY, Method::Feedback);
     (least > question.prior.value && !is_outdated(fact, question)).then_some((estimate, Recollection::AtLeast { rows }))
 }
 
-/// Anything beats a fixed guess. A reasoned estimate gives way only to several cases. It takes more of them to lower it, and it
-/// stays within its own interval then, since a few searches that found nothing say little of the next. A generic plan must serve
-/// values that have not come yet, so there it is only ever raised.
+/// A factor is weak evidence, and an estimate that it makes too low does the most harm.
+///
+/// | The prior is | It gives way to |
+/// |---|---|
+/// | a fixed guess | one case, or to three if they found next to no rows |
+/// | reasoned | two cases that raise it or three that lower it, of about its own size. It stays within its own interval when it is lowered |
+/// | reasoned, in a generic plan | only cases that raise it, since the plan must serve values that have not come yet |
 fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
     /// How far the factors of different constants are taken to lie apart until several have been seen.
     const UNSEEN_VARIATION: f64 = 0.5;
-    /// One or two cases lower a guess by no more than this factor.
-    const MOST_CUT: f64 = 100.0;
+    /// Fewer rows invite a nested loop.
+    const SAFE_ROWS: f64 = 10.0;
+    /// The error of a narrow range says nothing of one that is this many times as wide.
+    const MOST_SIZE_FACTOR: f64 = 4.0;
     let (prior, cases, factor) = (question.prior, f64::from(fact.shown.weight), f64::from(fact.shown.centre()).exp());
+    let rows = question.own_rows.max(1.0) * factor;
     let (least_cases, least_rows) = match prior.is_guess() {
-        true => (1.0, prior.value / if cases < 3.0 { MOST_CUT } else { MOST_CUT * MOST_CUT }),
+        true if rows < SAFE_ROWS && factor < 1.0 => (3.0, SAFE_ROWS.min(prior.value)),
+        true => (1.0, 0.0),
+        false if drift(fact, question) > MOST_SIZE_FACTOR.ln() => return None,
         false if question.topic.has_parameters => (2.0, prior.value),
         false => (if factor > 1.0 { 2.0 } else { 3.0 }, prior.interval().low),
     };
@@ -162,17 +171,33 @@ fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollect
         return None;
     }
     let variation = (UNSEEN_VARIATION / cases.sqrt()).hypot(fact.shown.spread().into()) * (1.0 + 1.0 / cases).sqrt();
-    let spread = variation.hypot(change_since(fact.wear, &question.topic) / 2.0);
-    let rows = weighed(prior, (question.own_rows * factor).max(least_rows), spread);
+    let change = question.topic.wear.since(fact.wear) / cases.sqrt();
+    let weighed = weighed(prior, rows.max(least_rows).min(question.most_rows), variation.hypot(change));
+    let weighed = hedged(weighed, prior, change).widened(Uncertainty::UNIFORMITY);
     // Cases that merely agree with the estimate do not show that these constants will.
-    let is_news = prior.is_guess() || (rows.value / prior.value).ln().abs() > AGREEMENT;
-    is_news.then_some((rows, Recollection::Similar { factor, cases: cases as usize }))
+    let is_news = (weighed.value / prior.value).ln().abs() > AGREEMENT;
+    is_news.then_some((weighed, Recollection::Similar { factor, cases: cases as usize }))
+}
+
+/// Rows that have changed since a count may be as the prior has them. So "none" holds only as long as its table stands still. The
+/// square keeps a small change from undoing much, as most are like the rows before them.
+fn hedged(taught: RowEstimate, prior: RowEstimate, change: f64) -> RowEstimate {
+    let least = prior.value * (-change).exp_m1().powi(2);
+    if taught.value >= least {
+        taught
+    } else {
+        taught.with_value(least).widened(Uncertainty::of_change(least / taught.value))
+    }
 }
 
 /// Whether precise evidence has moved since the count, as an index does that sees today's rows.
 fn is_outdated(fact: Fact, question: &Question) -> bool {
-    let drift = question.own_rows.max(1.0).ln() - f64::from(fact.own_estimate).max(0.0);
-    question.prior.uncertainty.is_precise() && drift.abs() > AGREEMENT
+    question.prior.uncertainty.is_precise() && drift(fact, question) > AGREEMENT
+}
+
+/// The logarithm of the factor between rowcast's own estimate now and then.
+fn drift(fact: Fact, question: &Question) -> f64 {
+    (question.own_rows.max(1.0).ln() - f64::from(fact.own_estimate).max(0.0)).abs()
 }
 
 fn rows_of(fact: Fact, question: &Question) -> f64 {

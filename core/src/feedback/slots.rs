@@ -93,11 +93,14 @@ impl<'a, Value: Pod> Slots<'a, Value> {
         self.places(is_wanted).count()
     }
 
-    pub fn entries(&self, is_wanted: impl Fn(Label) -> bool) -> Vec<(Label, Value)> {
+    pub fn entries(&self, is_wanted: impl Fn(Label) -> bool) -> Vec<Value> {
         let read = |(bucket, way): (Bucket<'a, Value>, usize)| {
             (0..ATTEMPTS).find_map(|_| bucket.read(|| (bucket.label(way), bucket.value(way))))
         };
-        self.places(&is_wanted).filter_map(read).map(|(_, entry)| entry).filter(|entry| is_wanted(entry.0)).collect()
+        self.places(&is_wanted)
+            .filter_map(read)
+            .filter_map(|(_, (label, value))| is_wanted(label).then_some(value))
+            .collect()
     }
 
     fn places(&self, is_wanted: impl Fn(Label) -> bool) -> impl Iterator<Item = (Bucket<'a, Value>, usize)> {

@@ -5,6 +5,7 @@
 //! a.x = 1 AND a.y < 5     and     a.x = 2 AND a.y < 9      the same shape
 //! ```
 
+use super::wear::Wear;
 use twox_hash::XxHash3_64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,8 +21,7 @@ pub struct Topic {
     pub(super) sources: Sources,
     /// The rows of its largest table, in proportion to which its own are taken to grow.
     pub table_rows: f64,
-    /// It moves by 0.1 when a tenth of one of its tables is written, added or removed.
-    pub(super) wear: f64,
+    pub(super) wear: Wear,
     pub obstacle: Option<Obstacle>,
     /// Its key has the present value of something like `now()`, which a later run of the same plan does not share.
     pub is_momentary: bool,
@@ -31,7 +31,7 @@ pub struct Topic {
     pub has_policy: bool,
 }
 
-/// Why nothing is learned of a topic, from the least secret.
+/// Why nothing is learned of a topic. A topic takes the greatest of its parts', so `Hidden` must stay last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Obstacle {
     TooLarge,
@@ -45,7 +45,7 @@ pub enum Obstacle {
     Hidden,
 }
 
-/// The tables and functions behind a topic, as a Bloom filter. One of six tables seems to have one other table in a million.
+/// The tables and functions behind a topic, as a Bloom filter. With six in it, about one look-up in a million is a false positive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Sources(pub [u64; 4]);
 
@@ -62,10 +62,10 @@ impl Sources {
     }
 
     pub fn may_include(self, other: Self) -> bool {
-        self.and(other) == self
+        self.union(other) == self
     }
 
-    fn and(self, other: Self) -> Self {
+    fn union(self, other: Self) -> Self {
         Self(std::array::from_fn(|at| self.0[at] | other.0[at]))
     }
 }
@@ -94,20 +94,21 @@ impl Topic {
     /// The same, but to be forgotten with this table or function.
     #[must_use]
     pub fn depending_on(self, oid: u32) -> Self {
-        Self { sources: self.sources.and(Sources::of(oid)), ..self }
+        Self { sources: self.sources.union(Sources::of(oid)), ..self }
     }
 
-    /// The same, as a scan of a table that has `rows` now, and has had `writes` in its life.
+    /// The same, as a scan of a table that has `rows` now in this many `partitions`, which together have been `written` this many
+    /// times over. Its wear is that of the average partition, so that it depends little on how many of them are pruned.
     #[must_use]
-    pub fn reading(self, rows: f64, writes: f64) -> Self {
-        let rows = rows.max(1.0);
-        Self { table_rows: rows, wear: writes / rows + rows.ln(), ..self }
+    pub fn reading(self, rows: f64, written: f64, partitions: usize) -> Self {
+        let (rows, partitions) = (rows.max(1.0), partitions.max(1) as f64);
+        Self { table_rows: rows, wear: Wear::of_table(rows / partitions, written / partitions), ..self }
     }
 
     /// As a column of it is mentioned in an expression, which reads the relation no second time.
     #[must_use]
     pub fn mentioned(self) -> Self {
-        Self { table_rows: 0.0, wear: 0.0, ..self }
+        Self { table_rows: 0.0, wear: Wear::default(), ..self }
     }
 
     /// Its constants count in its shape too.
@@ -130,7 +131,7 @@ impl Topic {
     fn merged(self, other: Self, merge: impl Fn(u64, u64) -> u64) -> Self {
         Self {
             key: Key { exact: merge(self.key.exact, other.key.exact), shape: merge(self.key.shape, other.key.shape) },
-            sources: self.sources.and(other.sources),
+            sources: self.sources.union(other.sources),
             table_rows: self.table_rows.max(other.table_rows),
             wear: self.wear + other.wear,
             obstacle: self.obstacle.max(other.obstacle),

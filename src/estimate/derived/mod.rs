@@ -24,7 +24,7 @@ use crate::pg::ColumnNumber;
 use crate::pg::planning::{Profile, Query, Rel, RelId, SyntheticStatistics};
 use std::rc::Rc;
 
-/// The last stage. It looks into other query levels than the one that asks, so there is one for all of them.
+/// It looks into other query levels than the one that asks, so there is one for all of them.
 pub struct Derived {
     levels: Rc<Levels>,
     statistics: Memo<(Query, RelId, ColumnNumber), SyntheticStatistics>,

@@ -89,7 +89,7 @@ impl Derived {
         let is_alone = rels.len() == 1;
         let identify = |table: Rel| {
             let is_semi_joined = table.is_on_a_right_side() && !table.is_optional();
-            let own_keys = keys_in(table, keys, &links).filter(|_| !is_semi_joined)?;
+            let own_keys = keys_in(table, keys, links).filter(|_| !is_semi_joined)?;
             let values = self.sampled_values(level, table, &own_keys, LEAST_ROWS)?;
             let own_groups = if is_alone { groups } else { values.combinations()? };
             (own_groups <= MOST_SURPLUS * groups).then_some((table, values, own_groups))

@@ -13,7 +13,7 @@ impl Derived {
     #[inline(never)]
     pub fn taught_groups(&self, stage: Stage, grouping: &Grouping, [input, output]: [Rel; 2]) -> Option<GroupingSize> {
         let (query, planned) = (input.query, output.path_rows()?);
-        let rows = taught_rows(&self.levels.of(query), stage, planned)?;
+        let rows = taught_rows(&self.levels.of(query), Some(stage), planned)?;
         if stage == Stage::Groups && query.filters_groups() {
             // Nothing has counted the groups that the HAVING removes.
             let groups = query.stock_groups(&grouping.keys, input.path_rows()?).max(rows);
@@ -28,18 +28,20 @@ impl Derived {
         let query = Some(result.query).filter(|query| query.parent().is_none() && !query.has_stage(Stage::Limit))?;
         let may_be_long = self.levels.notebook()?.has_lessons()
             || query.makeup_of(Stage::Expansion).iter().any(|call| call.expr.calls_users_function());
-        may_be_long.then(|| taught_rows(&self.levels.of(query), Stage::Limit, result.path_rows()?))?
+        may_be_long.then(|| taught_rows(&self.levels.of(query), None, result.path_rows()?))?
     }
 }
 
-fn taught_rows(level: &Level, stage: Stage, planned: f64) -> Option<f64> {
-    let recall = Recall::of(&level.scans.context).filter(|_| level.bound().is_none() || stage == Stage::Limit)?;
+/// Without a `stage`, those are all that the level returns.
+fn taught_rows(level: &Level, stage: Option<Stage>, planned: f64) -> Option<f64> {
+    let recall = Recall::of(&level.scans.context).filter(|_| level.bound().is_none() || stage.is_none())?;
     let prior = match level.result.get() {
         Some(input) => input.rows.with_value(planned),
         None if level.query.has_stage(Stage::Expansion) => Estimate::guess(planned),
         None => Estimate::new(planned, Uncertainty::UNIFORMITY, Method::Uniform),
     };
-    let lesson = recall.lesson(Question::new(recall.of_stage(level.query, stage), prior), None);
+    let topic = stage.map_or_else(|| recall.of_level(level.query), |stage| recall.of_stage(level.query, stage));
+    let lesson = recall.lesson(Question::new(topic, prior), None);
     let rows = lesson.recalled.map(|recalled| recalled.rows.value);
     level.lessons.set(stage, lesson);
     rows

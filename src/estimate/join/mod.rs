@@ -66,7 +66,7 @@ use std::rc::Rc;
 /// A query with more pairs of directly joinable relations keeps Postgres's join estimates. That is 28 tables on one key.
 const MOST_PAIRS: usize = 400;
 
-/// The second stage. It keeps the estimates of a query level's pairs and sets of relations.
+/// Keeps the estimates of a query level's pairs and sets of relations.
 pub struct Joins {
     scans: Rc<Scans>,
     pub classes: Vec<EquivalenceClass>,

@@ -2,9 +2,9 @@
 
 use super::Recall;
 use crate::pg::ColumnNumber;
-use crate::pg::nodes::{Expr, NodeOutline, Outline, Symmetry};
+use crate::pg::nodes::{Expr, ExprKind, NodeOutline, Outline, Symmetry};
 use crate::pg::planning::{Query, Rel, Source};
-use rowcast_core::feedback::{Key, Obstacle, Topic};
+use rowcast_core::feedback::{Obstacle, Topic};
 
 /// For one call of the planner. At about 50 ns each, that takes a millisecond.
 const MOST_NODES: usize = 20_000;
@@ -15,12 +15,20 @@ const MOST_DEPTH: usize = 100;
 pub(super) struct Scope {
     pub query: Query,
     /// The relation whose filter it is, by the table that the query names.
-    pub filtered: Option<Rel>,
+    filtered: Option<Rel>,
+    /// It calls a function that is not immutable.
+    may_be_momentary: bool,
 }
 
 impl From<Query> for Scope {
     fn from(query: Query) -> Self {
-        Self { query, filtered: None }
+        Self { query, filtered: None, may_be_momentary: false }
+    }
+}
+
+impl Scope {
+    pub fn of_filters(rel: Rel) -> Self {
+        Self { filtered: Some(rel.named_table()), ..rel.query.into() }
     }
 }
 
@@ -30,18 +38,8 @@ impl Recall<'_> {
         Topic::all(exprs.into_iter().map(|expr| self.of_expression(scope, expr)))
     }
 
-    /// The present values of parts such as `now()` or `current_setting(...)` count as its constants.
     pub(super) fn of_expression(self, scope: Scope, expr: Expr) -> Topic {
-        let written = self.of_node(scope, expr);
-        if written.obstacle.is_some() || !expr.is_mutable() {
-            return written;
-        }
-        let folded = scope.query.fold_safely(expr).map(|folded| self.of_node(scope, folded).key.exact);
-        let mut topic = written;
-        if let Some(exact) = folded.filter(|&exact| exact != written.key.exact) {
-            (topic.key, topic.is_momentary) = (Key { exact, ..written.key }, true);
-        }
-        topic
+        self.of_node(Scope { may_be_momentary: expr.is_mutable(), ..scope }, expr)
     }
 
     /// Runs `work` unless the statement is too large or too deeply nested.
@@ -73,7 +71,17 @@ impl Recall<'_> {
             Outline::Branch(rel) => {
                 scope.query.rel(rel).map_or_else(Topic::default, |rel| self.of_rel(rel).mentioned())
             }
-            Outline::Node(node) => self.of_inner_node(scope, &node),
+            Outline::Node(node) => {
+                let value = scope.may_be_momentary.then(|| present_value(scope.query, expr.uncast())).flatten();
+                let mut topic = self.of_inner_node(
+                    Scope { may_be_momentary: scope.may_be_momentary && value.is_none(), ..scope },
+                    &node,
+                );
+                if let Some(value) = value {
+                    (topic.key.exact, topic.is_momentary) = (self.of_node(scope, value).key.exact, true);
+                }
+                topic
+            }
         })
     }
 
@@ -123,4 +131,10 @@ impl Recall<'_> {
             Some(Source::Listed(_)) | None => Topic::named("column", &[number as u32]),
         })
     }
+}
+
+/// Of a part such as `now()` or `current_setting(...)`, which then counts as a constant.
+fn present_value(query: Query, part: Expr) -> Option<Expr> {
+    let is_foldable = part.is_call() && part.is_row_independent() && part.is_mutable();
+    is_foldable.then(|| query.fold_safely(part))?.filter(|value| matches!(value.uncast().kind(), ExprKind::Constant(_)))
 }

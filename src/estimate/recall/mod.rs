@@ -44,7 +44,7 @@ impl<'a> Recall<'a> {
     }
 
     pub fn lesson(self, question: Question, suspect: Option<Topic>) -> Rc<Lesson> {
-        // A statement without a FROM has not been asked for its number yet.
+        // The plan needs the statement's number, which nothing has asked for yet if there is no FROM.
         self.notebook.statement(self.context.query);
         self.notebook.topics().has_lessons.set(true);
         Rc::new(Lesson { recalled: self.answer(&question), question, suspect })

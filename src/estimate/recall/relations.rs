@@ -7,7 +7,7 @@ use super::Recall;
 use super::expressions::Scope;
 use crate::estimate::notebook::JoinParts;
 use crate::estimate::policy::Policy;
-use crate::feedback;
+use crate::feedback::writes;
 use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::{Origin, Part, Query, Rel, RelId, RelSet, Stage};
@@ -76,7 +76,7 @@ impl Recall<'_> {
     }
 
     /// Of all that a level returns. It is fully planned.
-    pub(super) fn of_level(self, query: Query) -> Topic {
+    pub fn of_level(self, query: Query) -> Topic {
         self.notebook.topics().levels.get_or_make(query, || self.within_limits(|| self.of_stage(query, Stage::Limit)))
     }
 
@@ -100,7 +100,7 @@ impl Recall<'_> {
             .topics()
             .origins
             .get_or_make((rel.query, named.id()), || self.within_limits(|| self.of_origin(named)));
-        origin.then(self.of_expressions(Scope { query: rel.query, filtered: Some(named) }, filters.iter().copied()))
+        origin.then(self.of_expressions(Scope::of_filters(rel), filters.iter().copied()))
     }
 
     fn of_origin(self, rel: Rel) -> Topic {
@@ -122,11 +122,9 @@ impl Recall<'_> {
         };
         let oid = table.oid().to_u32();
         let parts = leaves_of(rel);
-        let writes =
-            |oid: Oid| feedback::memory().map_or(0.0, |memory| memory.writes(feedback::database(), oid.to_u32()));
-        let written: f64 = parts.iter().filter_map(|part| part.table()).map(writes).sum();
+        let written = parts.iter().filter_map(|part| part.table()).map(writes::times_written).sum();
         let topic = Topic::named("table", &[oid, table.version().file, rel.is_parent().into()]).depending_on(oid);
-        let topic = topic.reading(parts.iter().map(|part| part.tuples()).sum(), written);
+        let topic = topic.reading(parts.iter().map(|part| part.tuples()).sum(), written, parts.len());
         if !self.may_read_all(rel) && !rel.column_numbers().any(|number| rel.may_read_visible([column_of(rel, number)]))
         {
             topic.then(Topic::blocked(Obstacle::Hidden))
@@ -141,11 +139,11 @@ impl Recall<'_> {
         let context = self.context.at(rel.query);
         let filters: Vec<Expr> = filters.iter().map(|&filter| context.likely_form(filter.into()).expr).collect();
         let policy = Policy::of(&context, rel).filter(|policy| policy.allows_counting(&filters));
-        let scope = Scope { query: rel.query, filtered: Some(rel.named_table()) };
+
         let folded =
             policy.and_then(|it| it.tests.iter().map(|&test| rel.query.fold_safely(test)).collect::<Option<Vec<_>>>());
         let Some(tests) = folded else { return Topic::blocked(Obstacle::Hidden) };
-        let mut topic = self.of_expressions(scope, tests).with_fixed_constants();
+        let mut topic = self.of_expressions(Scope::of_filters(rel), tests).with_fixed_constants();
         (topic.is_momentary, topic.has_policy) = (true, true);
         topic
     }

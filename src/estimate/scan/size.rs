@@ -23,7 +23,7 @@ const MOST_SAMPLED_PARTITIONS: usize = 32;
 /// Of those, this many may get their own samples because they have changed.
 const MOST_CHANGED_PARTITIONS: usize = 8;
 
-/// The first stage. It keeps each relation's scan and size.
+/// Keeps each relation's scan and size.
 pub struct Scans {
     pub context: Context,
     scans: Memo<RelId, Option<Rc<Scan>>>,

@@ -31,11 +31,14 @@ impl Scans {
             Sizing::Filtered(scan, estimate, _) if size.rel.table().is_some() => {
                 question.own_rows /= size.gain_of_filters();
                 question.is_sampled = estimate.hits.is_some();
+                question.most_rows = scan.table_rows;
                 question.ranges = scan.ranges(recall);
                 match (&scan.guesses()[..], &scan.groups(&scan.all())[..]) {
                     // The filter's topic is the scan's, so it has been looked up already.
                     ([_], [_]) if !estimate.is_current => question.prior = Estimate::guess(question.own_rows),
-                    ([guess], _) if !estimate.is_current => suspect = scan.topic_of(recall, guess),
+                    ([guess], _) if !estimate.is_current && scan.has_own_columns(guess) => {
+                        suspect = scan.topic_of(recall, guess)
+                    }
                     _ => {}
                 }
             }
@@ -89,7 +92,9 @@ impl Scan {
     pub(super) fn recall_filter(&self, group: &Group, guess: Estimate) -> Option<(Estimate, Recalled)> {
         let recall = Recall::of(&self.context).filter(|_| self.rel.table().is_some())?;
         let topic = self.topic_of(recall, group)?;
-        let recalled = recall.answer(&Question::new(topic, guess.of_rows(topic.table_rows)))?;
+        let question =
+            Question { most_rows: topic.table_rows, ..Question::new(topic, guess.of_rows(topic.table_rows)) };
+        let recalled = recall.answer(&question)?;
         Some((recalled.rows.with_value(Selectivity::new(recalled.rows.value / topic.table_rows)), recalled))
     }
 
@@ -98,6 +103,16 @@ impl Scan {
         let mut groups = self.groups(&self.all());
         groups.retain(|group| !self.can_judge(group) && group.untaught_belief(self).is_guess());
         groups
+    }
+
+    /// Whether no other filter reads one of its columns, and so picks the very values that it is run on.
+    fn has_own_columns(&self, group: &Group) -> bool {
+        let columns_of = |is_in_group: bool| {
+            let clauses =
+                self.clauses.iter().enumerate().filter(move |(at, _)| group.clauses.contains(at) == is_in_group);
+            clauses.flat_map(|(_, clause)| clause.expr.columns().unwrap_or_default())
+        };
+        !columns_of(true).any(|own| columns_of(false).any(|other| other == own))
     }
 
     fn topic_of(&self, recall: Recall, group: &Group) -> Option<Topic> {

@@ -120,10 +120,16 @@ impl Expr {
         unsafe { pg_sys::contain_mutable_functions(self.0) }
     }
 
-    /// Whether it is a call of a function that a user has made.
+    /// Whether it is a function, an operator or a cast.
+    pub fn is_call(self) -> bool {
+        matches!(
+            self.tag(),
+            NodeTag::T_FuncExpr | NodeTag::T_OpExpr | NodeTag::T_CoerceViaIO | NodeTag::T_SQLValueFunction
+        )
+    }
+
     pub fn calls_users_function(self) -> bool {
-        // SAFETY: the cast follows the tag.
-        self.tag() == NodeTag::T_FuncExpr && is_users(unsafe { self.cast::<pg_sys::FuncExpr>() }.funcid)
+        self.called_function().is_some_and(is_users)
     }
 
     pub fn called_function(self) -> Option<Oid> {

@@ -1,11 +1,8 @@
-//! The row counters of a running plan, and which of its nodes were read to their end.
-//!
-//! The executor counts rows, but does not note whether a node had more. That follows from the nodes above it: a sort reads all of its
-//! input, a limit or a merge join may not, and most nodes read all of theirs if they are read to the end themselves.
+//! A running statement, and the row counters of its plan.
 
 use crate::pg::Oid;
 use crate::pg::list::items;
-use pgrx::pg_sys::{self, Instrumentation, JoinType, NodeTag, PlanState, SubLinkType};
+use pgrx::pg_sys::{self, Instrumentation, NodeTag, PlanState};
 use std::ffi::c_void;
 
 /// A statement between the executor's start and its end.
@@ -38,19 +35,22 @@ impl Executor {
         unsafe { (*self.raw().estate).es_processed }
     }
 
-    /// Each partition that an update may change is one, but an insert has only the table that it names.
-    pub fn written_tables(self) -> impl ExactSizeIterator<Item = Oid> {
-        // SAFETY: a list of positions in the range table, which count from 1.
+    /// The lasting tables and partitions that it has opened for writing, each with its rows at the last `ANALYZE`, or -1.
+    pub fn written_tables(self) -> impl Iterator<Item = (Oid, f64)> {
+        // SAFETY: two lists of these, whose relations are open until the executor's end.
         unsafe {
-            let plan = &*self.raw().plannedstmt;
-            let positions = plan
-                .resultRelations
-                .as_ref()
-                .map_or(&[][..], |list| std::slice::from_raw_parts(list.elements, list.length as usize));
-            positions.iter().map(|position| {
-                let entry = items::<pg_sys::RangeTblEntry>(plan.rtable).nth(position.int_value as usize - 1);
-                entry.map_or(Oid::INVALID, |entry| (*entry).relid)
-            })
+            let state = &*self.raw().estate;
+            let lists = [state.es_opened_result_relations, state.es_tuple_routing_result_relations];
+            let relations = lists
+                .into_iter()
+                .flat_map(|list| items::<pg_sys::ResultRelInfo>(list))
+                .map(|it| &*(*it).ri_RelationDesc);
+            let is_counted = |relation: &&pg_sys::RelationData| {
+                let class = &*relation.rd_rel;
+                class.relkind as u8 == pg_sys::RELKIND_RELATION
+                    && class.relpersistence as u8 != pg_sys::RELPERSISTENCE_TEMP
+            };
+            relations.filter(is_counted).map(|relation| (relation.rd_id, (*relation.rd_rel).reltuples.into()))
         }
     }
 
@@ -76,30 +76,6 @@ impl Executor {
         Counters(counters)
     }
 
-    /// Whether each node was read to its end, by the nodes' IDs. `is_drained` tells whether the statement's own rows were all fetched.
-    pub fn completions(self, is_drained: bool) -> Vec<Option<bool>> {
-        let top = self.raw().planstate;
-        // SAFETY: see `new`. The cast follows the tag.
-        unsafe {
-            // A second loop of the top node is a cursor that was rewound, perhaps before its end.
-            let (mut completions, mut pending) = (Vec::new(), vec![(top, is_drained && loops_of(top) <= 1.0)]);
-            while let Some((state, is_complete)) = pending.pop() {
-                let known = place_of(&mut completions, state, None);
-                if *known >= Some(is_complete) {
-                    continue;
-                }
-                *known = Some(is_complete);
-                pending
-                    .extend(states_below(state).into_iter().map(|child| (child, completes(state, child, is_complete))));
-                if (*state).type_ == NodeTag::T_CteScanState {
-                    let scan = &*state.cast::<pg_sys::CteScanState>();
-                    pending.extend((*scan.leader).eof_cte.then_some((scan.cteplanstate, true)));
-                }
-            }
-            completions
-        }
-    }
-
     /// Has `callback` called with [`Self::identity`] just before the executor's memory is freed, which an error does without an end.
     pub fn before_freeing(self, callback: unsafe extern "C-unwind" fn(*mut c_void)) {
         // SAFETY: the record lies in the memory that it belongs to, as Postgres asks.
@@ -116,7 +92,7 @@ impl Executor {
         }
     }
 
-    fn raw<'a>(self) -> &'a pg_sys::QueryDesc {
+    pub(super) fn raw<'a>(self) -> &'a pg_sys::QueryDesc {
         // SAFETY: see `new`.
         unsafe { &*self.0 }
     }
@@ -131,15 +107,11 @@ impl Counters {
 }
 
 /// It adds the loop that is still open, and leaves closing that to `EXPLAIN` and its kin.
-fn totals(counter: &Instrumentation) -> (f64, f64) {
+pub(super) fn totals(counter: &Instrumentation) -> (f64, f64) {
     (counter.ntuples + counter.tuplecount, counter.nloops + f64::from(u8::from(counter.running)))
 }
 
-unsafe fn loops_of(state: *mut PlanState) -> f64 {
-    unsafe { (*state).instrument.as_ref() }.map_or(0.0, |counter| totals(counter).1)
-}
-
-unsafe fn place_of<T: Clone>(by_id: &mut Vec<T>, state: *mut PlanState, blank: T) -> &mut T {
+pub(super) unsafe fn place_of<T: Clone>(by_id: &mut Vec<T>, state: *mut PlanState, blank: T) -> &mut T {
     let id = unsafe { (*(*state).plan).plan_node_id } as usize;
     by_id.resize(by_id.len().max(id + 1), blank);
     &mut by_id[id]
@@ -154,45 +126,4 @@ pub(super) unsafe fn states_below(state: *mut PlanState) -> Vec<*mut PlanState> 
     let mut found = Vec::new();
     unsafe { pg_sys::planstate_tree_walker(state, Some(push), (&raw mut found).cast()) };
     found
-}
-
-/// Whether `parent` has read `child` to its end. `is_complete` tells the same of the parent.
-unsafe fn completes(parent: *mut PlanState, child: *mut PlanState, is_complete: bool) -> bool {
-    use NodeTag::*;
-    use pg_sys::AggStrategy::{AGG_HASHED, AGG_PLAIN};
-    use pg_sys::LimitStateCond::{LIMIT_EMPTY, LIMIT_SUBPLANEOF};
-    // SAFETY: each cast follows the tag of the state, whose plan node is of the same kind.
-    unsafe {
-        let mut subplans = items::<pg_sys::SubPlanState>((*parent).initPlan).chain(items((*parent).subPlan));
-        if let Some(subplan) = subplans.find(|&subplan| (*subplan).planstate == child).map(|state| &*(*state).subplan) {
-            return subplan.useHashTable
-                || matches!(subplan.subLinkType, SubLinkType::EXPR_SUBLINK | SubLinkType::ARRAY_SUBLINK);
-        }
-        let (plan, is_inner, join) = ((*parent).plan, child == (*parent).righttree, parent.cast::<pg_sys::JoinState>());
-        match (*parent).type_ {
-            T_SortState | T_HashState | T_ModifyTableState => true,
-            T_AggState => is_complete || matches!((*plan.cast::<pg_sys::Agg>()).aggstrategy, AGG_PLAIN | AGG_HASHED),
-            // The state of a node tells only of its last loop.
-            T_MaterialState => {
-                is_complete || (*parent.cast::<pg_sys::MaterialState>()).eof_underlying && loops_of(child) == 1.0
-            }
-            T_LimitState if !(*plan.cast::<pg_sys::Limit>()).limitCount.is_null() => {
-                matches!((*parent.cast::<pg_sys::LimitState>()).lstate, LIMIT_SUBPLANEOF | LIMIT_EMPTY)
-                    && loops_of(parent) == 1.0
-            }
-            T_NestLoopState if is_inner => {
-                is_complete && !(*join).single_match && (*join).jointype != JoinType::JOIN_ANTI
-            }
-            T_HashJoinState if !is_inner => {
-                let keeps_outer =
-                    matches!((*join).jointype, JoinType::JOIN_LEFT | JoinType::JOIN_ANTI | JoinType::JOIN_FULL);
-                let has_inner_rows =
-                    (*(*parent).righttree).instrument.as_ref().is_some_and(|counter| totals(counter).0 > 0.0);
-                is_complete && (keeps_outer || has_inner_rows)
-            }
-            T_WindowAggState => is_complete && (*plan.cast::<pg_sys::WindowAgg>()).runCondition.is_null(),
-            T_MergeJoinState | T_SetOpState | T_CustomScanState | T_ForeignScanState => false,
-            _ => is_complete,
-        }
-    }
 }

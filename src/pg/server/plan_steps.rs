@@ -23,7 +23,8 @@ pub enum StepKind {
     },
     Append,
     Gather,
-    /// It is the first of these that its query level still lacks. Without any, it makes the right side of a semi join distinct.
+    /// It does the first of these that its level has and no node below has done. If there is none, it makes the right side of a semi
+    /// join distinct.
     Stage(&'static [Stage]),
     /// It returns the rows of its one input.
     Same,

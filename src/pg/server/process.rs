@@ -81,6 +81,11 @@ pub fn now() -> i64 {
     unsafe { pg_sys::GetCurrentTimestamp() }
 }
 
+/// In the same unit.
+pub fn transaction_start() -> i64 {
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
+}
+
 /// The ID that the next writing transaction will get.
 pub fn next_transaction() -> u32 {
     unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32

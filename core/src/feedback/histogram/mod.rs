@@ -14,6 +14,7 @@ mod tree;
 
 pub use region::Region;
 
+use super::wear::Wear;
 use bytemuck::{Pod, Zeroable};
 use tree::{Bucket, Tree};
 
@@ -30,12 +31,12 @@ pub struct Histogram {
     /// From the newest.
     counts: [Counted; KEPT_COUNTS],
     bucket_count: u32,
-    /// All that it has ever been given.
-    pub queries: u32,
     /// A running mean over the logarithms of its recent errors.
     squared_error: f32,
+    /// All that it has ever been given.
+    pub queries: u64,
     /// The topic's wear at the latest count.
-    pub wear: f32,
+    pub wear: Wear,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -8,13 +8,40 @@ fn width(session: &mut Session, query: &str) -> Result<f64> {
 }
 
 #[test]
-fn a_fact_grows_with_its_table_and_gets_a_wider_interval() -> Result<()> {
+fn a_fact_gives_way_as_its_table_changes_unless_it_has_outlasted_such_changes() -> Result<()> {
     let mut database = database(&[DESK])?;
+    let grow = |rows: u32| {
+        format!("INSERT INTO ticket SELECT (SELECT max(id) FROM ticket) + id, queue_id FROM ticket WHERE id <= {rows}")
+    };
     run(&mut database, OPEN_TICKETS)?;
     assert!(width(&mut database, OPEN_TICKETS)? < 2.5 && top(&mut database, OPEN_TICKETS)?.node["accurate"] == true);
-    database.execute("INSERT INTO ticket SELECT id + 30000, queue_id, score FROM ticket")?;
-    assert!(width(&mut database, OPEN_TICKETS)? > 4.0);
-    check(&mut database, 1.5, OPEN_TICKETS, &[""])
+    database.execute(&grow(600))?;
+    check(&mut database, 1.1, OPEN_TICKETS, &[""])?;
+    database.execute(&grow(9000))?;
+    assert!(width(&mut database, OPEN_TICKETS)? > 4.0 && database.estimate(OPEN_TICKETS)? > 1000.0);
+    for _ in 0..3 {
+        run(&mut database, OPEN_TICKETS)?;
+        database.execute(&grow(30000))?;
+    }
+    run(&mut database, OPEN_TICKETS)?;
+    database.execute(&grow(30000))?;
+    check(&mut database, 2.0, OPEN_TICKETS, &[""])
+}
+
+#[test]
+fn a_count_of_no_rows_does_not_outlast_a_large_write_or_its_rollback() -> Result<()> {
+    let scripts = [
+        "UPDATE ticket SET queue_id = 8;\n{run};\n{run};\nUPDATE ticket SET queue_id = 7;\nANALYZE ticket;",
+        "DELETE FROM ticket;\n{run};\nINSERT INTO ticket SELECT g, 7 FROM generate_series(1, 30000) g;",
+        "BEGIN;\nDELETE FROM ticket;\n{run};\n{run};\nROLLBACK;",
+    ];
+    each(scripts, |script| {
+        let mut database = database(&[DESK])?;
+        database.execute_script(&script.replace("{run}", OPEN_TICKETS))?;
+        let (estimate, stock) = (database.estimate(OPEN_TICKETS)?, database.stock_estimate(OPEN_TICKETS)?);
+        ensure!(estimate > stock / 3.0, "{estimate} against {stock} after {script}");
+        Ok(())
+    })
 }
 
 #[test]
@@ -83,5 +110,15 @@ fn a_settings_value_counts_as_a_constant() -> Result<()> {
         run(&mut database, query)?;
     }
     database.execute("SET app.top = 200")?;
-    check(&mut database, 1.5, query, &[""])
+    check(&mut database, 1.5, query, &[""])?;
+
+    let passed_on = "SELECT * FROM ticket WHERE is_below(score, current_setting('app.top')::int)";
+    for top in [900, 20] {
+        database.execute(&format!("SET app.top = {top}"))?;
+        run(&mut database, passed_on)?;
+    }
+    each([900, 20], |top| {
+        database.execute(&format!("SET app.top = {top}"))?;
+        check(&mut database, 1.2, passed_on, &[""])
+    })
 }

@@ -67,18 +67,29 @@ fn a_generic_plan_is_not_narrowed_to_the_values_so_far() -> Result<()> {
     Ok(())
 }
 
+/// The planner calls the function once for each plan.
+const PLANNING_COUNTER: &str = "CREATE SEQUENCE planned;
+        CREATE FUNCTION note_planning() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('planned'); RETURN 0; END $$;";
 const PREPARE: &str = "PREPARE lookup AS SELECT count(*) FROM ticket JOIN watched(5) w ON id = w WHERE score >= 0";
 
 #[test]
 fn a_cached_plan_that_is_disproved_is_made_again_once() -> Result<()> {
-    let counted = "CREATE SEQUENCE planned;
-        CREATE FUNCTION note_planning() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN PERFORM nextval('planned'); RETURN 0; END $$;";
-    let mut database = database(&[DESK, counted])?;
+    let mut database = database(&[DESK, PLANNING_COUNTER])?;
     database.execute(&format!("{PREPARE} + note_planning()"))?;
     assert!(outline(&mut database, "EXECUTE lookup")?.contains("Hash Join"));
     (0..30).try_for_each(|_| database.execute("EXECUTE lookup"))?;
     assert!(outline(&mut database, "EXECUTE lookup")?.contains("Nested Loop"));
     assert_eq!(database.number("SELECT last_value FROM planned")?, 2.0);
+    Ok(())
+}
+
+#[test]
+fn a_quick_plan_that_depends_on_the_clock_is_not_made_again_and_again() -> Result<()> {
+    let mut database = database(&[DESK, PLANNING_COUNTER])?;
+    database.execute("PREPARE recent AS SELECT * FROM watched(note_planning() * length(now()::text))")?;
+    (0..40).try_for_each(|_| database.execute("EXECUTE recent"))?;
+    // A run that the machine holds up for 10 ms does have it made again.
+    assert!(database.number("SELECT last_value FROM planned")? < 20.0);
     Ok(())
 }
 

@@ -86,6 +86,31 @@ fn searches_that_found_nothing_do_not_shrink_a_reasoned_estimate_to_nothing() ->
 }
 
 #[test]
+fn a_case_that_says_little_of_other_constants_leaves_them_alone() -> Result<()> {
+    let pairs = [
+        ("SELECT * FROM ticket WHERE is_below(score, 0)", "SELECT * FROM ticket WHERE is_below(score, 900)"),
+        ("SELECT * FROM watched(1)", "SELECT * FROM watched(5000)"),
+        (
+            "SELECT * FROM ticket WHERE queue_id = 3 AND is_below(queue_id, 4)",
+            "SELECT * FROM ticket WHERE is_below(queue_id, 4)",
+        ),
+    ];
+    let mut database = database(&[DESK])?;
+    each(pairs, |(lesson, query)| check_teaches_nothing(&mut database, lesson, query))
+}
+
+#[test]
+fn the_errors_of_narrow_searches_are_not_applied_to_a_wide_one() -> Result<()> {
+    let twins =
+        "CREATE TABLE twin AS SELECT score AS a, score AS b FROM ticket; SELECT rowcast.exclude('twin'); ANALYZE twin;";
+    let mut database = database(&[DESK, twins])?;
+    let search = |a: u32, b: u32| format!("SELECT * FROM twin WHERE a = {a} AND b < {b}");
+    (5..10).try_for_each(|a| run(&mut database, &search(a, 10)))?;
+    assert!(database.q_error(&search(900, 2000))? < 2.0);
+    Ok(())
+}
+
+#[test]
 fn a_larger_join_takes_on_the_factor_of_a_part() -> Result<()> {
     let part = "SELECT t.id FROM ticket t JOIN queue q ON scrambled(t.id) = scrambled(q.id) + 6";
     let whole = format!("{part} JOIN queue other ON other.id = t.queue_id");

@@ -10,23 +10,26 @@
 //!     Seq Scan on b        b
 //! ```
 
+mod objects;
+
 use super::level::Levels;
 use super::memo::Memo;
 use super::recall::Lesson;
-use crate::feedback::watches::Counter;
+use crate::feedback::watches::CountedNode;
 use crate::pg::planning::{Query, Rel, RelId, RelSet, Stage};
 use crate::pg::server::guard;
 use crate::pg::server::plan_steps::{PlanStep, StepKind};
 use crate::pg::server::plan_tree::Plan;
-use rowcast_core::feedback::{NodeKind, Object, Objects, Probe};
+use objects::objects_of;
+use rowcast_core::feedback::{NodeKind, Probe};
 use rowcast_core::whole_rows;
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
 pub struct Probed {
     pub probe: Probe,
-    pub counter: Counter,
-    #[cfg(feature = "pg18")]
+    pub counter: CountedNode,
+    #[allow(dead_code, reason = "only EXPLAIN (ROWCAST) reads it, which older versions lack")]
     pub lesson: Rc<Lesson>,
 }
 
@@ -34,7 +37,7 @@ pub struct Probed {
 struct Place<'a> {
     query: Query,
     members: RelSet,
-    /// Those of the level's stages that come once, and have come.
+    /// The GROUP BY, DISTINCT and LIMIT of this level that nodes below have done.
     stages: Vec<Stage>,
     /// The lowest node with these rows. `None` if they are no longer those of any estimate.
     source: Option<PlanStep<'a>>,
@@ -55,7 +58,7 @@ struct Found<'a> {
     /// Its estimate is for one outer row, as that of a lateral subquery is.
     is_for_each_loop: bool,
     /// It has a nested loop's join clauses among its filters, which its estimate has not.
-    is_void: bool,
+    is_narrowed: bool,
 }
 
 struct Search<'a> {
@@ -119,7 +122,7 @@ impl<'a> Search<'a> {
                 let is_fed = |found: &Found| found.source.parameters().iter().any(|it| parameters.contains(it));
                 // Lifting the outer input may have added a probe, which no parameter of this loop reaches.
                 for found in self.found[last_start..].iter_mut().filter(|found| Some(found.query) == level) {
-                    found.is_void |= !found.is_for_each_loop && is_fed(found);
+                    found.is_narrowed |= !found.is_for_each_loop && is_fed(found);
                 }
                 Some(self.with_probe(joined?))
             }
@@ -165,7 +168,7 @@ impl<'a> Search<'a> {
             let Some(&stage) = stages.iter().find(is_due) else { if self.lift(&mut place) { continue } else { break } };
             place.source = Some(step);
             place.stages.extend(matches!(stage, Stage::Groups | Stage::Distinct | Stage::Limit).then_some(stage));
-            let lesson = self.levels.of(place.query).lessons.get(&stage).filter(|_| stage != Stage::Limit);
+            let lesson = self.levels.of(place.query).lessons.get(&Some(stage));
             if let Some(lesson) = lesson.filter(|lesson| whole_rows(lesson.rows().value) == step.planned_rows()) {
                 self.add(&mut place, lesson, NodeKind::Groups);
             }
@@ -234,7 +237,7 @@ impl<'a> Search<'a> {
             source,
             gather: place.gather,
             inputs: std::mem::replace(&mut place.inputs, vec![self.found.len()]),
-            is_void: false,
+            is_narrowed: false,
         });
     }
 
@@ -243,7 +246,7 @@ impl<'a> Search<'a> {
         let (members, inputs) =
             (level.query.base_rels().iter().map(|rel| rel.id()).collect(), self.subplans.pop().unwrap_or_default());
         let mut place = Place { query: level.query, members, stages: Vec::new(), source: top, gather: None, inputs };
-        if let Some(lesson) = level.lessons.get(&Stage::Limit) {
+        if let Some(lesson) = level.lessons.get(&None) {
             self.add(&mut place, lesson, NodeKind::Result);
         }
     }
@@ -251,8 +254,8 @@ impl<'a> Search<'a> {
     fn into_probes(self) -> Vec<Probed> {
         let (mut probes, mut new_positions) = (Vec::<Probed>::new(), Vec::new());
         for found in self.found {
-            new_positions.push((!found.is_void).then_some(probes.len()));
-            if found.is_void {
+            new_positions.push((!found.is_narrowed).then_some(probes.len()));
+            if found.is_narrowed {
                 continue;
             }
             let (lesson, objects) =
@@ -266,13 +269,8 @@ impl<'a> Search<'a> {
                 objects,
                 inputs: found.inputs.iter().filter_map(|&input| new_positions[input]).collect(),
             };
-            let counter = Counter { node: found.source.id(), gather: found.gather };
-            probes.push(Probed {
-                probe,
-                counter,
-                #[cfg(feature = "pg18")]
-                lesson,
-            });
+            let counter = CountedNode { node: found.source.id(), gather: found.gather };
+            probes.push(Probed { probe, counter, lesson });
         }
         probes
     }
@@ -293,24 +291,4 @@ fn common_level(mut levels: impl Iterator<Item = Query>) -> Option<Query> {
     let around = |level: Query| std::iter::successors(Some(level), |level| level.parent());
     let first = levels.next()?;
     levels.try_fold(first, |common, level| around(common).find(|&outer| around(level).any(|other| other == outer)))
-}
-
-/// The tables and functions by which a DBA would know these relations.
-fn objects_of(rels: impl DoubleEndedIterator<Item = Rel>) -> Objects {
-    /// CTEs that each read the one before twice make a tree of any size, and the list is cut short anyway.
-    const MOST_VISITS: usize = 64;
-    let (mut objects, mut pending) = (Objects::default(), rels.rev().collect::<Vec<_>>());
-    for _ in 0..MOST_VISITS {
-        let Some(rel) = pending.pop() else { break };
-        if let Some(table) = rel.table() {
-            objects.add(Object::Table(table.to_u32()));
-            continue;
-        }
-        let called = rel.functions().into_iter().filter_map(|call| call.called_function());
-        called.for_each(|function| objects.add(Object::Function(function.to_u32())));
-        let inner =
-            if rel.is_parent() { rel.children() } else { rel.subquery().map_or_else(Vec::new, Query::base_rels) };
-        pending.extend(inner.into_iter().rev());
-    }
-    objects
 }
