@@ -104,13 +104,15 @@ impl Levels {
         find_values: impl FnOnce() -> bool,
     ) -> Option<&'a Bound> {
         let find = || Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
-        let statement = self.notebook().and_then(|notebook| notebook.statement(level.query));
-        let bound = match statement {
-            Some((_, attention)) if attention.has_run_large() => {
-                find_values();
-                None
-            }
-            _ => find().or_else(|| find_values().then(find)?),
+        let first = find();
+        // Earlier runs can add nothing to a bound that indexes have counted in full.
+        let is_certain = !level.query.has_other_levels() && first.as_ref().is_some_and(|bound| bound.is_counted(rels));
+        let statement = self.notebook().filter(|_| !is_certain).and_then(|notebook| notebook.statement(level.query));
+        let bound = if statement.is_some_and(|(_, attention)| attention.has_run_large()) {
+            find_values();
+            None
+        } else {
+            first.or_else(|| find_values().then(find)?)
         };
         level.bound.get_or_init(|| bound).as_ref()
     }

@@ -48,6 +48,10 @@ impl RunCost {
         self.microseconds < 10_000
     }
 
+    pub(super) fn is_trifling(self) -> bool {
+        self.magnitude() <= Attention::TRIFLING_MAGNITUDE
+    }
+
     /// The logarithm of its time, to the base 2.
     fn magnitude(self) -> u8 {
         (self.microseconds + 1).ilog2().min(31) as u8

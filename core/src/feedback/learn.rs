@@ -10,7 +10,7 @@
 use super::attention::RunCost;
 use super::fact::Fact;
 use super::memory::{Memory, Owner, worth_at};
-use super::misestimate::{NodeKind, Objects};
+use super::misestimate::{NodeKind, Object, Objects};
 use super::recall::Question;
 use super::topic::Topic;
 use crate::RowEstimate;
@@ -123,7 +123,8 @@ impl Memory<'_> {
             is_surprising |= finding.is_surprise();
             self.note_estimate(execution, &finding, next);
         }
-        self.note_counted_run(execution, probes, is_surprising);
+        // A statement whose counts never settle would otherwise be counted in every run, which a trifling one cannot afford.
+        self.note_counted_run(execution, probes, is_disproved || is_surprising && !execution.cost.is_trifling());
         is_disproved
     }
 
@@ -133,6 +134,13 @@ impl Memory<'_> {
         let is_doubtful = is_off || finding.probe.is_taught || !question.prior.uncertainty.is_precise();
         if !count.is_complete && !is_off {
             return;
+        }
+        if is_off && question.prior.uncertainty.is_precise() {
+            for object in finding.probe.objects.named() {
+                if let Object::Table(table) = object {
+                    self.note_misleading(execution.owner.database, table);
+                }
+            }
         }
         let is_new_case = question.topic.has_parameters || self.learn_count(execution, finding, is_doubtful);
         if !is_new_case || !is_doubtful {

@@ -16,6 +16,8 @@ const STATEMENTS: usize = 8192;
 const WRITE_COUNTERS: usize = 8192;
 /// What a counter gains when all rows of its table are written.
 const WHOLE_TABLE: f64 = (1_u64 << 32) as f64;
+/// The lowest bit of a counter is no part of its count.
+const HAS_MISLED: u64 = 1;
 /// The words of each part, in the order of the fields.
 const PARTS: [usize; 5] = [
     Slots::<Fact>::words_for(Memory::FACTS),
@@ -96,12 +98,21 @@ impl<'a> Memory<'a> {
 
     /// `share` is the part of the table that a statement has written.
     pub fn note_writes(&self, database: u32, table: u32, share: f64) {
-        self.write_counter(database, table).fetch_add((share.min(2.0) * WHOLE_TABLE) as u64, Relaxed);
+        self.write_counter(database, table).fetch_add((share.min(2.0) * WHOLE_TABLE) as u64 & !HAS_MISLED, Relaxed);
     }
 
     /// How many times over the table has been written.
     pub fn written(&self, database: u32, table: u32) -> f64 {
-        self.write_counter(database, table).load(Relaxed) as f64 / WHOLE_TABLE
+        (self.write_counter(database, table).load(Relaxed) & !HAS_MISLED) as f64 / WHOLE_TABLE
+    }
+
+    /// Whether a precise estimate of the table has ever been disproved. Until then, its precise estimates need not be looked up.
+    pub fn has_misled(&self, database: u32, table: u32) -> bool {
+        self.write_counter(database, table).load(Relaxed) & HAS_MISLED != 0
+    }
+
+    pub(super) fn note_misleading(&self, database: u32, table: u32) {
+        self.write_counter(database, table).fetch_or(HAS_MISLED, Relaxed);
     }
 
     /// With the histograms.

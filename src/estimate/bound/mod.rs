@@ -49,6 +49,12 @@ pub struct BoundedScan {
 }
 
 impl Bound {
+    /// Whether it owes nothing to statistics, as each of `rels` has a counted range or a unique key.
+    pub fn is_counted(&self, rels: &[Rel]) -> bool {
+        let is_counted = |scan: &BoundedScan| scan.unique_lookup.is_some() || !scan.counts.is_empty();
+        !self.is_by_limit && self.scans.len() == rels.len() && self.scans.iter().all(is_counted)
+    }
+
     /// `None` for a relation that is to be estimated in full.
     pub fn scan_of(&self, rel: Rel) -> Option<&BoundedScan> {
         self.scans.iter().find(|scan| scan.rel == rel)

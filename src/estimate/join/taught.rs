@@ -17,6 +17,9 @@ impl Joins {
     pub(super) fn with_lesson(&self, step: JoinStep, estimate: JoinEstimate) -> JoinEstimate {
         let Some(recall) = Recall::of(&self.scans.context) else { return estimate };
         let members = step.join.members();
+        if !recall.has_doubt(estimate.rows, members.iter().filter_map(|&id| step.join.query.rel(id))) {
+            return estimate;
+        }
         let mut question = Question::new(recall.of_join(step.join.query, &members), estimate.rows);
         if step.kind != JoinKind::Inner || estimate.shape.is_none() {
             // It was made from the sizes of its sides, which have their factors in them.

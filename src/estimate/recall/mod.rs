@@ -15,6 +15,8 @@ mod relations;
 use super::context::Context;
 use super::notebook::Notebook;
 use crate::feedback;
+use crate::pg::Oid;
+use crate::pg::planning::Rel;
 use rowcast_core::RowEstimate;
 use rowcast_core::feedback::{Question, Recalled, Topic};
 use std::rc::Rc;
@@ -37,6 +39,17 @@ impl<'a> Recall<'a> {
     /// `None` without feedback.
     pub fn of(context: &'a Context) -> Option<Self> {
         context.notebook().map(|notebook| Self { context, notebook })
+    }
+
+    /// Whether an estimate of `rels` is to be looked up and counted. Making its topic would add a tenth to the planning time of a plain
+    /// filter, so a precise one is spared that until there is a reason for doubt.
+    pub fn has_doubt(self, rows: RowEstimate, mut rels: impl Iterator<Item = Rel>) -> bool {
+        let has_misled = |table: Oid| {
+            feedback::memory().is_some_and(|memory| memory.has_misled(feedback::database(), table.to_u32()))
+        };
+        !rows.uncertainty.is_precise()
+            || self.notebook.known_statement().is_some_and(|(_, attention)| attention.has_run_long())
+            || rels.any(|rel| rel.table().is_none_or(has_misled))
     }
 
     pub fn answer(self, question: &Question) -> Option<Recalled> {

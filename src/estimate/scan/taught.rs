@@ -22,6 +22,10 @@ impl Scans {
         if matches!(size.sizing, Sizing::LeftAlone | Sizing::UniqueLookup(_)) || size.rows.value <= 0.0 {
             return;
         }
+        let is_taught = |size: &RelSize| size.gain_of_filters() != 1.0;
+        if !recall.has_doubt(size.rows, [size.rel].into_iter()) && !is_taught(size) && !parts.iter().any(is_taught) {
+            return;
+        }
         let (mut question, mut suspect) = (Question::new(recall.of_rel(size.rel), size.rows), None);
         match &size.sizing {
             Sizing::Parent => {
