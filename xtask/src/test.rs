@@ -91,6 +91,10 @@ fn test_on_server(postgres: &PgConfig, extension: &Extension, profile: Profile, 
     let mut tests = cargo("test --package pg_test");
     tests.args(filter).env(Installation::UNDER_TEST, &installation.config().program).env_remove(Installation::OLDER);
     tests.env(Installation::LACKS, installation.lacks()?.join(" "));
+    // Many tests wait for a worker or a restart, so one more than there are cores can run.
+    if std::env::var_os("RUST_TEST_THREADS").is_none() {
+        tests.env("RUST_TEST_THREADS", (std::thread::available_parallelism()?.get() + 1).to_string());
+    }
     // An error names its statement, which a backtrace would only bury. Panics keep theirs.
     tests.env("RUST_LIB_BACKTRACE", "0");
     if let Some(older) = &older {
