@@ -106,6 +106,10 @@ unsafe fn replace_below(node: *mut Node, context: *mut c_void) -> *mut Node {
         #[cfg(feature = "pg15")]
         let visit =
             std::mem::transmute::<unsafe extern "C-unwind" fn(_, _) -> _, unsafe extern "C-unwind" fn() -> _>(visit);
-        pg_sys::expression_tree_mutator(node, Some(visit), context)
+        #[cfg(feature = "pg15")]
+        use pg_sys::expression_tree_mutator;
+        #[cfg(not(feature = "pg15"))]
+        use pg_sys::expression_tree_mutator_impl as expression_tree_mutator;
+        expression_tree_mutator(node, Some(visit), context)
     }
 }
