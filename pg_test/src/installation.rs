@@ -45,6 +45,10 @@ impl PgConfig {
     pub fn extension_dir(&self) -> PathBuf {
         self.share_dir.join("extension")
     }
+
+    pub fn conda_environment(&self) -> Option<&Path> {
+        self.bin_dir.parent().filter(|prefix| prefix.join("conda-meta").is_dir())
+    }
 }
 
 /// A Postgres installation that may be written to, and that an unprivileged user can run.
@@ -62,26 +66,15 @@ impl Installation {
     pub const OLDER: &str = "ROWCAST_TEST_OLDER_PG_CONFIG";
 
     /// Copies an installation, less any rowcast that it holds.
-    ///
-    /// Postgres finds its files relative to its own program, so each directory keeps its whole path below the copy.
     pub fn copy_of(source: &PgConfig) -> Result<Self> {
         let files = Scratch::new()?;
-        let relocated = |path: &Path| files.path().join(path.strip_prefix("/").unwrap_or(path));
-
-        // The programs may share /usr/bin with the rest of the system.
-        let is_postgres_program =
-            |name: &str| name.starts_with("pg") || ["initdb", "postgres", "psql", "vacuumdb"].contains(&name);
-        copy_directory(&source.bin_dir, &relocated(&source.bin_dir), &is_postgres_program)?;
-        let is_wanted = |name: &str| !name.starts_with("rowcast") && !["bitcode", "man"].contains(&name);
-        for directory in [&source.library_dir, &source.share_dir].into_iter().chain(&wheel_libraries(source)) {
-            copy_directory(directory, &relocated(directory), &is_wanted)?;
-        }
-        let headers = relocated(&source.header_dir);
-        fs::create_dir_all(headers.parent().context("the header directory has no parent")?)?;
-        symlink(&source.header_dir, &headers)?;
+        let bin_dir = match source.conda_environment() {
+            Some(environment) => clone_environment(environment, files.path())?,
+            None => copy_files(source, files.path())?,
+        };
         Command::new("chmod").args(["-R", "a+rX"]).arg(files.path()).read()?;
 
-        let config = PgConfig::read(relocated(&source.bin_dir).join("pg_config"))?;
+        let config = PgConfig::read(bin_dir.join("pg_config"))?;
         anyhow::ensure!(
             config.library_dir.starts_with(files.path().canonicalize()?)
                 && config.share_dir.starts_with(files.path().canonicalize()?),
@@ -141,6 +134,33 @@ fn parse_version(text: &str) -> Option<(u32, u32)> {
     let version = text.strip_prefix("PostgreSQL ")?.split(' ').next()?;
     let minor = version.split_once('.').and_then(|(_, minor)| leading_number(minor));
     Some((leading_number(version)?, minor.unwrap_or(0)))
+}
+
+/// Returns the copy's directory of programs. Postgres finds its files relative to that, so each directory keeps its whole path.
+fn copy_files(source: &PgConfig, root: &Path) -> Result<PathBuf> {
+    let relocated = |path: &Path| root.join(path.strip_prefix("/").unwrap_or(path));
+
+    // The programs may share /usr/bin with the rest of the system.
+    let is_postgres_program =
+        |name: &str| name.starts_with("pg") || ["initdb", "postgres", "psql", "vacuumdb"].contains(&name);
+    copy_directory(&source.bin_dir, &relocated(&source.bin_dir), &is_postgres_program)?;
+    let is_wanted = |name: &str| !name.starts_with("rowcast") && !["bitcode", "man"].contains(&name);
+    for directory in [&source.library_dir, &source.share_dir].into_iter().chain(&wheel_libraries(source)) {
+        copy_directory(directory, &relocated(directory), &is_wanted)?;
+    }
+    let headers = relocated(&source.header_dir);
+    fs::create_dir_all(headers.parent().context("the header directory has no parent")?)?;
+    symlink(&source.header_dir, &headers)?;
+    Ok(relocated(&source.bin_dir))
+}
+
+/// Returns the clone's directory of programs. Conda writes an environment's path into them, so a copy would use the original's files.
+fn clone_environment(environment: &Path, root: &Path) -> Result<PathBuf> {
+    let clone = root.join("environment");
+    let mut micromamba = Command::new("micromamba");
+    micromamba.args(["create", "--yes", "--quiet", "--always-copy", "--clone"]).arg(environment);
+    micromamba.arg("--prefix").arg(&clone).read().context("copying a Postgres from conda takes micromamba")?;
+    Ok(clone.join("bin"))
 }
 
 /// A Python wheel keeps the shared libraries of PACKAGE/PREFIX/bin in PACKAGE.libs.

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use pg_test::{CommandExt, Installation, PgConfig};
 use tempfile::NamedTempFile;
 
-use crate::postgres::DEFAULT_MAJOR;
+use crate::postgres::{DEFAULT_MAJOR, missing_headers};
 use crate::system;
 use crate::workspace::{self, progress};
 
@@ -42,7 +42,7 @@ impl Extension {
     pub fn build_with(postgres: &PgConfig, profile: Profile) -> Result<Self> {
         system::require_build_tools()?;
         progress(format!("Building rowcast for Postgres {} (the first build takes minutes)", postgres.major));
-        cargo_for(postgres, profile, "build").run()?;
+        cargo_for(postgres, profile, "build")?.run()?;
         Ok(Self { library: target_dir_for(postgres).join(profile.name()).join("librowcast.so") })
     }
 
@@ -77,17 +77,18 @@ pub fn private_installation(postgres: &PgConfig) -> Result<Installation> {
 
 /// Builds the stand-in for other extensions that the tests load, and puts it into `installation`.
 pub fn add_neighbour(postgres: &PgConfig, profile: Profile, installation: &Installation) -> Result<()> {
-    cargo_for(postgres, profile, "build --example neighbour").run()?;
+    cargo_for(postgres, profile, "build --example neighbour")?.run()?;
     let library = target_dir_for(postgres).join(profile.name()).join("examples/libneighbour.so");
     replace_file(&library, &installation.config().library_dir.join("neighbour.so"), 0o755)
 }
 
 /// A Cargo command on the extension. Lints take the same profile as builds, so that they share their build scripts.
-pub fn cargo_for(postgres: &PgConfig, profile: Profile, command: &str) -> Command {
+pub fn cargo_for(postgres: &PgConfig, profile: Profile, command: &str) -> Result<Command> {
     let features = format!("--no-default-features --features pg{}", postgres.major);
     let mut cargo = workspace::cargo(&format!("{command} --profile {} --package rowcast {features}", profile.name()));
     cargo.env("PGRX_PG_CONFIG_PATH", &postgres.program).env("CARGO_TARGET_DIR", target_dir_for(postgres));
-    cargo
+    cargo.envs(missing_headers(postgres)?.map(|directory| ("C_INCLUDE_PATH", directory)));
+    Ok(cargo)
 }
 
 /// One directory per version, so that switching between them rebuilds nothing.

@@ -1,4 +1,4 @@
-//! Getting what the machine lacks: system packages, Rust components and Python packages.
+//! Getting what the machine lacks: system packages, Rust components, and conda and Python packages.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -53,6 +53,24 @@ pub fn install_packages(packages: &[&str]) -> Result<()> {
 pub fn offers_package(package: &str) -> bool {
     let is_listed = || Command::new("apt-cache").args(["show", package]).read().is_ok_and(|text| !text.is_empty());
     is_debian() && (is_listed() || (refresh_package_lists().is_ok() && is_listed()))
+}
+
+/// Installs a package of conda-forge, given as `name=version`, once. Returns its environment.
+pub fn conda_package(requirement: &str) -> Result<PathBuf> {
+    let environment = workspace::target_dir().join("downloads").join(requirement.replace('=', "-"));
+    // An environment cannot be moved into place, so a file tells a whole one from an interrupted download.
+    let receipt = environment.join(".complete");
+    if !receipt.exists() {
+        progress(format!("Downloading {requirement}"));
+        if environment.exists() {
+            fs::remove_dir_all(&environment)?;
+        }
+        let mut micromamba = Command::new("micromamba");
+        micromamba.args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge", requirement]);
+        micromamba.arg("--prefix").arg(&environment).read()?;
+        fs::write(receipt, "")?;
+    }
+    Ok(environment)
 }
 
 /// Unpacks Python packages, each given as `name==version`, once. Returns the directory that holds them.

@@ -69,8 +69,8 @@ fn check_and_build(versions: &[PgConfig]) -> Result<()> {
     let check_extension = |postgres: &PgConfig| {
         progress(format!("Linting and building the extension for Postgres {}", postgres.major));
         let profile = profile_for(postgres, versions);
-        extension::cargo_for(postgres, profile, "clippy").args(DENY_WARNINGS).run()?;
-        extension::cargo_for(postgres, profile, "build").run()
+        extension::cargo_for(postgres, profile, "clippy")?.args(DENY_WARNINGS).run()?;
+        extension::cargo_for(postgres, profile, "build")?.run()
     };
     // Making the bindings and linking each keep just one core busy for minutes, so all of this runs side by side.
     std::thread::scope(|scope| {
