@@ -4,7 +4,7 @@ use crate::estimate::context::Trace;
 use crate::estimate::join::Counting;
 use crate::estimate::level::Level;
 use crate::pg::access::{Heap, Table};
-use crate::pg::planning::{Rel, SubplanForm};
+use crate::pg::planning::Rel;
 use crate::pg::server::process;
 use crate::pg::writing;
 use rowcast_core::Selectivity;
@@ -71,23 +71,6 @@ pub fn discount_empty_loops(level: &Level, rel: Rel) {
             (!conditions.is_empty()).then(|| joins.share_per_outer_row(rel, &conditions, Counting::AllRows)).flatten();
         // The share is taken at twice its estimate, so that the plan does not rest on the low end.
         share.inspect(|share| writing::discount(scan, heap_cost * (1.0 - 2.0 * share.get() * rel.tuples()).max(0.0)));
-    }
-}
-
-/// An `EXISTS` under an OR has a plain and a hashed form, and Postgres chooses by the rows of one loop of its scan. But a
-/// filter of a joined table runs at least once for each of its rows that is in the result, so that number is used.
-pub fn choose_subplans(level: &Level) {
-    let Some(joins) = level.joins().filter(|_| !level.query.may_stop_early()) else { return };
-    for rel in level.query.base_rels() {
-        let runs = joins.result_rows().min(rel.tuples());
-        let cost = |form: &SubplanForm| form.startup_cost + runs * form.cost_per_run;
-        for forms in rel.filters().into_iter().flat_map(|filter| filter.subplan_choices()) {
-            if let Some(hashed) =
-                forms.into_iter().min_by(|a, b| cost(a).total_cmp(&cost(b))).filter(|form| form.is_hashed)
-            {
-                writing::waive_startup_cost(hashed);
-            }
-        }
     }
 }
 

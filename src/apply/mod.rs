@@ -11,6 +11,7 @@ mod recounts;
 mod results;
 mod scans;
 mod spared;
+mod subplans;
 mod walks;
 
 pub use filter_order::FilterOrder;
@@ -128,7 +129,7 @@ impl Corrections {
 
     /// Call when all paths of a level are costed.
     pub fn choose_subplans(&self, query: Query) {
-        costs::choose_subplans(&self.levels.of(query));
+        subplans::choose_forms(&self.levels.of(query));
     }
 
     /// Sizes all relations of a level when the first one's paths are made, as the cost of each depends on the others' sizes.

@@ -1,7 +1,7 @@
 //! Writes the sizes of a level's relations into them and into their paths.
 
 use super::filter_order::{self, FilterOrder};
-use super::{Spared, costs, joins, recounts, walks};
+use super::{Spared, costs, joins, recounts, subplans, walks};
 use crate::estimate::derived::Derived;
 use crate::estimate::join::Counting;
 use crate::estimate::level::{Level, Levels};
@@ -93,6 +93,7 @@ pub fn correct_paths(level: &Level, sized: SizedLevel, size: &RelSize) -> Option
         if sized.costed_too_early == Some(rel.id()) && !is_bounded {
             writing::remake_repeated_scans(rel);
         }
+        subplans::charge_hashed_forms(level, rel);
         costs::recost_combined_bitmaps(level, rel, is_bounded);
         match is_bounded {
             _ if size.is_unique_lookup() => {}

@@ -184,6 +184,11 @@ impl Query {
         self.favours_first_rows() && !self.aggregates()
     }
 
+    /// Whether some `EXISTS` in it has both a plain and a hashed subplan.
+    pub fn has_subplan_choices(self) -> bool {
+        self.raw().hasAlternativeSubPlans
+    }
+
     /// Whether it has an outer, semi or anti join.
     pub fn has_special_joins(self) -> bool {
         !self.raw().join_info_list.is_null()

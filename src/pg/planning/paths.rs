@@ -89,6 +89,13 @@ impl Rel {
         self.serial_paths().filter(is_repeated).map(|path| RepeatedScan { rel: self, path }).collect()
     }
 
+    /// Whether its paths are all sequential, index and bitmap scans.
+    pub fn has_only_plain_scans(self) -> bool {
+        use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SeqScan};
+        self.serial_paths()
+            .all(|path| matches!(path.pathtype, T_SeqScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan))
+    }
+
     /// The rows of the first path, for the relations above the joins, whose paths alone carry a row count.
     pub fn path_rows(self) -> Option<f64> {
         self.serial_paths().next().map(|path| path.rows)

@@ -59,7 +59,7 @@ pub fn replace_join_filters(join: Rel, mut replace: impl FnMut(&[Clause]) -> Opt
     }
 }
 
-/// Makes the plan choose this form of a subplan. Call it once all paths are costed.
+/// Makes the plan choose this form of a subplan. No path is costed by it, unless it is the first form.
 pub fn waive_startup_cost(form: SubplanForm) {
     // SAFETY: valid for the run.
     unsafe { (*form.subplan).startup_cost = 0.0 };

@@ -18,5 +18,5 @@ pub use clauses::{
 pub use early_stop::{offer_walks_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
 pub use grouping::{regroup, set_groups};
 pub use index_paths::{IndexShares, replace_cost_estimator, with_shares};
-pub use paths::{discount, recost_bitmap, remake_repeated_scans, scale_run_costs};
+pub use paths::{discount, recost_bitmap, remake_repeated_scans, remake_scans, scale_run_costs};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};

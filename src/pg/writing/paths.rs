@@ -1,7 +1,8 @@
 //! Costs of paths that the planner has already made, and paths that are made again.
 
+use super::set_cost;
 use crate::pg::list::{items, make_list};
-use crate::pg::planning::{CombinedBitmap, Rel, RepeatedScan};
+use crate::pg::planning::{Clause, CombinedBitmap, Rel, RepeatedScan};
 use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, NodeTag, Path};
 use rowcast_core::Selectivity;
 use std::ptr::null_mut;
@@ -23,6 +24,28 @@ pub fn remake_repeated_scans(rel: Rel) {
         // SAFETY: this is the step that made them, and it discards the paths that it finds again.
         unsafe { pg_sys::create_index_paths(rel.query.root, rel.rel) };
     }
+}
+
+/// Makes the paths of a table that [`Rel::has_only_plain_scans`] again, as if these filters had these costs. The filters then get their
+/// own back, since the plan runs them in that order, and an earlier one may guard a later one against an error.
+pub fn remake_scans(rel: Rel, costs: &[(Clause, f64)]) {
+    let before: Vec<f64> = costs.iter().map(|(filter, _)| filter.cost(rel.query)).collect();
+    costs.iter().for_each(|&(filter, cost)| set_cost(filter, cost));
+    // Another extension may have removed the sequential scan for a hint.
+    let had_sequential_scan = rel.serial_paths().any(|path| path.pathtype == NodeTag::T_SeqScan);
+    // SAFETY: these are the steps that made them. An error ends the run, so the costs need no restoring then.
+    unsafe {
+        let (root, rel) = (rel.query.root, rel.rel);
+        pg_sys::cost_qual_eval(&raw mut (*rel).baserestrictcost, (*rel).baserestrictinfo, root);
+        let old_paths = std::mem::replace(&mut (*rel).pathlist, null_mut());
+        if had_sequential_scan {
+            pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, (*rel).lateral_relids, 0));
+        }
+        pg_sys::create_index_paths(root, rel);
+        // They lose to their new forms, and make sure that the table keeps a path that needs no outer row.
+        items::<Path>(old_paths).for_each(|path| pg_sys::add_path(rel, path));
+    }
+    costs.iter().zip(before).for_each(|(&(filter, _), cost)| set_cost(filter, cost));
 }
 
 /// Costs the bitmap's scan with another selectivity, and offers again the paths that it may have pushed out: a

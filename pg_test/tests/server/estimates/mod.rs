@@ -24,6 +24,7 @@ mod row_security;
 mod safety;
 mod side_effects;
 mod stars;
+mod subplans;
 mod summaries;
 mod values;
 mod walks;
