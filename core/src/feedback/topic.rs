@@ -97,12 +97,12 @@ impl Topic {
         Self { sources: self.sources.union(Sources::of(oid)), ..self }
     }
 
-    /// The same, as a scan of a table that has `rows` now in this many `partitions`, which together have been `written` this many
-    /// times over. Its wear is that of the average partition, so that it depends little on how many of them are pruned.
+    /// The same, as a scan of a table that has `rows` now, and has been `written` this many times over. For a parent, both are
+    /// sums over these `partitions`.
     #[must_use]
-    pub fn reading(self, rows: f64, written: f64, partitions: usize) -> Self {
-        let (rows, partitions) = (rows.max(1.0), partitions.max(1) as f64);
-        Self { table_rows: rows, wear: Wear::of_table(rows / partitions, written / partitions), ..self }
+    pub fn reading(self, rows: f64, written: f64, partitions: &[u32]) -> Self {
+        let rows = rows.max(1.0);
+        Self { table_rows: rows, wear: Wear::of_table(rows, written, partitions), ..self }
     }
 
     /// As a column of it is mentioned in an expression, which reads the relation no second time.

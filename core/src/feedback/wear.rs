@@ -5,6 +5,7 @@
 //! a table has doubled by `COPY`                  0.69
 //! ```
 
+use super::topic::mix;
 use bytemuck::{Pod, Zeroable};
 use std::ops::Add;
 
@@ -17,16 +18,23 @@ pub struct Wear {
     /// All rows that were ever written, each as a share of its table at the time.
     written: f64,
     /// The logarithm of the rows. It shows the writes that are not counted.
-    size: f64,
+    size: f32,
+    /// A hash of the partitions that were left after pruning.
+    partitions: u32,
 }
 
 impl Wear {
-    pub fn of_table(rows: f64, written: f64) -> Self {
-        Self { written, size: rows.ln() }
+    /// `partitions` are the OIDs of a parent's, and empty for another table. A parent's wear is that of its average partition.
+    pub fn of_table(rows: f64, written: f64, partitions: &[u32]) -> Self {
+        let count = partitions.len().max(1) as f64;
+        let hash = partitions.iter().fold(0, |sum: u32, &oid| sum.wrapping_add(mix(oid.into(), 1) as u32));
+        Self { written: written / count, size: (rows / count).ln() as f32, partitions: hash }
     }
 
+    /// Other partitions have had other writes all along, so only their size can be compared.
     pub fn since(self, earlier: Self) -> f64 {
-        (self.written - earlier.written).abs().max((self.size - earlier.size).abs()).min(MOST_CHANGE)
+        let written = if self.partitions == earlier.partitions { self.written - earlier.written } else { 0.0 };
+        written.abs().max(f64::from(self.size - earlier.size).abs()).min(MOST_CHANGE)
     }
 }
 
@@ -34,6 +42,10 @@ impl Add for Wear {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { written: self.written + other.written, size: self.size + other.size }
+        Self {
+            written: self.written + other.written,
+            size: self.size + other.size,
+            partitions: self.partitions.wrapping_add(other.partitions),
+        }
     }
 }

@@ -124,7 +124,9 @@ impl Recall<'_> {
         let parts = leaves_of(rel);
         let written = parts.iter().filter_map(|part| part.table()).map(writes::times_written).sum();
         let topic = Topic::named("table", &[oid, table.version().file, rel.is_parent().into()]).depending_on(oid);
-        let topic = topic.reading(parts.iter().map(|part| part.tuples()).sum(), written, parts.len());
+        let partitions: Vec<u32> =
+            parts.iter().filter(|_| rel.is_parent()).filter_map(|part| part.table()).map(Oid::to_u32).collect();
+        let topic = topic.reading(parts.iter().map(|part| part.tuples()).sum(), written, &partitions);
         if !self.may_read_all(rel) && !rel.column_numbers().any(|number| rel.may_read_visible([column_of(rel, number)]))
         {
             topic.then(Topic::blocked(Obstacle::Hidden))

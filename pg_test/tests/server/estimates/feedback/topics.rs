@@ -126,7 +126,9 @@ fn partitions_learn_as_one_table() -> Result<()> {
         CREATE TABLE post_new (queue_id int, id int);
         ALTER TABLE post ATTACH PARTITION post_new FOR VALUES FROM (15000) TO (40000);
         INSERT INTO post SELECT id, queue_id FROM ticket;
-        ANALYZE post;";
+        -- One partition has a busier past than the other.
+        UPDATE post_new SET id = id;
+        VACUUM ANALYZE post;";
     let (mut database, open) = (database(&[DESK, partitioned])?, "SELECT * FROM post WHERE is_open(queue_id)");
     let recent = format!("{open} AND id >= 20000");
     each([(open, open), (open, &recent), (&recent, &recent)], |(lesson, query)| {
