@@ -38,6 +38,7 @@ enum Cause {
     ChangesUnseen,
     ShortStatement,
     Aggregate,
+    DeclaredRows,
     UnknownDistinctCount,
     SeveralTables,
     NoEquality,
@@ -133,6 +134,7 @@ impl Fault {
             Cause::Aggregate => {
                 "its aggregates cannot be simulated; put the groups in a temporary table and ANALYZE that"
             }
+            Cause::DeclaredRows => "its rows are only declared; let the statement run once, or set the function's ROWS",
             Cause::UnknownDistinctCount => {
                 "the number of distinct values on one side is not known; run ANALYZE, or CREATE STATISTICS on the expression"
             }
@@ -183,6 +185,10 @@ pub fn faults_of_scan(size: &RelSize, input: Option<Input>) -> Vec<Fault> {
     };
     if size.rel.subquery().is_some_and(Query::filters_groups) && input.is_none_or(|input| input.rows.is_guess()) {
         faults.push(Fault { culprit: format!("the HAVING of {}", size.rel.name()), cause: Cause::Aggregate });
+    }
+    let is_taught = size.lesson.as_ref().is_some_and(|lesson| lesson.is_taught());
+    if input.is_none() && size.rel.has_declared_rows() && !is_taught && !size.rows.uncertainty.is_narrow() {
+        faults.push(Fault { culprit: size.rel.name(), cause: Cause::DeclaredRows });
     }
     faults
 }

@@ -8,7 +8,6 @@ pub mod writes;
 
 use crate::pg::Oid;
 use crate::pg::access::catalog;
-
 use crate::pg::server::{process, shared_memory};
 use rowcast_core::feedback::{Memory, Owner};
 use std::time::SystemTime;

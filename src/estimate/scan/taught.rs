@@ -64,8 +64,7 @@ impl Scans {
     /// For a function or a subquery. What is known of all its rows also holds under filters that it has not run with.
     fn ask_of_computed_rows(&self, recall: Recall, size: &RelSize, question: &mut Question) {
         let (rel, input) = (size.rel, self.inputs.get(&size.rel.id()));
-        let is_declared = !rel.functions().is_empty() && input.is_none() && rel.listed_rows().is_none();
-        if is_declared && !size.rows.uncertainty.is_precise() {
+        if input.is_none() && rel.has_declared_rows() && !size.rows.uncertainty.is_precise() {
             question.prior = Estimate::guess(size.rows.value);
         }
         let Sizing::Filtered(_, estimate, _) = &size.sizing else { return };

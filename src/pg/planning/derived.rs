@@ -106,6 +106,11 @@ impl Rel {
         }
     }
 
+    /// Whether it is functions in FROM of whose rows the planner knows only what they declare.
+    pub fn has_declared_rows(self) -> bool {
+        !self.functions().is_empty() && self.listed_rows().is_none()
+    }
+
     pub fn is_subquery(self) -> bool {
         self.query.entry(self.id()).rtekind == RTEKind::RTE_SUBQUERY
     }

@@ -189,3 +189,14 @@ fn the_setting_stops_both_learning_and_use() -> Result<()> {
     assert_eq!(database.estimate(OPEN_TICKETS)?, GUESSED_ROWS);
     Ok(())
 }
+
+#[test]
+fn the_advice_for_a_function_is_to_run_it() -> Result<()> {
+    let (mut database, query) = (database(&[DESK])?, "SELECT * FROM watched() w");
+    let reasoning = |session: &mut Session| session.text(&format!("SELECT reasoning FROM rowcast.explain('{query}')"));
+    let before = reasoning(&mut database)?;
+    assert!(before.contains("its rows are only declared") && !before.contains("an index"), "{before}");
+    run(&mut database, query)?;
+    assert!(!reasoning(&mut database)?.contains("not accurate"));
+    Ok(())
+}
