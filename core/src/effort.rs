@@ -104,6 +104,12 @@ pub fn is_walked_in_order(entries: f64, stock_rows: f64, limit: f64) -> bool {
     entries.max(stock_rows) <= AGREEING_FACTOR * entries.min(stock_rows) && stock_rows >= LEAST_SURPLUS * limit
 }
 
+/// Whether filters that pass this `share` of a table's rows hardly lengthen a scan that a LIMIT stops.
+pub fn passes_nearly_all(share: f64) -> bool {
+    const LEAST_SHARE: f64 = 0.9;
+    share >= LEAST_SHARE
+}
+
 /// Whether Postgres is likely to read a whole table, rather than look up `share` of its rows through an index, `loops` times.
 pub fn is_read_whole(pages: u32, loops: f64, share: f64) -> bool {
     /// One look-up costs two random pages, and so eight in sequence. Later ones find most of theirs in the cache.

@@ -5,7 +5,7 @@
 
 use crate::estimate::level::Level;
 use crate::estimate::walk::{Grounds, Reach};
-use crate::pg::planning::{Query, Rel, Walk};
+use crate::pg::planning::{Index, Query, Rel, Route, Walk};
 use crate::pg::writing;
 use rowcast_core::walk;
 
@@ -36,6 +36,9 @@ pub fn correct_scan(level: &Level, rel: Rel) {
 /// A short level is short by way of its narrow indexes. This keeps the planner from a walk that has no such bound, unless that
 /// finds its rows at once. `rel` is one of its tables, or the join of all.
 pub fn keep_within_bound(level: &Level, rel: Rel) {
+    if let Some(index) = level.bound().and_then(|bound| bound.walked_index).filter(|index| index.rel == rel) {
+        return prefer_walk(index);
+    }
     if rel.query.wanted_rows().is_none()
         || level.bound().is_none_or(|bound| bound.is_by_limit)
         || rel.id() == 0 && !rel.is_whole_level()
@@ -46,6 +49,20 @@ pub fn keep_within_bound(level: &Level, rel: Rel) {
         |path: Walk| level.walks.in_short_level(&level.scans, rel, path).is_some_and(|reach| lengthen(path, reach));
     if rel.walks().into_iter().filter(|&path| correct(path)).count() > 0 && rel.id() != 0 {
         writing::offer_walks_again(rel, |path| _ = correct(path));
+    }
+}
+
+/// Charges the walks along the table's other indexes for all of their length. None of them can read fewer rows than this one.
+fn prefer_walk(index: Index) {
+    let charge = |path: Walk| {
+        let is_rival = matches!(path.route, Route::Index(other, _) if other.index != index);
+        if is_rival {
+            writing::raise_startup_cost(path, path.total_cost());
+        }
+        is_rival
+    };
+    if index.rel.walks().into_iter().filter(|&path| charge(path)).count() > 0 {
+        writing::offer_walks_again(index.rel, |path| _ = charge(path));
     }
 }
 

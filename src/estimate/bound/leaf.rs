@@ -123,20 +123,33 @@ impl Leaf {
         own.chain(by_statistics.chain(whole).map(Offer::proven)).min_by(|a, b| a.rows.total_cmp(&b.rows))
     }
 
-    /// Whether a scan that stops after `limit` rows in the wanted order reads no others. That holds if the only index with
-    /// that order serves all filters, and Postgres rightly takes its range for wide, so that it will not sort instead.
-    pub fn ends_at_limit(&self, limit: f64) -> bool {
-        let mut ordered = self.rel.indexes().filter(|index| index.gives_wanted_order());
-        let (Some(index), None) = (ordered.next(), ordered.next()) else { return false };
-        let is_walked = |choice: &Choice| match (&choice.source, &choice.count) {
+    pub fn is_unfiltered(&self) -> bool {
+        self.conditions.is_empty()
+    }
+
+    /// An index whose scan stops after `limit` rows in the wanted order, and reads next to no others. It serves all filters that
+    /// matter, and Postgres rightly takes its range for wide, so that it will not sort instead.
+    pub fn index_ending_at(&self, limit: f64) -> Option<Index> {
+        self.choices.iter().find_map(|choice| match (&choice.source, &choice.count) {
             (Source::Index(key), Some(Err(Refusal::TooManyEntries(Some(entries))))) => {
-                key.index == index
-                    && (0..self.conditions.len()).all(|position| key.served.contains(position))
-                    && effort::is_walked_in_order(*entries, self.stock_rows(choice), limit)
+                let is_walked = key.index.gives_wanted_order()
+                    && self.leaves_little_to_filter(key.served)
+                    && effort::is_walked_in_order(*entries, self.stock_rows(choice), limit);
+                is_walked.then_some(key.index)
             }
-            _ => false,
-        };
-        self.conditions.is_empty() || self.choices.iter().any(is_walked)
+            _ => None,
+        })
+    }
+
+    /// Whether the filters besides the `served` ones pass nearly all rows, as `deleted_at IS NULL` does, and no index serves them.
+    /// Should they pass few rows of this range, any other plan would have to read all of it too.
+    fn leaves_little_to_filter(&self, served: ConditionSet) -> bool {
+        let others = || self.conditions.iter().enumerate().filter(move |(position, _)| !served.contains(*position));
+        let is_indexed =
+            |position| self.choices.iter().any(|choice| choice.served.union(choice.used()).contains(position));
+        let share = || self.rel.query.stock_selectivity(self.rel, others().map(|(_, condition)| condition.clause));
+        others().next().is_none()
+            || !others().any(|(position, _)| is_indexed(position)) && effort::passes_nearly_all(share().get())
     }
 
     /// Asks the index of the choice at this position.

@@ -34,6 +34,8 @@ pub struct Bound {
     pub work: Work,
     /// A LIMIT stops the joins. If it may not stop the scan that drives them, that is not among `scans`.
     pub is_by_limit: bool,
+    /// The index by which it stops that scan, if that has filters. Another with the same order may pass over any number of rows.
+    pub walked_index: Option<Index>,
     /// The tables whose filters need no sample.
     scans: Vec<BoundedScan>,
 }

@@ -5,7 +5,7 @@ use super::Bound;
 use super::leaf::{Leaf, Offer};
 use crate::estimate::context::Context;
 use crate::pg::nodes::Expr;
-use crate::pg::planning::{LookupKey, Query, Rel, RelId, Statistics};
+use crate::pg::planning::{Index, LookupKey, Query, Rel, RelId, Statistics};
 use crate::settings::Correlation;
 use rowcast_core::effort::{self, Work};
 
@@ -31,6 +31,8 @@ struct Walk {
     rel: Rel,
     /// Otherwise it may pass over any number of rows, and so the table gets all evidence.
     ends_at_limit: bool,
+    /// The index by which it does so, if the table has filters.
+    index: Option<Index>,
 }
 
 struct Search<'a> {
@@ -77,7 +79,8 @@ impl Bound {
                 scans.extend(leaf.into_scan(member.loops?));
             }
         }
-        let bound = Self { work, is_by_limit: walked.is_some(), scans };
+        let bound =
+            Self { work, is_by_limit: walked.is_some(), walked_index: walked.and_then(|walk| walk.index), scans };
         let may_be_outgrown = rels.len() > 1 && !bound.is_by_limit;
         (!may_be_outgrown || !bound.is_outgrown(context, driver, driving_rows, &search.keys)).then_some(bound)
     }
@@ -116,10 +119,15 @@ impl Search<'_> {
             true => !rel.is_on_a_right_side(),
             false => rel.is_on_a_right_side() || self.has_most_keys(*rel),
         };
-        let ends_at_limit = matches!(&self.members[walked].leaves[..], [leaf] if leaf.ends_at_limit(limit));
+        let leaf = if let [only] = &self.members[walked].leaves[..] { Some(only) } else { None };
+        let index = leaf.and_then(|leaf| leaf.index_ending_at(limit));
+        let ends_at_limit = index.is_some() || leaf.is_some_and(Leaf::is_unfiltered);
         let saves_effort = ends_at_limit || rels.len() > 1;
-        (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit))
-            .then_some(Walk { rel: rels[walked], ends_at_limit })
+        (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit)).then_some(Walk {
+            rel: rels[walked],
+            ends_at_limit,
+            index,
+        })
     }
 
     /// Whether it is an unfiltered table with rows enough for most of the keys that are joined to it.

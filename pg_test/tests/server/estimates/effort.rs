@@ -91,6 +91,32 @@ fn one_statement_is_short_or_not_by_its_value() -> Result<()> {
 }
 
 #[test]
+fn the_first_page_of_a_large_key_is_short_and_walks_that_keys_index() -> Result<()> {
+    // The largest forum has closed, so its posts are the oldest. One post in a hundred is hidden.
+    let forums = "
+        CREATE TABLE post AS SELECT g AS id, CASE WHEN g <= 30000 THEN 1 ELSE 2 + g % 20 END AS forum, g % 97 = 0 AS is_hidden,
+            g % 3 AS kind, repeat('x', 100) AS body FROM generate_series(1, 90000) g;
+        CREATE INDEX by_id ON post (id);
+        CREATE INDEX by_forum ON post (forum, id);
+        VACUUM ANALYZE post;";
+    let mut session = database(&[forums])?.connect()?;
+    let page = |filter: &str| format!("SELECT * FROM post WHERE {filter} ORDER BY id DESC LIMIT 20");
+    assert!(session.stock_plan(&page("forum = 1 AND NOT is_hidden"))?.contains("by_id"));
+    each(["forum = 1", "forum = 1 AND NOT is_hidden", "forum = 7 AND NOT is_hidden"], |filter| {
+        check_short(&mut session, &page(filter))?;
+        let plan = session.plan(&page(filter))?;
+        ensure!(plan.contains("Index Scan Backward using by_forum"), "{plan}");
+        Ok(())
+    })?;
+    assert_eq!(cached_bytes(&mut session)?, 0.0);
+
+    assert!(!stops_early(&mut session, &page("forum = 1 AND kind = 2"))?);
+    session.execute("CREATE INDEX ON post (forum) WHERE NOT is_hidden")?;
+    assert!(!stops_early(&mut session, &page("forum = 1 AND NOT is_hidden"))?);
+    Ok(())
+}
+
+#[test]
 fn the_reasoning_gives_the_count_and_the_bound() -> Result<()> {
     let mut database = database(&[CLINICS])?;
     check_reasoning(
