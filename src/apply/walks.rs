@@ -19,9 +19,7 @@ pub fn correct_scan(level: &Level, rel: Rel) {
     }
     let correct = |path: Walk| level.walks.of_scan(&level.scans, path).is_some_and(|reach| lengthen(path, reach));
     let has_rivals = rel.indexes().count() > usize::from(rel.query.wants_order());
-    if rel.walks().into_iter().filter(|&path| correct(path)).count() > 0 && has_rivals {
-        writing::offer_walks_again(rel, |path| _ = correct(path));
-    }
+    correct_walks(rel, has_rivals, correct);
     // The total cost may be lowered only where nothing can read the path to its end.
     if rel.is_whole_level() && rel.query.limit_on_joins().is_some() {
         for path in rel.walks().into_iter().filter(|path| path.gives_whole_order()) {
@@ -47,9 +45,7 @@ pub fn keep_within_bound(level: &Level, rel: Rel) {
     }
     let correct =
         |path: Walk| level.walks.in_short_level(&level.scans, rel, path).is_some_and(|reach| lengthen(path, reach));
-    if rel.walks().into_iter().filter(|&path| correct(path)).count() > 0 && rel.id() != 0 {
-        writing::offer_walks_again(rel, |path| _ = correct(path));
-    }
+    correct_walks(rel, rel.id() != 0, correct);
 }
 
 /// Charges the walks along the table's other indexes for all of their length. None of them can read fewer rows than this one.
@@ -61,8 +57,13 @@ fn prefer_walk(index: Index) {
         }
         is_rival
     };
-    if index.rel.walks().into_iter().filter(|&path| charge(path)).count() > 0 {
-        writing::offer_walks_again(index.rel, |path| _ = charge(path));
+    correct_walks(index.rel, true, charge);
+}
+
+/// `correct` says whether it has made a walk costlier. That one may have pushed out the walks of rival indexes, which are then offered again.
+fn correct_walks(rel: Rel, has_rivals: bool, correct: impl Fn(Walk) -> bool) {
+    if rel.walks().into_iter().filter(|&path| correct(path)).count() > 0 && has_rivals {
+        writing::offer_walks_again(rel, |path| _ = correct(path));
     }
 }
 

@@ -229,7 +229,7 @@ unsafe extern "C-unwind" fn upper_paths(
                 if !(*(*root).parse).setOperations.is_null() || (*(*root).parse).hasTargetSRFs {
                     during_run(root, |run| run.result_made(Rel::from_raw(root, output)));
                 }
-                if (*root).hasAlternativeSubPlans {
+                if Query::new(root).has_subplan_choices() {
                     during_run(root, |run| run.subplans_costed(Query::new(root)));
                 }
                 if frames::is_running_for_cache() {

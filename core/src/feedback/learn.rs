@@ -96,6 +96,11 @@ impl Finding<'_> {
         self.error.abs() > LN_2 && self.stake() >= LEAST_ROWS
     }
 
+    /// The logarithm of rowcast's own estimate for `question`, had the relations at the leaves been sized right.
+    fn own_estimate(&self, question: &Question) -> f32 {
+        (question.own_rows.ln() + self.leaf_error) as f32
+    }
+
     /// The rows that it had or was expected to have, whichever are more.
     pub fn stake(&self) -> f64 {
         self.count.rows.max(self.probe.planned.value * self.count.loops)
@@ -178,14 +183,14 @@ impl Memory<'_> {
                 None => Fact::at_least(value),
             };
             fact.wear = question.topic.wear;
-            fact.own_estimate = (question.own_rows.ln() + finding.leaf_error) as f32;
+            fact.own_estimate = finding.own_estimate(question);
             Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
         });
         is_news
     }
 
     fn learn_factor(&self, execution: &Execution, question: &Question, factor: f64, finding: &Finding) {
-        let (factor, own_estimate) = (factor as f32, (question.own_rows.ln() + finding.leaf_error) as f32);
+        let (factor, own_estimate) = (factor as f32, finding.own_estimate(question));
         self.facts.update(execution.owner.key(question.shape_key()), |known| {
             if !finding.count.is_complete && known.is_some_and(|fact| fact.shown.centre() >= factor) {
                 return None;
