@@ -36,11 +36,13 @@ pub enum Error {
     InRecovery,
     #[error("the stored summaries are locked")]
     StorageBusy,
+    #[error("the stored summaries are damaged")]
+    StorageDamaged,
     #[error("its access method or foreign-data wrapper offers no sampling")]
     NoSampling,
     #[error("partition \"{0}\" is locked, or has just been changed")]
     PartitionBusy(String),
-    #[error("another connection is waiting for it")]
+    #[error("another connection is waiting for it, or has locked its TOAST table")]
     GaveWay,
     #[error("a security label was set meanwhile, which may exclude some of it")]
     ExcludedMeanwhile,
@@ -76,6 +78,10 @@ impl Error {
             Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay | Self::ExcludedMeanwhile => {
                 (Code::ERRCODE_LOCK_NOT_AVAILABLE, None)
             }
+            Self::StorageDamaged => (
+                Code::ERRCODE_DATA_CORRUPTED,
+                Some("REFRESH MATERIALIZED VIEW rowcast.summary_chunks WITH NO DATA empties them."),
+            ),
             Self::NotPreloaded => (
                 Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
                 Some("SELECT * FROM rowcast.status() gives the command."),

@@ -1,7 +1,7 @@
 //! rowcast: right row estimates for the PostgreSQL planner. `docs/architecture.md` is the map.
 //!
-//! The layers, from the top: `entry`, `explain`, `apply`, `estimate`, `feedback`, `summary`, `settings`, `pg`, `error`. Each imports
-//! only those below it, which `cargo xtask test` checks.
+//! The layers, from the top: `entry`, `explain`, `apply`, `estimate`, `evidence`, `feedback`, `summary`, `settings`, `pg`,
+//! `error`. Each imports only those below it, which `cargo xtask test` checks.
 
 #![deny(unsafe_code)]
 
@@ -10,6 +10,7 @@ mod apply;
 mod entry;
 mod error;
 mod estimate;
+mod evidence;
 mod explain;
 mod feedback;
 #[allow(unsafe_code)]

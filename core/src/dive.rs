@@ -2,64 +2,71 @@
 //!
 //! The two ends of the range are read exactly. Between them, a few evenly spaced pages of each level stand for the others.
 
+use crate::scan::Precision;
 use std::cmp::Ordering;
 use std::ops::Range;
 
-/// A B-tree and one key range in it. A page that cannot be read counts as empty.
-pub trait Tree {
-    type Page;
+/// A range whose entries are to be listed may spread over this many pages on each level of the tree.
+pub const MAX_LISTED_PAGES: usize = 5;
+/// The first leaf of a scan may hold none of the range, and the next few only entries that are known to be dead.
+pub const MAX_ENDPOINT_LEAVES: usize = 4;
 
-    fn is_leaf(&self, page: &Self::Page) -> bool;
-    /// The slots that may hold keys of the range. A bound that is not `at_low` or `at_high` lies beyond the page.
-    fn span(&self, page: &Self::Page, at_low: bool, at_high: bool) -> Range<usize>;
-    fn child(&self, page: &Self::Page, slot: usize, at_low: bool) -> Option<Self::Page>;
+/// The position of a part, that of an item within it, and the number of items that it stands for.
+pub type Pick = (usize, usize, f64);
+
+/// What checks against the heap have shown of a range's entries.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LiveEntries {
+    pub live: f64,
+    pub heap_checks: usize,
+    pub are_all_checked: bool,
 }
 
-/// Part of a page, standing for `weight` such parts.
-pub struct Stretch<Page> {
-    pub page: Page,
-    pub slots: Range<usize>,
-    pub weight: f64,
-    at_low: bool,
-    at_high: bool,
-}
-
-/// Descends to both ends of the range, and through up to `most_between` evenly spaced pages on each level, to the
-/// leaves. A narrower range is read whole.
+/// Keeps the first and the last of one level's `pages`, and up to `between` evenly spaced others. Each page comes with the number
+/// of pages that it stands for.
 ///
-/// Assumes that the pages read between the ends are as full as the ones skipped.
-pub fn descend<T: Tree>(tree: &T, root: T::Page, most_between: usize) -> Vec<Stretch<T::Page>> {
-    let stretch = |page, weight, at_low, at_high| Stretch {
-        slots: tree.span(&page, at_low, at_high),
-        page,
-        weight,
-        at_low,
-        at_high,
-    };
-    let mut level = vec![stretch(root, 1.0, true, true)];
-    while level.first().is_some_and(|first| !tree.is_leaf(&first.page)) {
-        let mut below = Vec::new();
-        let mut between = Vec::new();
-        for parent in level.iter().filter(|parent| !parent.slots.is_empty()) {
-            let (first, last) = (parent.slots.start, parent.slots.end - 1);
-            let inner = first + usize::from(parent.at_low)..last + usize::from(!parent.at_high);
-            let mut edges = vec![first, last];
-            edges.dedup();
-            for slot in edges.into_iter().filter(|slot| !inner.contains(slot)) {
-                let (at_low, at_high) = (parent.at_low && slot == first, parent.at_high && slot == last);
-                below.extend(tree.child(&parent.page, slot, at_low).map(|page| stretch(page, 1.0, at_low, at_high)));
-            }
-            between.push((parent, inner));
-        }
-        let sizes: Vec<_> = between.iter().map(|(parent, inner)| (inner.len(), parent.weight)).collect();
-        for (part, offset, weight) in spread_evenly(&sizes, most_between) {
-            let (parent, inner) = &between[part];
-            let child = tree.child(&parent.page, inner.start + offset, false);
-            below.extend(child.map(|page| stretch(page, weight, false, false)));
-        }
-        level = below;
+/// Assumes that the pages that are kept are as full as those that are skipped.
+pub fn thin_between_ends<T: Copy>(pages: Vec<(T, f64)>, between: usize) -> Vec<(T, f64)> {
+    if pages.len() <= between + 2 {
+        return pages;
     }
-    level
+    let inner = &pages[1..pages.len() - 1];
+    let picks = spread_evenly(&inner.iter().map(|&(_, weight)| (1, weight)).collect::<Vec<_>>(), between);
+    let kept = picks.into_iter().map(|(position, _, weight)| (inner[position].0, weight));
+    [pages[0]].into_iter().chain(kept).chain([pages[pages.len() - 1]]).collect()
+}
+
+/// Estimates the live entries of some `leaves`, each given as its entries and their weight. `check` tells which of some picks are
+/// alive, and `affordable` how many more it may be given. `None` if those are too few to say anything.
+///
+/// A first round shows whether all are alive. If not, larger rounds measure how many are.
+pub fn count_live(
+    leaves: &[(usize, f64)],
+    precision: Precision,
+    affordable: impl Fn() -> usize,
+    check: impl Fn(&[Pick]) -> Vec<bool>,
+) -> Option<LiveEntries> {
+    /// With fewer, a dive cannot tell a range of live rows from one of mostly dead entries.
+    const MIN_CHECKS: usize = 4;
+    /// This many give the fraction of live entries to within a fifth.
+    const PRECISE_LIVE_CHECKS: usize = 24;
+    let mut found: Option<LiveEntries> = None;
+    for &wanted in precision.heap_checks() {
+        let (checks, done) = (wanted.min(affordable()), found.map_or(0, |found| found.heap_checks));
+        // Each round replaces the one before, so a smaller one would add nothing.
+        if checks < wanted && checks <= done.max(MIN_CHECKS - 1) {
+            break;
+        }
+        let picks = spread_evenly(leaves, checks);
+        let alive: Vec<f64> = picks.iter().zip(check(&picks)).filter(|pick| pick.1).map(|(pick, _)| pick.2).collect();
+        let (live, are_all_checked) = (alive.iter().sum(), picks.len() < checks);
+        let round = LiveEntries { live, heap_checks: done + picks.len(), are_all_checked };
+        if are_all_checked || alive.len() == picks.len() || alive.len() >= PRECISE_LIVE_CHECKS {
+            return Some(round);
+        }
+        found = Some(LiveEntries { live: round.live.max(0.5 * picks[0].2), ..round });
+    }
+    found
 }
 
 /// The `slots` that `locate` puts in a range, by a binary search that looks for both ends at once until they part. An end
@@ -86,7 +93,7 @@ pub fn equal_range(slots: Range<usize>, wanted: [bool; 2], locate: impl Fn(usize
 }
 
 /// Picks at most `most` items from parts of a given size and weight per item, each with the weight that it stands for.
-pub fn spread_evenly(parts: &[(usize, f64)], most: usize) -> Vec<(usize, usize, f64)> {
+pub fn spread_evenly(parts: &[(usize, f64)], most: usize) -> Vec<Pick> {
     let numbered = parts.iter().copied().enumerate();
     if parts.iter().map(|part| part.0).sum::<usize>() <= most {
         return numbered.flat_map(|(part, (size, weight))| (0..size).map(move |item| (part, item, weight))).collect();
@@ -109,33 +116,6 @@ mod tests {
     use super::*;
     use std::cell::Cell;
 
-    const FANOUT: u64 = 100;
-
-    /// The keys below `FANOUT` to some power. A page is its first key and the keys under each of its slots.
-    struct Numbers {
-        range: Range<u64>,
-        reads: Cell<usize>,
-    }
-
-    impl Tree for Numbers {
-        type Page = (u64, u64);
-
-        fn is_leaf(&self, page: &Self::Page) -> bool {
-            page.1 == 1
-        }
-
-        fn span(&self, &(first, each): &Self::Page, at_low: bool, at_high: bool) -> Range<usize> {
-            let start = if at_low { (self.range.start - first) / each } else { 0 };
-            let end = if at_high { (self.range.end - first).div_ceil(each) } else { FANOUT };
-            start as usize..end as usize
-        }
-
-        fn child(&self, &(first, each): &Self::Page, slot: usize, _: bool) -> Option<Self::Page> {
-            self.reads.set(self.reads.get() + 1);
-            Some((first + slot as u64 * each, each / FANOUT))
-        }
-    }
-
     #[test]
     fn both_ends_of_a_range_are_found_in_one_search() {
         for (start, end) in (2..=20).flat_map(|start| (start..=20).map(move |end| (start, end))) {
@@ -152,16 +132,27 @@ mod tests {
     }
 
     #[test]
-    fn any_range_is_counted_from_a_few_pages() {
-        let mut random = fastrand::Rng::with_seed(3);
-        for _ in 0..2000 {
-            let start = random.u64(..50_000_000);
-            let size = 1 + (random.u64(..50_000_000) >> random.u32(..26));
-            let tree = Numbers { range: start..start + size, reads: Cell::new(0) };
-            let leaves = descend(&tree, (0, FANOUT.pow(3)), 8);
-            let counted: f64 = leaves.iter().map(|leaf| leaf.weight * leaf.slots.len() as f64).sum();
-            assert!((counted / size as f64 - 1.0).abs() < 1e-9, "{counted} is not {size}");
-            assert!(tree.reads.get() <= 3 * (8 + 2));
+    fn the_pages_that_are_kept_stand_for_all() {
+        for count in [1, 2, 10, 11, 5000] {
+            let pages: Vec<(usize, f64)> =
+                (0..count).map(|page| (page, if page % 7 == 3 { 40.0 } else { 1.0 })).collect();
+            let kept = thin_between_ends(pages.clone(), 8);
+            let total = |pages: &[(usize, f64)]| pages.iter().map(|page| page.1).sum::<f64>();
+            assert!((total(&kept) / total(&pages) - 1.0).abs() < 1e-9 && kept.len() == count.min(10));
+            assert_eq!((kept.first(), kept.last()), (pages.first(), pages.last()));
         }
+    }
+
+    #[test]
+    fn dead_entries_get_more_checks_as_far_as_the_budget_goes() {
+        let count = |one_in: usize, affordable: usize| {
+            let check = |picks: &[Pick]| picks.iter().map(|pick| pick.1 % one_in == 0).collect();
+            count_live(&[(10_000, 1.0)], Precision::Full, || affordable, check)
+        };
+        let all_alive = count(1, 1000).unwrap();
+        assert!((all_alive.live - 10_000.0).abs() < 1e-6 && all_alive.heap_checks == 12);
+        let a_seventh = count(7, 1000).unwrap();
+        assert!((1100.0..1800.0).contains(&a_seventh.live) && a_seventh.heap_checks == 12 + 96 + 384);
+        assert_eq!((count(7, 12).unwrap().heap_checks, count(7, 3)), (12, None));
     }
 }

@@ -3,7 +3,7 @@
 use crate::{Selectivity, Uncertainty};
 use serde::Serialize;
 
-/// A share of rows by default.
+/// A fraction of rows by default.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate<T = Selectivity> {
     /// The median of what is believed.
@@ -86,12 +86,12 @@ impl<T: Quantity> Estimate<T> {
         Self::new(value, Uncertainty::GUESS, Method::Default)
     }
 
-    /// Another figure that is as certain as this one, such as the rows that a share stands for.
+    /// Another figure that is as certain as this one, such as the rows that a selectivity stands for.
     pub fn with_value<U>(self, value: U) -> Estimate<U> {
         Estimate { value, uncertainty: self.uncertainty, method: self.method }
     }
 
-    /// The same figure, with one more independent source of error.
+    /// Returns the figure with one more independent source of error.
     #[must_use]
     pub fn widened(self, more: Uncertainty) -> Self {
         Self { uncertainty: self.uncertainty.and(more), ..self }
@@ -104,7 +104,7 @@ impl<T: Quantity> Estimate<T> {
         Self::new(value, self.uncertainty.and(other.uncertainty), self.method.with(other.method))
     }
 
-    /// As a prior for rows that may have changed since it was made: it holds with this chance, or else says little.
+    /// Makes a prior for rows that may have changed since: it holds with this chance, or else says little.
     #[must_use]
     pub fn unless_changed(self, chance_of_no_change: f64) -> Self {
         const SPREAD_OF_CHANGE: f64 = 2.0;
@@ -124,7 +124,17 @@ impl<T: Quantity> Estimate<T> {
 }
 
 impl Estimate {
-    /// The rows that this share is of `rows`.
+    /// Turns the selectivity of some clauses into that among the rows which pass a subset of them. A proven contradiction stands.
+    #[must_use]
+    pub fn given(self, of_subset: Selectivity) -> Self {
+        if self.value.is_impossible() {
+            self
+        } else {
+            self.with_value(Selectivity::new(self.value.get() / of_subset.get()))
+        }
+    }
+
+    /// The rows that this selectivity is of `rows`.
     pub fn of_rows(self, rows: f64) -> RowEstimate {
         self.with_value(self.value.get() * rows)
     }
@@ -149,8 +159,8 @@ impl RowEstimate {
 
 /// A row count as Postgres's planner keeps it: whole, at least 1, and at most its own `MAXIMUM_ROWCOUNT`.
 pub fn whole_rows(rows: f64) -> f64 {
-    const MOST_ROWS: f64 = 1e100;
-    if rows.is_nan() { MOST_ROWS } else { rows.round().clamp(1.0, MOST_ROWS) }
+    const MAX_ROWS: f64 = 1e100;
+    if rows.is_nan() { MAX_ROWS } else { rows.round().clamp(1.0, MAX_ROWS) }
 }
 
 #[cfg(test)]

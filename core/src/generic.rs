@@ -10,15 +10,15 @@
 //! ```
 
 /// A plan that reads fewer rows takes a few milliseconds, so that planning for each value could hardly pay.
-const LEAST_ROWS: f64 = 4000.0;
+const MIN_ROWS: f64 = 4000.0;
 /// A value stands out if it has this many times more or fewer rows than another. Sampling noise stays below that.
-const LEAST_SKEW: f64 = 8.0;
+const MIN_SKEW: f64 = 8.0;
 /// An index is preferred to a plan that reads this many times its rows, which allows for fetching them from anywhere.
-const LEAST_GAIN: f64 = 8.0;
-/// From this share of a table on, reading all of it is quicker than going through an index.
-const WHOLE_TABLE_SHARE: f64 = 0.25;
+const MIN_GAIN: f64 = 8.0;
+/// From this fraction of a table on, reading all of it is quicker than going through an index.
+const WHOLE_TABLE_FRACTION: f64 = 0.25;
 
-/// The shares of a table that the values of a parameter select.
+/// The fractions of a table that the values of a parameter select.
 #[derive(Clone, Copy, Debug)]
 pub struct Spread {
     pub rarest: f64,
@@ -31,9 +31,9 @@ pub struct Spread {
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
     pub table_rows: f64,
-    /// For the planned share, in all loops, if nothing stops it.
+    /// The rows that are read for the planned fraction, in all loops, if nothing stops it.
     pub rows_read: f64,
-    /// Set if a LIMIT stops it: after which share of those.
+    /// Set if a LIMIT stops it: after which fraction of those.
     pub stops_after: Option<f64>,
     pub key_index: KeyIndex,
     /// The fewest rows that an index of the table's other filters holds.
@@ -57,28 +57,43 @@ pub enum KeyIndex {
 pub enum Misfit {
     Rare,
     Common,
+    /// The value would let the planner use a partial index.
+    PartialIndex,
 }
 
 impl Spread {
-    /// Of an equality. `listed` are the shares of the most common values, from the greatest. `None` if no value stands out.
-    pub fn of_equality(planned: f64, listed: &[f64], distinct: f64, null_share: f64) -> Option<Self> {
+    /// The selectivities that an equality can have. `listed` are the fractions of the MCVs, from the greatest. `None` if no
+    /// value stands out.
+    pub fn of_equality(planned: f64, listed: &[f64], distinct: f64, null_fraction: f64) -> Option<Self> {
         let unlisted = distinct - listed.len() as f64;
-        let rest = (1.0 - null_share - listed.iter().sum::<f64>()).max(0.0);
+        let rest = (1.0 - null_fraction - listed.iter().sum::<f64>()).max(0.0);
         let rarest = if unlisted >= 1.0 { rest / unlisted } else { *listed.last()? };
         let commonest = *listed.first()?;
-        (commonest >= LEAST_SKEW * rarest).then_some(Self { rarest, planned, commonest })
+        (commonest >= MIN_SKEW * rarest).then_some(Self { rarest, planned, commonest })
     }
 
-    /// Of a range, which may be empty. Applications seldom send one that is far wider than usual.
+    /// The selectivities that a search for an element or a word can have. It may find nothing, or the commonest one.
+    pub fn of_search(planned: f64, top_frequency: Option<f64>) -> Self {
+        Self { rarest: 0.0, planned, commonest: top_frequency.unwrap_or(planned).max(planned) }
+    }
+
+    /// The selectivities that a range can have, which may be empty. Applications seldom send one that is far wider than usual.
     pub fn of_range(planned: f64) -> Self {
         Self { rarest: 0.0, planned, commonest: planned }
     }
 }
 
+/// Whether a scan that reads `rows_read` would gain much from a partial index of these `entries`. One that `is_correlated` runs
+/// for each row of an outer query, which is not known yet, so any gain counts.
+pub fn misses_partial_index(entries: f64, table_rows: f64, rows_read: f64, is_correlated: bool) -> bool {
+    table_rows >= MIN_ROWS.max(MIN_GAIN * entries) && (is_correlated || rows_read >= MIN_ROWS)
+}
+
 pub fn misfit(spread: Spread, access: Access) -> Option<Misfit> {
     if access.key_index == KeyIndex::Unused {
-        let share_read = access.stops_after.map_or(1.0, |share| (share * spread.planned / spread.rarest).min(1.0));
-        if share_read * access.rows_read >= LEAST_ROWS.max(LEAST_GAIN * spread.rarest * access.table_rows) {
+        let fraction_read =
+            access.stops_after.map_or(1.0, |selectivity| (selectivity * spread.planned / spread.rarest).min(1.0));
+        if fraction_read * access.rows_read >= MIN_ROWS.max(MIN_GAIN * spread.rarest * access.table_rows) {
             return Some(Misfit::Rare);
         }
     }
@@ -89,10 +104,10 @@ pub fn misfit(spread: Spread, access: Access) -> Option<Misfit> {
     let is_used = access.key_index == KeyIndex::Used;
     let rows = access.rows_read * spread.commonest / if is_used { spread.planned } else { 1.0 };
     let has_better_scan = access.has_ordered_index
-        || access.rows_of_other_index.is_some_and(|other| LEAST_GAIN * other <= rows)
-        || !access.is_index_only && rows >= WHOLE_TABLE_SHARE * access.table_rows;
-    let changes_joins = access.is_joined && spread.commonest >= LEAST_SKEW * spread.planned;
-    (rows >= LEAST_ROWS && (changes_joins || is_used && has_better_scan)).then_some(Misfit::Common)
+        || access.rows_of_other_index.is_some_and(|other| MIN_GAIN * other <= rows)
+        || !access.is_index_only && rows >= WHOLE_TABLE_FRACTION * access.table_rows;
+    let changes_joins = access.is_joined && spread.commonest >= MIN_SKEW * spread.planned;
+    (rows >= MIN_ROWS && (changes_joins || is_used && has_better_scan)).then_some(Misfit::Common)
 }
 
 #[cfg(test)]

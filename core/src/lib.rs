@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 pub mod change;
+pub mod cost;
 pub mod distinct;
 pub mod dive;
 pub mod effort;
@@ -14,8 +15,10 @@ pub mod feedback;
 pub mod generic;
 pub mod groups;
 pub mod join;
+pub mod limit;
 pub mod logic;
 pub mod maxent;
+mod memo;
 pub mod model;
 pub mod naming;
 pub mod operator;
@@ -28,10 +31,10 @@ pub mod scan;
 mod selectivity;
 pub mod summary;
 mod uncertainty;
-pub mod walk;
 mod weighing;
 
 pub use estimate::{Estimate, Interval, Method, Quantity, RowEstimate, whole_rows};
+pub use memo::Memo;
 pub use selectivity::Selectivity;
 pub use uncertainty::Uncertainty;
 pub use weighing::{Observation, weigh};

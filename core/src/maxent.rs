@@ -26,7 +26,7 @@ type Atoms = [f64; 1 << MAX_PREDICATES];
 
 #[derive(Clone, Copy)]
 struct Effort {
-    /// Scaling stops once no figure is off by more than this share.
+    /// Scaling stops once no figure is off by more than this selectivity.
     tolerance: f64,
     /// Inconsistent figures never converge, and nearly duplicate predicates do so slowly.
     max_sweeps: usize,
@@ -55,7 +55,7 @@ impl MaxEntropy {
         MaxEntropy::solve_with(count, known, PRECISE)
     }
 
-    /// Like [`solve`](MaxEntropy::solve), but quicker, and only good to some percent.
+    /// Solves like [`solve`](MaxEntropy::solve), but quicker, and only to some percent.
     pub fn solve_roughly(count: usize, known: &[Known]) -> Option<MaxEntropy> {
         MaxEntropy::solve_with(count, known, ROUGH)
     }
@@ -134,7 +134,7 @@ impl Group {
 enum Margin {
     /// Neither predicate, the first alone, the second alone, and both. Much quicker to converge than the last alone.
     Table { first: u8, second: u8, masses: [f64; 4] },
-    /// Not all of the predicates, and all of them.
+    /// The masses are those of failing some of the predicates, and of passing all.
     Conjunction { predicates: u8, masses: [f64; 2] },
 }
 
@@ -251,7 +251,7 @@ fn independent_atoms(singles: &[Option<f64>]) -> Atoms {
     atoms
 }
 
-/// Those of `predicates` that are `members`, numbered by their place among the members.
+/// The `predicates` that are `members`, numbered by their place among the members.
 fn renumber(predicates: u32, members: u32) -> u32 {
     if members & (members + 1) == 0 {
         return predicates & members;

@@ -5,7 +5,7 @@
 //! ```
 
 /// A shorter word would match by chance.
-const LEAST_LETTERS: usize = 3;
+const MIN_LETTERS: usize = 3;
 
 /// The longest first. Empty unless `column` ends in `id`.
 pub fn referenced_tables(column: &str) -> Vec<String> {
@@ -13,7 +13,7 @@ pub fn referenced_tables(column: &str) -> Vec<String> {
     let Some(stem) = lower.strip_suffix("id").map(|stem| stem.trim_end_matches('_')) else { return Vec::new() };
     // Where words are written apart, a table's name starts with one of them.
     let is_start = |&at: &usize| at == 0 || !lower.contains('_') || stem[..at].ends_with('_');
-    let starts = stem.char_indices().map(|(at, _)| at).filter(|at| stem.len() - at >= LEAST_LETTERS).filter(is_start);
+    let starts = stem.char_indices().map(|(at, _)| at).filter(|at| stem.len() - at >= MIN_LETTERS).filter(is_start);
     let forms = |word: &str| {
         let plural = match word.strip_suffix('y') {
             Some(start) if !start.ends_with(['a', 'e', 'o']) => format!("{start}ies"),

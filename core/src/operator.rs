@@ -3,31 +3,31 @@
 use crate::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
 
 /// The values of each side that a join estimate tries, so at most its square in calls.
-const MOST_VALUES: usize = 128;
+const MAX_VALUES: usize = 128;
 
 /// A column's stored values, numbered: first the most common ones, then the histogram's, which stand for all others.
 pub struct Witnesses {
     pub common: Vec<f64>,
     pub others: usize,
-    pub null_share: f64,
+    pub null_fraction: f64,
     pub distinct: f64,
 }
 
 impl Witnesses {
-    fn other_share(&self) -> f64 {
-        (1.0 - self.null_share - self.common.iter().sum::<f64>()).max(0.0)
+    fn other_fraction(&self) -> f64 {
+        (1.0 - self.null_fraction - self.common.iter().sum::<f64>()).max(0.0)
     }
 
     fn other_distinct(&self) -> f64 {
         (self.distinct - self.common.len() as f64).max(1.0)
     }
 
-    /// Each value to try, and the share of rows that it stands for.
+    /// Each value to try, and the fraction of rows that it stands for.
     fn weighted(&self) -> Vec<(usize, f64)> {
-        let common = self.common.iter().copied().enumerate().take(MOST_VALUES);
-        let others = (0..self.others).step_by(self.others.div_ceil(MOST_VALUES).max(1));
-        let each =
-            (1.0 - self.null_share - common.clone().map(|value| value.1).sum::<f64>()).max(0.0) / others.len() as f64;
+        let common = self.common.iter().copied().enumerate().take(MAX_VALUES);
+        let others = (0..self.others).step_by(self.others.div_ceil(MAX_VALUES).max(1));
+        let each = (1.0 - self.null_fraction - common.clone().map(|value| value.1).sum::<f64>()).max(0.0)
+            / others.len() as f64;
         common.chain(others.map(|other| (self.common.len() + other, each))).collect()
     }
 }
@@ -45,28 +45,28 @@ pub fn restriction(column: &Witnesses, passes: impl Fn(usize) -> bool) -> Select
             .get(),
         _ => hits as f64 / column.others as f64,
     };
-    Selectivity::new(of_common + of_others * column.other_share())
+    Selectivity::new(of_common + of_others * column.other_fraction())
 }
 
-/// The share of pairs that pass, or with `is_semi` the share of left rows that have a partner. Assumes the same.
+/// The fraction of pairs that pass, or with `is_semi` the fraction of left rows that have a match. Assumes the same.
 pub fn join(left: &Witnesses, right: &Witnesses, is_semi: bool, passes: impl Fn(usize, usize) -> bool) -> Selectivity {
     let right_values = right.weighted();
-    let (mut pairs, mut common_pairs, mut matched, mut most_partners) = (0.0, 0.0, 0.0, 0);
-    for (a, left_share) in left.weighted() {
-        let partners: Vec<_> = right_values.iter().filter(|value| passes(a, value.0)).collect();
-        for &&(b, right_share) in &partners {
-            pairs += left_share * right_share;
+    let (mut pairs, mut common_pairs, mut matched, mut max_matches) = (0.0, 0.0, 0.0, 0);
+    for (a, left_fraction) in left.weighted() {
+        let fanout: Vec<_> = right_values.iter().filter(|value| passes(a, value.0)).collect();
+        for &&(b, right_fraction) in &fanout {
+            pairs += left_fraction * right_fraction;
             common_pairs +=
-                if a < left.common.len() && b < right.common.len() { left_share * right_share } else { 0.0 };
+                if a < left.common.len() && b < right.common.len() { left_fraction * right_fraction } else { 0.0 };
         }
-        matched += if partners.is_empty() { 0.0 } else { left_share };
-        most_partners = most_partners.max(partners.len());
+        matched += if fanout.is_empty() { 0.0 } else { left_fraction };
+        max_matches = max_matches.max(fanout.len());
     }
     // Two histograms meet in a value by chance or by design, so their matches say nothing about an equality.
-    let is_equality = most_partners <= 1 && left.others + right.others > 0;
-    let [left_present, right_present] = [left, right].map(|side| 1.0 - side.null_share);
-    let rare_pairs =
-        left_present * right_present - (left_present - left.other_share()) * (right_present - right.other_share());
+    let is_equality = max_matches <= 1 && left.others + right.others > 0;
+    let [left_present, right_present] = [left, right].map(|side| 1.0 - side.null_fraction);
+    let rare_pairs = left_present * right_present
+        - (left_present - left.other_fraction()) * (right_present - right.other_fraction());
     Selectivity::new(match (is_semi, is_equality) {
         (true, true) => left_present * (right.distinct / left.distinct).min(1.0),
         (true, false) => matched,
@@ -79,7 +79,7 @@ pub fn join(left: &Witnesses, right: &Witnesses, is_semi: bool, passes: impl Fn(
 mod tests {
     use super::*;
 
-    const UNIQUE: Witnesses = Witnesses { common: Vec::new(), others: 100, null_share: 0.0, distinct: 1e4 };
+    const UNIQUE: Witnesses = Witnesses { common: Vec::new(), others: 100, null_fraction: 0.0, distinct: 1e4 };
 
     #[test]
     fn a_wide_test_follows_the_histogram() {

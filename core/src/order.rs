@@ -12,8 +12,8 @@ pub struct Filter {
     pub is_barrier: bool,
 }
 
-/// A new order must save this share of the work, so that noise does not change plans.
-const LEAST_SAVING: f64 = 0.1;
+/// A new order must save this fraction of the work, so that noise does not change plans.
+const MIN_SAVING: f64 = 0.1;
 
 /// The positions of `filters` by cost for each row removed, or `None` if that saves little. Assumes independence.
 pub fn cheaper_order(filters: &[Filter]) -> Option<Vec<usize>> {
@@ -27,7 +27,7 @@ pub fn cheaper_order(filters: &[Filter]) -> Option<Vec<usize>> {
         order.insert(order.len() - overtaken, position);
     }
     let before = cost_per_row(filters.iter());
-    (cost_per_row(order.iter().map(|&position| &filters[position])) < (1.0 - LEAST_SAVING) * before).then_some(order)
+    (cost_per_row(order.iter().map(|&position| &filters[position])) < (1.0 - MIN_SAVING) * before).then_some(order)
 }
 
 pub fn cost_per_row<'a>(filters: impl DoubleEndedIterator<Item = &'a Filter>) -> f64 {

@@ -11,7 +11,7 @@ pub enum Encoding {
 }
 
 impl Encoding {
-    /// Where the character at `position` ends. Text that is not valid is split somehow, without a panic.
+    /// The offset where the character at `position` ends. Text that is not valid is split somehow, without a panic.
     pub(crate) fn character_end(self, text: &[u8], position: usize) -> usize {
         let continuation = |byte: &&u8| self == Encoding::Utf8 && **byte & 0xC0 == 0x80;
         position + 1 + text.iter().skip(position + 1).take_while(continuation).count()
@@ -137,7 +137,7 @@ impl Pattern {
         }
     }
 
-    /// Where the leftmost match of `run` at or after `from` ends.
+    /// The offset where the leftmost match of `run` at or after `from` ends.
     fn find(&self, run: &[Token], text: &[u8], from: usize) -> Option<usize> {
         match run.first() {
             Some(Token::Literal(literal)) => {

@@ -14,26 +14,26 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use std::hash::Hash;
 
 /// The rows of one level that are followed. The least will do once they have led to as many others.
-const LEAST_FOLLOWED_ROWS: usize = 24;
-const MOST_FOLLOWED_ROWS: usize = 128;
+const MIN_FOLLOWED_ROWS: usize = 24;
+const MAX_FOLLOWED_ROWS: usize = 128;
 /// Postgres takes every recursion to have this many levels.
 const USUAL_LEVELS: usize = 10;
 /// A row may be reached on this many paths, as a part is that several assemblies share.
-const MOST_REPEATS: f64 = 10.0;
+const MAX_REPEATS: f64 = 10.0;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// By a counter that the query tests. The first rows are one level.
+    /// The limit on levels, from a counter that the query tests. The first rows are one level.
     pub levels: Option<usize>,
     /// `UNION` drops a row that has come before, and so ends a cycle.
     pub drops_repeats: bool,
-    /// Of the table that each step reads, or its distinct keys if repeats are dropped.
+    /// The rows of the table that each step reads, or its distinct keys if repeats are dropped.
     pub table_rows: f64,
 }
 
 impl Limits {
-    /// In a tree, down from its root or up from each of the `first_rows`.
-    fn most_rows(self, first_rows: f64, levels: usize) -> f64 {
+    /// The most rows in a tree, down from its root or up from each of the `first_rows`.
+    fn max_rows(self, first_rows: f64, levels: usize) -> f64 {
         self.table_rows.max(first_rows * levels as f64)
     }
 }
@@ -42,7 +42,7 @@ impl Limits {
 pub struct RecursionSize {
     pub rows: RowEstimate,
     pub levels: usize,
-    /// Those that were seen. The others are extrapolated.
+    /// The levels that were probed. The others are extrapolated.
     pub followed_levels: usize,
 }
 
@@ -63,7 +63,7 @@ pub fn follow<Key: Clone + Eq + Hash>(
         let (all_weight, mut followed, mut followed_weight, mut squares) =
             (keys.iter().map(|key| key.1).sum::<f64>(), 0, 0.0, 0.0);
         for (key, weight) in &keys {
-            if followed >= LEAST_FOLLOWED_ROWS && level.len() >= LEAST_FOLLOWED_ROWS {
+            if followed >= MIN_FOLLOWED_ROWS && level.len() >= MIN_FOLLOWED_ROWS {
                 break;
             }
             let Some(found) = next(key) else {
@@ -88,7 +88,7 @@ pub fn follow<Key: Clone + Eq + Hash>(
         }
         // Without a counter, a query that ends has no cycle, so more rows than this show one that a guard or a LIMIT breaks.
         if limits.levels.is_none()
-            && sizes.iter().sum::<f64>() + rows > MOST_REPEATS * limits.most_rows(sizes[0], sizes.len())
+            && sizes.iter().sum::<f64>() + rows > MAX_REPEATS * limits.max_rows(sizes[0], sizes.len())
         {
             return None;
         }
@@ -119,26 +119,26 @@ fn thinned<Key: Clone + Eq + Hash>(
             keys[position].1 += rows;
         }
     }
-    if keys.len() <= LEAST_FOLLOWED_ROWS || is_listed && keys.len() <= MOST_FOLLOWED_ROWS {
+    if keys.len() <= MIN_FOLLOWED_ROWS || is_listed && keys.len() <= MAX_FOLLOWED_ROWS {
         return (even_order(keys.len()).map(|at| keys[at].clone()).collect(), is_listed);
     }
     let weights: Vec<(usize, f64)> = keys.iter().map(|(_, rows)| *rows).enumerate().collect();
-    let picks = resample(&weights, MOST_FOLLOWED_ROWS);
+    let picks = resample(&weights, MAX_FOLLOWED_ROWS);
     let each = weights.iter().map(|(_, rows)| rows).sum::<f64>() / picks.len() as f64;
     (picks.into_iter().map(|at| (keys[at].0.clone(), each)).collect(), false)
 }
 
 /// Goes on at the rate of the last levels, for as many again, or until the table's rows are used up.
 fn extrapolate(sizes: &mut Vec<f64>, limits: Limits) -> Option<()> {
-    const MOST_LEVELS: usize = 10_000;
+    const MAX_LEVELS: usize = 10_000;
     let steps = Some((sizes.len() - 1).min(3)).filter(|&steps| steps > 0)?;
     let mut rows = sizes[sizes.len() - 1];
     let growth = (rows / sizes[sizes.len() - 1 - steps]).powf(1.0 / steps as f64);
-    let levels = limits.levels.unwrap_or((2 * sizes.len()).max(USUAL_LEVELS)).min(MOST_LEVELS);
+    let levels = limits.levels.unwrap_or((2 * sizes.len()).max(USUAL_LEVELS)).min(MAX_LEVELS);
     // Paths through a graph outnumber its edges, but only a counter makes such a query end.
     let counts_paths = limits.levels.is_some() && !limits.drops_repeats;
-    let most_rows = if counts_paths { f64::INFINITY } else { limits.most_rows(sizes[0], levels) };
-    let mut room = most_rows - sizes[1..].iter().sum::<f64>();
+    let max_rows = if counts_paths { f64::INFINITY } else { limits.max_rows(sizes[0], levels) };
+    let mut room = max_rows - sizes[1..].iter().sum::<f64>();
     while sizes.len() < levels && rows >= 1.0 && room >= 1.0 {
         rows = (rows * growth).min(room).min(if counts_paths { limits.table_rows.powi(2) } else { room });
         room -= rows;
@@ -153,7 +153,7 @@ mod tests {
 
     const TREE: Limits = Limits { levels: None, drops_repeats: false, table_rows: 100_000.0 };
 
-    /// From `start`, with a budget of this many look-ups.
+    /// The size of a recursion from `start`, with a budget of this many look-ups.
     fn size(start: u32, limits: Limits, mut budget: usize, children: impl Fn(u32) -> Vec<u32>) -> RecursionSize {
         let next = |&key: &u32| {
             budget = budget.checked_sub(1)?;

@@ -1,4 +1,4 @@
-//! The share of rows that pass a filter.
+//! The fraction of rows that pass a filter.
 
 use std::fmt;
 use std::iter::Product;
@@ -16,9 +16,9 @@ impl Selectivity {
     pub const UNKNOWN_RANGE: Self = Self(1.0 / 3.0);
     const SMALLEST: f64 = 1e-30;
 
-    /// Clamps `share`. NaN becomes 1, as an overestimate is the cheaper mistake.
-    pub fn new(share: f64) -> Self {
-        Self(if share.is_nan() { 1.0 } else { share.clamp(Self::SMALLEST, 1.0) })
+    /// Clamps `selectivity`. NaN becomes 1, as an overestimate is the cheaper mistake.
+    pub fn new(selectivity: f64) -> Self {
+        Self(if selectivity.is_nan() { 1.0 } else { selectivity.clamp(Self::SMALLEST, 1.0) })
     }
 
     pub fn get(self) -> f64 {
@@ -41,7 +41,7 @@ impl Selectivity {
         Self(self.0.max(other.0))
     }
 
-    /// The share that passes either of two filters that exclude each other.
+    /// The selectivity that passes either of two filters that exclude each other.
     pub fn plus(self, other: Self) -> Self {
         Self((self.0 + other.0).min(1.0))
     }
@@ -89,7 +89,8 @@ mod tests {
 
     #[test]
     fn prints_three_digits() {
-        let printed = [1.0, 0.5, 0.12345, 0.000_012_34, 0.0].map(|share| Selectivity::new(share).to_string());
+        let printed =
+            [1.0, 0.5, 0.12345, 0.000_012_34, 0.0].map(|selectivity| Selectivity::new(selectivity).to_string());
         assert_eq!(printed, ["100%", "50%", "12.3%", "0.00123%", "0%"]);
     }
 }

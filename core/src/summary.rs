@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-pub const FORMAT_VERSION: u32 = 2;
+pub const FORMAT_VERSION: u32 = 3;
 
 pub type PartNumber = u32;
 
@@ -32,6 +32,16 @@ pub struct Header {
     pub bytes: u64,
     /// `None` for a partitioned or foreign table, and in format 1.
     pub origin: Option<Origin>,
+    /// How the rows of foreign tables were reached. `None` in formats 1 and 2, which did not record that.
+    pub user_mappings: Option<Vec<UsedMapping>>,
+}
+
+/// Another server may show each user mapping other rows, so a sample may serve only roles that have the one it was taken with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UsedMapping {
+    /// One of the sampled tables on that server. Unlike a server, a table keeps its OID in `pg_upgrade`.
+    pub foreign_table: u32,
+    pub fingerprint: u64,
 }
 
 /// What tells the rows that a summary stands for from those that were written since.
@@ -46,8 +56,8 @@ pub struct Origin {
 }
 
 impl Header {
-    /// In the place of any edge: models and links are still to be built. To a reader that does not know this mark, it is
-    /// the hash of an edge that no table has.
+    /// This stands in the place of any edge while models and links are still to be built. To a reader that does not know
+    /// this mark, it is the hash of an edge that no table has.
     pub const UNFINISHED: u64 = 0;
 
     pub fn is_unfinished(&self) -> bool {
@@ -71,14 +81,14 @@ pub struct ColumnEntry {
     pub part: PartNumber,
 }
 
-/// The partners that each row of a set has in another table.
+/// The matches that each row of a set has in another table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     pub table: u32,
     pub table_version: TableVersion,
     /// Pairs of a column of the set and one of `table`, sorted.
     pub key: Vec<(i16, i16)>,
-    /// [`Codes`], one for each row: the referenced row plus one if `referenced` is set, else the number of partners.
+    /// [`Codes`], one for each row: the referenced row plus one if `referenced` is set, else the number of matches.
     pub part: PartNumber,
     /// A position in [`Header::row_sets`].
     pub referenced: Option<u32>,
@@ -102,8 +112,10 @@ pub enum FormatError {
 }
 
 pub trait Part: Serialize + DeserializeOwned + 'static {
-    /// The encoding of the fields that format 2 has added at the end, for a part that was stored without them.
-    const ADDED_IN_FORMAT_2: &[u8] = &[];
+    /// The encoding of the fields that later formats have added at the end, for a part that was stored without them.
+    fn added_after(_format: u32) -> &'static [u8] {
+        &[]
+    }
 
     /// Whether using it is sure not to panic.
     fn is_valid(&self) -> bool;
@@ -123,9 +135,9 @@ pub trait Part: Serialize + DeserializeOwned + 'static {
         if u64::from_le_bytes(*stored_checksum) != checksum(payload) {
             return Err(FormatError::Checksum);
         }
-        let part = match version == 1 && !Self::ADDED_IN_FORMAT_2.is_empty() {
-            true => postcard::from_bytes(&[payload, Self::ADDED_IN_FORMAT_2].concat()),
-            false => postcard::from_bytes(payload),
+        let part = match Self::added_after(version) {
+            [] => postcard::from_bytes(payload),
+            added => postcard::from_bytes(&[payload, added].concat()),
         };
         part.ok().filter(Self::is_valid).ok_or(FormatError::Malformed)
     }
@@ -141,8 +153,14 @@ pub fn checksum(bytes: &[u8]) -> u64 {
 }
 
 impl Part for Header {
-    /// No origin.
-    const ADDED_IN_FORMAT_2: &[u8] = &[0];
+    /// Formats 2 and 3 have each added one optional field, and postcard encodes `None` as a zero byte.
+    fn added_after(format: u32) -> &'static [u8] {
+        match format {
+            1 => &[0, 0],
+            2 => &[0],
+            _ => &[],
+        }
+    }
 
     fn is_valid(&self) -> bool {
         let links = self.row_sets.iter().flat_map(|set| &set.links);

@@ -22,9 +22,9 @@ pub struct Uncertainty {
     pub(crate) wide: f64,
 }
 
-/// The error of a source that is about right: roughly that of a share of 0.5% in ANALYZE's sample of 30,000 rows.
+/// The error of a source that is about right: roughly that of a fraction of 0.5% in ANALYZE's sample of 30,000 rows.
 const ABOUT_RIGHT: f64 = 0.08;
-/// Intervals hold the truth in this share of cases.
+/// Intervals hold the truth in this fraction of cases.
 const CONFIDENCE: f64 = 0.9;
 /// An estimate is called precise if its interval stays within this factor. That takes about 17 hits in a sample, and
 /// leaves room for what the model of the error misses before the estimate is off by the factor of 2 that changes plans.
@@ -50,7 +50,7 @@ impl Uncertainty {
     pub const JOIN_INDEPENDENCE: Self = Self::log_normal(1.5);
     /// Whole pages were sampled, and neighbouring rows are often alike.
     pub const CLUSTERING: Self = Self { trust: 0.7, narrow: ABOUT_RIGHT, wide: 1.0 };
-    /// A sample of a join understates its own variance where it lacks the few rows with the most partners.
+    /// A sample of a join understates its own variance where it lacks the few rows with the most matches.
     pub const UNSEEN_SKEW: Self = Self::log_normal(0.025);
     /// The entries of a key range, where some of its leaves stand for the others.
     pub const COUNTED_RANGE: Self = Self::log_normal(0.04);
@@ -62,23 +62,23 @@ impl Uncertainty {
         Self { trust: 1.0, narrow: spread, wide: spread }
     }
 
-    /// Of a share that rests on this many hits in a sample, and on nothing else.
+    /// The uncertainty of a fraction that rests on this many hits in a sample, and on nothing else.
     pub fn of_hits(hits: f64) -> Self {
         Self::log_normal(hits.powf(-0.5).min(Self::GUESS.wide))
     }
 
-    /// For a model whose `spread` was measured on training queries, which the real one may not resemble.
+    /// The uncertainty of a model whose `spread` was measured on training queries, which the real one may not resemble.
     pub fn of_model(spread: f64) -> Self {
         Self { trust: 0.7, narrow: spread.max(ABOUT_RIGHT), wide: spread + 1.0 }
     }
 
-    /// For evidence from a time when the table had `1 / growth` times its rows. The rows that came or went are taken to
-    /// be unlike the others, so the error is of the size of the change.
+    /// The uncertainty of evidence from a time when the table had `1 / growth` times its rows. The rows that came or went
+    /// are taken to be unlike the others, so the error is of the size of the change.
     pub fn of_change(growth: f64) -> Self {
         Self::log_normal(growth.ln().abs().min(Self::GUESS.wide))
     }
 
-    /// Of the product of two estimates whose errors are independent.
+    /// The uncertainty of the product of two estimates whose errors are independent.
     #[must_use]
     pub fn and(self, other: Self) -> Self {
         let (trust, narrow_variance) = (self.trust * other.trust, self.narrow.powi(2) + other.narrow.powi(2));
@@ -87,10 +87,10 @@ impl Uncertainty {
         Self { trust, narrow: narrow_variance.sqrt(), wide: wide_variance.sqrt() }
     }
 
-    /// Of a sum in which this error affects only a `share`, and the rest is known.
+    /// The uncertainty of a sum in which this error affects only a `fraction`, and the rest is known.
     #[must_use]
-    pub fn diluted(self, share: f64) -> Self {
-        let dilute = |spread: f64| (share.clamp(0.0, 1.0) * spread.exp_m1()).ln_1p();
+    pub fn diluted(self, fraction: f64) -> Self {
+        let dilute = |spread: f64| (fraction.clamp(0.0, 1.0) * spread.exp_m1()).ln_1p();
         Self { narrow: dilute(self.narrow), wide: dilute(self.wide), ..self }
     }
 

@@ -15,13 +15,21 @@ use crate::{Estimate, Method, Quantity, Uncertainty};
 pub enum Observation {
     /// Everything was counted.
     Exact(f64),
-    /// `exposure` times the true figure is the expected number of `hits`. For a share, it is the rows that were tried.
+    /// `exposure` times the true figure is the expected number of `hits`. For a selectivity, it is the rows that were tried.
     Hits { hits: f64, exposure: f64 },
     /// A positive figure whose logarithm errs with the standard deviation `spread`, as that of an earlier run does.
     Figure { value: f64, spread: f64 },
 }
 
 impl Observation {
+    /// Another estimate of the same figure, which was made without the prior that it will be weighed against.
+    pub fn of<T: Quantity>(estimate: Estimate<T>) -> Self {
+        /// A smaller error is that of an exact count.
+        const MIN_SPREAD: f64 = 1e-6;
+        let (value, spread) = (estimate.value.number(), estimate.uncertainty.spread());
+        if spread < MIN_SPREAD { Self::Exact(value) } else { Self::Figure { value, spread } }
+    }
+
     /// A positive figure that is as precise as a plain sample with this many hits, which may be infinitely many.
     pub fn with_effective_hits(value: f64, hits: f64) -> Self {
         if hits.is_infinite() { Self::Exact(value) } else { Self::Hits { hits, exposure: hits / value } }
@@ -31,9 +39,9 @@ impl Observation {
 /// `method` names the source of the observation. A prior that is proven to be 0 stands.
 pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: Method) -> Estimate<T> {
     /// A prior that expects fewer hits than this, and gets one, has missed the value. It does not tell how rare it is.
-    const LEAST_EXPECTED_HITS: f64 = 0.1;
+    const MIN_EXPECTED_HITS: f64 = 0.1;
     /// With this many expected, there is no hit in three samples of five.
-    const MOST_UNSEEN_HITS: f64 = 0.5;
+    const MAX_UNSEEN_HITS: f64 = 0.5;
     let (hits, exposure) = match observation {
         _ if prior.value.number() == 0.0 => return prior,
         Observation::Exact(value) => return Estimate::new(T::from_number(value), Uncertainty::EXACT, method),
@@ -46,11 +54,11 @@ pub fn weigh<T: Quantity>(prior: Estimate<T>, observation: Observation, method: 
             return Estimate::new(T::from_number(mixture.median().exp()), mixture.around(mixture.median()), method);
         }
     };
-    let expected = (prior.value.number() * exposure).max(LEAST_EXPECTED_HITS * hits.min(1.0));
+    let expected = (prior.value.number() * exposure).max(MIN_EXPECTED_HITS * hits.min(1.0));
     let mixture = Mixture::of(prior.uncertainty, |spread| Posterior::of(expected.ln(), spread, hits));
     let median = mixture.median();
     // Without a hit, all figures that expect less than one are about as likely, so none is a reason to leave the prior.
-    let median = if hits < MOST_UNSEEN_HITS { median.max(expected.min(MOST_UNSEEN_HITS).ln()) } else { median };
+    let median = if hits < MAX_UNSEEN_HITS { median.max(expected.min(MAX_UNSEEN_HITS).ln()) } else { median };
     Estimate::new(T::from_number(median.exp() / exposure), mixture.around(median), method)
 }
 
@@ -90,7 +98,7 @@ pub(crate) struct Posterior {
 }
 
 impl Posterior {
-    /// Of a figure that was `seen` with a normal error of `noise`, which is above 0.
+    /// The posterior of a figure that was `seen` with a normal error of `noise`, which is above 0.
     fn normal(centre: f64, spread: f64, seen: f64, noise: f64) -> Self {
         let (own, total) = (spread.powi(2), spread.powi(2) + noise.powi(2));
         let mode = centre + (seen - centre) * own / total;
@@ -98,16 +106,17 @@ impl Posterior {
         Self { mode, median: mode, variance: own * noise.powi(2) / total, log_fit }
     }
 
-    /// Of a Poisson mean, by Laplace's approximation. The prior has the logarithm of the expected hits as its `centre`.
+    /// The posterior of a Poisson mean, by Laplace's approximation. The prior has the logarithm of the expected hits as its
+    /// `centre`.
     pub fn of(centre: f64, spread: f64, hits: f64) -> Self {
         /// Far from the mode a step gains about 1, and no prior is further off than this.
-        const MOST_STEPS: usize = 60;
+        const MAX_STEPS: usize = 60;
         /// Keeps the precision of an exact prior finite.
-        const LEAST_SPREAD: f64 = 1e-4;
-        let precision = spread.max(LEAST_SPREAD).powi(-2);
+        const MIN_SPREAD: f64 = 1e-4;
+        let precision = spread.max(MIN_SPREAD).powi(-2);
         // The slope of the log-posterior is concave, so Newton's steps from above its root never overshoot.
         let mut mode = centre.max(hits.max(f64::MIN_POSITIVE).ln());
-        for _ in 0..MOST_STEPS {
+        for _ in 0..MAX_STEPS {
             let mean = mode.exp();
             let step = (hits - mean - precision * (mode - centre)) / (mean + precision);
             mode += step;
@@ -179,7 +188,7 @@ mod tests {
         assert!(seen(Estimate::new(10.0, Uncertainty::of_hits(100.0), Method::Sample), 1.0) < 11.0);
     }
 
-    /// Draws true shares from the prior itself, and samples from each.
+    /// Draws true selectivities from the prior itself, and samples from each.
     #[test]
     fn nine_intervals_of_ten_hold_the_truth() {
         const CASES: u32 = 2000;

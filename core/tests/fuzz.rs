@@ -6,7 +6,9 @@ use rowcast_core::logic::{CellSet, Comparison};
 use rowcast_core::model::{ColumnFilter, Prediction, RangeModel, StringModel, Training, TrainingColumn};
 use rowcast_core::pattern::{Encoding, Pattern};
 use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
-use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, seal};
+use rowcast_core::summary::{
+    ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, UsedMapping, seal,
+};
 
 const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
 
@@ -86,6 +88,7 @@ fn headers() {
         string_models: vec![(1, 4)],
         bytes: 99,
         origin: Some(Origin { version: table_version, horizon: Horizon::default(), wal_position: 7, positions: 5 }),
+        user_mappings: Some(vec![UsedMapping { foreign_table: 16_384, fingerprint: 9 }]),
     };
     check(&header, |header| {
         assert!(header.table_rows.is_finite() && header.table_rows >= 0.0 && !header.row_sets.is_empty());

@@ -51,13 +51,13 @@ impl Table {
     }
 
     /// The exact number of results of each passing row.
-    fn partners_in(&self, others: &[&Self]) -> Vec<f64> {
+    fn matches_in(&self, others: &[&Self]) -> Vec<f64> {
         let counts: Vec<_> = others.iter().map(|other| count_by_key(other.passing_keys())).collect();
         self.passing_keys().map(|key| counts.iter().map(|count| f64::from(count(key))).product()).collect()
     }
 
     fn join_size(&self, others: &[&Self]) -> f64 {
-        self.partners_in(others).iter().sum()
+        self.matches_in(others).iter().sum()
     }
 }
 
@@ -93,10 +93,10 @@ fn whole_tables_give_the_exact_share_without_a_partner() {
         let mut random = Rng::with_seed(seed);
         let [a, b] = [(); 2].map(|()| Table::skewed(random.usize(30..150), 80, &mut random));
         let found = matching(&a.node(a.keys.len(), vec![]), &a.whole_branch_to(&b, vec![]), Selectivity::ALL).unwrap();
-        let partners = a.partners_in(&[&b]);
-        let (rows, unmatched) = (partners.len() as f64, partners.iter().filter(|&&count| count == 0.0).count());
+        let fanout = a.matches_in(&[&b]);
+        let (rows, unmatched) = (fanout.len() as f64, fanout.iter().filter(|&&count| count == 0.0).count());
         assert_within(1.0001, found.unmatched.get(), unmatched as f64 / rows);
-        assert_within(1.0001, found.partners, a.join_size(&[&b]) / rows);
+        assert_within(1.0001, found.fanout, a.join_size(&[&b]) / rows);
     }
 }
 

@@ -94,7 +94,7 @@ impl Table {
         Self { columns: std::array::from_fn(column) }
     }
 
-    fn true_share(&self, predicate: &Predicate) -> f64 {
+    fn true_fraction(&self, predicate: &Predicate) -> f64 {
         let [first, second, third] = &self.columns;
         let rows = first.iter().flat_map(|&a| second.iter().flat_map(move |&b| third.iter().map(move |&c| [a, b, c])));
         let passing = rows.filter(|row| predicate.evaluate(row) == Some(true)).count();
@@ -106,7 +106,7 @@ impl Table {
         let describe = |values: &Vec<Value>| {
             let each = 1.0 / values.len() as f64;
             Distribution::from_statistics(&ColumnStatistics {
-                null_share: each * values.iter().filter(|value| value.is_none()).count() as f64,
+                null_fraction: each * values.iter().filter(|value| value.is_none()).count() as f64,
                 distinct: values.len() as f64,
                 common: values.iter().flatten().map(|&value| (Cell::from_index(u32::from(value) + 1), each)).collect(),
                 constants: CONSTANTS.into(),
@@ -123,7 +123,7 @@ fn histograms(random: &mut Rng) -> Vec<Distribution> {
         let mut positions: Vec<f64> = (0..CONSTANTS).map(|_| 0.1 + 0.8 * random.f64()).collect();
         positions.sort_by(f64::total_cmp);
         Distribution::from_statistics(&ColumnStatistics {
-            null_share: 0.3 * random.f64(),
+            null_fraction: 0.3 * random.f64(),
             distinct: f64::from(random.u32(20..1000)),
             common: vec![(Cell::from_index(random.u32(1..8)), 0.1 + 0.3 * random.f64())],
             positions: Some(positions),
@@ -150,7 +150,7 @@ fn for_each_seed(check: impl Fn(&mut Rng, [Predicate; 3])) {
 fn estimates_equal_brute_force_on_independent_columns() {
     for_each_seed(|random, [a, b, c]| {
         let (table, predicate) = (Table::draw(random), Or(vec![And(vec![a, b]), c]));
-        let (estimate, truth) = (estimate(&predicate, &table.distributions()), table.true_share(&predicate));
+        let (estimate, truth) = (estimate(&predicate, &table.distributions()), table.true_fraction(&predicate));
         assert!((estimate - truth).abs() < TOLERANCE, "{estimate} is not {truth}: {predicate:?}");
     });
 }
@@ -162,7 +162,7 @@ fn exactly_the_unsatisfiable_is_impossible() {
     for_each_seed(|random, predicates| {
         let predicate = And(predicates.to_vec());
         let is_impossible = estimate(&predicate, &Table::draw(random).distributions()) == 0.0;
-        assert_eq!(is_impossible, table.true_share(&predicate) == 0.0, "{predicate:?}");
+        assert_eq!(is_impossible, table.true_fraction(&predicate) == 0.0, "{predicate:?}");
     });
 }
 

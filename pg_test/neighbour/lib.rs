@@ -1,8 +1,7 @@
 //! A stand-in for other extensions, which the tests load beside rowcast.
 //!
 //! It provides security labels, as sepgsql does. And while `neighbour.rows` is set, it gives that size to the join of a
-//! query's first two relations, as the `Rows` hint of pg_hint_plan does. Its function `seed_analyze`
-//! makes `ANALYZE` draw the same rows in every run, which `setseed` does not.
+//! query's first two relations, as the `Rows` hint of pg_hint_plan does.
 
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 use pgrx::pg_sys::{self, RelOptInfo};
@@ -32,23 +31,6 @@ pub extern "C-unwind" fn _PG_init() {
         pg_sys::register_label_provider(c"neighbour".as_ptr(), Some(accept_label));
         JOIN_PATHS = (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths));
     }
-}
-
-unsafe extern "C" {
-    static mut pg_global_prng_state: [u64; 2];
-    fn pg_prng_seed(state: *mut [u64; 2], seed: u64);
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn pg_finfo_seed_analyze() -> &'static pg_sys::Pg_finfo_record {
-    &pg_sys::Pg_finfo_record { api_version: 1 }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn seed_analyze(_: pg_sys::FunctionCallInfo) -> pg_sys::Datum {
-    // SAFETY: a backend has one thread, and the generator's state is two 64-bit words.
-    unsafe { pg_prng_seed(&raw mut pg_global_prng_state, 1) };
-    pg_sys::Datum::null()
 }
 
 extern "C-unwind" fn accept_label(_: *const pg_sys::ObjectAddress, _: *const c_char) {}

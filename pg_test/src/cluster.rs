@@ -15,6 +15,8 @@ use crate::{CommandExt, Installation, LogWatch, Scratch, Session, literal, wait_
 
 /// The setting that loads rowcast into every backend.
 pub const PRELOAD: (&str, &str) = ("shared_preload_libraries", "rowcast");
+/// Beside [`PRELOAD`], it makes Postgres's own statistics the same in every run.
+pub const STEADY_ANALYZE: (&str, &str) = ("session_preload_libraries", "steady_analyze");
 
 const LOG_FILE: &str = "server.log";
 const SUPERUSER: &str = "postgres";

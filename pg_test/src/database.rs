@@ -6,14 +6,19 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use anyhow::{Result, anyhow};
 use once_cell::sync::Lazy;
 
-use crate::{Cluster, Installation, LogWatch, PRELOAD, Session};
+use crate::{Cluster, Installation, LogWatch, PRELOAD, STEADY_ANALYZE, Session};
 
 /// Never dropped: its directory's janitor stops it when the process ends.
 static SHARED_CLUSTER: Lazy<Result<Cluster>> = Lazy::new(|| {
     // Parallel plans print per-worker row counts, which would hide the estimate under test.
     // With feedback, a test that runs its query would pass whatever the estimator under test does.
-    let settings =
-        [PRELOAD, ("max_parallel_workers_per_gather", "0"), ("jit", "off"), ("rowcast.enable_feedback", "off")];
+    let settings = [
+        PRELOAD,
+        STEADY_ANALYZE,
+        ("max_parallel_workers_per_gather", "0"),
+        ("jit", "off"),
+        ("rowcast.enable_feedback", "off"),
+    ];
     Cluster::start(&Installation::under_test()?, &settings)
 });
 

@@ -118,6 +118,7 @@ impl Installation {
             ("hypopg", has_module("hypopg")),
             ("icu", has_icu),
             ("pgcrypto", has_module("pgcrypto")),
+            ("pgvector", has_module("vector")),
         ];
         Ok(features.into_iter().filter(|(_, is_there)| !is_there).map(|(name, _)| name).collect())
     }

@@ -10,12 +10,15 @@ mod log;
 mod process;
 mod scratch;
 mod session;
+mod suspended;
 
 pub use anyhow::Result;
-pub use cluster::{Cluster, PRELOAD};
+pub use cluster::{Cluster, PRELOAD, STEADY_ANALYZE};
 pub use database::Database;
 pub use installation::{Installation, PgConfig};
 pub use log::LogWatch;
 pub use process::{CommandExt, wait_until};
 pub use scratch::Scratch;
 pub use session::{ServerError, Session, literal, q_error};
+
+pub use suspended::Suspended;

@@ -112,7 +112,7 @@ unsafe extern "C-unwind" fn start(statement: *mut QueryDesc, flags: c_int) {
 unsafe extern "C-unwind" fn run(
     statement: *mut QueryDesc,
     direction: ScanDirection::Type,
-    most_rows: u64,
+    max_rows: u64,
     #[cfg(not(feature = "pg18"))] is_only_run: bool,
 ) {
     unsafe {
@@ -120,7 +120,7 @@ unsafe extern "C-unwind" fn run(
             RUN.unwrap_or(standard_ExecutorRun)(
                 statement,
                 direction,
-                most_rows,
+                max_rows,
                 #[cfg(not(feature = "pg18"))]
                 is_only_run,
             );
@@ -131,7 +131,7 @@ unsafe extern "C-unwind" fn run(
             predecessor();
             let progress = match direction {
                 ScanDirection::BackwardScanDirection => Progress::Backwards,
-                ScanDirection::ForwardScanDirection if most_rows == 0 || executor.processed_rows() < most_rows => {
+                ScanDirection::ForwardScanDirection if max_rows == 0 || executor.processed_rows() < max_rows => {
                     Progress::ToTheEnd
                 }
                 _ => Progress::Partway,

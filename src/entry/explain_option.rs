@@ -27,7 +27,7 @@ struct Request {
     output: *const ExplainState,
     /// The text that the planner will be given for it, which tells its plans from those of functions that it calls.
     text: *const c_char,
-    /// By the plan's mark, and then by the node's ID.
+    /// The annotations by the plan's mark, and then by the node's ID.
     plans: FxHashMap<u32, FxHashMap<i32, Annotation>>,
 }
 

@@ -1,8 +1,8 @@
 //! Which call of the planner a hook belongs to. Calls nest when planning runs a function that plans a query of its own.
 
 use super::run::{Purpose, Run};
-use super::spared;
-use crate::apply;
+use super::skipped_hooks;
+use crate::estimate::scan::distinct;
 use crate::pg::access::Storage;
 use crate::settings;
 use std::cell::RefCell;
@@ -40,7 +40,7 @@ pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
     result
 }
 
-/// The same for a call of the planner that is about to [`begin`].
+/// Sets the run for a call of the planner that is about to [`begin`].
 pub fn prepare(run: Rc<Run>) {
     PREPARED_RUN.set(Some(run));
 }
@@ -94,6 +94,24 @@ pub fn leave_to_postgres() {
     set_state(State::LeftToPostgres);
 }
 
+/// Keeps the stock plan for a statement whose result depends on its plan. Nothing more is changed, but a run that records
+/// goes on doing so.
+#[cold]
+pub fn keep_stock_plan() {
+    if is_waiting() {
+        leave_to_postgres();
+    } else if let Some(run) = current_run() {
+        run.keep_stock_plan();
+    }
+}
+
+/// Whether [`keep_stock_plan`] has come after the run's start, so that the plan may rest on earlier corrections.
+pub fn has_stopped_halfway() -> bool {
+    FRAMES.with_borrow(
+        |frames| matches!(frames.last(), Some(Frame { state: State::Running(run), .. }) if run.keeps_stock_plan()),
+    )
+}
+
 /// Starts it if it is still waiting. `None` in a database without the extension.
 pub fn current_run() -> Option<Rc<Run>> {
     let running = FRAMES.with_borrow(|frames| match &frames.last()?.state {
@@ -115,11 +133,11 @@ fn set_state(state: State) {
 }
 
 fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
-    spared::forget();
+    skipped_hooks::forget();
     FRAMES.with_borrow_mut(|frames| {
         let result = change(frames);
         if frames.is_empty() {
-            apply::forget_recounts();
+            distinct::forget_overrides();
         }
         IS_ACTIVE
             .store(frames.last().is_some_and(|frame| !matches!(frame.state, State::LeftToPostgres)), Ordering::Relaxed);

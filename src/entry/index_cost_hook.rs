@@ -1,6 +1,6 @@
 //! Stands between the planner and each index's own cost estimator, for which Postgres has no hook.
 
-use super::{frames, spared};
+use super::{frames, skipped_hooks};
 use crate::pg::planning::{Index, IndexPath};
 use crate::pg::server::guard::entry;
 use crate::pg::writing;
@@ -59,13 +59,14 @@ unsafe extern "C-unwind" fn estimate_cost(
     unsafe {
         let index = (*path).indexinfo;
         let scan = IndexPath::from_raw(root, path);
-        let may_change = scan.has_conditions() && !spared::of(scan.index.rel.query).has_index_costs(scan.index.rel);
+        let may_change =
+            scan.has_conditions() && !skipped_hooks::of(scan.index.rel.query).has_index_costs(scan.index.rel);
         let (original, adjusted) = entry(|| {
             let original = original_of((*index).relam).expect("noted when it was replaced");
             (original, may_change.then(|| adjusted(scan)).flatten())
         });
         let original = std::mem::transmute::<usize, CostEstimator>(original);
-        // Extended statistics would overrule the shares. An error ends the run, so they need no restoring then.
+        // Extended statistics would overrule the fractions. An error ends the run, so they need no restoring then.
         let (rel, statistics) = ((*index).rel, (*(*index).rel).statlist);
         if adjusted.is_some() {
             (*rel).statlist = std::ptr::null_mut();

@@ -9,8 +9,7 @@ use crate::pg::server::guard::entry;
 use crate::pg::server::message;
 use crate::pg::server::shield::{self, Failure};
 use crate::summary;
-use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys;
+use pgrx::{PgSqlErrorCode, pg_sys};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char};
 

@@ -10,7 +10,7 @@ mod label_provider;
 mod memory_hooks;
 mod planner_hooks;
 mod run;
-mod spared;
+mod skipped_hooks;
 mod state_hooks;
 mod utility_hooks;
 mod workers;

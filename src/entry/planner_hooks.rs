@@ -1,9 +1,9 @@
 //! The planner's hooks, in the order in which it calls them. Each calls its predecessor, and does so outside [`entry`].
 
 use super::run::{Replanning, Run};
-use super::{frames, index_cost_hook, spared};
-use crate::apply;
-use crate::pg::planning::{JoinStep, Query, Rel, Stage};
+use super::{frames, index_cost_hook, skipped_hooks};
+use crate::estimate::scan::distinct;
+use crate::pg::planning::{Approximation, JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
 use crate::pg::server::plan_marks::Mark;
 use crate::pg::server::plan_tree::Plan;
@@ -83,12 +83,22 @@ unsafe extern "C-unwind" fn plan(
     }
     unsafe {
         let may_be_cached = parameters.is_null();
-        let depth = entry(|| {
+        let (depth, spare) = entry(|| {
             #[cfg(feature = "pg18")]
             super::explain_option::prepare_for(text);
-            frames::begin(process::transaction_depth(), may_be_cached)
+            let outer_frames = frames::begin(process::transaction_depth(), may_be_cached);
+            let approximation = if frames::is_active() { Approximation::of(query) } else { Approximation::Unlikely };
+            if approximation == Approximation::Evident {
+                frames::keep_stock_plan();
+            }
+            // The planner changes the query that it is given.
+            (outer_frames, (approximation == Approximation::Possible).then(|| pg_sys::copyObjectImpl(query.cast())))
         });
-        let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
+        let planner = PLANNER.unwrap_or(standard_planner);
+        let mut plan = planner(query, text, options, parameters);
+        if let Some(spare) = spare.filter(|_| entry(frames::has_stopped_halfway)) {
+            plan = planner(spare.cast(), text, options, parameters);
+        }
         entry(|| frames::end(depth).map(|run| finish(&run, plan, may_be_cached)));
         plan
     }
@@ -111,7 +121,7 @@ unsafe fn finish(run: &Run, plan: *mut pg_sys::PlannedStmt, may_be_cached: bool)
         if let Some(watch) = marks.watch {
             writing::set_mark(plan, Mark::Watch, watch);
         }
-        if marks.is_taught {
+        if marks.uses_feedback {
             writing::tie_to_role(plan);
         }
         #[cfg(feature = "pg18")]
@@ -133,6 +143,8 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
 fn relation_opened(rel: Rel) {
     if frames::is_waiting() && rel.is_plain_and_alone() {
         frames::leave_to_postgres();
+    } else if rel.may_use_approximate_index() {
+        frames::keep_stock_plan();
     } else if frames::current_run().is_some_and(|run| run.changes_estimates()) {
         rel.indexes().for_each(index_cost_hook::intercept);
     }
@@ -149,13 +161,13 @@ unsafe extern "C-unwind" fn relation_statistics(
             return true;
         }
         let is_table = (*table).rtekind == pg_sys::RTEKind::RTE_RELATION && !(*table).inh;
-        if is_table && !apply::may_have_recounts() || column <= 0 || !is_of_run(root) {
+        if is_table && !distinct::may_have_overrides() || column <= 0 || !is_of_run(root) {
             return false;
         }
         entry(|| {
             let statistics = |rel| {
                 let run = frames::current_run()?;
-                if is_table { run.recounted_statistics(rel, column) } else { run.derived_statistics(rel, column) }
+                if is_table { run.overridden_statistics(rel, column) } else { run.derived_statistics(rel, column) }
             };
             Query::new(root)
                 .rel_of_entry(table)
@@ -174,7 +186,7 @@ unsafe extern "C-unwind" fn scan_paths(
 ) {
     unsafe {
         let scanned = Rel::from_raw(root, rel);
-        if !spared::of(scanned.query).has_scan(scanned) {
+        if !skipped_hooks::of(scanned.query).has_scan(scanned) {
             during_run(root, |run| run.scan_paths_made(scanned));
         }
         if let Some(previous) = SCAN_PATHS {
@@ -193,7 +205,7 @@ unsafe extern "C-unwind" fn join_paths(
 ) {
     unsafe {
         let query = Query::new(root);
-        if !spared::of(query).has_join(Rel::from_raw(root, join)) {
+        if !skipped_hooks::of(query).has_join(Rel::from_raw(root, join)) {
             during_run(root, |run| run.join_paths_made(JoinStep::new(query, [join, outer, inner], &*extra)));
         }
         if let Some(previous) = JOIN_PATHS {

@@ -1,10 +1,13 @@
 //! One call of the planner: what each hook has `apply` change, and `explain` record.
 
-use super::{planner_hooks, spared};
-use crate::apply::{Corrections, Spared};
+use super::{planner_hooks, skipped_hooks};
+use crate::apply::{Corrections, SkippedHooks};
 use crate::estimate::context::{Shared, Tracing};
+use crate::estimate::cost::generic;
 use crate::estimate::level::Levels;
 use crate::estimate::probes;
+use crate::estimate::scan::distinct;
+use crate::estimate::subquery::columns;
 use crate::explain::Recorder;
 use crate::feedback::watches::{self, Watch};
 use crate::pg::ColumnNumber;
@@ -21,7 +24,7 @@ pub enum Purpose {
     Plan,
     /// Plans as usual, and keeps the reasoning for `rowcast.explain`.
     Explain,
-    /// The same for `EXPLAIN (ROWCAST)`.
+    /// The reasoning is recorded for `EXPLAIN (ROWCAST)`.
     #[cfg(feature = "pg18")]
     Annotate,
     /// Changes nothing, and keeps Postgres's estimates.
@@ -43,12 +46,14 @@ pub struct Marks {
     pub statement: Option<u32>,
     pub watch: Option<u32>,
     /// It rests on what this role has learned.
-    pub is_taught: bool,
+    pub uses_feedback: bool,
 }
 
 pub struct Run {
     /// `None` if the estimates stay Postgres's.
     corrections: Option<Corrections>,
+    /// Set once the statement has turned out to be one whose result depends on its plan.
+    keeps_stock_plan: Cell<bool>,
     pub recorder: Option<Recorder>,
     /// Set once a level's plan has turned out not to serve all values.
     replanning: Cell<Option<Replanning>>,
@@ -66,6 +71,7 @@ impl Run {
         });
         Rc::new(Self {
             corrections,
+            keeps_stock_plan: Cell::new(false),
             recorder: (purpose != Purpose::Plan).then(Recorder::default),
             replanning: Cell::new(None),
             purpose,
@@ -74,11 +80,21 @@ impl Run {
 
     /// `None` if the estimates stay Postgres's.
     pub fn levels(&self) -> Option<&Levels> {
-        self.corrections.as_ref().map(Corrections::levels)
+        self.corrections().map(Corrections::levels)
     }
 
     pub fn changes_estimates(&self) -> bool {
-        self.corrections.is_some()
+        self.corrections().is_some()
+    }
+
+    pub fn keeps_stock_plan(&self) -> bool {
+        self.corrections.is_some() && self.keeps_stock_plan.get()
+    }
+
+    pub fn keep_stock_plan(&self) {
+        self.keeps_stock_plan.set(true);
+        self.replanning.set(None);
+        self.recorder.iter().filter(|_| self.corrections.is_some()).for_each(Recorder::note_approximate_index);
     }
 
     pub fn index_path_to_cost(&self, path: IndexPath) -> Option<IndexPath> {
@@ -87,21 +103,26 @@ impl Run {
             return None;
         }
         self.correcting(rel.query, |corrections| {
-            (!self.note_spared(corrections, rel).has_index_costs(rel)).then(|| corrections.index_path_to_cost(path))?
+            let skipped_hooks = corrections.size_level(rel);
+            self.remember(rel.query, skipped_hooks);
+            (!skipped_hooks.has_index_costs(rel)).then(|| corrections.index_path_to_cost(path))?
         })?
     }
 
     pub fn derived_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
-        self.correcting(rel.query, |corrections| corrections.derived_statistics(rel, column))?
+        self.correcting(rel.query, |corrections| columns::column_statistics(corrections.levels(), rel, column))?
     }
 
-    pub fn recounted_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
-        self.correcting(rel.query, |corrections| corrections.recounted_statistics(rel, column))?
+    pub fn overridden_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+        self.correcting(rel.query, |corrections| {
+            distinct::known_ndistinct_override(&corrections.levels().of(rel.query).scans, rel, column)
+        })?
+        .map(|it| it.statistics)
     }
 
     pub fn scan_paths_made(&self, rel: Rel) {
         let finish = |corrections: &Corrections| {
-            self.note_spared(corrections, rel);
+            self.remember(rel.query, corrections.size_level(rel));
             corrections.finish_scan(rel)
         };
         let applied = self.correcting(rel.query, finish).flatten();
@@ -118,7 +139,12 @@ impl Run {
     }
 
     pub fn groups_made(&self, stage: Stage, grouping: &Grouping, input: Rel, output: Rel) {
-        self.correcting(input.query, |corrections| corrections.finish_grouping(stage, grouping, input, output));
+        let applied = self
+            .correcting(input.query, |corrections| corrections.finish_grouping(stage, grouping, [input, output]))
+            .flatten();
+        if let Some(recorder) = &self.recorder {
+            guard::survive_bugs(|| recorder.record_groups(stage, [input, output], applied));
+        }
     }
 
     pub fn windows_made(&self, windows: Rel) {
@@ -129,10 +155,13 @@ impl Run {
         self.correcting(result.query, |corrections| corrections.finish_result(result));
     }
 
-    /// For a plan that may be cached. `result` is the level's final relation.
+    /// Notes a planned level, for a plan that may be cached. `result` is the level's final relation.
     pub fn level_planned(&self, result: Rel) {
-        let Some(dependence) =
-            self.correcting(result.query, |corrections| corrections.dependence_on_values(result)).flatten()
+        let Some(dependence) = self
+            .correcting(result.query, |corrections| {
+                generic::dependence(&corrections.levels().of(result.query).scans.context, result)
+            })
+            .flatten()
         else {
             return;
         };
@@ -149,18 +178,25 @@ impl Run {
         let mut marks = Marks { replanning: self.replanning.get(), ..Marks::default() };
         // `rowcast.explain` only looks, so its runs teach nothing.
         let levels = self.levels().filter(|_| self.purpose != Purpose::Explain);
-        let Some((levels, notebook)) = levels.zip(levels.and_then(Levels::notebook)) else { return marks };
-        let Some((statement, attention)) = notebook.known_statement() else { return marks };
+        let Some((levels, feedback_context)) = levels.zip(levels.and_then(Levels::feedback_context)) else {
+            return marks;
+        };
+        let Some((statement, history)) = feedback_context.known_statement() else { return marks };
         marks.statement = Some(statement);
-        if notebook.has_lessons() || attention.has_run_long() {
+        if feedback_context.has_lookups() || history.has_run_long() {
             guard::survive_bugs(|| {
                 let (probes, counters): (Vec<_>, _) =
                     probes::find(levels, plan).into_iter().map(|it| (it.probe, it.counter)).unzip();
-                marks.is_taught = probes.iter().any(|probe| probe.is_taught);
-                if attention.has_run_long() || probes.iter().any(Probe::is_doubtful) {
+                marks.uses_feedback = probes.iter().any(|probe| probe.uses_feedback);
+                if history.has_run_long() || probes.iter().any(Probe::is_doubtful) {
                     let planned_in = Cell::new(Some(process::transaction_start()));
-                    marks.watch =
-                        Some(watches::keep(Watch { owner: notebook.owner, statement, probes, counters, planned_in }));
+                    marks.watch = Some(watches::keep(Watch {
+                        owner: feedback_context.owner,
+                        statement,
+                        probes,
+                        counters,
+                        planned_in,
+                    }));
                 }
             });
         }
@@ -171,16 +207,20 @@ impl Run {
         self.correcting(query, |corrections| corrections.choose_subplans(query));
     }
 
-    /// Nothing is spared while the reasoning is recorded.
-    fn note_spared(&self, corrections: &Corrections, rel: Rel) -> Spared {
-        let spared = if self.recorder.is_some() { Spared::NOTHING } else { corrections.spared_around(rel) };
-        spared::remember(rel.query, spared);
-        spared
+    /// No hook is skipped while the reasoning is recorded.
+    fn remember(&self, level: Query, skipped_hooks: SkippedHooks) {
+        if self.recorder.is_none() {
+            skipped_hooks::remember(level, skipped_hooks);
+        }
+    }
+
+    fn corrections(&self) -> Option<&Corrections> {
+        self.corrections.as_ref().filter(|_| !self.keeps_stock_plan.get())
     }
 
     /// Runs `work` if estimates are to be changed. A bug in it leaves the planner with what it has.
     fn correcting<R>(&self, query: Query, work: impl FnOnce(&Corrections) -> R) -> Option<R> {
-        let corrections = self.corrections.as_ref()?;
+        let corrections = self.corrections()?;
         guard::survive_bugs(|| {
             assert!(!settings::SIMULATE_BUG.get(), "simulated bug");
             query.in_lasting_memory(|| work(corrections))

@@ -1,19 +1,24 @@
 //! The callbacks by which a connection's own state follows transactions and changes of the catalogs.
 
 use super::{executor_hooks, frames};
-use crate::pg::access::Storage;
+use crate::pg::access::{Storage, index_methods};
 use crate::pg::server::guard::entry;
-use crate::pg::server::process;
+use crate::pg::server::{process, shield};
 use crate::pg::writing;
 use crate::{feedback, summary};
 use pgrx::pg_sys::{self, Datum, Oid};
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 
 /// Call once, when the library is loaded.
 pub fn install() {
     // SAFETY: the callbacks last as long as the process. Postgres calls each from a frame of its own.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
+        pg_sys::CacheRegisterSyscacheCallback(
+            pg_sys::SysCacheIdentifier::AMOID as i32,
+            Some(access_method_changed),
+            Datum::null(),
+        );
         pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
         pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
     }
@@ -29,8 +34,13 @@ unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
     }
 }
 
+extern "C-unwind" fn access_method_changed(_: Datum, _: c_int, _: u32) {
+    index_methods::forget();
+}
+
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {
-    use pg_sys::XactEvent::{XACT_EVENT_ABORT, XACT_EVENT_COMMIT, XACT_EVENT_PARALLEL_ABORT, XACT_EVENT_PREPARE};
+    use pg_sys::XactEvent::*;
+    shield::note_committing(matches!(event, XACT_EVENT_PRE_COMMIT | XACT_EVENT_PRE_PREPARE));
     match event {
         XACT_EVENT_ABORT | XACT_EVENT_PARALLEL_ABORT => unsafe {
             entry(|| {

@@ -1,12 +1,12 @@
-//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries and feedback, and SET, as it bears on cached plans.
+//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries and feedback, and SET, as it bears on
+//! cached plans.
 
 use super::label_provider;
 use crate::feedback;
-use crate::pg::Oid;
 use crate::pg::access::{Lock, Table, TableKind, catalog};
 use crate::pg::list::items;
 use crate::pg::server::guard::entry;
-use crate::pg::writing;
+use crate::pg::{Oid, writing};
 use crate::summary::{self, Analyzed, NamedTable};
 use pgrx::pg_sys::{self, NodeTag, ObjectAccessType, ProcessUtilityContext};
 use std::ffi::{CStr, c_char, c_int, c_void};

@@ -2,36 +2,43 @@
 
 use super::bound::Bound;
 use super::context::{Context, Shared};
-use super::elements::Elements;
+use super::feedback_context::FeedbackContext;
+use super::group::Groups;
 use super::join::Joins;
-use super::memo::Memo;
-use super::notebook::Notebook;
-use super::recall::Lesson;
-use super::scan::Input;
-use super::scan::Scans;
-use super::walk::Walks;
+use super::limit::LimitEstimates;
+use super::recall::FeedbackLookup;
+use super::scan::{Input, Scans};
+use super::subquery::Elements;
+use crate::evidence::RowSample;
+use crate::pg::ColumnNumber;
 use crate::pg::nodes::Expr;
-use crate::pg::planning::{EquivalenceClass, LookupKey, Query, Rel, Stage};
+use crate::pg::planning::{EquivalenceClass, LookupKey, Profile, Query, Rel, RelId, Stage, SyntheticStatistics};
 use once_cell::unsync::OnceCell;
-use rowcast_core::effort;
-use std::cell::Cell;
-use std::cell::RefCell;
+use rowcast_core::{Memo, effort};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 pub struct Level {
     pub query: Query,
     pub scans: Rc<Scans>,
     /// `None` inside if it is not known to be short.
-    bound: OnceCell<Option<Bound>>,
-    joins: OnceCell<Joins>,
+    pub(super) bound: OnceCell<Option<Bound>>,
+    pub(super) joins: OnceCell<Joins>,
     lookup_keys: OnceCell<Vec<LookupKey>>,
-    pub walks: Walks,
+    pub limits: LimitEstimates,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
-    /// Of its GROUP BY and its DISTINCT, and under `None` of all that a whole statement returns.
-    pub lessons: Memo<Option<Stage>, Rc<Lesson>>,
-    /// By the first of the calls.
-    elements: Memo<Expr, Option<Rc<Elements>>>,
+    /// The look-ups of the level's GROUP BY and DISTINCT, and under `None` of all that a whole statement returns.
+    pub feedback_lookups: Memo<Option<Stage>, Rc<FeedbackLookup>>,
+    /// The elements are kept by the first of the calls.
+    pub(super) elements: Memo<Expr, Option<Rc<Elements>>>,
+    /// The statistics that the planner has been given for columns of its relations.
+    pub(super) statistics: Memo<(RelId, ColumnNumber), SyntheticStatistics>,
+    /// The profiles of its result's columns, which several scans of a CTE share.
+    pub(super) outputs: Memo<ColumnNumber, Option<Profile>>,
+    /// The rows of each table that reach its result. One sample serves the keys and the aggregates, so that their rows agree.
+    pub(super) samples: Memo<RelId, Option<Rc<RowSample>>>,
+    pub(super) groups: Memo<(), Option<Rc<Groups>>>,
 }
 
 pub struct Levels {
@@ -40,18 +47,12 @@ pub struct Levels {
 }
 
 impl Level {
-    /// `None` before [`Levels::find_bound`], and if the level is not short.
+    /// `None` before its relations are sized, and if the level is not short.
     pub fn bound(&self) -> Option<&Bound> {
         self.bound.get()?.as_ref()
     }
 
-    /// Call once the sizes of all `rels` are known. `None` if their joins are left to Postgres.
-    pub fn estimate_pairs(&self, rels: &[Rel]) -> Option<&Joins> {
-        let joins = Joins::new(&self.scans, rels)?;
-        Some(self.joins.get_or_init(|| joins))
-    }
-
-    /// `None` before [`Self::estimate_pairs`], and if that gave none.
+    /// `None` before its pairs are estimated, and if its joins are left to Postgres.
     pub fn joins(&self) -> Option<&Joins> {
         self.joins.get()
     }
@@ -63,17 +64,6 @@ impl Level {
             (None, [only]) => Some(only.rows()),
             (None, _) => None,
         }
-    }
-
-    /// For `calls` that return their rows side by side.
-    pub fn elements(&self, calls: &[Expr]) -> Option<Rc<Elements>> {
-        self.elements.get_or_make(*calls.first()?, || Elements::of(&self.scans, calls).map(Rc::new))
-    }
-
-    /// The same for those in its select list. `None` if it is short.
-    pub fn selected_elements(&self) -> Option<Rc<Elements>> {
-        let outputs = self.query.set_returning_outputs().filter(|_| self.bound().is_none())?;
-        self.elements(&outputs.into_iter().flat_map(Expr::set_returning_calls).collect::<Vec<_>>())
     }
 
     /// The keys by which its joins could look up one relation from another.
@@ -95,28 +85,6 @@ impl Levels {
         Self { shared: Rc::new(shared), levels: RefCell::default() }
     }
 
-    /// Call once Postgres has sized `rels`, which are those in the level's FROM. If they are not short as they are, they are tried
-    /// again where `find_values` has found any that their filters take from subqueries. A statement that has read too many buffers in an earlier run is never short.
-    pub fn find_bound<'a>(
-        &self,
-        level: &'a Level,
-        rels: &[Rel],
-        find_values: impl FnOnce() -> bool,
-    ) -> Option<&'a Bound> {
-        let find = || Bound::find(&level.scans.context, rels, &|subquery| self.most_result_rows(subquery));
-        let first = find();
-        // Earlier runs can add nothing to a bound that indexes have counted in full.
-        let is_certain = !level.query.has_other_levels() && first.as_ref().is_some_and(|bound| bound.is_counted(rels));
-        let statement = self.notebook().filter(|_| !is_certain).and_then(|notebook| notebook.statement(level.query));
-        let bound = if statement.is_some_and(|(_, attention)| attention.has_run_large()) {
-            find_values();
-            None
-        } else {
-            first.or_else(|| find_values().then(find)?)
-        };
-        level.bound.get_or_init(|| bound).as_ref()
-    }
-
     /// Whether statistics of the relation's columns could change nothing that matters. The planner asks for those of a
     /// subquery's filters before its own level can be bounded, and then it is enough that the subquery is small.
     pub fn is_negligible(&self, rel: Rel) -> bool {
@@ -125,20 +93,20 @@ impl Levels {
             Some(bound) => bound.is_some() && (rel.listed_rows().is_none() || rel.filters().is_empty()),
             None => rel.subquery().is_some_and(|subquery| {
                 self.of(subquery).bound().is_some()
-                    && self.most_result_rows(subquery).is_some_and(effort::is_small_result)
+                    && self.max_result_rows(subquery).is_some_and(effort::is_small_result)
             }),
         }
     }
 
-    /// Of a level that is fully planned.
-    fn most_result_rows(&self, query: Query) -> Option<f64> {
+    /// The bound on the rows of a level that is fully planned.
+    pub(super) fn max_result_rows(&self, query: Query) -> Option<f64> {
         // No hook is called for a level with an empty FROM.
         let listed = || if let [only] = query.base_rels()[..] { only.listed_rows() } else { None };
-        query.most_result_rows(self.of(query).bound().map(|bound| bound.work.rows).or_else(listed))
+        query.max_result_rows(self.of(query).bound().map(|bound| bound.work.rows).or_else(listed))
     }
 
-    pub fn notebook(&self) -> Option<&Notebook> {
-        self.shared.notebook.as_ref()
+    pub fn feedback_context(&self) -> Option<&FeedbackContext> {
+        self.shared.feedback_context.as_ref()
     }
 
     pub fn all(&self) -> Vec<Rc<Level>> {
@@ -160,10 +128,14 @@ impl Levels {
             bound: OnceCell::new(),
             joins: OnceCell::new(),
             lookup_keys: OnceCell::new(),
-            walks: Walks::default(),
+            limits: LimitEstimates::default(),
             result: Cell::new(None),
-            lessons: Memo::default(),
+            feedback_lookups: Memo::default(),
             elements: Memo::default(),
+            statistics: Memo::default(),
+            outputs: Memo::default(),
+            samples: Memo::default(),
+            groups: Memo::default(),
         });
         self.levels.borrow_mut().push(Rc::clone(&level));
         level

@@ -1,12 +1,13 @@
-//! What `EXPLAIN (ROWCAST)` prints under a node: for scans and joins the same as `rowcast.explain`, and for groups what feedback
-//! knows. Other nodes only pass on the estimates of their inputs.
+//! What `EXPLAIN (ROWCAST)` prints under a node: for scans, joins and groups the same as `rowcast.explain`, and for the
+//! result of a set operation or a function what feedback knows. Other nodes only pass on the estimates of their inputs.
 
+use super::report::describe_nodes;
 use super::verdict::Fault;
-use super::{Recorder, feedback_wording, interval, report};
+use super::{Recorder, feedback_wording, interval};
 use crate::estimate::level::Levels;
 use crate::estimate::probes;
-use crate::estimate::recall::Lesson;
-use crate::pg::server::plan_tree::{Counts, Plan};
+use crate::estimate::recall::FeedbackLookup;
+use crate::pg::server::plan_tree::{Counts, Plan, PlanNode};
 use rowcast_core::Method;
 use rowcast_core::feedback::NodeKind;
 use rustc_hash::FxHashMap;
@@ -25,20 +26,20 @@ pub struct Annotation {
     pub reasoning: String,
 }
 
-/// By the nodes' IDs. `levels` is `None` if rowcast is off.
+/// Returns the annotations by the nodes' IDs. `levels` is `None` if rowcast is off.
 pub fn annotate(plan: &Plan, recorder: &Recorder, levels: Option<&Levels>) -> FxHashMap<i32, Annotation> {
     let nodes = plan.nodes(&Counts::default());
-    let lines: Vec<Annotation> =
-        serde_json::from_value(report(&nodes, recorder, &Recorder::default())).expect("a report has these fields");
-    let above_joins = levels.into_iter().flat_map(|levels| probes::find(levels, plan));
-    let above_joins = above_joins.filter(|it| matches!(it.probe.kind, NodeKind::Groups | NodeKind::Result));
-    let above_joins = above_joins.map(|it| (it.counter.node, describe(&it.lesson)));
-    above_joins.chain(nodes.iter().map(|node| node.id).zip(lines)).collect()
+    let annotation =
+        |(node, line): (&PlanNode, _)| (node.id, serde_json::from_value(line).expect("a report has these fields"));
+    let results =
+        levels.into_iter().flat_map(|levels| probes::find(levels, plan)).filter(|it| it.probe.kind == NodeKind::Result);
+    let results = results.map(|it| (it.counter.node, describe(&it.feedback_lookup)));
+    results.chain(describe_nodes(&nodes, recorder, &Recorder::default()).into_iter().map(annotation)).collect()
 }
 
-fn describe(lesson: &Lesson) -> Annotation {
-    let (rows, likely) = (lesson.rows(), interval::of_estimate(lesson.rows()));
-    let untaught = match rows.method {
+fn describe(feedback_lookup: &FeedbackLookup) -> Annotation {
+    let (rows, likely) = (feedback_lookup.rows(), interval::of_estimate(feedback_lookup.rows()));
+    let without_feedback = match rows.method {
         Method::Default => "This is Postgres's own guess, and no earlier run has changed it.",
         _ => "This follows from the distinct values in its input, and no earlier run has changed it.",
     };
@@ -47,6 +48,8 @@ fn describe(lesson: &Lesson) -> Annotation {
         low_rows: likely.low,
         high_rows: likely.high,
         accurate: Fault::of_interval(rows, likely, false).is_none(),
-        reasoning: lesson.recalled.map_or(untaught.into(), |recalled| feedback_wording::describe(recalled).text),
+        reasoning: feedback_lookup
+            .recalled
+            .map_or(without_feedback.into(), |recalled| feedback_wording::describe(recalled).text),
     }
 }

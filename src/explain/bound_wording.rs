@@ -13,7 +13,8 @@ use serde_json::json;
 pub fn describe_scan(size: &RelSize, scan: &BoundedScan, bounded: &BoundedSize) -> Vec<Sentence> {
     let mut sentences = Vec::new();
     if let Some(merged) = &bounded.merged {
-        sentences.extend(merged.groups(&merged.all()).iter().filter_map(|group| describe_merge(merged, group)));
+        sentences
+            .extend(merged.predicate.all_conjuncts().iter().filter_map(|conjunct| describe_merge(merged, conjunct)));
     }
     sentences.extend(scan.counts.iter().map(|count| describe_count(scan, count)));
     if let Some((rows, _)) = scan.rows_in_all_ranges().filter(|_| scan.counts.len() > 1) {

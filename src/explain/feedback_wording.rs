@@ -5,16 +5,16 @@ use crate::estimate::scan::RelSize;
 use rowcast_core::feedback::{Recalled, Recollection};
 use serde_json::json;
 
-/// For the step just before a relation's result.
+/// The sentences for the step just before a relation's result.
 pub fn describe_size(size: &RelSize) -> Vec<Sentence> {
     if let Some(factor) = size.gain_of_parent {
         return vec![with_factor("Earlier runs of the whole that it is a part of correct", factor)];
     }
-    let Some(lesson) = &size.lesson else { return Vec::new() };
-    let factor = lesson.question.prior.value / lesson.question.own_rows;
+    let Some(feedback_lookup) = &size.feedback_lookup else { return Vec::new() };
+    let factor = feedback_lookup.question.prior.value / feedback_lookup.question.own_rows;
     let of_all_rows = (size.rel.table().is_none() && !size.rel.is_parent() && factor != 1.0)
         .then(|| with_factor("Earlier runs without these filters correct", factor));
-    of_all_rows.into_iter().chain(lesson.recalled.map(describe)).collect()
+    of_all_rows.into_iter().chain(feedback_lookup.recalled.map(describe)).collect()
 }
 
 pub fn describe_parts(factor: f64) -> Sentence {
@@ -68,7 +68,7 @@ fn with_factor(subject: &str, factor: f64) -> Sentence {
         .with(json!({ "factor": factor }))
 }
 
-/// With at least two significant digits.
+/// Writes a number with at least two significant digits.
 fn significant(number: f64) -> String {
     let decimals = (1.0 - number.log10().floor()).max(0.0) as usize;
     format!("{number:.decimals$}")

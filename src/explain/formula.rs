@@ -1,10 +1,10 @@
 //! Formulas as SQL, for the reasoning.
 
-use crate::estimate::translate::{Logic, Variable};
+use crate::evidence::predicate::{Logic, Variable};
 use crate::pg::planning::Query;
 use rowcast_core::logic::{Cell, CellSet, Formula, UnknownTest};
 
-const MOST_ITEMS: usize = 8;
+const MAX_ITEMS: usize = 8;
 
 impl Logic {
     pub fn to_sql(&self, formula: &Formula, query: Query) -> String {
@@ -85,6 +85,6 @@ impl Variable {
 }
 
 fn join_some(items: impl ExactSizeIterator<Item = String>, separator: &str) -> String {
-    let more = (items.len() > MOST_ITEMS).then(|| format!("... {} in all", items.len()));
-    items.take(MOST_ITEMS).chain(more).collect::<Vec<_>>().join(separator)
+    let more = (items.len() > MAX_ITEMS).then(|| format!("... {} in all", items.len()));
+    items.take(MAX_ITEMS).chain(more).collect::<Vec<_>>().join(separator)
 }

@@ -2,9 +2,8 @@
 
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, counted, listed};
-use super::{feedback_wording, today_wording};
-use crate::estimate::join::ComputedJoin;
-use crate::estimate::join::{JoinEstimate, JoinNote, Residual, ResidualSource};
+use super::{change_wording, feedback_wording};
+use crate::estimate::join::{ComputedJoin, JoinEstimate, JoinNote, Residual, ResidualSource, Searched};
 use crate::pg::planning::{Clause, Query, Rel, RelId};
 use rowcast_core::join::SampledJoin;
 use rowcast_core::whole_rows;
@@ -22,51 +21,43 @@ pub fn describe(estimate: &JoinEstimate, likely: RowInterval, query: Query) -> V
 
 fn describe_note(note: &JoinNote, query: Query) -> Sentence {
     match note {
-        JoinNote::ByStatistics { equalities, share } => {
+        JoinNote::ByStatistics { equalities, selectivity } => {
             let equalities = listed(equalities.iter().map(|clause| clause.expr.to_sql(query)));
-            let text = format!("The statistics give {share} of all pairs of rows for {equalities}.");
-            Step::Statistics.says(text).with(json!({ "selectivity": share.get() }))
+            let text = format!("The statistics give {selectivity} of all pairs of rows for {equalities}.");
+            Step::Statistics.says(text).with(json!({ "selectivity": selectivity.get() }))
         }
-        JoinNote::TaughtParts(factor) => feedback_wording::describe_parts(*factor),
+        JoinNote::FeedbackParts(factor) => feedback_wording::describe_parts(*factor),
         JoinNote::Recalled(recalled) => feedback_wording::describe(*recalled),
         JoinNote::KeyFiltersCountOnce([a, b]) => {
             Step::Merge.says(format!("The filters on the key of {} and of {} count once.", a.name(), b.name()))
         }
-        JoinNote::KeysLookedUp { sampled, other, share } => {
+        JoinNote::KeysLookedUp { sampled, other, selectivity } => {
             let text = format!(
-                "Looking up the sampled keys of {} in the statistics of {} gives {share}.",
+                "Looking up the sampled keys of {} in the statistics of {} gives {selectivity}.",
                 sampled.name(),
                 other.name()
             );
-            Step::Keys.says(text).with(json!({ "selectivity": share.get() }))
+            Step::Keys.says(text).with(json!({ "selectivity": selectivity.get() }))
         }
-        JoinNote::Listed { table, list, keys, share } => {
+        JoinNote::Listed { table, list, keys, selectivity } => {
             let text = format!(
-                "As a filter of {}, the {} in {} pass {share}.",
+                "As a filter of {}, the {} in {} pass {selectivity}.",
                 table.name(),
                 counted(*keys as f64, "key"),
                 list.name()
             );
-            Step::Keys.says(text).with(json!({ "selectivity": share.get(), "keys": keys }))
+            Step::Keys.says(text).with(json!({ "selectivity": selectivity.get(), "keys": keys }))
         }
         JoinNote::Computed(clauses, join) => describe_computed(clauses, join, query),
         JoinNote::PairsLookedUp { table, pairs } => {
             Step::Keys.says(format!("The keys of {pairs} sampled rows of the join were looked up in {}.", table.name()))
         }
-        JoinNote::Unmatched(share) => Step::Statistics
-            .says(format!("By the statistics of the keys, {share} of the rows have no partner."))
-            .with(json!({ "unmatched": share.get() })),
-        JoinNote::FewKeys(share) => {
-            Step::Keys.says(format!("The other side has keys for no more than {share} of the rows."))
-        }
-        JoinNote::PickedDays(factor) => Step::Combine
-            .says(format!(
-                "The days that the subquery picks are taken to have partners, which gives {factor:.2} times the rows."
-            ))
-            .with(json!({ "factor": factor })),
+        JoinNote::Unmatched(selectivity) => Step::Statistics
+            .says(format!("By the statistics of the keys, {selectivity} of the rows have no match."))
+            .with(json!({ "unmatched": selectivity.get() })),
         JoinNote::Sampled { sample, rows } => describe_sample(sample, *rows, query),
-        JoinNote::Followed { rels, provenance, index, followed } => {
-            today_wording::describe_followed(*rels, *provenance, *index, followed)
+        JoinNote::ProbedRows { rels, origin, index, probed } => {
+            change_wording::describe_probed(*rels, *origin, *index, probed)
         }
         JoinNote::Updated { rows } => Step::Combine
             .says(format!("Weighed against what was expected, that gives the pair {}.", counted(*rows, "row")))
@@ -79,14 +70,14 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
             Step::Floor.says(format!("Guesses alone take it below {}, so it stays there.", counted(*rows, "row")))
         }
         JoinNote::Matched { preserved, matching, rows_per_row } => {
-            let (unmatched, partners) = (matching.unmatched, matching.partners);
+            let (unmatched, fanout) = (matching.unmatched, matching.fanout);
             let text = format!(
-                "By the samples, a row of {} has {partners:.2} partners on average, and {unmatched} have none.",
+                "By the samples, a row of {} has {fanout:.2} matches on average, and {unmatched} have none.",
                 preserved.name()
             );
             Step::Sample
                 .says(text)
-                .with(json!({ "unmatched": unmatched.get(), "partners": partners, "factor": rows_per_row }))
+                .with(json!({ "unmatched": unmatched.get(), "partners": fanout, "factor": rows_per_row }))
         }
         JoinNote::Dependence(factor) => Step::Combine
             .says(format!("Row by row, the joins of one table give {factor:.2} times what their averages do."))
@@ -102,12 +93,12 @@ fn describe_note(note: &JoinNote, query: Query) -> Sentence {
 fn describe_sample(sample: &SampledJoin, rows: f64, query: Query) -> Sentence {
     let names = |rels: &[RelId]| listed(rels.iter().map(|&id| query.rel(id).map_or_else(String::new, Rel::name)));
     let (root, others) = sample.tables.split_at(1);
-    let followed = counted(sample.size.root_rows as f64, "sampled row");
+    let probed = counted(sample.size.root_rows as f64, "sampled row");
     let mut text =
-        format!("Following {followed} of {} to {} gives {}.", names(root), names(others), counted(rows, "row"));
+        format!("Following {probed} of {} to {} gives {}.", names(root), names(others), counted(rows, "row"));
     if !sample.unlinked.is_empty() {
         text += &format!(
-            " Partners in {} were looked for in its sample alone; the next ANALYZE counts them.",
+            " Matches in {} were looked for in its sample alone; the next ANALYZE counts them.",
             names(&sample.unlinked)
         );
     }
@@ -123,40 +114,52 @@ fn describe_computed(
 ) -> Sentence {
     let [first, second] =
         [0, 1].map(|side| format!("{} of {}", counted(count.rows[side] as f64, "row"), rels[side].name()));
-    let (written, share) = (listed(clauses.iter().map(|clause| clause.expr.to_sql(query))), selectivity.value);
+    let (written, selectivity) = (listed(clauses.iter().map(|clause| clause.expr.to_sql(query))), selectivity.value);
     let text = format!(
-        "Testing {written} on {first} and {second} finds {}, which gives {share} of all pairs.",
+        "Testing {written} on {first} and {second} finds {}, which gives {selectivity} of all pairs.",
         counted(count.pairs, "pair")
     );
-    Step::Sample.says(text).with(json!({ "hits": count.pairs.round(), "selectivity": share.get() }))
+    Step::Sample.says(text).with(json!({ "hits": count.pairs.round(), "selectivity": selectivity.get() }))
 }
 
 fn describe_residual(clause: Clause, residual: &Residual, query: Query) -> Sentence {
-    let (written, share) = (clause.expr.to_sql(query), residual.share.value);
+    let (written, selectivity) = (clause.expr.to_sql(query), residual.selectivity.value);
     match &residual.source {
+        ResidualSource::Searched(Searched { index, searches, entries, .. }) => Step::Sample
+            .says(format!(
+                "Searching index {} for {} finds {} in all, which gives {selectivity} of all pairs for {written}.",
+                index.name(),
+                counted(*searches as f64, "sampled row"),
+                counted(*entries as f64, "row"),
+            ))
+            .with(json!({ "index": index.name(), "hits": entries, "selectivity": selectivity.get() })),
         ResidualSource::AsFilter(scan) => {
-            let is_shown = !scan.clauses.iter().any(|clause| clause.has_likely_values());
+            let is_shown = !scan.predicate.clauses.iter().any(|clause| clause.has_likely_values());
             let merged = scan
+                .predicate
                 .logic
                 .formulas
                 .last()
                 .filter(|_| is_shown)
-                .map_or_else(String::new, |formula| format!(" {},", scan.logic.to_sql(formula, query)));
-            let text =
-                format!("The joins make {written} a test of {} alone,{merged} which passes {share}.", scan.rel.name());
-            Step::Merge.says(text).with(json!({ "selectivity": share.get() }))
+                .map_or_else(String::new, |formula| format!(" {},", scan.predicate.logic.to_sql(formula, query)));
+            let text = format!(
+                "The joins make {written} a test of {} alone,{merged} which passes {selectivity}.",
+                scan.rel.name()
+            );
+            Step::Merge.says(text).with(json!({ "selectivity": selectivity.get() }))
         }
         ResidualSource::Computed(clauses, join) => describe_computed(clauses, join, query),
         ResidualSource::WithEarlier => Step::Merge.says(format!("That includes {written}.")),
         ResidualSource::SampledPairs { clauses, hits, trials } => {
             let written = listed(clauses.iter().map(|clause| clause.expr.to_sql(query)));
-            let text = format!("Of {trials:.0} sampled pairs of rows, {hits:.0} pass {written}, which gives {share}.");
+            let text =
+                format!("Of {trials:.0} sampled pairs of rows, {hits:.0} pass {written}, which gives {selectivity}.");
             Step::Sample
                 .says(text)
-                .with(json!({ "hits": hits.round(), "sample_rows": trials.round(), "selectivity": share.get() }))
+                .with(json!({ "hits": hits.round(), "sample_rows": trials.round(), "selectivity": selectivity.get() }))
         }
         ResidualSource::Stock => Step::Statistics
-            .says(format!("Postgres's own estimate is {share} for {written}."))
-            .with(json!({ "selectivity": share.get() })),
+            .says(format!("Postgres's own estimate is {selectivity} for {written}."))
+            .with(json!({ "selectivity": selectivity.get() })),
     }
 }

@@ -5,20 +5,21 @@
 #[cfg(feature = "pg18")]
 mod annotation;
 mod bound_wording;
+mod change_wording;
 mod feedback_wording;
 mod formula;
+mod group_wording;
 mod input_wording;
 mod interval;
 mod join_wording;
+mod limit_wording;
 mod misestimates;
 mod recorder;
 mod report;
 mod scan_wording;
 mod sentence;
-mod today_wording;
 mod value_wording;
 mod verdict;
-mod walk_wording;
 
 #[cfg(feature = "pg18")]
 pub use annotation::{Annotation, NOT_ANNOTATED, annotate};

@@ -1,37 +1,44 @@
-//! Keeps the estimate of each scan and join that the planner considers, until it is known which are in the plan.
+//! Keeps the estimate of each scan, join and grouping that the planner considers, until it is known which are in the plan.
 //!
 //! Each is put into words at once, since the genetic join search frees a join's memory when it has tried it.
 
 use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
-use super::{bound_wording, feedback_wording, input_wording, join_wording, scan_wording, value_wording, walk_wording};
+use super::{
+    bound_wording, feedback_wording, group_wording, input_wording, join_wording, limit_wording, scan_wording,
+    value_wording,
+};
 use crate::apply::Applied;
-use crate::estimate::generic::Dependence;
+use crate::estimate::cost::generic::Dependence;
+use crate::estimate::group::GroupEstimate;
 use crate::estimate::join::JoinEstimate;
-use crate::estimate::scan::{RelSize, Sizing};
-use crate::pg::planning::{JoinStep, Query, Rel, RelSet};
+use crate::estimate::scan::{RelSize, Sizing, distinct};
+use crate::pg::planning::{JoinStep, Query, Rel, RelSet, Stage};
 use rowcast_core::{Estimate, Method, RowEstimate, Uncertainty};
 use rustc_hash::FxHashMap;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 #[derive(Default)]
 pub struct Recorder {
-    /// In the order in which they were planned, which does not depend on the estimates.
+    /// The levels stand in the order in which they were planned, which does not depend on the estimates.
     pub(super) levels: RefCell<Vec<LevelRecords>>,
+    has_approximate_index: Cell<bool>,
 }
 
 pub(super) struct LevelRecords {
     pub query: Query,
     pub records: FxHashMap<RelSet, Record>,
+    /// The level's GROUP BY and DISTINCT, in that order.
+    pub groupings: Vec<(Stage, Record)>,
 }
 
 #[derive(Clone)]
 pub(super) struct Record {
-    /// As the planner has them.
+    /// The rows as the planner has them.
     pub rows: f64,
-    /// For each set of outer relations that can drive it in a nested loop.
+    /// The rows of one loop, for each set of outer relations that can drive it in a nested loop.
     pub rows_per_loop: Vec<(RelSet, f64)>,
     pub account: Rc<Account>,
 }
@@ -41,7 +48,7 @@ pub(super) struct Account {
     pub rows: RowEstimate,
     pub interval: RowInterval,
     pub sentences: Vec<Sentence>,
-    /// Those of its clauses and its inputs. Its interval is judged apart.
+    /// The faults of its clauses and its inputs. Its interval is judged apart.
     pub faults: Vec<Fault>,
 }
 
@@ -64,23 +71,30 @@ impl Account {
 }
 
 impl Recorder {
+    /// Gives the reason why all further estimates are Postgres's own.
+    pub fn note_approximate_index(&self) {
+        self.has_approximate_index.set(true);
+    }
+
     pub fn record_scan(&self, rel: Rel, applied: Option<Applied<Rc<RelSize>>>) {
         let account = applied.map(|Applied { level, estimate, filter_order }| {
             let bounded = level.bound().and_then(|bound| bound.scan_of(rel));
             let conditions =
-                bounded.iter().flat_map(|scan| &scan.conditions).filter(|it| it.clause.has_likely_values());
+                bounded.iter().flat_map(|scan| scan.conditions.iter()).filter(|it| it.clause.has_likely_values());
             let values = conditions.flat_map(|it| level.scans.context.likely().values_in(rel.query, it.clause.written));
             let mut sentences = value_wording::describe_values(values.collect(), rel.query);
-            let input = level.scans.inputs.get(&rel.id());
+            let input = estimate.input;
             sentences.extend(input.map(input_wording::describe));
             sentences.extend(
-                level.scans.recounts_of(rel).into_iter().map(|it| input_wording::describe_recount(it, rel.query)),
+                distinct::ndistinct_overrides_of(&level.scans, rel)
+                    .into_iter()
+                    .map(|it| input_wording::describe_ndistinct_override(it, rel.query)),
             );
-            let taught = feedback_wording::describe_size(&estimate);
-            sentences.extend(scan_wording::describe(&estimate, bounded, input.is_some() || !taught.is_empty()));
+            let of_feedback = feedback_wording::describe_size(&estimate);
+            sentences.extend(scan_wording::describe(&estimate, bounded, input.is_some() || !of_feedback.is_empty()));
             let result = sentences.len().saturating_sub(1);
-            sentences.splice(result..result, taught);
-            sentences.extend(level.walks.known(rel).iter().map(walk_wording::describe));
+            sentences.splice(result..result, of_feedback);
+            sentences.extend(level.limits.known(rel).iter().map(limit_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
                 sentences.extend(level.bound().map(bound_wording::describe_stop));
@@ -88,7 +102,7 @@ impl Recorder {
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
             let mut faults = verdict::faults_of_scan(&estimate, input);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
-            let faults = verdict::after_feedback(faults, estimate.lesson.as_deref());
+            let faults = verdict::after_feedback(faults, estimate.feedback_lookup.as_deref());
             Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate, bounded), sentences, faults })
         });
         self.record(rel, account);
@@ -99,10 +113,10 @@ impl Recorder {
         let account = applied.map(|Applied { level, estimate, filter_order }| {
             let of_postgres = Estimate::new(step.join.rows(), Uncertainty::JOIN_INDEPENDENCE, Method::Default);
             let rows = estimate.as_ref().map_or(of_postgres, |estimate| estimate.rows);
-            // Later steps that make the same set have the same estimate, though they may add a walk.
-            let walks = if step.join.is_whole_level() { level.walks.known(step.join) } else { Vec::new() };
+            // Later steps that make the same set have the same estimate, though they may add a fast-start path.
+            let limits = if step.join.is_whole_level() { level.limits.known(step.join) } else { Vec::new() };
             if let Some(known) =
-                self.account(query, &step.join.members()).filter(|known| known.rows == rows && walks.is_empty())
+                self.account(query, &step.join.members()).filter(|known| known.rows == rows && limits.is_empty())
             {
                 return known;
             }
@@ -123,7 +137,7 @@ impl Recorder {
                 Some(estimate) => join_wording::describe(estimate, interval, query),
                 None => vec![bound_wording::describe_join(rows.value, interval)],
             };
-            sentences.extend(walks.iter().map(walk_wording::describe));
+            sentences.extend(limits.iter().map(limit_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
             sentences.extend(level.bound().map(bound_wording::describe_stop));
             let faults = match step.join.parent_members() {
@@ -133,10 +147,37 @@ impl Recorder {
                 }
                 None => self.with_faults_of_sides(step, verdict::faults_of_join(&level, step)),
             };
-            let faults = verdict::after_feedback(faults, estimate.as_ref().and_then(|it| it.lesson.as_deref()));
+            let faults =
+                verdict::after_feedback(faults, estimate.as_ref().and_then(|it| it.feedback_lookup.as_deref()));
             Rc::new(Account { rows, interval, sentences, faults })
         });
         self.record(step.join, account);
+    }
+
+    pub fn record_groups(&self, stage: Stage, [input, output]: [Rel; 2], applied: Option<Applied<GroupEstimate>>) {
+        let (query, rows) = (input.query, output.path_rows().unwrap_or(1.0));
+        let account = applied.map_or_else(
+            || self.account_of_postgres(rows),
+            |Applied { level, estimate, .. }| {
+                let of_input = self.account(query, &input.members());
+                let most = of_input
+                    .as_ref()
+                    .filter(|_| !query.group_by().is_some_and(|it| it.has_sets))
+                    .map_or(f64::INFINITY, |it| it.interval.high);
+                let most = most.min(interval::of_estimate(estimate.groups).high);
+                let interval = interval::capped(interval::of_estimate(estimate.rows), estimate.rows, most);
+                let mut sentences = group_wording::describe(&estimate, interval, query);
+                sentences.extend(level.bound().map(bound_wording::describe_stop));
+                let faults = verdict::after_feedback(
+                    verdict::faults_of_groups(&level, &estimate, interval),
+                    estimate.feedback_lookup.as_deref(),
+                );
+                Account { rows: estimate.rows, interval, sentences, faults }
+            },
+        );
+        self.change_level(query, |level| {
+            level.groupings.push((stage, Record { rows, rows_per_loop: Vec::new(), account: Rc::new(account) }))
+        });
     }
 
     pub fn record_dependence(&self, dependence: Dependence) {
@@ -173,17 +214,31 @@ impl Recorder {
         Some(Rc::clone(&levels.iter().rfind(|level| level.query == query)?.records.get(members)?.account))
     }
 
+    fn account_of_postgres(&self, rows: f64) -> Account {
+        const APPROXIMATE: &str = "This is Postgres's own estimate, as the statement can use an approximate index, \
+                                   and another plan could return other rows.";
+        let mut account = Account::of_postgres(rows);
+        if self.has_approximate_index.get() {
+            account.sentences = vec![Step::Stock.says(APPROXIMATE)];
+        }
+        account
+    }
+
     fn record(&self, rel: Rel, account: Option<Rc<Account>>) {
         let record = Record {
             rows: rel.rows(),
             rows_per_loop: rel.parameterizations().into_iter().map(|each| (each.outer_rels(), each.rows())).collect(),
-            account: account.unwrap_or_else(|| Rc::new(Account::of_postgres(rel.rows()))),
+            account: account.unwrap_or_else(|| Rc::new(self.account_of_postgres(rel.rows()))),
         };
+        self.change_level(rel.query, |level| _ = level.records.insert(rel.members(), record));
+    }
+
+    fn change_level(&self, query: Query, change: impl FnOnce(&mut LevelRecords)) {
         let mut levels = self.levels.borrow_mut();
-        let position = levels.iter().rposition(|level| level.query == rel.query).unwrap_or_else(|| {
-            levels.push(LevelRecords { query: rel.query, records: FxHashMap::default() });
+        let position = levels.iter().rposition(|level| level.query == query).unwrap_or_else(|| {
+            levels.push(LevelRecords { query, records: FxHashMap::default(), groupings: Vec::new() });
             levels.len() - 1
         });
-        levels[position].records.insert(rel.members(), record);
+        change(&mut levels[position]);
     }
 }

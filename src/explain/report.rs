@@ -4,8 +4,8 @@ use super::interval;
 use super::recorder::{Account, LevelRecords, Record, Recorder};
 use super::sentence::{Sentence, Step, counted, listed};
 use super::verdict::Fault;
-use crate::pg::planning::{Query, Rel, RelSet};
-use crate::pg::server::plan_tree::PlanNode;
+use crate::pg::planning::{Query, Rel, RelSet, Stage};
+use crate::pg::server::plan_tree::{PlanNode, PlanNodeKind};
 use rowcast_core::{Estimate, RowEstimate, Uncertainty, whole_rows};
 use serde_json::{Value, json};
 use std::rc::Rc;
@@ -20,7 +20,7 @@ struct Line {
     looping: Option<Sentence>,
 }
 
-/// Where a node's record is.
+/// A place says where a node's record is.
 struct Place {
     /// The position of its query level, which is the same in both recordings.
     level: usize,
@@ -29,12 +29,25 @@ struct Place {
 
 /// The result of `rowcast.explain_json`. The recorders are valid as long as the memory in which they were planned.
 pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
+    describe_nodes(nodes, ours, stock).into_iter().map(|(_, line)| line).collect()
+}
+
+/// A node that only removes repeats for a semi join or a set operation has no estimate of its own, and is left out.
+pub(super) fn describe_nodes<'a>(
+    nodes: &'a [PlanNode],
+    ours: &Recorder,
+    stock: &Recorder,
+) -> Vec<(&'a PlanNode, Value)> {
     let (ours, stock) = (ours.levels.borrow(), stock.levels.borrow());
     // Inputs come first, so these are known by the time of each join above them.
     let mut vague_nodes: Vec<(&PlanNode, String)> = Vec::new();
-    let describe = |node| {
-        let line = locate(&ours, node)
-            .map_or_else(|| Line::without_record(node), |place| Line::of(node, &place, &ours, &stock));
+    let mut described_groupings = Vec::new();
+    let describe = |node: &'a PlanNode| {
+        let line = match node.kind {
+            PlanNodeKind::Group => Line::of_grouping(node, &ours, &stock, &mut described_groupings)?,
+            _ => locate(&ours, node)
+                .map_or_else(|| Line::without_record(node), |place| Line::of(node, &place, &ours, &stock)),
+        };
         let mut faults = line.account.faults_with_interval();
         if faults.is_empty() {
             let vague_input = vague_nodes.iter().find(|(input, _)| is_below(input, node));
@@ -46,9 +59,10 @@ pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
         let steps: Vec<Sentence> = line.account.sentences.iter().cloned().chain(line.looping).chain(verdicts).collect();
         let is_as_recorded = line.rows == line.account.rows;
         let interval = if is_as_recorded { line.account.interval } else { interval::of_estimate(line.rows) };
-        json!({
-            "relation": line.relation,
-            "kind": if node.is_join { "join" } else { "scan" },
+        Some((
+            node,
+            json!({ "relation": line.relation,
+            "kind": node.kind,
             "stock_rows": line.stock_rows,
             "rows": whole_rows(line.rows.value),
             "low_rows": interval.low,
@@ -57,15 +71,17 @@ pub fn report(nodes: &[PlanNode], ours: &Recorder, stock: &Recorder) -> Value {
             "method": line.rows.method,
             "accurate": faults.is_empty(),
             "reasoning": steps.iter().map(|step| step.text.as_str()).collect::<Vec<_>>().join(" "),
-            "steps": steps,
-        })
+            "steps": steps, }),
+        ))
     };
-    nodes.iter().map(describe).collect()
+    nodes.iter().filter_map(describe).collect()
 }
 
 fn is_below(input: &PlanNode, join: &PlanNode) -> bool {
     let is_joined = |identity: usize| join.relations.iter().any(|relation| relation.identity == identity);
-    join.is_join && !input.relations.is_empty() && input.relations.iter().all(|relation| is_joined(relation.identity))
+    join.kind != PlanNodeKind::Scan
+        && !input.relations.is_empty()
+        && input.relations.iter().all(|relation| is_joined(relation.identity))
 }
 
 impl Line {
@@ -88,6 +104,37 @@ impl Line {
         if node.is_parameterized { line.per_loop(node, record, stock) } else { line }
     }
 
+    /// The node is the first grouping, of the innermost level that it has all relations of, which has its rows and is not
+    /// `described` yet.
+    fn of_grouping(
+        node: &PlanNode,
+        ours: &[LevelRecords],
+        stock: &[LevelRecords],
+        described: &mut Vec<(usize, Stage)>,
+    ) -> Option<Self> {
+        let (position, stage, record) = places(ours, node).into_iter().find_map(|Place { level, members }| {
+            let is_whole = ours[level].query.base_rels().iter().all(|rel| members.contains(&rel.id()));
+            let is_it = |(stage, record): &&(Stage, Record)| {
+                is_whole && record.rows == node.planned_rows && !described.contains(&(level, *stage))
+            };
+            ours[level].groupings.iter().find(is_it).map(|(stage, record)| (level, *stage, record))
+        })?;
+        described.push((position, stage));
+        let of_stock = stock.get(position).and_then(|level| level.groupings.iter().find(|(other, _)| *other == stage));
+        let names: Vec<String> = ours[position].query.base_rels().into_iter().map(Rel::name).collect();
+        Some(Self {
+            relation: format!(
+                "{} of {}",
+                if stage == Stage::Groups { "groups" } else { "distinct rows" },
+                names.join(" JOIN ")
+            ),
+            stock_rows: of_stock.map(|(_, record)| record.rows),
+            rows: record.account.rows,
+            account: Rc::clone(&record.account),
+            looping: None,
+        })
+    }
+
     fn without_record(node: &PlanNode) -> Self {
         let account = Rc::new(Account::of_postgres(node.planned_rows));
         let relation = listed(node.relations.iter().map(|relation| relation.alias.clone()));
@@ -105,7 +152,7 @@ impl Line {
         );
         Self {
             stock_rows: stock_per_loop.map(|(_, rows)| *rows).or(self.stock_rows.filter(|_| record.rows == rows)),
-            // The outer rows that really occur may have more or fewer partners than the average.
+            // The outer rows that really occur may have more or fewer matches than the average.
             rows: self.rows.with_value(rows).widened(Uncertainty::UNIFORMITY),
             looping: Some(Step::Loop.says(text)),
             ..self
@@ -113,11 +160,19 @@ impl Line {
     }
 }
 
-/// The plan may have dropped the scans of subqueries, so a node's relations can lie in levels below that of its record.
 fn locate(levels: &[LevelRecords], node: &PlanNode) -> Option<Place> {
+    let is_join = node.kind == PlanNodeKind::Join;
+    places(levels, node)
+        .into_iter()
+        .find(|place| levels[place.level].records.contains_key(&place.members) && is_join == (place.members.len() > 1))
+}
+
+/// Where the node's record may be, from the innermost level outwards. The plan may have dropped the scans of subqueries, so
+/// a node's relations can lie in levels below that of its record.
+fn places(levels: &[LevelRecords], node: &PlanNode) -> Vec<Place> {
     let all_rels = || levels.iter().flat_map(|level| level.query.all_rels());
     let reader_of = |query: Query| {
-        let mut queries = std::iter::successors(Some(query), |query| query.parent());
+        let mut queries = query.enclosing_levels();
         queries
             .find_map(|query| all_rels().find(|rel| rel.subquery() == Some(query) && Some(rel.query) == query.parent()))
     };
@@ -126,17 +181,17 @@ fn locate(levels: &[LevelRecords], node: &PlanNode) -> Option<Place> {
         std::iter::successors(all_rels().find(|rel| rel.identity() == identity), |rel| reader_of(rel.query))
     };
     let chains: Vec<Vec<Rel>> = node.relations.iter().map(|relation| chain(relation.identity).collect()).collect();
-    chains.first()?.iter().find_map(|first| {
+    let in_level_of = |first: &Rel| {
         let in_level = |chain: &Vec<Rel>| chain.iter().copied().find(|rel| rel.query == first.query);
         let rels: Vec<Rel> = chains.iter().map(in_level).collect::<Option<_>>()?;
         let level = levels.iter().position(|level| level.query == first.query)?;
         let as_they_are = rels.iter().map(|rel| rel.id()).collect();
         let as_parents = rels.iter().flat_map(|rel| rel.parent_members().unwrap_or(vec![rel.id()])).collect();
-        [as_they_are, as_parents].into_iter().find_map(|mut members: RelSet| {
+        Some([as_they_are, as_parents].map(|mut members: RelSet| {
             members.sort_unstable();
             members.dedup();
-            let is_it = levels[level].records.contains_key(&members) && node.is_join == (members.len() > 1);
-            is_it.then_some(Place { level, members })
-        })
-    })
+            Place { level, members }
+        }))
+    };
+    chains.first().into_iter().flatten().filter_map(in_level_of).flatten().collect()
 }

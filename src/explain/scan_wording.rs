@@ -1,11 +1,12 @@
 //! The reasoning behind the size of a relation, as sentences.
 
 use super::sentence::{Sentence, Step, counted, listed};
-use super::{bound_wording, interval, today_wording, value_wording};
+use super::{bound_wording, change_wording, interval, value_wording};
 use crate::estimate::bound::BoundedScan;
-use crate::estimate::scan::{
-    Combined, DivePlan, Group, KeyRange, NoDive, NoSample, RelSize, Sample, SampleCount, Scan, ScanNote, Sizing,
-};
+use crate::estimate::scan::{Combined, NoDive, RelSize, SampleCount, Scan, ScanNote, Sizing, marginal};
+use crate::evidence::index::IndexAccess;
+use crate::evidence::predicate::{Conjunct, Variable};
+use crate::evidence::{NoSample, Sample};
 use crate::pg::server::process;
 use rowcast_core::feedback::Recollection;
 use rowcast_core::logic::{CellSet, Combination};
@@ -32,12 +33,12 @@ pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>, has_input: bool) 
             let source = scan
                 .as_ref()
                 .and_then(|scan| scan.sample.as_ref().ok())
-                .map_or("Postgres's own count".into(), describe_sample);
+                .map_or("Postgres's own count".into(), |sample| describe_sample(sample));
             vec![Step::Size.says(format!("No filter applies, so all {rows} pass, by {source}."))]
         }
         Sizing::Filtered(scan, estimate, trace) => {
             // An index is worth a mention only where it could have helped.
-            let has_constants = scan.clauses.iter().any(|clause| !clause.expr.has_parameters());
+            let has_constants = scan.predicate.clauses.iter().any(|clause| !clause.expr.has_parameters());
             let has_changed = scan.change().is_some_and(|change| !change.has_same_size());
             let could_improve = has_constants && (has_changed || !size.rows.uncertainty.is_precise());
             let is_told = |note: &ScanNote| {
@@ -52,7 +53,7 @@ pub fn describe(size: &RelSize, bounded: Option<&BoundedScan>, has_input: bool) 
                         .says(format!("The sample of {} corrects that by a factor of {factor:.2}.", parent.name())),
                 );
             }
-            let result = match estimate.share.value.is_impossible() {
+            let result = match estimate.selectivity.value.is_impossible() {
                 true => "The estimate is one row, the least that the planner works with.".into(),
                 false => format!("That is {rows} of {:.0}{likely}.", scan.table_rows),
             };
@@ -75,7 +76,8 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
         NoSample::ShortStatement => "the statement is short",
         NoSample::OneOfManyPartitions => "the query scans too many partitions to read each one's",
         NoSample::Hidden => HIDDEN,
-        NoSample::StorageLocked => "the stored summaries are locked",
+        NoSample::OtherUserMapping => "it was not taken through the user mapping that this role has",
+        NoSample::StorageLocked => "the stored summaries are locked, or this is part of a parallel operation",
         NoSample::NotBuilt => "the table has no summary; ANALYZE builds one unless it is excluded",
         NoSample::OutOfBudget => "the query has too many tables without statistics to sample each",
         NoSample::NoRows => "the table is empty or excluded",
@@ -84,15 +86,15 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
 }
 
 pub fn clause_to_sql(scan: &Scan, clause: usize) -> String {
-    scan.clauses[clause].written.to_sql(scan.rel.query)
+    scan.predicate.clauses[clause].written.to_sql(scan.rel.query)
 }
 
 const HIDDEN: &str = "privileges, row security or a security barrier hide some of the table";
 
 fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
     match note {
-        ScanNote::Merged(group) => describe_merge(scan, group).into_iter().collect(),
-        ScanNote::Believed(group) => vec![describe_belief(scan, group)],
+        ScanNote::Merged(conjunct) => describe_merge(scan, conjunct).into_iter().collect(),
+        ScanNote::Believed(conjunct) => vec![describe_belief(scan, conjunct)],
         ScanNote::NoSample(reason) => {
             vec![Step::NoSample.says(format!("No sample was used, as {}.", describe_no_sample(*reason)))]
         }
@@ -102,7 +104,7 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
         ScanNote::RestIndependent => {
             vec![Step::Independence.says("What the sample cannot judge is taken as independent of the rest.")]
         }
-        ScanNote::Combined(how, share) => {
+        ScanNote::Combined(how, selectivity) => {
             let how = match how {
                 Combined::ByRule(Combination::Independent) => "Taken as independent",
                 Combined::ByRule(Combination::Backoff) => "Taken as partly correlated",
@@ -113,13 +115,13 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
             };
             vec![
                 Step::Combine
-                    .says(format!("{how}, they pass {share} together."))
-                    .with(json!({ "selectivity": share.get() })),
+                    .says(format!("{how}, they pass {selectivity} together."))
+                    .with(json!({ "selectivity": selectivity.get() })),
             ]
         }
-        ScanNote::Dived(plan, found) => vec![describe_dive(scan, plan, *found)],
-        ScanNote::Changed(changes) => vec![today_wording::describe_changes(changes, scan.table_rows)],
-        ScanNote::Drawn(index, drawn) => vec![today_wording::describe_draws(*index, *drawn)],
+        ScanNote::Dived(access, clauses, found) => vec![describe_dive(scan, access, clauses, *found)],
+        ScanNote::Changed(changes) => vec![change_wording::describe_changes(changes, scan.table_rows)],
+        ScanNote::Drawn(index, drawn) => vec![change_wording::describe_draws(*index, *drawn)],
         ScanNote::NoDive(reason) => {
             let reason = match reason {
                 NoDive::Disabled => "rowcast.enable_dives is off".into(),
@@ -133,35 +135,36 @@ fn describe_note(scan: &Scan, note: &ScanNote) -> Vec<Sentence> {
     }
 }
 
-/// `None` for a group that is as it was written.
-pub fn describe_merge(scan: &Scan, group: &Group) -> Option<Sentence> {
-    let written = listed(group.clauses.iter().map(|&clause| clause_to_sql(scan, clause)));
-    let mentions: usize = group.variables.iter().map(|&variable| scan.logic.variables[variable].mentions).sum();
-    if has_likely_values(scan, &group.clauses) {
-        group
-            .is_impossible(scan)
+/// `None` for a conjunct that is as it was written.
+pub fn describe_merge(scan: &Scan, conjunct: &Conjunct) -> Option<Sentence> {
+    let written = listed(conjunct.clauses.iter().map(|&clause| clause_to_sql(scan, clause)));
+    let mentions: usize =
+        conjunct.variables.iter().map(|&variable| scan.predicate.logic.variables[variable].mentions).sum();
+    if has_likely_values(scan, &conjunct.clauses) {
+        marginal::is_impossible(scan, conjunct)
             .then(|| Step::Contradiction.says(format!("With that value, no row passes {written}.")))
-    } else if group.is_impossible(scan) {
+    } else if marginal::is_impossible(scan, conjunct) {
         // Postgres folds some contradictions to a constant, before rowcast sees what was written.
         let filters = if written == "false" { "the filters" } else { &written };
-        Some(with_belief(Step::Contradiction.says(format!("No row can pass {filters}.")), scan, group))
-    } else if group.is_kept_first {
+        Some(with_belief(Step::Contradiction.says(format!("No row can pass {filters}.")), scan, conjunct))
+    } else if conjunct.is_kept_first {
         Some(Step::Contradiction.says(format!("Other filters contradict {written}, which counts alone.")))
-    } else if group.is_too_large(scan) {
+    } else if marginal::is_too_large(scan, conjunct) {
         Some(Step::Limit.says(format!("{written} is too large to merge.")))
-    } else if group.clauses.len() > 1 || mentions > group.formula.size() {
+    } else if conjunct.clauses.len() > 1 || mentions > conjunct.formula.size() {
         // The planner itself splits a BETWEEN in two, and putting that together again is no news.
-        let merged = group_to_sql(scan, group);
-        let is_news = merged != as_written(scan, &group.clauses);
-        is_news.then(|| with_belief(Step::Merge.says(format!("Merged {written} into {merged}.")), scan, group))
+        let merged = conjunct_to_sql(scan, conjunct);
+        let is_news = merged != as_written(scan, &conjunct.clauses);
+        is_news.then(|| with_belief(Step::Merge.says(format!("Merged {written} into {merged}.")), scan, conjunct))
     } else {
         None
     }
 }
 
-fn describe_belief(scan: &Scan, group: &Group) -> Sentence {
-    let belief = group.belief(scan);
-    let is_similar = group.recalled(scan).is_some_and(|it| matches!(it.source, Recollection::Similar { .. }));
+fn describe_belief(scan: &Scan, conjunct: &Conjunct) -> Sentence {
+    let belief = marginal::belief(scan, conjunct);
+    let is_similar =
+        marginal::recalled(scan, conjunct).is_some_and(|it| matches!(it.source, Recollection::Similar { .. }));
     let source = match belief.method {
         Method::Statistics => "The statistics give",
         Method::Uniform => "Taking all values as equally likely gives",
@@ -170,28 +173,32 @@ fn describe_belief(scan: &Scan, group: &Group) -> Sentence {
         Method::Feedback => "Earlier runs give",
         _ => "Postgres's own estimate is",
     };
-    let step = if group.recalled(scan).is_some() { Step::Feedback } else { Step::Statistics };
-    with_belief(step.says(format!("{source} {} for {}.", belief.value, group_to_sql(scan, group))), scan, group)
-}
-
-fn with_belief(sentence: Sentence, scan: &Scan, group: &Group) -> Sentence {
-    let belief = group.belief(scan);
-    sentence.with(
-        json!({ "filter": group_to_sql(scan, group), "selectivity": belief.value.get(), "method": belief.method }),
+    let step = if marginal::recalled(scan, conjunct).is_some() { Step::Feedback } else { Step::Statistics };
+    with_belief(
+        step.says(format!("{source} {} for {}.", belief.value, conjunct_to_sql(scan, conjunct))),
+        scan,
+        conjunct,
     )
 }
 
-fn group_to_sql(scan: &Scan, group: &Group) -> String {
+fn with_belief(sentence: Sentence, scan: &Scan, conjunct: &Conjunct) -> Sentence {
+    let belief = marginal::belief(scan, conjunct);
+    sentence.with(
+        json!({ "filter": conjunct_to_sql(scan, conjunct), "selectivity": belief.value.get(), "method": belief.method }),
+    )
+}
+
+fn conjunct_to_sql(scan: &Scan, conjunct: &Conjunct) -> String {
     let is_clearer_as_written = || {
-        group.pattern.is_some()
-            || group.formula.has_unknowns()
-            || group.variables.is_empty()
-            || group.is_too_large(scan)
+        conjunct.pattern.is_some()
+            || conjunct.formula.has_unknowns()
+            || conjunct.variables.is_empty()
+            || marginal::is_too_large(scan, conjunct)
     };
-    match group.clauses[..] {
-        _ if has_likely_values(scan, &group.clauses) => as_written(scan, &group.clauses),
+    match conjunct.clauses[..] {
+        _ if has_likely_values(scan, &conjunct.clauses) => as_written(scan, &conjunct.clauses),
         [only] if is_clearer_as_written() => clause_to_sql(scan, only),
-        _ => scan.logic.to_sql(&group.formula, scan.rel.query),
+        _ => scan.predicate.logic.to_sql(&conjunct.formula, scan.rel.query),
     }
 }
 
@@ -200,10 +207,14 @@ fn as_written(scan: &Scan, clauses: &[usize]) -> String {
 }
 
 fn has_likely_values(scan: &Scan, clauses: &[usize]) -> bool {
-    clauses.iter().any(|&clause| scan.clauses[clause].has_likely_values())
+    clauses.iter().any(|&clause| scan.predicate.clauses[clause].has_likely_values())
 }
 
-fn describe_count(scan: &Scan, sample: &Sample, SampleCount { tally, prior, share }: SampleCount) -> Vec<Sentence> {
+fn describe_count(
+    scan: &Scan,
+    sample: &Sample,
+    SampleCount { tally, prior, selectivity }: SampleCount,
+) -> Vec<Sentence> {
     let Tally { hits, undecided, trials } = tally;
     let whole = if (trials as f64) < scan.table_rows { "" } else { ", which is the whole table" };
     let mut text = format!("In {}, {hits} of {trials} rows pass{whole}.", describe_sample(sample));
@@ -212,15 +223,16 @@ fn describe_count(scan: &Scan, sample: &Sample, SampleCount { tally, prior, shar
     }
     let mut sentences = Vec::new();
     if let Some(prior) = prior.filter(|_| !tally.is_decisive()) {
-        if share.method == Method::Model {
+        if selectivity.method == Method::Model {
             let facts = json!({ "prior": prior.value.get(), "spread": prior.uncertainty.spread() });
             sentences.push(Step::Model.says(format!("The table's model expects {}.", prior.value)).with(facts));
-            text += &format!(" Together they give {}.", share.value);
-        } else if prior.value.to_string() != share.value.to_string() {
-            text += &format!(" Weighed against the {} that was expected, that gives {}.", prior.value, share.value);
+            text += &format!(" Together they give {}.", selectivity.value);
+        } else if prior.value.to_string() != selectivity.value.to_string() {
+            text +=
+                &format!(" Weighed against the {} that was expected, that gives {}.", prior.value, selectivity.value);
         }
     }
-    let interval = share.interval();
+    let interval = selectivity.interval();
     sentences.push(Step::Sample.says(text).with(json!({
         "hits": hits,
         "sample_rows": trials,
@@ -228,28 +240,23 @@ fn describe_count(scan: &Scan, sample: &Sample, SampleCount { tally, prior, shar
         "interval": [interval.low.get(), interval.high.get()],
         "age_seconds": age_seconds(sample).round(),
         "prior": prior.map(|prior| prior.value.get()),
-        "selectivity": share.value.get(),
+        "selectivity": selectivity.value.get(),
     })));
     sentences
 }
 
-fn describe_dive(scan: &Scan, plan: &DivePlan, found: EntryCount) -> Sentence {
-    let describe = |range: &KeyRange| {
-        let tests = plan.columns.iter().zip(range).map(|(column, run)| {
-            scan.logic.variables[column.variable].cells_to_sql(&CellSet::from_runs([run.clone()]), scan.rel.query)
-        });
-        if range.is_empty() { "its whole range".into() } else { tests.collect::<Vec<_>>().join(" AND ") }
+fn describe_dive(scan: &Scan, access: &IndexAccess, clauses: &[usize], found: EntryCount) -> Sentence {
+    let describe = |range: Vec<(&Variable, _)>| {
+        let test = |(variable, run): (&Variable, _)| variable.cells_to_sql(&CellSet::from_runs([run]), scan.rel.query);
+        if range.is_empty() {
+            "its whole range".into()
+        } else {
+            range.into_iter().map(test).collect::<Vec<_>>().join(" AND ")
+        }
     };
-    let is_counted = |&clause: &usize| {
-        scan.logic.formulas[clause]
-            .variables()
-            .iter()
-            .any(|&tested| plan.columns.iter().any(|key| key.variable == tested))
-    };
-    let counted_clauses: Vec<usize> = scan.all().into_iter().filter(is_counted).collect();
-    let ranges: Vec<String> = match has_likely_values(scan, &counted_clauses) {
-        true => vec![as_written(scan, &counted_clauses)],
-        false => plan.ranges.iter().map(describe).collect(),
+    let ranges: Vec<String> = match has_likely_values(scan, clauses) {
+        true => vec![as_written(scan, clauses)],
+        false => access.runs().into_iter().map(describe).collect(),
     };
     let dead = if found.dead_entries > 0.0 {
         format!(", besides about {} dead entries", found.dead_entries)
@@ -258,13 +265,13 @@ fn describe_dive(scan: &Scan, plan: &DivePlan, found: EntryCount) -> Sentence {
     };
     let text = format!(
         "Index {} holds {} {} for {}{dead}.",
-        plan.index.name(),
+        access.index.name(),
         if found.is_exact { "exactly" } else { "about" },
         counted(found.rows, "row"),
         listed(ranges.iter().cloned()),
     );
     Step::Dive.says(text).with(json!({
-        "index": plan.index.name(),
+        "index": access.index.name(),
         "ranges": ranges,
         "rows": found.rows.round(),
         "exact": found.is_exact,
@@ -285,5 +292,5 @@ fn describe_sample(sample: &Sample) -> String {
 }
 
 fn age_seconds(sample: &Sample) -> f64 {
-    ((process::now() - sample.rows.summary.header.built_at) as f64 / 1e6).max(0.0)
+    ((process::now() - sample.taken_at()) as f64 / 1e6).max(0.0)
 }

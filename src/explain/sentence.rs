@@ -1,6 +1,6 @@
 //! One step of the reasoning, and the small words that all steps share.
 
-use crate::apply::FilterOrder;
+use crate::estimate::cost::filter_order::FilterOrder;
 use crate::pg::planning::Query;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -72,7 +72,8 @@ impl Sentence {
 
 pub fn describe_order(order: &FilterOrder, query: Query) -> Sentence {
     let filters: Vec<String> = order.filters.iter().map(|(filter, _)| filter.to_sql(query)).collect();
-    let described = filters.iter().zip(&order.filters).map(|(sql, (_, share))| format!("{sql} (passes {share})"));
+    let described =
+        filters.iter().zip(&order.filters).map(|(sql, (_, selectivity))| format!("{sql} (passes {selectivity})"));
     let text =
         format!("The filters run in a new order, which saves {} of their work: {}.", order.saving, listed(described));
     Step::Order.says(text).with(json!({ "saving": order.saving.get(), "filters": filters }))
@@ -86,9 +87,9 @@ pub fn counted(number: f64, noun: &str) -> String {
 
 /// "a", "a and b", "a, b and c"; cut short if there are many.
 pub fn listed(items: impl ExactSizeIterator<Item = String>) -> String {
-    const MOST_SHOWN: usize = 8;
-    let hidden = items.len().saturating_sub(MOST_SHOWN);
-    let mut shown: Vec<_> = items.take(MOST_SHOWN).chain((hidden > 0).then(|| format!("{hidden} more"))).collect();
+    const MAX_SHOWN: usize = 8;
+    let hidden = items.len().saturating_sub(MAX_SHOWN);
+    let mut shown: Vec<_> = items.take(MAX_SHOWN).chain((hidden > 0).then(|| format!("{hidden} more"))).collect();
     let last = shown.pop().unwrap_or_default();
     if shown.is_empty() { last } else { format!("{} and {last}", shown.join(", ")) }
 }

@@ -6,13 +6,15 @@
 
 use super::interval::RowInterval;
 use super::scan_wording::describe_no_sample;
-use super::sentence::{Sentence, Step};
-use crate::estimate::join::{Joins, ResidualSource, equates_columns, equates_known_columns, knows_distinct};
+use super::sentence::{Sentence, Step, listed};
+use crate::estimate::equality::{equates_columns, equates_known_columns, knows_distinct};
+use crate::estimate::group::{GroupEstimate, GroupNote};
+use crate::estimate::join::{Joins, ResidualSource};
 use crate::estimate::level::Level;
-use crate::estimate::recall::Lesson;
-use crate::estimate::scan::Input;
-use crate::estimate::scan::{NoSample, RelSize, Scan, Sizing};
-use crate::estimate::translate::{Basis, Logic, describe};
+use crate::estimate::recall::FeedbackLookup;
+use crate::estimate::scan::{Basis, Input, RelSize, Scan, Sizing, describe, marginal};
+use crate::evidence::NoSample;
+use crate::evidence::predicate::Logic;
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, JoinStep, Query, Rel};
 use rowcast_core::feedback::{Recalled, Recollection};
@@ -40,11 +42,12 @@ enum Cause {
     Aggregate,
     DeclaredRows,
     UnknownDistinctCount,
+    UnknownGroups,
     SeveralTables,
     NoEquality,
     /// The clauses are sound, but the evidence for them together is weak.
     WideInterval,
-    /// The same, since a short statement gets little.
+    /// The interval is wide, since a short statement gets little effort.
     WideAndShort,
     /// Its rows have differed from run to run.
     Varies,
@@ -138,6 +141,9 @@ impl Fault {
             Cause::UnknownDistinctCount => {
                 "the number of distinct values on one side is not known; run ANALYZE, or CREATE STATISTICS on the expression"
             }
+            Cause::UnknownGroups => {
+                "its number of distinct values is not known; run ANALYZE, or CREATE STATISTICS on the expression"
+            }
             Cause::SeveralTables => "it tests several tables at once; write its arms as a UNION",
             Cause::NoEquality => {
                 "it cannot be run on samples of both sides; store what it compares in columns of tables, and ANALYZE those"
@@ -149,8 +155,8 @@ impl Fault {
 }
 
 /// Feedback with a narrow interval clears the faults of all clauses. A count that varies replaces them with a fault of its own.
-pub fn after_feedback(faults: Vec<Fault>, lesson: Option<&Lesson>) -> Vec<Fault> {
-    match lesson.and_then(|lesson| lesson.recalled) {
+pub fn after_feedback(faults: Vec<Fault>, feedback_lookup: Option<&FeedbackLookup>) -> Vec<Fault> {
+    match feedback_lookup.and_then(|feedback_lookup| feedback_lookup.recalled) {
         Some(Recalled { source: Recollection::Same { varies: true, .. }, .. }) => {
             vec![Fault { culprit: String::new(), cause: Cause::Varies }]
         }
@@ -170,7 +176,7 @@ pub fn faults_of_scan(size: &RelSize, input: Option<Input>) -> Vec<Fault> {
         {
             vec![Fault { culprit: size.rel.name(), cause: Cause::ChangesUnseen }]
         }
-        Sizing::Filtered(_, estimate, _) if estimate.share.uncertainty.is_narrow() => Vec::new(),
+        Sizing::Filtered(_, estimate, _) if estimate.selectivity.uncertainty.is_narrow() => Vec::new(),
         Sizing::Filtered(scan, estimate, _) => faults_of_filters(scan, estimate.hits),
         Sizing::Bounded(_) if size.rows.uncertainty.is_narrow() => Vec::new(),
         Sizing::Bounded(bounded) => {
@@ -186,14 +192,14 @@ pub fn faults_of_scan(size: &RelSize, input: Option<Input>) -> Vec<Fault> {
     if size.rel.subquery().is_some_and(Query::filters_groups) && input.is_none_or(|input| input.rows.is_guess()) {
         faults.push(Fault { culprit: format!("the HAVING of {}", size.rel.name()), cause: Cause::Aggregate });
     }
-    let is_taught = size.lesson.as_ref().is_some_and(|lesson| lesson.is_taught());
-    if input.is_none() && size.rel.has_declared_rows() && !is_taught && !size.rows.uncertainty.is_narrow() {
+    let uses_feedback = size.feedback_lookup.as_ref().is_some_and(|feedback_lookup| feedback_lookup.uses_feedback());
+    if input.is_none() && size.rel.has_declared_rows() && !uses_feedback && !size.rows.uncertainty.is_narrow() {
         faults.push(Fault { culprit: size.rel.name(), cause: Cause::DeclaredRows });
     }
     faults
 }
 
-/// Those of the step's own clauses, without those of its two sides.
+/// The faults of the step's own clauses, without those of its two sides.
 pub fn faults_of_join(level: &Level, step: JoinStep) -> Vec<Fault> {
     let (query, members) = (level.query, step.join.members());
     let is_sampled = |expr: Expr| {
@@ -225,17 +231,43 @@ pub fn faults_of_join(level: &Level, step: JoinStep) -> Vec<Fault> {
         .collect()
 }
 
+pub fn faults_of_groups(level: &Level, estimate: &GroupEstimate, likely: RowInterval) -> Vec<Fault> {
+    let query = level.query;
+    let is_hidden =
+        |rel: Rel| level.scans.known_scan(rel.id()).is_some_and(|scan| matches!(scan.sample, Err(NoSample::Hidden)));
+    let hidden = query.base_rels().into_iter().any(is_hidden).then_some(Cause::NotSampled(NoSample::Hidden));
+    let fault = |note: GroupNote| match note {
+        GroupNote::Keys(keys, count) if count.is_guess() => Some(Fault {
+            culprit: listed(keys.iter().map(|key| key.to_sql(query))),
+            cause: hidden.unwrap_or(Cause::UnknownGroups),
+        }),
+        GroupNote::HavingGuessed => Some(Fault {
+            culprit: "the HAVING".into(),
+            cause: query.group_filters().into_iter().find_map(unknown_value_in).or(hidden).unwrap_or(Cause::Aggregate),
+        }),
+        // No index or larger sample would narrow the interval of Postgres's formula.
+        GroupNote::Stock => Fault::of_interval(estimate.rows, likely, false).map(|_| Fault::not_estimated()),
+        _ => None,
+    };
+    estimate.trace.notes().into_iter().filter_map(fault).collect()
+}
+
 /// `joint_hits` are those of all filters that the sample could judge.
 fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
     let mut faults = Vec::new();
-    for group in scan.groups(&scan.all()).iter().filter(|group| !group.best_known(scan).uncertainty.is_precise()) {
-        let is_judged = joint_hits.is_some() && scan.can_judge(group);
+    for conjunct in scan
+        .predicate
+        .all_conjuncts()
+        .iter()
+        .filter(|conjunct| !marginal::best_known(scan, conjunct).uncertainty.is_precise())
+    {
+        let is_judged = joint_hits.is_some() && scan.can_judge(conjunct);
         // At least as many sampled rows pass each filter as pass them all.
         if is_judged && joint_hits.is_some_and(|hits| Uncertainty::of_hits(hits as f64).is_precise()) {
             continue;
         }
         for Clause { expr: clause, written, .. } in
-            group.distinct_clauses(scan).into_iter().map(|clause| scan.clauses[clause])
+            scan.predicate.distinct_clauses(conjunct).into_iter().map(|clause| scan.predicate.clauses[clause])
         {
             let cause = match &scan.sample {
                 _ if let Some(cause) = unknown_value_in(clause) => cause,
@@ -258,9 +290,11 @@ fn unknown_value_in(clause: Expr) -> Option<Cause> {
 
 fn is_known_residual(joins: &Joins, clause: Clause) -> bool {
     joins.known_residual(clause).is_some_and(|residual| match &residual.source {
-        _ if residual.share.uncertainty.is_precise() => true,
-        ResidualSource::AsFilter(scan) => scan.clauses.last().is_some_and(|moved| is_plain(scan.rel, moved.expr)),
-        ResidualSource::Computed(..) | ResidualSource::WithEarlier => true,
+        _ if residual.selectivity.uncertainty.is_precise() => true,
+        ResidualSource::AsFilter(scan) => {
+            scan.predicate.clauses.last().is_some_and(|moved| is_plain(scan.rel, moved.expr))
+        }
+        ResidualSource::Computed(..) | ResidualSource::Searched(_) | ResidualSource::WithEarlier => true,
         ResidualSource::SampledPairs { .. } | ResidualSource::Stock => false,
     })
 }

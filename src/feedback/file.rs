@@ -1,6 +1,7 @@
 //! Keeps what has been learned from a clean shutdown to the next start. The postmaster does both, while no other process runs.
 //!
-//! The file is removed once it is read. So no base backup hands it to a standby, and no crash brings back what was forgotten since.
+//! The file is removed once it is read. So no base backup hands it to a standby, and no crash brings back what was forgotten
+//! since.
 
 use rowcast_core::feedback::Memory;
 use std::os::unix::fs::OpenOptionsExt;

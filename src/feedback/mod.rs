@@ -24,12 +24,12 @@ pub fn owner() -> Owner {
     Owner { database: database(), role, caller }
 }
 
-/// Since 1970.
+/// The minutes since 1970.
 pub fn minute() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() / 60)
 }
 
-/// Also drops what is known of the tables that it is a partition of.
+/// Drops what is known of the table, and of the tables that it is a partition of.
 pub fn forget_table(table: Oid) {
     if let Some(memory) = memory() {
         let tables: Vec<u32> = catalog::ancestors(table).into_iter().chain([table]).map(Oid::to_u32).collect();
@@ -48,7 +48,7 @@ pub fn forget_own() {
 
 /// All that is known in this database. Says how many facts that were.
 pub fn reset() -> usize {
-    memory().inspect(Memory::forget_attention).map_or(0, |memory| memory.forget_databases(|it| it == database()))
+    memory().inspect(Memory::forget_history).map_or(0, |memory| memory.forget_databases(|it| it == database()))
 }
 
 pub fn forget_database(dropped: Oid) {

@@ -7,10 +7,11 @@ use super::watches::{self, CountedNode, Watch};
 use super::{memory, minute, owner};
 use crate::pg::server::execution::{Counters, Executor};
 use crate::pg::server::process;
-use rowcast_core::feedback::{Attention, Count, Execution, Owner, RunCost};
+use rowcast_core::feedback::{Count, Execution, Owner, RunCost, StatementHistory};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 /// A plan whose watch has been dropped is made again once in this many runs, which gives it a new one.
@@ -87,7 +88,7 @@ pub fn is_any_open() -> bool {
     IS_ANY_OPEN.load(Relaxed)
 }
 
-/// For a plan with this watch. `will_run` is false under a plain `EXPLAIN`.
+/// Chooses whether to count rows for a plan with this watch. `will_run` is false under a plain `EXPLAIN`.
 pub fn choose(number: u32, will_run: bool) -> Choice {
     let Some((watch, memory)) = watches::find(number).zip(memory()) else {
         return if will_run && is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
@@ -99,8 +100,8 @@ pub fn choose(number: u32, will_run: bool) -> Choice {
     if watch.owner != owner() {
         return if is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
     }
-    let is_calm = memory.attention(watch.owner, watch.statement).is_calm(&watch.probes);
-    if is_calm && !is_one_in(Attention::CALM_INTERVAL) {
+    let is_calm = memory.history(watch.owner, watch.statement).is_calm(&watch.probes);
+    if is_calm && !is_one_in(StatementHistory::CALM_INTERVAL) {
         Choice::Ignore
     } else {
         Choice::Count { watch: number, is_first }
@@ -143,13 +144,13 @@ pub fn close(executor: Executor) -> Option<u32> {
     run.learn(&completions)
 }
 
-/// For an executor that has had no end, and so has failed. The rows that a long run had reached are lower bounds, and for a statement
-/// that always times out they are all that can be learned.
+/// Drops the observation of an executor that has had no end, and so has failed. The rows that a long run had reached are
+/// lower bounds, and for a statement that always times out they are all that can be learned.
 pub fn abandon(executor: usize) -> Option<u32> {
     take(|run| run.executor == executor)?.learn_from_failure()
 }
 
-/// The same for one more of those that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
+/// Drops one more observation that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
 pub fn abandon_aborted(transaction_depth: i32) -> Option<Option<u32>> {
     let has_ended = |run: &CountedRun| run.running.is_some_and(|it| it.is_ended_by(transaction_depth));
     take(has_ended).map(CountedRun::learn_from_failure)
@@ -199,7 +200,7 @@ fn take(is_wanted: impl Fn(&CountedRun) -> bool) -> Option<CountedRun> {
     })
 }
 
-/// By chance, since a count would always pick the same statement of a workload that repeats.
+/// Picks a run by chance, since a count would always pick the same statement of a workload that repeats.
 fn is_one_in(runs: u32) -> bool {
     let seed = Some(RANDOM.get()).filter(|&seed| seed != 0).unwrap_or_else(|| std::process::id().into());
     let mut random = fastrand::Rng::with_seed(seed);

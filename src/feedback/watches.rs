@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// They take about 400 kB. Nothing tells when a plan is dropped, so those that have not been started for the longest go.
-const MOST_PROBES: usize = 1024;
+const MAX_PROBES: usize = 1024;
 
 pub struct Watch {
     pub owner: Owner,
@@ -19,7 +19,7 @@ pub struct Watch {
     pub planned_in: Cell<Option<i64>>,
 }
 
-/// Where a probe's rows are counted.
+/// The plan node where a probe's rows are counted.
 #[derive(Clone, Copy)]
 pub struct CountedNode {
     pub node: i32,
@@ -42,7 +42,7 @@ thread_local! {
 pub fn keep(watch: Watch) -> u32 {
     WATCHES.with_borrow_mut(|watches| {
         watches.probes += weight(&watch);
-        while watches.probes > MOST_PROBES
+        while watches.probes > MAX_PROBES
             && let Some((_, oldest)) = watches.by_number.pop_lru()
         {
             watches.probes -= weight(&oldest);

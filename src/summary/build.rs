@@ -4,10 +4,10 @@ use super::collector::{Collector, row_numbers};
 use super::draw::{Draw, DrawSize};
 use super::edges::{Edge, Edges};
 use super::links::{self, BuiltSet};
-use super::models;
 use super::pace::Pace;
 use super::scope::{Scope, When};
 use super::source::Source;
+use super::{models, user_mappings};
 use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Snapshot, StoredPart, Table, TableKind};
@@ -37,10 +37,10 @@ impl Draft {
     }
 
     /// Stores the first `rows` that `collector` holds as a new row set.
-    pub fn add_rows(&mut self, table: Oid, collector: &Collector, rows: usize) -> BuiltSet {
+    pub fn add_rows(&mut self, table: Oid, collector: &Collector, rows: usize, pace: &Pace) -> BuiltSet {
         let (mut entries, mut columns) = (Vec::new(), Vec::new());
         for column in &collector.columns {
-            let data = column.finish(rows);
+            let data = column.finish(rows, pace);
             entries.push(column.entry(self.add(table, &data)));
             columns.push((column.source.clone(), data));
         }
@@ -66,6 +66,7 @@ pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
         string_models: Vec::new(),
         bytes: 0,
         origin: None,
+        user_mappings: Some(Vec::new()),
     }
 }
 
@@ -82,26 +83,31 @@ pub fn build(
     let mut random = fastrand::Rng::with_seed(SEED);
     // Each value takes four bytes while the sample is coded, and that may use half the memory.
     let affordable = |columns: usize| process::maintenance_memory_bytes() / 8 / columns.max(1);
-    let most_stored = scope.sample_rows.min(affordable(source.columns.len()).max(1000));
+    let max_stored = scope.sample_rows.min(affordable(source.columns.len()).max(1000));
     let trained = if scope.models_and_links == When::Now { models::training_columns(&source) } else { Vec::new() };
-    let most_drawn =
-        if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * most_stored) };
+    let max_drawn =
+        if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * max_stored) };
 
-    let size =
-        DrawSize { rows: most_drawn.max(most_stored), pages: scope.sample_pages, foreign_rows: scope.stock_rows };
+    let size = DrawSize { rows: max_drawn.max(max_stored), pages: scope.sample_pages, foreign_rows: scope.stock_rows };
+    let mut mappings = user_mappings::in_use(&source);
     let draw = Draw::new(&source, size, snapshot, &mut random, pace)?;
-    let (drawn, stored) = (draw.rows, draw.rows.min(most_stored));
+    // If a mapping was changed meanwhile, no role has both forms of it, and so none gets the sample.
+    let now = user_mappings::in_use(&source);
+    if now != mappings {
+        mappings.extend(now);
+    }
+    let (drawn, stored) = (draw.rows, draw.rows.min(max_stored));
     let numbers = row_numbers(drawn, stored, &mut random);
     let mut collector =
         Collector::new(&source.columns, |column| if trained.contains(&column.column.number) { drawn } else { stored });
-    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns))?;
-    let header = empty_header(draw.table_rows, draw.table_pages);
+    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns, pace))?;
+    let header = Header { user_mappings: Some(mappings), ..empty_header(draw.table_rows, draw.table_pages) };
     let is_heap = table.kind() == TableKind::Heap;
     let positions = draw.positions().filter(|_| is_heap).map(|positions| Positions::new(positions, &numbers, stored));
     drop(draw);
 
     let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
-    let own_rows = draft.add_rows(table.oid(), &collector, stored);
+    let own_rows = draft.add_rows(table.oid(), &collector, stored, pace);
     // No vacuum can run while the build has its lock, so any that follows has a later WAL position than this.
     draft.header.origin = positions.map(|positions| Origin {
         version: table.version(),
@@ -110,7 +116,7 @@ pub fn build(
         positions: draft.add(table.oid(), &positions),
     });
     progress::enter(Phase::Training);
-    models::train(&mut draft, table.oid(), collector, drawn, stored, &|| pace.step());
+    models::train(&mut draft, table.oid(), collector, drawn, stored, pace);
     let has_links = settings::ENABLE_JOINS.get();
     match scope.models_and_links {
         When::Now if has_links => {

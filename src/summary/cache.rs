@@ -15,10 +15,10 @@ pub enum Key {
     Table(Oid),
     DynamicSample(Oid),
     NewRows(Oid),
-    FailedSurvey { build: u64 },
+    FailedDeltaSample { build: u64 },
     Distinct { build: u64, column: ColumnNumber, may_dive: bool },
     Part { build: u64, part: PartNumber },
-    LowerCase { build: u64, part: PartNumber, collation: Oid },
+    LowerCase { build: u64, restriction: u64, part: PartNumber, collation: Oid },
     SortedKeys { build: u64, columns: Vec<ColumnNumber> },
     JoinMap { builds: [u64; 2], restrictions: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
 }
@@ -26,10 +26,10 @@ pub enum Key {
 /// The map's own memory for each entry.
 const ENTRY_BYTES: usize = 192;
 /// Past this many unread changes, all tables count as changed.
-const MOST_PENDING_CHANGES: usize = 256;
+const MAX_PENDING_CHANGES: usize = 256;
 
-/// Both sides of the longest key.
-const MOST_TRANSIENT_ENTRIES: usize = 64;
+/// This is room for both sides of the longest key.
+const MAX_TRANSIENT_ENTRIES: usize = 64;
 
 struct Entry {
     value: Rc<dyn Any>,
@@ -71,7 +71,7 @@ pub fn without_keeping<R>(work: impl FnOnce() -> R) -> R {
     CACHE.with_borrow_mut(|cache| {
         let is_new = |entry: &(&Key, &Entry)| entry.1.number > before;
         let new: Vec<Key> =
-            cache.entries.iter().take(MOST_TRANSIENT_ENTRIES).filter(is_new).map(|entry| entry.0.clone()).collect();
+            cache.entries.iter().take(MAX_TRANSIENT_ENTRIES).filter(is_new).map(|entry| entry.0.clone()).collect();
         new.iter().for_each(|key| _ = cache.entries.demote(key));
     });
     result
@@ -84,7 +84,7 @@ pub(super) fn evict(key: &Key) {
 /// Frees at once what was read or derived from a summary that is gone.
 pub(super) fn evict_build(gone: u64) {
     let is_of_build = |key: &&Key| match key {
-        Key::FailedSurvey { build }
+        Key::FailedDeltaSample { build }
         | Key::Distinct { build, .. }
         | Key::Part { build, .. }
         | Key::LowerCase { build, .. }
@@ -109,7 +109,7 @@ pub fn cached_bytes() -> usize {
 pub fn note_change(table: Option<Oid>) {
     super::exclusions::forget();
     CHANGED.with_borrow_mut(|changed| match (&mut *changed, table) {
-        (Some(tables), Some(table)) if tables.len() < MOST_PENDING_CHANGES => tables.push(table),
+        (Some(tables), Some(table)) if tables.len() < MAX_PENDING_CHANGES => tables.push(table),
         _ => *changed = None,
     });
 }

@@ -1,5 +1,6 @@
 //! Codes rows into columns as they are read, within a memory budget.
 
+use super::pace::Pace;
 use super::source::SourceColumn;
 use crate::pg::ColumnNumber;
 use crate::pg::access::Row;
@@ -9,7 +10,7 @@ use rowcast_core::summary::{ColumnEntry, PartNumber};
 use std::cmp::Ordering;
 
 /// The most that one column's stored values may take. A column with more keeps only the first rows of the sample.
-const MOST_COLUMN_BYTES: usize = 4 << 20;
+const MAX_COLUMN_BYTES: usize = 4 << 20;
 
 pub struct Collector {
     pub columns: Vec<CollectedColumn>,
@@ -25,6 +26,8 @@ pub struct CollectedColumn {
     pub builder: ColumnBuilder,
     /// Only the rows numbered below this are complete.
     pub rows: usize,
+    /// See [`SourceColumn::may_detoast`].
+    pub is_omitted: bool,
     halvings: u32,
 }
 
@@ -36,16 +39,27 @@ impl Collector {
             allowed_bytes / 4 / columns.iter().filter(|column| !column.layout.is_by_value()).count().max(1);
         let start = |source: &SourceColumn| {
             let rows = rows_of(source);
-            CollectedColumn { source: source.clone(), builder: ColumnBuilder::new(rows), rows, halvings: 0 }
+            CollectedColumn {
+                source: source.clone(),
+                builder: ColumnBuilder::new(rows),
+                rows,
+                is_omitted: false,
+                halvings: 0,
+            }
         };
         Self { columns: columns.iter().map(start).collect(), bytes: Vec::new(), added: 0, allowed_bytes, extra_bytes }
     }
 
-    pub fn add(&mut self, number: usize, row: &Row, column_numbers: &[ColumnNumber]) {
+    pub fn add(&mut self, number: usize, row: &Row, column_numbers: &[ColumnNumber], pace: &Pace) {
         for (column, &at) in self.columns.iter_mut().zip(column_numbers).filter(|(column, _)| number < column.rows) {
+            // All columns of unique values outgrow their hash tables at the same row, and each then takes milliseconds.
+            if column.builder.is_about_to_grow() {
+                pace.step();
+            }
             let layout = column.source.layout;
             match row.get(at, layout) {
                 None => {}
+                Some(value) if !column.source.may_detoast && layout.needs_fetch(value) => column.is_omitted = true,
                 Some(value) if layout.store(value, &mut self.bytes) => column.builder.set(number, &self.bytes),
                 Some(_) => column.builder.set_too_wide(number),
             }
@@ -58,12 +72,12 @@ impl Collector {
 
     /// Rows are numbered at random, so a column that gives up the higher numbers still has a uniform sample.
     fn stay_within_budget(&mut self) {
-        const LEAST_ROWS: usize = 200;
+        const MIN_ROWS: usize = 200;
         let bytes = |column: &CollectedColumn| {
             if column.source.layout.is_by_value() { 0 } else { column.builder.dictionary_bytes() }
         };
         if self.columns.iter().map(bytes).sum::<usize>() > self.allowed_bytes {
-            let halvable = self.columns.iter_mut().filter(|column| column.rows > LEAST_ROWS);
+            let halvable = self.columns.iter_mut().filter(|column| column.rows > MIN_ROWS);
             if let Some(fastest) = halvable.max_by_key(|column| bytes(column) >> column.halvings) {
                 (fastest.rows, fastest.halvings) = (fastest.rows / 2, fastest.halvings + 1);
             }
@@ -74,12 +88,14 @@ impl Collector {
 
 impl CollectedColumn {
     /// The column of the rows numbered below `rows`.
-    pub fn finish(&self, rows: usize) -> Column {
-        guard::in_scratch_memory(|| self.builder.finish(0..rows.min(self.rows), MOST_COLUMN_BYTES, self.comparison()))
+    pub fn finish(&self, rows: usize, pace: &Pace) -> Column {
+        guard::in_scratch_memory(|| {
+            self.builder.finish(0..rows.min(self.rows), MAX_COLUMN_BYTES, self.comparison(pace))
+        })
     }
 
-    pub fn ranks(&self) -> Vec<u32> {
-        guard::in_scratch_memory(|| self.builder.ranks(self.comparison()))
+    pub fn ranks(&self, pace: &Pace) -> Vec<u32> {
+        guard::in_scratch_memory(|| self.builder.ranks(self.comparison(pace)))
     }
 
     pub fn entry(&self, part: PartNumber) -> ColumnEntry {
@@ -92,8 +108,14 @@ impl CollectedColumn {
         }
     }
 
-    fn comparison(&self) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<> {
-        self.source.layout.comparison(self.source.order)
+    /// Sorting one column under an ICU collation takes many times as long as the build may be in someone's way.
+    fn comparison<'a>(&self, pace: &'a Pace) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<'a> {
+        let mut compare = self.source.layout.comparison(self.source.order);
+        pace.step();
+        move |a, b| {
+            pace.small_step();
+            compare(a, b)
+        }
     }
 }
 

@@ -14,7 +14,7 @@ pub fn discard(table: Oid) -> bool {
     })
 }
 
-/// The same for a table, on which the caller holds a lock, and its partitions. Says how many had a summary.
+/// Discards the summaries of a table, on which the caller holds a lock, and of its partitions. Says how many had a summary.
 pub fn discard_family(table: Oid) -> usize {
     // Each removal takes the parents' with it, so those are counted first.
     partition_tree(table).into_iter().filter(|&member| discard(member)).count()

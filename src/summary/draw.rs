@@ -59,16 +59,16 @@ impl Draw {
 
         let (mut member_rows, mut pages_done) = (Vec::new(), 0);
         for (member, sampler) in members() {
-            let share = pages_of((member, sampler)) as f64 / all_pages.max(1) as f64;
+            let fraction = pages_of((member, sampler)) as f64 / all_pages.max(1) as f64;
             let open = source.open_member(member)?;
             if let Some(sampler) = sampler {
-                let rows = sampler.fetch(&open.table, foreign_rows_to_fetch(&open, size, share));
+                let rows = sampler.fetch(&open.table, foreign_rows_to_fetch(&open, size, fraction));
                 member_rows.push(rows.table_rows);
                 draw.picks.push(Picks::Foreign(rows, open));
                 continue;
             }
             let (heap, mut candidates) = (open.heap()?, Vec::new());
-            let chosen = stratified(heap.pages().into(), (share * size.pages as f64).ceil() as u64, random);
+            let chosen = stratified(heap.pages().into(), (fraction * size.pages as f64).ceil() as u64, random);
             draw.pages = chosen.into_iter().map(|page| page as u32).collect();
             for &page in &draw.pages {
                 pace.step();
@@ -111,7 +111,7 @@ impl Draw {
         Ok(())
     }
 
-    /// Keeps the same share of every member's rows, as large as `wanted` and the candidates of each allow.
+    /// Keeps the same fraction of every member's rows, as large as `wanted` and the candidates of each allow.
     fn thin_out(&mut self, member_rows: &[f64], wanted: usize, random: &mut fastrand::Rng) {
         self.table_rows = member_rows.iter().sum();
         let with_candidates = self.picks.iter().zip(member_rows).filter(|(picks, _)| picks.count() > 0);
@@ -140,11 +140,11 @@ impl Picks {
     }
 }
 
-/// `share` is the member's share of all pages.
-fn foreign_rows_to_fetch(member: &OpenMember, size: DrawSize, share: f64) -> usize {
+/// `fraction` is the member's fraction of all pages.
+fn foreign_rows_to_fetch(member: &OpenMember, size: DrawSize, fraction: f64) -> usize {
     // The rows may take half of the memory, and the allocator rounds each up to as much as twice its size.
     let fitting = member.table.average_row_bytes().map_or(0, |bytes| process::maintenance_memory_bytes() / 4 / bytes);
-    // Pages are a rough measure of a foreign table, so it is asked for more than its share.
-    let wanted = (2.0 * share).min(1.0) * size.rows as f64;
-    wanted.min(share * fitting.max(size.foreign_rows) as f64).ceil() as usize
+    // Pages are a rough measure of a foreign table, so it is asked for more than its part.
+    let wanted = (2.0 * fraction).min(1.0) * size.rows as f64;
+    wanted.min(fraction * fitting.max(size.foreign_rows) as f64).ceil() as usize
 }

@@ -9,10 +9,10 @@ use crate::pg::{ColumnNumber, Oid};
 use once_cell::unsync::OnceCell;
 use rustc_hash::FxHashSet;
 use std::cell::RefCell;
-use std::{fmt, io};
+use std::fmt;
 
-/// For each database. When the file is full, the next ANALYZE keeps the newer half.
-const MOST_SEEN_EDGES: usize = 4096;
+/// Each database keeps at most this many. When the file is full, the next ANALYZE keeps the newer half.
+const MAX_SEEN_EDGES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Edge {
@@ -34,7 +34,7 @@ impl Edge {
         Self::new(self.to, self.from, self.key.iter().map(|&(from, to)| (to, from)))
     }
 
-    /// The same in every release, as summaries store it.
+    /// A hash that is the same in every release, as summaries store it.
     pub fn fingerprint(&self) -> u64 {
         rowcast_core::summary::checksum(self.to_string().as_bytes())
     }
@@ -43,28 +43,26 @@ impl Edge {
     pub fn record(self) {
         thread_local!(static RECORDED: RefCell<FxHashSet<Edge>> = RefCell::default());
         let is_new = RECORDED.with_borrow_mut(|recorded| {
-            if recorded.len() >= MOST_SEEN_EDGES {
+            if recorded.len() >= MAX_SEEN_EDGES {
                 recorded.clear();
             }
             recorded.insert(self.clone())
         });
         if is_new {
-            // A full or read-only disk must not fail the query.
-            _ = self.append(MOST_SEEN_EDGES);
+            self.append(MAX_SEEN_EDGES);
         }
     }
 
-    /// The same for a join that is only likely. Guesses fill at most a quarter of the file, and so push no planned join out.
+    /// Records a join that is only likely. Guesses fill at most a quarter of the file, and so push no planned join out.
     pub(super) fn record_guess(self) {
-        _ = self.append(MOST_SEEN_EDGES / 4);
+        self.append(MAX_SEEN_EDGES / 4);
     }
 
-    fn append(&self, most_lines: usize) -> io::Result<()> {
+    fn append(&self, max_lines: usize) {
         let (line, known) = (self.to_string().min(self.reversed().to_string()), File::SeenJoins.read());
-        if known.lines().count() >= most_lines || known.lines().any(|known| known == line) {
-            return Ok(());
+        if known.lines().count() < max_lines && known.lines().all(|known| known != line) {
+            File::SeenJoins.append(&line);
         }
-        File::SeenJoins.append(&line)
     }
 
     fn parse(line: &str) -> Option<Self> {
@@ -123,9 +121,9 @@ impl Edges {
             let file = File::SeenJoins.read();
             let mut edges: Vec<_> = file.lines().filter_map(Edge::parse).collect();
             edges.retain(|edge| catalog::is_table(edge.from) && catalog::is_table(edge.to));
-            if file.lines().count() >= MOST_SEEN_EDGES {
-                edges.drain(..edges.len().saturating_sub(MOST_SEEN_EDGES / 2));
-                _ = File::SeenJoins.replace(&edges.iter().map(|edge| format!("{edge}\n")).collect::<String>());
+            if file.lines().count() >= MAX_SEEN_EDGES {
+                edges.drain(..edges.len().saturating_sub(MAX_SEEN_EDGES / 2));
+                File::SeenJoins.replace(&edges.iter().map(|edge| format!("{edge}\n")).collect::<String>());
             }
             edges
         })

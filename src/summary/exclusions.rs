@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
 
 /// Past this many answers, all are forgotten.
-const MOST_ANSWERS: usize = 1024;
+const MAX_ANSWERS: usize = 1024;
 
 thread_local! {
     static ANSWERS: RefCell<FxHashMap<(Oid, ColumnNumber), bool>> = RefCell::default();
@@ -18,7 +18,7 @@ thread_local! {
 pub fn may_sample(table: Oid, mut columns: impl Iterator<Item = ColumnNumber>) -> bool {
     columns.all(|number| {
         let known = ANSWERS.with_borrow_mut(|answers| {
-            if HAS_NEWS.take() || answers.len() >= MOST_ANSWERS {
+            if HAS_NEWS.take() || answers.len() >= MAX_ANSWERS {
                 answers.clear();
             }
             answers.get(&(table, number)).copied()

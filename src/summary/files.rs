@@ -2,7 +2,8 @@
 
 use crate::pg::Oid;
 use crate::pg::access::catalog;
-use crate::pg::server::process;
+use crate::pg::server::{message, process};
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 use std::{fs, io};
@@ -20,11 +21,11 @@ pub enum File {
     /// What the catalogs were like when the worker last looked at every table.
     LastRound,
     /// How far each table had changed when the worker last sampled its new rows.
-    Surveys,
+    DeltaSamples,
 }
 
 impl File {
-    const ALL: [Self; 5] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound, Self::Surveys];
+    const ALL: [Self; 5] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound, Self::DeltaSamples];
 
     /// Empty if it is missing.
     pub fn read(self) -> String {
@@ -43,19 +44,32 @@ impl File {
         own.filter_map(|(database, _, path)| Some((database, path.metadata().ok()?.modified().ok()?))).collect()
     }
 
-    pub fn replace(self, text: &str) -> io::Result<()> {
-        if text.is_empty() {
-            return if self.path().exists() { fs::remove_file(self.path()) } else { Ok(()) };
-        }
-        fs::create_dir_all(DIRECTORY)?;
-        fs::write(self.path(), text)
+    /// False if that has failed, which is logged.
+    pub fn replace(self, text: &str) -> bool {
+        let path = self.path();
+        self.has_succeeded(match text {
+            "" if path.exists() => fs::remove_file(path),
+            "" => Ok(()),
+            _ => fs::create_dir_all(DIRECTORY).and_then(|()| fs::write(path, text)),
+        })
     }
 
-    /// This is one write in append mode, so the lines of several connections do not mix.
-    pub fn append(self, line: &str) -> io::Result<()> {
-        fs::create_dir_all(DIRECTORY)?;
-        let mut file = fs::OpenOptions::new().create(true).append(true).open(self.path())?;
-        io::Write::write_all(&mut file, format!("{line}\n").as_bytes())
+    /// This is one write in append mode, so the lines of several connections do not mix. False if it has failed, which is logged.
+    pub fn append(self, line: &str) -> bool {
+        let file = fs::create_dir_all(DIRECTORY)
+            .and_then(|()| fs::OpenOptions::new().create(true).append(true).open(self.path()));
+        self.has_succeeded(file.and_then(|mut file| io::Write::write_all(&mut file, format!("{line}\n").as_bytes())))
+    }
+
+    /// A full or read-only disk must fail no statement, so the first failure in each process goes to the log alone.
+    fn has_succeeded(self, outcome: io::Result<()>) -> bool {
+        thread_local!(static WAS_LOGGED: Cell<bool> = const { Cell::new(false) });
+        if let Err(error) = &outcome
+            && !WAS_LOGGED.replace(true)
+        {
+            message::log(&format!("could not write file \"{}\": {error}", self.path().display()));
+        }
+        outcome.is_ok()
     }
 
     fn path(self) -> PathBuf {
@@ -68,9 +82,22 @@ impl File {
             Self::Retries => "retries",
             Self::Requests => "requests",
             Self::LastRound => "round",
-            Self::Surveys => "surveys",
+            Self::DeltaSamples => "surveys",
         }
     }
+}
+
+/// Tries whether this database's files can be written. The error names the one that cannot.
+pub fn check_files() -> Result<(), String> {
+    let in_words = |path: &Path, error: io::Error| format!("cannot write \"{}\": {error}", path.display());
+    let trial = Path::new(DIRECTORY).join(format!("{}.trial", std::process::id()));
+    let written = fs::create_dir_all(DIRECTORY).and_then(|()| fs::write(&trial, "\n"));
+    _ = fs::remove_file(&trial);
+    written.map_err(|error| in_words(DIRECTORY.as_ref(), error))?;
+    File::ALL.into_iter().try_for_each(|file| match fs::OpenOptions::new().read(true).append(true).open(file.path()) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(in_words(&file.path(), error)),
+        _ => Ok(()),
+    })
 }
 
 pub fn remove_files_of_dropped_databases() {

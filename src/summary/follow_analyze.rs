@@ -2,14 +2,13 @@
 
 use super::discard::remove_orphans;
 use super::edges::Edges;
-use super::launcher;
 use super::likely_joins::note_likely_joins;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
 use super::refresh::is_looked_after;
-use super::requests;
 use super::scope::{Scope, When};
 use super::store::Store;
+use super::{launcher, requests};
 use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};

@@ -49,7 +49,7 @@ fn key_for(table: Oid, column: &TableColumn) -> Option<ColumnNumber> {
     table.columns().into_iter().find(is_key).map(|key| key.number)
 }
 
-/// Those that lead a B-tree.
+/// The columns that lead a B-tree.
 fn indexed_columns(table: &Table) -> Vec<ColumnNumber> {
     let first = |index| Some(BTree::open(index, Lock::TryRead)?.leading_columns().first()?.0);
     table.indexes().into_iter().filter_map(first).collect()

@@ -1,25 +1,25 @@
-//! Adds to a summary what its rows join with: each row's number of partners, or its one partner.
+//! Adds to a summary what its rows join with: each row's number of matches, or its one match.
 
 use super::build::Draft;
 use super::collector::{Collector, row_numbers};
 use super::edges::{Edge, Edges};
+use super::matches::{RowMatches, find_matches};
 use super::pace::Pace;
-use super::partners::{Partners, find_partners};
 use super::source::{Source, SourceColumn};
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Snapshot, Table, TableSize, catalog};
-use crate::pg::server::guard;
+use crate::pg::server::shield::{self, Failure};
 use crate::settings;
 use rowcast_core::sample::{Codes, Column};
 use rowcast_core::summary::Link;
 use std::collections::VecDeque;
 
 /// Each costs one scan or a bounded number of index probes.
-const MOST_LINKS: usize = 32;
+const MAX_LINKS: usize = 32;
 /// No link is added to a summary that has reached this size.
-const MOST_SUMMARY_BYTES: u64 = 24 << 20;
+const MAX_SUMMARY_BYTES: u64 = 24 << 20;
 /// Referenced rows get links of their own, this many references away from the table.
-const MOST_REFERENCES: usize = 2;
+const MAX_REFERENCES: usize = 2;
 
 /// A row set that is in the draft, with its columns at hand.
 pub struct BuiltSet {
@@ -35,11 +35,16 @@ pub fn add_links(draft: &mut Draft, own_rows: BuiltSet, edges: &Edges, snapshot:
     let mut links = 0;
     while let Some((set, references, way_back)) = pending.pop_front() {
         for edge in edges.from(set.table).into_iter().filter(|edge| Some(edge) != way_back.as_ref()) {
-            let has_room = links < MOST_LINKS && draft.header.bytes < MOST_SUMMARY_BYTES;
-            let may_reference = references < MOST_REFERENCES;
+            let has_room = links < MAX_LINKS && draft.header.bytes < MAX_SUMMARY_BYTES;
+            let may_reference = references < MAX_REFERENCES;
             let add = || has_room.then(|| add_link(draft, &set, &edge, may_reference, snapshot, pace))?;
             // A link that gave way to another connection does not count as considered, so the worker makes up for it.
-            let Some(added) = guard::unless_abandoned(add) else { continue };
+            let added = match shield::attempt(add) {
+                Ok(added) => added,
+                // An error in the other table, such as a damaged page, would come again, and costs only this link.
+                Err(Failure::Error { .. }) => None,
+                Err(Failure::Abandoned | Failure::Unshielded) => continue,
+            };
             if references == 0 {
                 draft.header.edges_considered.push(edge.fingerprint());
             }
@@ -68,14 +73,14 @@ fn add_link(
         return None;
     }
     let source = Source::open(&table, |_| true).ok()??;
-    let partners = find_partners(set, edge, &source, snapshot, pace)?;
+    let matches = find_matches(set, edge, &source, snapshot, pace)?;
 
     let is_to_itself = *edge == edge.reversed();
-    let (codes, referenced) = if may_reference && !is_to_itself && partners.counts.iter().all(|&count| count <= 1) {
-        let (targets, rows) = add_referenced_rows(draft, edge.to, &source, &partners, pace)?;
+    let (codes, referenced) = if may_reference && !is_to_itself && matches.counts.iter().all(|&count| count <= 1) {
+        let (targets, rows) = add_referenced_rows(draft, edge.to, &source, &matches, pace)?;
         (targets, Some(rows))
     } else {
-        (partners.counts, None)
+        (matches.counts, None)
     };
     let link = Link {
         table: edge.to.to_u32(),
@@ -88,15 +93,15 @@ fn add_link(
     Some(referenced)
 }
 
-/// Returns each row's partner plus one, and the partners as a new row set.
+/// Returns each row's match plus one, and the matches as a new row set.
 fn add_referenced_rows(
     draft: &mut Draft,
     table: Oid,
     source: &Source,
-    partners: &Partners,
+    matches: &RowMatches,
     pace: &Pace,
 ) -> Option<(Vec<u32>, BuiltSet)> {
-    let mut places: Vec<_> = partners.places.iter().flatten().copied().collect();
+    let mut places: Vec<_> = matches.places.iter().flatten().copied().collect();
     places.sort_unstable();
     places.dedup();
     let numbers = row_numbers(places.len(), 0, &mut fastrand::Rng::with_seed(super::build::SEED));
@@ -106,7 +111,7 @@ fn add_referenced_rows(
         let member = source.open_member(&source.members[of_member[0].0]).ok()?;
         let positions: Vec<_> = of_member.iter().map(|place| place.1).collect();
         member
-            .read(&positions, pace, |at, row| collector.add(numbers[first + at] as usize, row, &member.numbers))
+            .read(&positions, pace, |at, row| collector.add(numbers[first + at] as usize, row, &member.numbers, pace))
             .ok()?;
         first += positions.len();
     }
@@ -114,5 +119,5 @@ fn add_referenced_rows(
     collector.columns.retain(|column| column.rows == places.len());
     let target =
         |place: &Option<_>| place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1);
-    Some((partners.places.iter().map(target).collect(), draft.add_rows(table, &collector, places.len())))
+    Some((matches.places.iter().map(target).collect(), draft.add_rows(table, &collector, places.len(), pace)))
 }

@@ -7,7 +7,9 @@ use std::ffi::CStr;
 use std::time::{Duration, Instant};
 
 /// How soon a build notices that it is in someone's way. Each look takes locks in the shared lock table.
-const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(10);
+const GIVE_WAY_INTERVAL: Duration = Duration::from_millis(5);
+/// So many comparisons of the widest sampled strings take about a millisecond.
+const SMALL_STEPS_PER_STEP: u32 = 128;
 
 /// What a build gives up, by [`guard::abandon`], when another connection waits for it.
 #[derive(Clone, Copy)]
@@ -26,25 +28,26 @@ pub struct Pace<'a> {
     cost_at_last_sleep: Cell<i64>,
     last_look: Cell<Instant>,
     has_given_up: Cell<bool>,
+    small_steps: Cell<u32>,
 }
 
 impl<'a> Pace<'a> {
-    /// For a sample that is taken at plan time.
+    /// The pace of a sample that is taken at plan time.
     pub fn planning() -> Self {
         Self::new(Yielding::Nothing, 0.0, 0.0)
     }
 
-    /// For a table that a user named.
+    /// The pace for a table that a user named.
     pub fn requested() -> Self {
         Self::like_vacuum(Yielding::OtherTables)
     }
 
-    /// For work that follows from a user's ANALYZE, and that the user is not waiting for or did not ask for.
+    /// The pace of work that follows from a user's ANALYZE, and that the user is not waiting for or did not ask for.
     pub fn unrequested(table: &'a Table) -> Self {
         Self::like_vacuum(Yielding::Everything(table))
     }
 
-    /// For the worker.
+    /// The pace for the worker.
     pub fn background(table: &'a Table) -> Self {
         let with_fallback = |own: &CStr, general: &CStr| {
             Some(process::numeric_setting(own))
@@ -68,6 +71,15 @@ impl<'a> Pace<'a> {
         }
         if self.has_given_up.get() || self.is_in_the_way() {
             guard::abandon();
+        }
+    }
+
+    /// Counts a step that takes about as long as a look at the clock, such as one comparison.
+    #[inline]
+    pub fn small_step(&self) {
+        self.small_steps.update(|steps| steps.wrapping_add(1));
+        if self.small_steps.get().is_multiple_of(SMALL_STEPS_PER_STEP) {
+            self.step();
         }
     }
 
@@ -102,6 +114,7 @@ impl<'a> Pace<'a> {
             cost_at_last_sleep: Cell::new(process::page_cost()),
             last_look: Cell::new(Instant::now()),
             has_given_up: Cell::new(false),
+            small_steps: Cell::new(0),
         }
     }
 }

@@ -13,7 +13,7 @@ use rowcast_core::change::Positions;
 use rowcast_core::model::{RangeModel, StringModel};
 use rowcast_core::sample::{self, Bitmap, Codes};
 use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet};
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -31,7 +31,7 @@ impl TableState {
             let (table, store) = (Table::open(oid, Lock::Held)?, Store::open()?);
             let summary = store.header(&table).and_then(|(stamp, header)| {
                 let header = header.map_err(|error| warn_once(oid, stamp.build, error)).ok()?;
-                Some(Rc::new(Summary { table: oid, stamp, header, resident: None }))
+                Some(Rc::new(Summary { table: oid, stamp, header, resident: None, has_foreign_rows: OnceCell::new() }))
             });
             let bytes = summary.as_ref().map_or(0, |summary| summary.header.size_in_bytes());
             let has_statistics =
@@ -47,6 +47,8 @@ pub struct Summary {
     pub header: Header,
     /// Set for a sample of today's rows, which has no stored parts.
     pub(super) resident: Option<Resident>,
+    /// Looked up only for a summary whose format does not record its user mappings.
+    pub(super) has_foreign_rows: OnceCell<bool>,
 }
 
 impl Summary {
@@ -58,7 +60,7 @@ impl Summary {
         Rows { summary: Rc::clone(self), set: 0, of_table: Rc::clone(self), restriction: None }
     }
 
-    /// The share of the table's rows that the sample held.
+    /// The fraction of the table's rows that the sample held.
     pub fn coverage(&self) -> f64 {
         (f64::from(self.header.row_sets[0].rows) / self.header.table_rows).min(1.0)
     }
@@ -71,7 +73,7 @@ impl Summary {
         self.part(self.header.string_models.iter().find(|model| model.0 == column)?.1, |_| true)
     }
 
-    /// Where the rows of the table's own sample lay.
+    /// The TIDs that the rows of the table's own sample had.
     pub fn positions(&self) -> Option<Rc<Positions>> {
         let fits = |positions: &Positions| positions.rows() == self.header.row_sets[0].rows as usize;
         match &self.resident {
@@ -134,12 +136,12 @@ impl SampledColumn {
         if let sample::Value::Entry(entry) = self.data.value(row) { Some(entry) } else { None }
     }
 
-    /// The same, as a value.
+    /// The row's entry, as a value.
     pub fn value_in(&self, row: usize) -> Option<Value> {
         Some(self.value(self.entry(row)?))
     }
 
-    /// For each of some ascending constants, with the comparator from the column's values to it.
+    /// The entries that equal each of some ascending constants, which come with the comparator from the column's values.
     pub fn entries_equal_to<'a>(
         &self,
         constants: impl IntoIterator<Item = (Value, &'a Comparator)>,
@@ -164,14 +166,20 @@ impl Rows {
         self.contents().rows as usize
     }
 
-    /// The same rows, of which only those show that `judge` finds visible.
+    /// Hides all rows but those that `judge` finds visible.
     pub fn restricted(&self, judge: &Judge) -> Option<Self> {
         Some(Self { restriction: Some(Restriction::new(self, judge)?), ..self.clone() })
     }
 
-    /// The same for other rows of this table. They stay as they are unless these are restricted.
+    /// Restricts other rows of this table in the same way. They stay as they are unless these are restricted.
     pub fn restrict_alike(&self, others: &Self) -> Option<Self> {
         self.restriction.as_ref().map_or(Some(others.clone()), |restriction| others.restricted(&restriction.judge))
+    }
+
+    /// Whether both are one set of rows in memory, seen through the same restriction.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.summary, &other.summary)
+            && (self.set, self.restriction_fingerprint()) == (other.set, other.restriction_fingerprint())
     }
 
     /// `None` unless they are restricted. Past its end, no row was judged.
@@ -211,12 +219,7 @@ impl Rows {
         Some(SampledColumn { data, layout, part })
     }
 
-    /// The same, unless it was so wide that it kept only some of the rows.
-    pub fn whole_column(&self, column: Column) -> Option<SampledColumn> {
-        self.column(column).filter(|sampled| sampled.data.rows() == self.count())
-    }
-
-    /// Each row's number of partners in the table that `others` are of; or each row's partner, with those rows.
+    /// Each row's number of matches in the table that `others` are of; or each row's match, with those rows.
     pub fn link(&self, others: &Self, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
         let other = &others.summary;
         let is_it = |link: &&Link| {
@@ -227,7 +230,7 @@ impl Rows {
         let codes = self.summary.part(link.part, |codes: &Codes| codes.rows() == self.count())?;
         let codes = self.visible().map(|visible| Rc::new(codes.blanked_except(visible))).unwrap_or(codes);
         let Some(set) = link.referenced else {
-            // A number of partners includes the hidden ones.
+            // A number of matches includes the hidden ones.
             return others.restriction.is_none().then_some((codes, None));
         };
         let referenced = Self {

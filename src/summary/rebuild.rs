@@ -23,11 +23,11 @@ pub enum Outcome {
         is_unfinished: bool,
     },
     Excluded,
-    /// Its access method, or a foreign-data wrapper, offers no sampling.
+    /// The table's access method, or its foreign-data wrapper, offers no sampling.
     Unsupported,
     /// Another connection holds or wants a lock. This says nothing of the table, so a later attempt may succeed.
     Hindered(Error),
-    /// With the error's message.
+    /// The build failed with this message.
     Failed(String),
 }
 
@@ -57,6 +57,7 @@ pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outc
     match guard::in_scratch_memory(|| progress::report(table.oid(), run)) {
         Ok(outcome) => outcome,
         Err(Error::NoSampling) => Outcome::Unsupported,
+        Err(error @ Error::StorageDamaged) => Outcome::Failed(error.to_string()),
         Err(error) => Outcome::Hindered(error),
     }
 }

@@ -1,7 +1,7 @@
 //! A worker in one database. It finishes what ANALYZE has left to it, keeps summaries as fresh as autovacuum keeps
 //! the statistics, and samples the rows that come in between.
 
-use super::change::ready::{self, Surveys};
+use super::change::ready::{self, DeltaSamples};
 use super::change::{is_stale, staleness_fingerprint};
 use super::discard::remove_orphans;
 use super::edges::Edges;
@@ -69,7 +69,7 @@ pub fn make_round() {
         && round.is_continue()
         && let Some(fingerprint) = new_fingerprint
     {
-        _ = File::LastRound.replace(&fingerprint);
+        File::LastRound.replace(&fingerprint);
     }
     if round.is_continue() {
         sample_new_rows();
@@ -77,12 +77,15 @@ pub fn make_round() {
 }
 
 fn sample_new_rows() {
-    let Ok(mut surveys) = worker::in_transaction("looking for changed tables", Surveys::load) else { return };
-    while let Some(table) = surveys.next_due() {
+    let Ok(mut delta_samples) = worker::in_transaction("looking for changed tables", DeltaSamples::load) else {
+        return;
+    };
+    let (mut due, mut locked) = (delta_samples.claim_due(), Vec::new());
+    while let Some(table) = due.pop() {
         let work = || (ready::store_new_rows(table), waiters::is_database_awaited());
         match worker::in_transaction("sampling new rows", work) {
             Ok((outcome, must_leave)) => {
-                _ = outcome.inspect_err(|_| surveys.postpone(table));
+                locked.extend(outcome.is_err().then_some(table));
                 if must_leave {
                     break;
                 }
@@ -90,7 +93,7 @@ fn sample_new_rows() {
             Err(failure) => warn(&format!("could not sample the table with OID {}: {failure}", table.to_u32())),
         }
     }
-    surveys.save();
+    delta_samples.postpone(&[locked, due].concat());
 }
 
 fn is_wanted() -> bool {

@@ -21,7 +21,7 @@ pub fn send() {
         return;
     }
     let lines: Vec<String> = tables.iter().map(|table| table.to_u32().to_string()).collect();
-    if File::Requests.append(&lines.join("\n")).is_ok() {
+    if File::Requests.append(&lines.join("\n")) {
         worker::wake_launcher();
     }
 }

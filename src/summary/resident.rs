@@ -10,13 +10,13 @@ use crate::pg::server::process;
 use rowcast_core::change::Positions;
 use rowcast_core::sample::Column;
 use rowcast_core::summary::{ColumnEntry, RowSet};
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
 pub(super) type Columns = Vec<(ColumnEntry, Column)>;
 
 pub(super) struct Resident {
-    /// By part number.
+    /// The columns are kept by part number.
     pub columns: Vec<Rc<Column>>,
     pub positions: Rc<Positions>,
 }
@@ -26,8 +26,9 @@ pub(super) fn collect(source: &Source, positions: &[RowPosition], pace: &Pace) -
     let (member, rows) = (source.open_member(source.members.first()?).ok()?, positions.len());
     let numbers = row_numbers(rows, 0, &mut fastrand::Rng::with_seed(SEED));
     let mut collector = Collector::new(&source.columns, |_| rows);
-    member.read(positions, pace, |at, row| collector.add(numbers[at] as usize, row, &member.numbers)).ok()?;
-    let columns = (0..).zip(&collector.columns).map(|(part, column)| (column.entry(part), column.finish(rows)));
+    member.read(positions, pace, |at, row| collector.add(numbers[at] as usize, row, &member.numbers, pace)).ok()?;
+    collector.columns.retain(|column| !column.is_omitted);
+    let columns = (0..).zip(&collector.columns).map(|(part, column)| (column.entry(part), column.finish(rows, pace)));
     Some((Positions::new(positions, &numbers, rows), columns.collect()))
 }
 
@@ -41,7 +42,13 @@ impl Summary {
         // Several may be made within one tick of the clock.
         let build = process::unique_number().wrapping_add(MADE.replace(MADE.get() + 1));
         let resident = Some(Resident { columns, positions: Rc::new(positions) });
-        Rc::new(Self { table: table.oid(), stamp: Stamp { build, version: table.version() }, header, resident })
+        Rc::new(Self {
+            table: table.oid(),
+            stamp: Stamp { build, version: table.version() },
+            header,
+            resident,
+            has_foreign_rows: OnceCell::new(),
+        })
     }
 
     pub(super) fn resident_bytes(&self) -> usize {

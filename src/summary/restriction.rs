@@ -1,6 +1,6 @@
 //! Hides the sampled rows that a role may not see.
 //!
-//! Those rows keep their places, so that links and positions still fit, but are NULL in every column and have no partners. So
+//! Those rows keep their places, so that links and positions still fit, but are NULL in every column and have no matches. So
 //! no figure that is worked out from restricted rows can depend on what a hidden row holds.
 
 use super::reader::Rows;

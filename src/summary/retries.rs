@@ -8,7 +8,7 @@ use crate::pg::Oid;
 use rustc_hash::FxHashMap;
 
 /// The wait doubles with each failure up to 2 to this power rounds, which is four hours at the default nap.
-const MOST_DOUBLINGS: u32 = 8;
+const MAX_DOUBLINGS: u32 = 8;
 
 #[derive(Clone, Copy, Default)]
 struct Retry {
@@ -47,7 +47,7 @@ impl Retries {
     pub fn expect_failure(&mut self, table: Oid) {
         let retry = self.0.entry(table).or_default();
         retry.failures = retry.failures.saturating_add(1);
-        retry.rounds_to_skip = (1 << retry.failures.min(MOST_DOUBLINGS)) - 1;
+        retry.rounds_to_skip = (1 << retry.failures.min(MAX_DOUBLINGS)) - 1;
         self.save();
     }
 
@@ -56,7 +56,7 @@ impl Retries {
         self.0.entry(table).or_default();
     }
 
-    /// For a table whose build gave way to another connection, which is no failure.
+    /// Tries again later for a table whose build gave way to another connection, which is no failure.
     pub fn postpone(&mut self, table: Oid) {
         self.0.insert(table, Retry::default());
     }
@@ -74,6 +74,6 @@ impl Retries {
         let line = |(table, retry): (&Oid, &Retry)| {
             format!("{} {} {}\n", table.to_u32(), retry.failures, retry.rounds_to_skip)
         };
-        File::Retries.replace(&self.0.iter().map(line).collect::<String>()).is_ok()
+        File::Retries.replace(&self.0.iter().map(line).collect::<String>())
     }
 }

@@ -36,7 +36,7 @@ impl Scope {
         Self::at_target(FULL_TARGET, None)
     }
 
-    /// For an ANALYZE of `table`, with the column list that it was given.
+    /// The scope of an ANALYZE of `table`, with the column list that it was given.
     pub fn of_analyze(table: &Table, columns: Option<&[CString]>) -> Self {
         let analyzed = table.columns().into_iter().filter(|column| is_listed(columns, column));
         let target = analyzed.map(|column| catalog::statistics_target(table.oid(), column.number)).max();
@@ -44,7 +44,8 @@ impl Scope {
         if table.is_temporary() { scope.for_one_job(table) } else { scope }
     }
 
-    /// For a summary that ANALYZE has left to the worker. It keeps the sample's size, which that connection may have set.
+    /// The scope of a summary that ANALYZE has left to the worker. It keeps the sample's size, which that connection may
+    /// have set.
     pub fn to_finish(table: &Table, header: &Header) -> Self {
         let scope = Self::of_analyze(table, None);
         let sampled = header.row_sets[0].rows as usize;

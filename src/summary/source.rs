@@ -15,11 +15,14 @@ pub struct SourceColumn {
     pub column: TableColumn,
     pub layout: Layout,
     pub order: Option<Order>,
+    /// Without this, the column is left out once one of its values would have to be fetched from the TOAST table.
+    pub may_detoast: bool,
 }
 
 /// A table that holds rows, as it was when the source was opened.
 pub struct Member {
-    oid: Oid,
+    pub oid: Oid,
+    pub owner: Oid,
     version: TableVersion,
     pub kind: TableKind,
     pub pages: u32,
@@ -27,14 +30,14 @@ pub struct Member {
 
 pub struct OpenMember {
     pub table: Table,
-    /// Its own number for each of the source's columns.
+    /// The member's own number for each of the source's columns.
     pub numbers: Vec<ColumnNumber>,
     ring: BufferRing,
 }
 
 pub struct Source<'a> {
     table: &'a Table,
-    /// Those that may be sampled.
+    /// The columns that may be sampled.
     pub columns: Vec<SourceColumn>,
     pub members: Vec<Member>,
     ring: BufferRing,
@@ -55,11 +58,18 @@ impl<'a> Source<'a> {
                 _ => continue,
             };
             columns.retain(|column| !catalog::is_excluded(oid, Some(column)));
-            members.push(Member { oid, version: member.version(), kind: member.kind(), pages: member.pages() });
+            members.push(Member {
+                oid,
+                owner: member.owner(),
+                version: member.version(),
+                kind: member.kind(),
+                pages: member.pages(),
+            });
         }
         let describe = |column: TableColumn| SourceColumn {
             layout: Layout::of(column.type_oid),
             order: Order::of(column.type_oid, column.collation),
+            may_detoast: true,
             column,
         };
         let columns = columns.into_iter().map(describe).filter(|column| column.layout.is_lasting()).collect();

@@ -47,8 +47,7 @@ impl Store {
         if table.is_temporary() {
             temporary::write(table, parts);
         } else {
-            self.prepare_to_write()?;
-            self.0.write(table, 0, &parts);
+            self.write_stored(table, 0, &parts)?;
         }
         announce(table.oid());
         Ok(())
@@ -60,7 +59,7 @@ impl Store {
         Watch::decode(&bytes).ok()
     }
 
-    /// That sample, which may have been replaced in between.
+    /// The stored sample of new rows, which may have been replaced in between.
     pub fn new_rows(&self, table: Oid, summary: Stamp) -> Option<NewRows> {
         let (_, bytes) = self.0.read(table, NEW_ROWS_PART + 1).filter(|(stamp, _)| stamp.version == summary.version)?;
         NewRows::decode(&bytes).ok().filter(|rows| rows.build == summary.build)
@@ -68,13 +67,8 @@ impl Store {
 
     /// Connections look for it when their own is out of date, so none is told, and no cached plan is dropped.
     pub fn write_new_rows(&self, table: &Table, rows: &NewRows) -> Result<(), Error> {
-        self.prepare_to_write()?;
-        self.0.write(
-            table,
-            NEW_ROWS_PART,
-            &[rows.watch.encode(), rows.encode()].map(|bytes| StoredPart { source: table.oid(), bytes }),
-        );
-        Ok(())
+        let parts = [rows.watch.encode(), rows.encode()].map(|bytes| StoredPart { source: table.oid(), bytes });
+        self.write_stored(table, NEW_ROWS_PART, &parts)
     }
 
     /// Removes the summary of `table`, and the rows of it that other summaries hold. Says whether it had a summary.
@@ -85,6 +79,11 @@ impl Store {
             announce(table);
         }
         had_summary
+    }
+
+    fn write_stored(&self, table: &Table, first: PartNumber, parts: &[StoredPart]) -> Result<(), Error> {
+        self.prepare_to_write()?;
+        if self.0.write(table, first, parts) { Ok(()) } else { Err(Error::StorageDamaged) }
     }
 }
 

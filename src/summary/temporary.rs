@@ -27,7 +27,7 @@ struct UndoLog {
 #[derive(Default)]
 struct Memory {
     summaries: FxHashMap<Oid, Rc<Kept>>,
-    /// From the outermost transaction inwards.
+    /// The logs stand from the outermost transaction inwards.
     undo_logs: Vec<UndoLog>,
 }
 

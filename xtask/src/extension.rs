@@ -75,11 +75,13 @@ pub fn private_installation(postgres: &PgConfig) -> Result<Installation> {
     Extension::build(postgres)?.in_copy_of(postgres)
 }
 
-/// Builds the stand-in for other extensions that the tests load, and puts it into `installation`.
-pub fn add_neighbour(postgres: &PgConfig, profile: Profile, installation: &Installation) -> Result<()> {
-    cargo_for(postgres, profile, "build --example neighbour")?.run()?;
-    let library = target_dir_for(postgres).join(profile.name()).join("examples/libneighbour.so");
-    replace_file(&library, &installation.config().library_dir.join("neighbour.so"), 0o755)
+/// Builds the libraries that only the tests load, and puts them into `installation`.
+pub fn add_test_libraries(postgres: &PgConfig, profile: Profile, installation: &Installation) -> Result<()> {
+    cargo_for(postgres, profile, "build --examples")?.run()?;
+    ["neighbour", "steady_analyze"].into_iter().try_for_each(|name| {
+        let library = target_dir_for(postgres).join(profile.name()).join(format!("examples/lib{name}.so"));
+        replace_file(&library, &installation.config().library_dir.join(format!("{name}.so")), 0o755)
+    })
 }
 
 /// A Cargo command on the extension. Lints take the same profile as builds, so that they share their build scripts.

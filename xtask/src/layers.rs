@@ -1,44 +1,52 @@
 //! Checks that the extension's modules import only what lies below them, as `docs/architecture.md` lays out.
 
-use std::fs;
-
+use crate::workspace;
 use anyhow::{Result, anyhow, ensure};
 use proc_macro2::{Delimiter, TokenStream, TokenTree};
+use std::fs;
 use walkdir::WalkDir;
 
-use crate::workspace;
-
-/// Each names a parent module and its children, lowest first. A child may import those before it.
+/// Each names a parent module and its children, lowest first. A child may import those before it, and those that share its
+/// entry. A query level holds groups and subqueries, which consist of query levels again, so those three share one.
 const ORDERS: [(&[&str], &[&str]); 2] = [
-    (&[], &["error", "pg", "settings", "summary", "feedback", "estimate", "apply", "explain", "entry"]),
+    (&[], &["error", "pg", "settings", "summary", "feedback", "evidence", "estimate", "apply", "explain", "entry"]),
     (
         &["estimate"],
         &[
-            "memo",
             "likely",
-            "notebook",
+            "equality",
+            "feedback_context",
             "context",
-            "policy",
-            "listing",
             "recall",
-            "translate",
             "bound",
             "scan",
-            "elements",
             "join",
-            "walk",
-            "level",
-            "subqueries",
-            "generic",
-            "derived",
+            "limit",
+            "level group subquery",
+            "cost",
+            "pipeline",
             "probes",
         ],
     ),
 ];
 
-/// Modules that change something, and the only layers that may import them.
-const RESERVED: [(&[&str], &[&str]); 2] =
-    [(&["pg", "writing"], &["pg", "apply", "entry"]), (&["summary", "edges"], &["summary", "apply", "entry"])];
+/// The layers that may open a sample, a heap or an index. Those above get their rows from `evidence`, which checks the role's privileges.
+const READERS: &[&str] = &["pg", "summary", "evidence"];
+
+/// What changes something or reads a table's data, and the only layers that may import it.
+const RESERVED: [(&[&str], &[&str]); 11] = [
+    (&["pg", "writing"], &["pg", "apply", "entry"]),
+    (&["summary", "edges"], &["summary", "apply", "entry"]),
+    (&["pg", "access", "BTree"], READERS),
+    (&["pg", "access", "Heap"], READERS),
+    (&["pg", "access", "Row"], READERS),
+    (&["pg", "access", "SearchTree"], READERS),
+    (&["summary", "Rows"], READERS),
+    (&["summary", "Writes"], READERS),
+    (&["summary", "cached"], READERS),
+    (&["summary", "dynamic_sample"], READERS),
+    (&["summary", "TableState"], &["summary", "evidence", "apply", "entry"]),
+];
 
 /// The names from the crate's root down to a module or an item.
 type ModulePath = Vec<String>;
@@ -62,7 +70,7 @@ pub fn check() -> Result<()> {
 fn faults_of(module: &[String], source: &str) -> Result<Vec<String>> {
     let tokens = source.parse().map_err(|error| anyhow!("cannot read {}: {error}", module.join("::")))?;
     let unplaced = ORDERS.iter().filter_map(|(parent, order)| {
-        let child = child_of(parent, module).filter(|child| !order.contains(child))?;
+        let child = child_of(parent, module).filter(|child| rank_of(order, child).is_none())?;
         Some(format!("{child} has no place in the order of layers"))
     });
     let imports = paths_in(module, tokens);
@@ -72,12 +80,16 @@ fn faults_of(module: &[String], source: &str) -> Result<Vec<String>> {
 
 fn may_import(module: &[String], path: &[String]) -> bool {
     let points_down = ORDERS.iter().all(|(parent, order)| {
-        let rank = |path| order.iter().position(|name| Some(*name) == child_of(parent, path));
+        let rank = |path| rank_of(order, child_of(parent, path)?);
         rank(module).zip(rank(path)).is_none_or(|(importer, imported)| imported <= importer)
     });
     let is_withheld =
         |(reserved, users): &(&[&str], &[&str])| is_within(reserved, path) && !users.contains(&&*module[0]);
     points_down && !RESERVED.iter().any(is_withheld)
+}
+
+fn rank_of(order: &[&str], child: &str) -> Option<usize> {
+    order.iter().position(|names| names.split(' ').any(|name| name == child))
 }
 
 fn is_within(parent: &[&str], path: &[String]) -> bool {
@@ -155,6 +167,8 @@ mod tests {
             ("pg::list", "fn f() { g(S { field: crate::entry::run() }) }", "entry::run"),
             ("estimate::scan::dive", "use super::super::join::*;", "estimate::join"),
             ("estimate::scan", "use crate::pg::{planning, writing::rows};", "pg::writing::rows"),
+            ("estimate::scan::dive", "use crate::pg::access::{Heap, RowPosition};", "pg::access::Heap"),
+            ("estimate::join::side", "use crate::summary::{Change, Rows};", "summary::Rows"),
         ] {
             assert_eq!(faults(module, source), [format!("may not import {path}")]);
         }

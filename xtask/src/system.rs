@@ -55,18 +55,20 @@ pub fn offers_package(package: &str) -> bool {
     is_debian() && (is_listed() || (refresh_package_lists().is_ok() && is_listed()))
 }
 
-/// Installs a package of conda-forge, given as `name=version`, once. Returns its environment.
-pub fn conda_package(requirement: &str) -> Result<PathBuf> {
-    let environment = workspace::target_dir().join("downloads").join(requirement.replace('=', "-"));
+/// Installs packages of conda-forge, each given as `name` or `name=version`, once. Returns their environment.
+pub fn conda_packages(requirements: &[&str]) -> Result<PathBuf> {
+    let environment = workspace::target_dir().join("downloads").join(requirements.join("+").replace('=', "-"));
     // An environment cannot be moved into place, so a file tells a whole one from an interrupted download.
     let receipt = environment.join(".complete");
     if !receipt.exists() {
-        progress(format!("Downloading {requirement}"));
+        progress(format!("Downloading {}", requirements.join(", ")));
         if environment.exists() {
             fs::remove_dir_all(&environment)?;
         }
         let mut micromamba = Command::new("micromamba");
-        micromamba.args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge", requirement]);
+        micromamba
+            .args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge"])
+            .args(requirements);
         micromamba.arg("--prefix").arg(&environment).read()?;
         fs::write(receipt, "")?;
     }

@@ -82,7 +82,7 @@ fn check_and_build(versions: &[PgConfig]) -> Result<()> {
 
 fn test_on_server(postgres: &PgConfig, extension: &Extension, profile: Profile, filter: Option<&str>) -> Result<()> {
     let installation = extension.in_copy_of(postgres)?;
-    extension::add_neighbour(postgres, profile, &installation)?;
+    extension::add_test_libraries(postgres, profile, &installation)?;
     let older = match postgres.major {
         18 => installation_to_upgrade_from()?,
         _ => None,

@@ -28,7 +28,7 @@ impl Horizon {
     pub fn is_new(&self, writer: u32, command: u32, next_transaction: u32) -> bool {
         /// Lower IDs stand for rows that are older than all transactions.
         const FIRST_NORMAL_ID: u32 = 3;
-        /// For transactions that have started since `next_transaction` was read.
+        /// The margin allows for transactions that have started since `next_transaction` was read.
         const MARGIN: u32 = 1 << 16;
         if let Some(open) = self.open.iter().find(|open| open.id == writer) {
             return command >= open.first_unseen_command;

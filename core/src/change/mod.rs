@@ -8,16 +8,16 @@
 //! 50 of 2,000 sampled new rows pass, and there are 40,000                      1,000 new rows: 7,000 today
 //! ```
 
+mod current_rows;
+mod delta_sample;
 mod horizon;
 mod new_rows;
 mod page_map;
-mod survey;
-mod today;
 mod watch;
 
+pub use current_rows::{CurrentRows, NewCount, Survival};
+pub use delta_sample::{Census, DeltaSize, delta_sample};
 pub use horizon::{Horizon, OpenTransaction};
 pub use new_rows::{NewRows, NewStratum, Positions, RowPosition};
 pub use page_map::{PageMap, Region};
-pub use survey::{Census, SurveySize, survey};
-pub use today::{NewCount, Survival, Today};
 pub use watch::{Sentinel, TableMarks, Watch};

@@ -11,7 +11,7 @@ pub struct RowPosition {
     pub slot: u16,
 }
 
-/// Where each row of a sample lay in its table.
+/// The TID that each row of a sample had in its table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Positions {
     pages: Codes,
@@ -20,7 +20,7 @@ pub struct Positions {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NewRows {
-    /// That of the summary whose horizon they lie beyond.
+    /// The build of the summary whose horizon these rows lie beyond.
     pub build: u64,
     pub watch: Watch,
     /// One for each region in which any were found.
@@ -56,7 +56,7 @@ impl Positions {
     }
 
     /// The most of `rows` that lie on one page.
-    pub fn most_on_a_page(&self, rows: &Bitmap) -> usize {
+    pub fn max_on_a_page(&self, rows: &Bitmap) -> usize {
         let mut pages: Vec<u32> = rows.ones().map(|row| self.pages.get(row)).collect();
         pages.sort_unstable();
         pages.chunk_by(|a, b| a == b).map(<[u32]>::len).max().unwrap_or(0)

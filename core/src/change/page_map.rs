@@ -15,7 +15,7 @@ pub enum Region {
 }
 
 pub struct PageMap {
-    /// As in Postgres's map, a page has two bits. The first says that it is all-visible, and the second is cleared here.
+    /// A page has two bits, as in the visibility map. The first says that it is all-visible, and the second is cleared here.
     bits: Bitmap,
     pub marks: TableMarks,
 }
@@ -69,7 +69,7 @@ impl PageMap {
         old_pages.min(self.marks.pages).saturating_sub(1)
     }
 
-    /// With a bit for each page before `end` that is in `region`.
+    /// The words of a bitmap with a bit for each page before `end` that is in `region`.
     fn words(&self, region: Region, end: u32) -> impl Iterator<Item = u64> {
         let mapped = self.bits.words();
         let count = end.div_ceil(PAGES_PER_WORD) as usize;

@@ -1,5 +1,5 @@
 //! When a sample of new rows must be taken again: once the table has changed by a good part of what it had changed before.
-//! So the samples of a growing table cost a fixed share of the writes that call for them.
+//! So the samples of a growing table cost a fixed fraction of the writes that call for them.
 
 use super::{Census, Region};
 use serde::{Deserialize, Serialize};
@@ -31,8 +31,8 @@ pub struct Watch {
 }
 
 const SENTINELS_PER_REGION: usize = 6;
-/// The share of further change that a sample is kept for.
-const TOLERATED_SHARE: f64 = 1.0 / 16.0;
+/// The fraction of further change that a sample is kept for.
+const TOLERATED_FRACTION: f64 = 1.0 / 16.0;
 
 impl Watch {
     pub fn new(
@@ -51,7 +51,7 @@ impl Watch {
         pages.dedup();
         let sentinels = pages.into_iter().map(|page| Sentinel { page, fingerprint: fingerprint(page) }).collect();
         let new_rows: f64 = censuses.iter().map(|census| census.rows).sum();
-        Self { marks, tolerance: (TOLERATED_SHARE * new_rows / rows_per_page.max(1.0)) as u32, sentinels, writer }
+        Self { marks, tolerance: (TOLERATED_FRACTION * new_rows / rows_per_page.max(1.0)) as u32, sentinels, writer }
     }
 
     pub fn is_valid(&self) -> bool {
@@ -69,7 +69,7 @@ impl Watch {
     /// Whether the pages that the table had are much as they were.
     pub fn has_kept_pages(&self, now: TableMarks, fingerprint: impl Fn(u32) -> u64) -> bool {
         let then = self.marks;
-        let tolerated_unvacuumed = self.tolerance.max((TOLERATED_SHARE * f64::from(then.unvacuumed_pages)) as u32);
+        let tolerated_unvacuumed = self.tolerance.max((TOLERATED_FRACTION * f64::from(then.unvacuumed_pages)) as u32);
         // Among few new rows, one page counts. Otherwise it is expected that the last one fills up.
         let tolerated_sentinels = if self.tolerance == 0 { 0 } else { 1 };
         let has_changed = |it: &&Sentinel| it.page >= now.pages || fingerprint(it.page) != it.fingerprint;
@@ -82,13 +82,13 @@ impl Watch {
     /// A table whose same few rows are updated all the time would otherwise be sampled for every statement.
     pub fn patience(in_vain: u32) -> u32 {
         const FREE_ATTEMPTS: u32 = 4;
-        const MOST_DOUBLINGS: u32 = 6;
-        (1 << in_vain.saturating_sub(FREE_ATTEMPTS).min(MOST_DOUBLINGS)) - 1
+        const MAX_DOUBLINGS: u32 = 6;
+        (1 << in_vain.saturating_sub(FREE_ATTEMPTS).min(MAX_DOUBLINGS)) - 1
     }
 
     /// Whether two samples found about as many new rows.
     pub fn agree(rows: f64, other_rows: f64) -> bool {
-        (rows - other_rows).abs() <= 4.0 * TOLERATED_SHARE * rows.max(other_rows)
+        (rows - other_rows).abs() <= 4.0 * TOLERATED_FRACTION * rows.max(other_rows)
     }
 }
 

@@ -9,20 +9,20 @@
 //! 10, 10000, 10, 10000             10,000, within a factor of 300
 //! ```
 
-use super::wear::Wear;
+use super::modifications::ModificationCounter;
 use bytemuck::{Pod, Zeroable};
 use std::f32::consts::LN_2;
 
 /// Older counts fade, so that the mean follows a slow drift.
-const MOST_WEIGHT: f32 = 16.0;
+const MAX_WEIGHT: f32 = 16.0;
 /// A factor of 1.25. Counts that are closer than this are the same to any plan.
-const LEAST_MOVE: f32 = 0.22;
+const MIN_MOVE: f32 = 0.22;
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Fact {
     /// At the latest count.
-    pub wear: Wear,
+    pub modifications: ModificationCounter,
     running: Moments,
     pub shown: Moments,
     latest: f32,
@@ -65,7 +65,7 @@ impl Moments {
     }
 
     fn with(self, value: f32) -> Self {
-        let (weight, error) = ((self.weight + 1.0).min(MOST_WEIGHT), value - self.mean);
+        let (weight, error) = ((self.weight + 1.0).min(MAX_WEIGHT), value - self.mean);
         let variance = (1.0 - 1.0 / weight) * (self.variance + error * error / weight);
         Self { mean: self.mean + error / weight, variance, weight }
     }
@@ -93,7 +93,7 @@ impl Fact {
     #[must_use]
     pub fn with(self, value: f32) -> Self {
         let (running, shown) = (self.running.with(value), self.shown);
-        let tolerance = LEAST_MOVE.max(shown.spread() / 2.0);
+        let tolerance = MIN_MOVE.max(shown.spread() / 2.0);
         let has_moved = (running.centre() - shown.centre()).abs() > tolerance
             || (running.spread() - shown.spread()).abs() > tolerance
             || running.weight >= 1.5 * shown.weight;
@@ -105,7 +105,7 @@ impl Fact {
     #[must_use]
     pub fn with_repeated(self, value: f32, change: f64) -> Self {
         const LARGE_CHANGE: f64 = 0.25;
-        const MOST_ENDURED_CHANGE: f32 = 20.0;
+        const MAX_ENDURED_CHANGE: f32 = 20.0;
         let dissents = (value - self.shown.centre()).abs() > LN_2;
         let was_steady = self.running.weight >= 2.0 && !self.shown.varies();
         if self.is_lower_bound() || dissents && was_steady && change > LARGE_CHANGE {
@@ -125,15 +125,14 @@ impl Fact {
                 ..Self::new(value)
             };
         }
-        let is_borne_out = self.running.weight >= MOST_WEIGHT && self.running.spread() < LEAST_MOVE;
-        let endured_change =
-            if dissents { 0.0 } else { (self.endured_change + change as f32).min(MOST_ENDURED_CHANGE) };
+        let is_borne_out = self.running.weight >= MAX_WEIGHT && self.running.spread() < MIN_MOVE;
+        let endured_change = if dissents { 0.0 } else { (self.endured_change + change as f32).min(MAX_ENDURED_CHANGE) };
         Self { dissent, restarts: if is_borne_out { 0 } else { self.restarts }, endured_change, ..self.with(value) }
     }
 
-    /// With a count that may have stopped short. `None` if it is no news.
+    /// The fact after a count that may have stopped short. `None` if it is no news.
     pub fn with_lower_bound(self, value: f32) -> Option<Self> {
-        (value > self.shown.centre() + LEAST_MOVE)
+        (value > self.shown.centre() + MIN_MOVE)
             .then(|| if self.is_lower_bound() { Self::at_least(value) } else { self.with_repeated(value, 0.0) })
     }
 }

@@ -7,28 +7,28 @@
 //! a scan had 100 times its estimate, and the join above it 300 times       the join's own factor is 3
 //! ```
 
-use super::attention::RunCost;
 use super::fact::Fact;
+use super::fingerprint::Fingerprint;
+use super::history::RunCost;
 use super::memory::{Memory, Owner, worth_at};
 use super::misestimate::{NodeKind, Object, Objects};
 use super::recall::Question;
-use super::topic::Topic;
 use crate::RowEstimate;
 use std::f64::consts::LN_2;
 
 /// Fewer rows change no plan.
-const LEAST_ROWS: f64 = 10.0;
+const MIN_ROWS: f64 = 10.0;
 
-/// A plan node whose rows are those of a topic.
+/// A plan node whose rows are those of a fingerprint.
 #[derive(Clone, Debug)]
 pub struct Probe {
     pub question: Question,
     /// What the plan was built on.
     pub planned: RowEstimate,
     /// Feedback has had a say in that.
-    pub is_taught: bool,
+    pub uses_feedback: bool,
     /// A filter that was a mere guess among better-known ones, and so is taken to be at fault.
-    pub suspect: Option<Topic>,
+    pub suspect: Option<Fingerprint>,
     pub kind: NodeKind,
     pub objects: Objects,
     /// The positions of the nearest probes below it, which come earlier.
@@ -37,7 +37,7 @@ pub struct Probe {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Count {
-    /// Of all loops and workers together.
+    /// The rows of all loops and workers together.
     pub rows: f64,
     pub loops: f64,
     /// Otherwise it may have been stopped early, and the rows are a lower bound.
@@ -47,7 +47,7 @@ pub struct Count {
 #[derive(Clone, Copy, Debug)]
 pub struct Execution {
     pub owner: Owner,
-    /// The same for all statements that differ only in their constants.
+    /// A hash that is the same for all statements that differ only in their constants.
     pub statement: u32,
     /// Postgres's own, or 0.
     pub query_id: u64,
@@ -71,7 +71,7 @@ pub(super) struct Finding<'a> {
 }
 
 impl Count {
-    /// For each loop. Finding no row counts as finding one, which is all the same to a plan.
+    /// The rows of one loop. Finding no row counts as finding one, which is all the same to a plan.
     pub(super) fn mean(self) -> f64 {
         self.rows.max(1.0) / self.loops
     }
@@ -86,14 +86,14 @@ impl Count {
 impl Probe {
     /// Whether counting its rows could teach something, or check what has been taught.
     pub fn is_doubtful(&self) -> bool {
-        self.is_taught || !self.planned.uncertainty.is_narrow()
+        self.uses_feedback || !self.planned.uncertainty.is_narrow()
     }
 }
 
 impl Finding<'_> {
     /// Whether it is far enough off, on enough rows, to change a plan.
     fn is_surprise(&self) -> bool {
-        self.error.abs() > LN_2 && self.stake() >= LEAST_ROWS
+        self.error.abs() > LN_2 && self.stake() >= MIN_ROWS
     }
 
     /// The logarithm of rowcast's own estimate for `question`, had the relations at the leaves been sized right.
@@ -113,17 +113,17 @@ impl Memory<'_> {
         let (mut is_surprising, mut is_disproved) = (false, false);
         for finding in findings(probes, counts).into_iter().flatten() {
             let Probe { question, planned, .. } = finding.probe;
-            let has_same_values = execution.is_first || !question.topic.is_momentary;
-            if has_same_values && question.topic.obstacle.is_none() {
+            let has_same_values = execution.is_first || !question.fingerprint.is_momentary;
+            if has_same_values && question.fingerprint.obstacle.is_none() {
                 self.learn_from(execution, &finding);
             }
             // This is no use of the fact, so the time that is given keeps it no longer.
             let next = finding.is_surprise().then(|| self.recall(execution.owner, question, || 0)).flatten();
             let would_change = next.is_some_and(|next| (next.rows.value / planned.value).ln().abs() > LN_2);
-            is_disproved |= match question.topic.is_momentary {
+            is_disproved |= match question.fingerprint.is_momentary {
                 false => would_change,
                 // The next plan may be for other values, and no better. It costs little beside a run that is not quick, though.
-                true => finding.is_surprise() && question.topic.obstacle.is_none() && !execution.cost.is_quick(),
+                true => finding.is_surprise() && question.fingerprint.obstacle.is_none() && !execution.cost.is_quick(),
             };
             is_surprising |= finding.is_surprise();
             self.note_estimate(execution, &finding, next);
@@ -136,7 +136,7 @@ impl Memory<'_> {
     fn learn_from(&self, execution: &Execution, finding: &Finding) {
         let (question, count) = (&finding.probe.question, finding.count);
         let is_off = finding.error.abs() > LN_2;
-        let is_doubtful = is_off || finding.probe.is_taught || !question.prior.uncertainty.is_precise();
+        let is_doubtful = is_off || finding.probe.uses_feedback || !question.prior.uncertainty.is_precise();
         if !count.is_complete && !is_off {
             return;
         }
@@ -147,22 +147,22 @@ impl Memory<'_> {
                 }
             }
         }
-        let is_new_case = question.topic.has_parameters || self.learn_count(execution, finding, is_doubtful);
+        let is_new_case = question.fingerprint.has_parameters || self.learn_count(execution, finding, is_doubtful);
         if !is_new_case || !is_doubtful {
             return;
         }
         let factor = count.error_of(question.own_rows * finding.leaf_error.exp());
         self.learn_factor(execution, question, factor, finding);
         // With next to no rows, any of the filters may be the one that has removed them.
-        if let Some(suspect) = finding.probe.suspect.filter(|_| count.rows >= LEAST_ROWS) {
+        if let Some(suspect) = finding.probe.suspect.filter(|_| count.rows >= MIN_ROWS) {
             self.learn_factor(execution, &Question::new(suspect, question.prior), factor, finding);
         }
         if let Some(ranges) = question.ranges.filter(|ranges| count.is_complete && !ranges.has_other_filters) {
             self.histograms.update(execution.owner.key(ranges.columns.key.exact), |known| {
                 let mut histogram = known.unwrap_or_default();
-                let change = ranges.columns.wear.since(histogram.wear);
+                let change = ranges.columns.modifications.since(histogram.modifications);
                 histogram.learn(ranges.region, count.mean() / ranges.rows, 1.0 / ranges.rows, change);
-                histogram.wear = ranges.columns.wear;
+                histogram.modifications = ranges.columns.modifications;
                 Some((histogram, execution.owner.label(&ranges.columns, worth_at(execution.minute, known.is_some()))))
             });
         }
@@ -173,18 +173,20 @@ impl Memory<'_> {
         let (question, is_complete) = (&finding.probe.question, finding.count.is_complete);
         let value = (finding.count.mean() / question.scale()).ln() as f32;
         let mut is_news = false;
-        self.facts.update(execution.owner.key(question.topic.key.exact), |known| {
+        self.facts.update(execution.owner.key(question.fingerprint.key.exact), |known| {
             is_news = known.is_none_or(|fact| fact.is_surprised_by(value));
             let mut fact = match known {
-                Some(fact) if is_complete => fact.with_repeated(value, question.topic.wear.since(fact.wear)),
+                Some(fact) if is_complete => {
+                    fact.with_repeated(value, question.fingerprint.modifications.since(fact.modifications))
+                }
                 Some(fact) => fact.with_lower_bound(value)?,
                 None if !is_wanted => return None,
                 None if is_complete => Fact::new(value),
                 None => Fact::at_least(value),
             };
-            fact.wear = question.topic.wear;
+            fact.modifications = question.fingerprint.modifications;
             fact.own_estimate = finding.own_estimate(question);
-            Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
+            Some((fact, execution.owner.label(&question.fingerprint, worth_at(execution.minute, known.is_some()))))
         });
         is_news
     }
@@ -198,8 +200,8 @@ impl Memory<'_> {
             let mut fact = known.map_or(Fact::new(factor), |fact| fact.with(factor));
             fact.own_estimate +=
                 (own_estimate - fact.own_estimate) / if known.is_some() { fact.shown.weight } else { 1.0 };
-            fact.wear = question.topic.wear;
-            Some((fact, execution.owner.label(&question.topic, worth_at(execution.minute, known.is_some()))))
+            fact.modifications = question.fingerprint.modifications;
+            Some((fact, execution.owner.label(&question.fingerprint, worth_at(execution.minute, known.is_some()))))
         });
     }
 }

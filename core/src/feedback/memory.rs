@@ -1,10 +1,10 @@
 //! All that feedback keeps, in one array of words that the server's processes share, and the file that holds it between restarts.
 
 use super::fact::Fact;
+use super::fingerprint::{Fingerprint, Sources, mix};
 use super::histogram::Histogram;
 use super::misestimate::Entry;
 use super::slots::{Label, Slots};
-use super::topic::{Sources, Topic, mix};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use twox_hash::XxHash3_64;
@@ -27,8 +27,8 @@ const PARTS: [usize; 5] = [
     WRITE_COUNTERS,
 ];
 
-/// It changes with the layout of the words, and with the way that keys are made.
-const FILE_VERSION: u32 = 1;
+/// It changes with the layout of the words, with the way that keys are made, and with what a role may learn.
+const FILE_VERSION: u32 = 2;
 const FILE_MARK: &[u8; 4] = b"RCFB";
 
 pub struct Memory<'a> {
@@ -62,8 +62,8 @@ impl Owner {
         mix(key, mix(self.word(), self.role.into()))
     }
 
-    pub(super) fn label(self, topic: &Topic, worth: u64) -> Label {
-        Label { owner: self.word(), worth, sources: topic.sources }
+    pub(super) fn label(self, fingerprint: &Fingerprint, worth: u64) -> Label {
+        Label { owner: self.word(), worth, sources: fingerprint.sources }
     }
 
     fn word(self) -> u64 {
@@ -96,9 +96,9 @@ impl<'a> Memory<'a> {
         Self { words, facts, histograms, misestimates, statements, writes }
     }
 
-    /// `share` is the part of the table that a statement has written.
-    pub fn note_writes(&self, database: u32, table: u32, share: f64) {
-        self.write_counter(database, table).fetch_add((share.min(2.0) * WHOLE_TABLE) as u64 & !HAS_MISLED, Relaxed);
+    /// `fraction` is the part of the table that a statement has written.
+    pub fn note_writes(&self, database: u32, table: u32, fraction: f64) {
+        self.write_counter(database, table).fetch_add((fraction.min(2.0) * WHOLE_TABLE) as u64 & !HAS_MISLED, Relaxed);
     }
 
     /// How many times over the table has been written.
@@ -115,7 +115,7 @@ impl<'a> Memory<'a> {
         self.write_counter(database, table).fetch_or(HAS_MISLED, Relaxed);
     }
 
-    /// With the histograms.
+    /// The number of facts, histograms included.
     pub fn fact_count(&self, database: u32) -> usize {
         let is_in_it = |label: Label| label.database() == database;
         self.facts.count(is_in_it) + self.histograms.count(is_in_it)

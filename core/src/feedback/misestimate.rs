@@ -1,17 +1,17 @@
 //! The estimates that were far off in statements that ran, each with the time of those runs.
 
+use super::fingerprint::{Obstacle, mix};
 use super::learn::{Execution, Finding};
 use super::memory::Memory;
 use super::recall::Recalled;
-use super::topic::{Obstacle, mix};
 use crate::Method;
 use bytemuck::{Pod, Zeroable};
 use std::f64::consts::LN_2;
 
-/// An estimate is listed if it is off by this factor, on more than [`LEAST_ROWS`], and its inputs do not explain that.
-const LEAST_FACTOR: f64 = 4.0;
-const LEAST_ROWS: f64 = 100.0;
-const MOST_OBJECTS: usize = 7;
+/// An estimate is listed if it is off by this factor, on more than [`MIN_ROWS`], and its inputs do not explain that.
+const MIN_FACTOR: f64 = 4.0;
+const MIN_ROWS: f64 = 100.0;
+const MAX_OBJECTS: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Misestimate {
@@ -47,7 +47,7 @@ pub enum Outcome {
     Corrected,
     /// Only a lower bound is known, or the counts so far are too few.
     Learning,
-    /// The same topic has other rows from run to run.
+    /// The same fingerprint has other rows from run to run.
     Varies,
     /// Each run has new constants, whose errors are unlike those before.
     NewConstants,
@@ -64,10 +64,10 @@ pub enum Object {
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Objects {
-    oids: [u32; MOST_OBJECTS],
+    oids: [u32; MAX_OBJECTS],
     /// It has a bit for each that is a function.
     functions: u16,
-    /// With those that are left out.
+    /// The number of tables, including those that are left out.
     count: u16,
 }
 
@@ -82,7 +82,7 @@ pub(super) struct Entry {
     estimated_rows: f64,
     actual_rows: f64,
     role: u32,
-    /// Since the last run in which it was right.
+    /// The runs that missed since the last run in which it was right.
     misses: u32,
     /// The kind, the method and the outcome.
     codes: [u16; 3],
@@ -129,12 +129,12 @@ impl Objects {
     }
 
     pub fn left_out(&self) -> usize {
-        usize::from(self.count).saturating_sub(MOST_OBJECTS)
+        usize::from(self.count).saturating_sub(MAX_OBJECTS)
     }
 }
 
 impl Memory<'_> {
-    /// From the one with the most time at stake.
+    /// The database's misestimates, the one with the most time at stake first.
     pub fn misestimates(&self, database: u32) -> Vec<Misestimate> {
         let describe = |entry: Entry| {
             let [kind, method, outcome] = entry.codes.map(usize::from);
@@ -162,15 +162,16 @@ impl Memory<'_> {
     /// `next` is what a new plan would get in the place of this estimate.
     pub(super) fn note_estimate(&self, execution: &Execution, finding: &Finding, next: Option<Recalled>) {
         let Finding { probe, error, own_error, .. } = *finding;
-        let is_miss = error.abs() >= LEAST_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() > LEAST_ROWS;
-        let is_mended = probe.is_taught && error.abs() <= LN_2;
+        let is_miss = error.abs() >= MIN_FACTOR.ln() && own_error.abs() > LN_2 && finding.stake() > MIN_ROWS;
+        let is_mended = probe.uses_feedback && error.abs() <= LN_2;
         if !is_miss && !is_mended {
             return;
         }
-        let topic = &probe.question.topic;
-        let of_topic = if topic.has_parameters { probe.question.shape_key() } else { topic.key.exact };
-        let varies = self.facts.get(execution.owner.key(of_topic)).is_some_and(|fact| fact.shown.varies());
-        let key = mix(topic.key.shape, mix(execution.statement.into(), execution.query_id));
+        let fingerprint = &probe.question.fingerprint;
+        let of_fingerprint =
+            if fingerprint.has_parameters { probe.question.shape_key() } else { fingerprint.key.exact };
+        let varies = self.facts.get(execution.owner.key(of_fingerprint)).is_some_and(|fact| fact.shown.varies());
+        let key = mix(fingerprint.key.shape, mix(execution.statement.into(), execution.query_id));
         self.misestimates.update(execution.owner.key(key), |known| {
             let entry = match is_miss {
                 true => known.unwrap_or(Entry::zeroed()).with_miss(execution, finding, next, varies),
@@ -178,7 +179,7 @@ impl Memory<'_> {
             };
             // Twice the time at stake is worth as much as being a day newer.
             let worth = execution.minute + 24 * 60 * u64::from((entry.microseconds + 1).ilog2());
-            Some((entry, execution.owner.label(topic, worth)))
+            Some((entry, execution.owner.label(fingerprint, worth)))
         });
     }
 }
@@ -192,12 +193,12 @@ impl Entry {
         varies: bool,
     ) -> Self {
         /// It takes up to three cases to learn a factor for other constants.
-        const MOST_MISSES: u32 = 3;
-        let outcome = match (probe.question.topic.obstacle, next) {
+        const MAX_MISSES: u32 = 3;
+        let outcome = match (probe.question.fingerprint.obstacle, next) {
             (Some(obstacle), _) => Outcome::Blocked(obstacle),
             _ if varies => Outcome::Varies,
-            _ if self.misses >= MOST_MISSES && probe.question.topic.has_parameters => Outcome::Varies,
-            _ if self.misses >= MOST_MISSES && count.is_complete => Outcome::NewConstants,
+            _ if self.misses >= MAX_MISSES && probe.question.fingerprint.has_parameters => Outcome::Varies,
+            _ if self.misses >= MAX_MISSES && count.is_complete => Outcome::NewConstants,
             (_, Some(next)) if count.is_complete && count.error_of(next.rows.value).abs() <= LN_2 => Outcome::Corrected,
             _ => Outcome::Learning,
         };
@@ -212,7 +213,7 @@ impl Entry {
             misses: self.misses.saturating_add(1),
             codes: [code(&KINDS, &probe.kind), code(&METHODS, &probe.planned.method), code(&OUTCOMES, &outcome)],
             is_lower_bound: (!count.is_complete).into(),
-            is_confidential: (probe.question.topic.has_policy
+            is_confidential: (probe.question.fingerprint.has_policy
                 || matches!(outcome, Outcome::Blocked(Obstacle::Hidden | Obstacle::TooLarge)))
             .into(),
         }

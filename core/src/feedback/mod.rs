@@ -1,35 +1,36 @@
 //! What executed statements teach: the rows that their plan nodes really had.
 //!
-//! A *topic* identifies some relations and clauses, and a *fact* holds their observed row counts. A *question* is a topic with the
-//! estimate from other evidence. A *probe* ties a question to a plan node, whose *count* the executor gives.
+//! A *fingerprint* identifies some relations and clauses, and a *fact* holds their observed row counts. A *question* is a
+//! fingerprint with the estimate from other evidence. A *probe* ties a question to a plan node, whose *count* the executor
+//! gives.
 //!
 //! | File | Holds |
 //! |---|---|
-//! | `topic` | what an estimate is of, as a key that all statements share |
-//! | `fact` | the counts of one topic, and what they make of an estimate |
-//! | `wear` | how much its tables have changed since |
+//! | `fingerprint` | what an estimate is of, as a key that all statements share |
+//! | `fact` | the counts of one fingerprint, and what they make of an estimate |
+//! | `modifications` | how much its tables have changed since |
 //! | `histogram` | the same for ranges over several columns, which also speaks for ranges that never ran |
 //! | `recall` | which of those answers a question |
 //! | `learn` | what one execution adds to them, and whether its plan must be made again |
 //! | `misestimate` | the estimates that were far off, for people to read |
-//! | `attention` | which executions are counted |
+//! | `history` | which executions are counted |
 //! | `memory`, `slots` | where all of that lies, and how processes share it without waiting |
 
-mod attention;
 mod fact;
+mod fingerprint;
 mod histogram;
+mod history;
 mod learn;
 mod memory;
 mod misestimate;
+mod modifications;
 mod recall;
 mod slots;
-mod topic;
-mod wear;
 
-pub use attention::{Attention, RunCost};
+pub use fingerprint::{Fingerprint, Key, Obstacle};
 pub use histogram::Region;
+pub use history::{RunCost, StatementHistory};
 pub use learn::{Count, Execution, Probe};
 pub use memory::{FileError, Memory, Owner};
 pub use misestimate::{Misestimate, NodeKind, Object, Objects, Outcome};
 pub use recall::{Question, Ranges, Recalled, Recollection};
-pub use topic::{Key, Obstacle, Topic};

@@ -2,14 +2,14 @@
 //!
 //! | Source | Says |
 //! |---|---|
-//! | the same topic | how many rows it had, scaled by the growth of its tables |
+//! | the same fingerprint | how many rows it had, scaled by the growth of its tables |
 //! | a histogram of the same columns | how many rows lay in and around these ranges |
-//! | the same topic with other constants | by what factor rowcast's own estimate was off |
+//! | the same fingerprint with other constants | by what factor rowcast's own estimate was off |
 
 use super::fact::Fact;
+use super::fingerprint::{Fingerprint, mix};
 use super::histogram::Region;
 use super::memory::{Memory, Owner, worth_at};
-use super::topic::{Topic, mix};
 use crate::{Method, Observation, RowEstimate, Uncertainty, weigh};
 
 /// A factor of 1.5. Estimates that are this close agree.
@@ -17,15 +17,15 @@ const AGREEMENT: f64 = 0.4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Question {
-    pub topic: Topic,
-    /// From all other evidence, and from what has been learned of the topic's parts.
+    pub fingerprint: Fingerprint,
+    /// The estimate from all other evidence, and from what has been learned of the fingerprint's parts.
     pub prior: RowEstimate,
-    /// The same without what has been learned of its parts. Factors are relative to this, so that none is applied twice.
+    /// The estimate without what feedback has learned of its parts. Factors are relative to this, so that none is applied twice.
     pub own_rows: f64,
     /// A sample has had a say in it. The errors of such estimates are unlike those of others.
     pub is_sampled: bool,
     /// It cannot have more.
-    pub most_rows: f64,
+    pub max_rows: f64,
     pub ranges: Option<Ranges>,
 }
 
@@ -33,9 +33,9 @@ pub struct Question {
 #[derive(Clone, Copy, Debug)]
 pub struct Ranges {
     /// The table and those columns.
-    pub columns: Topic,
+    pub columns: Fingerprint,
     pub region: Region,
-    /// Those that pass any other filters.
+    /// The rows that pass any other filters.
     pub rows: f64,
     pub has_other_filters: bool,
 }
@@ -71,31 +71,31 @@ pub enum Recollection {
 }
 
 impl Question {
-    pub fn new(topic: Topic, prior: RowEstimate) -> Self {
-        Self { topic, prior, own_rows: prior.value, is_sampled: false, most_rows: f64::INFINITY, ranges: None }
+    pub fn new(fingerprint: Fingerprint, prior: RowEstimate) -> Self {
+        Self { fingerprint, prior, own_rows: prior.value, is_sampled: false, max_rows: f64::INFINITY, ranges: None }
     }
 
     pub(super) fn shape_key(&self) -> u64 {
-        mix(self.topic.key.shape, self.is_sampled.into())
+        mix(self.fingerprint.key.shape, self.is_sampled.into())
     }
 
-    /// Facts hold rows as a share of these, so that they grow with the table.
+    /// Facts hold rows as a fraction of these, so that they grow with the table.
     pub(super) fn scale(&self) -> f64 {
-        self.topic.table_rows.max(1.0)
+        self.fingerprint.table_rows.max(1.0)
     }
 }
 
 impl Memory<'_> {
     /// `None` if the prior stands. `minute` tells the time, and is asked only if something is found.
     pub fn recall(&self, owner: Owner, question: &Question, minute: impl Fn() -> u64) -> Option<Recalled> {
-        if question.topic.obstacle.is_some() || question.prior.value <= 0.0 {
+        if question.fingerprint.obstacle.is_some() || question.prior.value <= 0.0 {
             return None;
         }
         let fact = |key: u64| {
             let key = owner.key(key);
             self.facts.get(key).inspect(|_| self.facts.raise_worth(key, worth_at(minute(), true)))
         };
-        let (rows, source) = match fact(question.topic.key.exact) {
+        let (rows, source) = match fact(question.fingerprint.key.exact) {
             Some(same) if same.is_lower_bound() => by_lower_bound(same, question),
             Some(same) => by_same(same, question),
             None if question.prior.uncertainty.is_precise() => None,
@@ -107,8 +107,8 @@ impl Memory<'_> {
     fn by_histogram(&self, owner: Owner, question: &Question) -> Option<(RowEstimate, Recollection)> {
         let ranges = question.ranges?;
         let histogram = self.histograms.get(owner.key(ranges.columns.key.exact))?;
-        let rows = ranges.rows * histogram.share(ranges.region)?;
-        let change = ranges.columns.wear.since(histogram.wear);
+        let rows = ranges.rows * histogram.fraction(ranges.region)?;
+        let change = ranges.columns.modifications.since(histogram.modifications);
         let spread = histogram.spread().hypot(change);
         let weighed = hedged(weighed(question.prior, rows, spread), question.prior, change);
         let weighed = if ranges.has_other_filters { weighed.widened(Uncertainty::INDEPENDENCE) } else { weighed };
@@ -126,7 +126,7 @@ fn by_same(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection
         return None;
     }
     let (runs, variation) = (f64::from(fact.shown.weight), f64::from(fact.shown.spread()));
-    let change = question.topic.wear.since(fact.wear) / (1.0 + f64::from(fact.endured_change));
+    let change = question.fingerprint.modifications.since(fact.modifications) / (1.0 + f64::from(fact.endured_change));
     // The variation from run to run does not make the typical count doubtful, though it widens the interval.
     let doubt = (SPREAD_OF_ONE_RUN / runs.sqrt()).hypot(change);
     let weighed =
@@ -139,7 +139,7 @@ fn by_same(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection
 
 fn by_lower_bound(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection)> {
     let rows = rows_of(fact, question);
-    let least = rows / question.topic.wear.since(fact.wear).exp();
+    let least = rows / question.fingerprint.modifications.since(fact.modifications).exp();
     let estimate = RowEstimate::new(least, Uncertainty::UNIFORMITY, Method::Feedback);
     (least > question.prior.value && !is_outdated(fact, question)).then_some((estimate, Recollection::AtLeast { rows }))
 }
@@ -157,22 +157,22 @@ fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollect
     /// Fewer rows invite a nested loop.
     const SAFE_ROWS: f64 = 10.0;
     /// The error of a narrow range says nothing of one that is this many times as wide.
-    const MOST_SIZE_FACTOR: f64 = 4.0;
+    const MAX_SIZE_FACTOR: f64 = 4.0;
     let (prior, cases, factor) = (question.prior, f64::from(fact.shown.weight), f64::from(fact.shown.centre()).exp());
     let rows = question.own_rows.max(1.0) * factor;
-    let (least_cases, least_rows) = match prior.is_guess() {
+    let (min_cases, min_rows) = match prior.is_guess() {
         true if rows < SAFE_ROWS && factor < 1.0 => (3.0, SAFE_ROWS.min(prior.value)),
         true => (1.0, 0.0),
-        false if drift(fact, question) > MOST_SIZE_FACTOR.ln() => return None,
-        false if question.topic.has_parameters => (2.0, prior.value),
+        false if drift(fact, question) > MAX_SIZE_FACTOR.ln() => return None,
+        false if question.fingerprint.has_parameters => (2.0, prior.value),
         false => (if factor > 1.0 { 2.0 } else { 3.0 }, prior.interval().low),
     };
-    if cases < least_cases {
+    if cases < min_cases {
         return None;
     }
     let variation = (UNSEEN_VARIATION / cases.sqrt()).hypot(fact.shown.spread().into()) * (1.0 + 1.0 / cases).sqrt();
-    let change = question.topic.wear.since(fact.wear) / cases.sqrt();
-    let weighed = weighed(prior, rows.max(least_rows).min(question.most_rows), variation.hypot(change));
+    let change = question.fingerprint.modifications.since(fact.modifications) / cases.sqrt();
+    let weighed = weighed(prior, rows.max(min_rows).min(question.max_rows), variation.hypot(change));
     let weighed = hedged(weighed, prior, change).widened(Uncertainty::UNIFORMITY);
     // Cases that merely agree with the estimate do not show that these constants will.
     let is_news = (weighed.value / prior.value).ln().abs() > AGREEMENT;
@@ -181,12 +181,12 @@ fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollect
 
 /// Rows that have changed since a count may be as the prior has them. So "none" holds only as long as its table stands still. The
 /// square keeps a small change from undoing much, as most are like the rows before them.
-fn hedged(taught: RowEstimate, prior: RowEstimate, change: f64) -> RowEstimate {
+fn hedged(with_feedback: RowEstimate, prior: RowEstimate, change: f64) -> RowEstimate {
     let least = prior.value * (-change).exp_m1().powi(2);
-    if taught.value >= least {
-        taught
+    if with_feedback.value >= least {
+        with_feedback
     } else {
-        taught.with_value(least).widened(Uncertainty::of_change(least / taught.value))
+        with_feedback.with_value(least).widened(Uncertainty::of_change(least / with_feedback.value))
     }
 }
 

@@ -1,9 +1,9 @@
 //! A hash table of a fixed size, which many processes share and none waits for.
 //!
-//! Each key has eight places, under one sequence lock. A reader that meets a writer tries again a few times and then finds nothing,
-//! and a writer then drops its news. Both are harmless, since all that is kept here can be learned again.
+//! Each key has eight places, under one sequence lock. A reader that meets a writer tries again a few times and then finds
+//! nothing, and a writer then drops its news. Both are harmless, since all that is kept here can be learned again.
 
-use super::topic::Sources;
+use super::fingerprint::Sources;
 use bytemuck::Pod;
 use std::marker::PhantomData;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -25,7 +25,7 @@ pub struct Slots<'a, Value> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
     pub owner: u64,
-    /// Of one owner's entries, that with the least goes first.
+    /// Among one owner's entries, the one of least worth is evicted first.
     pub worth: u64,
     pub sources: Sources,
 }

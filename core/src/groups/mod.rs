@@ -8,8 +8,8 @@ mod totals;
 pub use sizes::{SampledGroups, SimulatedGroup, simulate, without_identity};
 pub use totals::{Totals, Values};
 
-/// The rows of `groups` that a `row_number() <= most` keeps, as a share of all.
-pub fn share_of_first(groups: &[SimulatedGroup], most: f64) -> f64 {
+/// The rows of `groups` that a `row_number() <= most` keeps, as a fraction of all.
+pub fn fraction_of_first(groups: &[SimulatedGroup], most: f64) -> f64 {
     let sum = |of: &dyn Fn(f64) -> f64| groups.iter().map(|group| group.weight * of(group.rows)).sum::<f64>();
     sum(&|rows| rows.min(most)) / sum(&|rows| rows)
 }

@@ -12,18 +12,18 @@
 use super::normal;
 
 /// A group with more sampled rows has its size to within 15%, and needs no fit.
-const MOST_FITTED_COUNT: usize = 48;
+const MAX_FITTED_COUNT: usize = 48;
 const FITTING_ROUNDS: usize = 40;
 /// Up to this size each is tried, and from there on each is larger than the last by this part of it.
 const SIZE_STEPS: f64 = 8.0;
 
 #[derive(Clone, Debug)]
 pub struct SimulatedGroup {
-    /// At least 1.
+    /// The group's rows, at least 1.
     pub rows: f64,
     /// The groups that it stands for.
     pub weight: f64,
-    /// Its sampled rows.
+    /// The group's sampled rows.
     pub sampled: Vec<u32>,
 }
 
@@ -31,7 +31,7 @@ pub struct SimulatedGroup {
 pub struct SampledGroups {
     /// The sampled rows of each group that has any, from the group that looks largest.
     pub seen: Vec<Vec<u32>>,
-    /// The share of all rows that were sampled.
+    /// The fraction of all rows that were sampled.
     pub coverage: f64,
     /// The estimate of the number of groups, seen or not.
     pub groups: f64,
@@ -61,7 +61,7 @@ pub fn simulate(
     picked.map(group).collect()
 }
 
-/// For `groups` that no sample can tell apart. The rows are taken to fall into them at random, with as much skew again.
+/// Simulates `groups` that no sample can tell apart. The rows are taken to fall into them at random, with as much skew again.
 pub fn without_identity(rows: f64, groups: f64, wanted: usize) -> Vec<SimulatedGroup> {
     const SKEW: f64 = 0.5;
     let (mut random, count) = (fastrand::Rng::with_seed(0), wanted.min(groups.ceil() as usize).max(1));
@@ -85,14 +85,14 @@ fn chance_of_being_seen(size: f64, coverage: f64) -> f64 {
 struct Fit {
     coverage: f64,
     sizes: Vec<f64>,
-    /// For each count from 1, and for each size: the chance of both together, among the groups that were seen.
+    /// The chance of each count from 1 together with each size, among the groups that were seen.
     joint: Vec<Vec<f64>>,
 }
 
 impl Fit {
     fn new(seen: &[Vec<u32>], coverage: f64, groups: f64, known_sizes: &[f64]) -> Self {
-        let mut frequencies = vec![0.0; seen.iter().map(Vec::len).max().unwrap_or(1).min(MOST_FITTED_COUNT)];
-        for rows in seen.iter().filter(|rows| rows.len() <= MOST_FITTED_COUNT) {
+        let mut frequencies = vec![0.0; seen.iter().map(Vec::len).max().unwrap_or(1).min(MAX_FITTED_COUNT)];
+        for rows in seen.iter().filter(|rows| rows.len() <= MAX_FITTED_COUNT) {
             frequencies[rows.len() - 1] += 1.0;
         }
         let largest = 2.0 * (frequencies.len() as f64 + 2.0) / coverage;
@@ -101,21 +101,25 @@ impl Fit {
         let likelihoods = likelihoods(&sizes, frequencies.len(), coverage);
 
         let unfitted = seen.len() as f64 - frequencies.iter().sum::<f64>();
-        let mut shares = first_shares(&sizes, &frequencies, coverage, groups - unfitted);
-        add_known_sizes(&mut shares, &sizes, known_sizes);
-        let with_shares = |of_count: &[f64], shares: &[f64]| -> Vec<f64> {
-            of_count.iter().zip(shares).map(|(likelihood, share)| likelihood * share).collect()
+        let mut fractions = first_fractions(&sizes, &frequencies, coverage, groups - unfitted);
+        add_known_sizes(&mut fractions, &sizes, known_sizes);
+        let with_selectivities = |of_count: &[f64], fractions: &[f64]| -> Vec<f64> {
+            of_count.iter().zip(fractions).map(|(likelihood, fraction)| likelihood * fraction).collect()
         };
         for _ in 0..FITTING_ROUNDS {
             let mut next = vec![0.0; sizes.len()];
             for (of_count, frequency) in likelihoods.iter().zip(&frequencies).filter(|(_, groups)| **groups > 0.0) {
-                let joint = with_shares(of_count, &shares);
+                let joint = with_selectivities(of_count, &fractions);
                 let scale = frequency / joint.iter().sum::<f64>().max(f64::MIN_POSITIVE);
-                next.iter_mut().zip(joint).for_each(|(share, chance)| *share += scale * chance);
+                next.iter_mut().zip(joint).for_each(|(fraction, chance)| *fraction += scale * chance);
             }
-            shares = next;
+            fractions = next;
         }
-        Self { coverage, sizes, joint: likelihoods.iter().map(|of_count| with_shares(of_count, &shares)).collect() }
+        Self {
+            coverage,
+            sizes,
+            joint: likelihoods.iter().map(|of_count| with_selectivities(of_count, &fractions)).collect(),
+        }
     }
 
     fn draw_size(&self, count: usize, random: &mut fastrand::Rng) -> f64 {
@@ -131,7 +135,7 @@ impl Fit {
     }
 }
 
-/// For each count from 1, and for each size: the chance of that count, given that the group was seen at all.
+/// The chance of each count from 1 for each size, given that the group was seen at all.
 fn likelihoods(sizes: &[f64], counts: usize, coverage: f64) -> Vec<Vec<f64>> {
     let of_size = |count: f64, size: f64| match size >= count {
         true => {
@@ -144,8 +148,8 @@ fn likelihoods(sizes: &[f64], counts: usize, coverage: f64) -> Vec<Vec<f64>> {
     (1..=counts).map(|count| sizes.iter().map(|&size| of_size(count as f64, size)).collect()).collect()
 }
 
-/// The share of each size among the groups that were seen, by the mean and the variance of the ordinary groups.
-fn first_shares(sizes: &[f64], frequencies: &[f64], coverage: f64, groups: f64) -> Vec<f64> {
+/// The fraction of each size among the groups that were seen, by the mean and the variance of the ordinary groups.
+fn first_fractions(sizes: &[f64], frequencies: &[f64], coverage: f64, groups: f64) -> Vec<f64> {
     /// Every size gets this much, so that the fit can find groups that the gamma distribution all but rules out.
     const TRACE: f64 = 1e-6;
     const THIN_COUNT: f64 = 1.0;
@@ -162,30 +166,30 @@ fn first_shares(sizes: &[f64], frequencies: &[f64], coverage: f64, groups: f64) 
     // Each size takes what a continuous distribution has within half a row of it, so that starts at one half.
     let centre = mean - 0.5;
     // The number of groups of a thin sample rests on their being equally large, so it cannot show that they are.
-    let least_variance = if coverage * mean < THIN_COUNT { mean - 1.0 } else { 0.02 * (mean - 1.0) * mean };
-    let variance = (pairs + mean - mean * mean).max(least_variance).max(1e-3);
+    let min_variance = if coverage * mean < THIN_COUNT { mean - 1.0 } else { 0.02 * (mean - 1.0) * mean };
+    let variance = (pairs + mean - mean * mean).max(min_variance).max(1e-3);
     let below = |size: f64| statrs::function::gamma::gamma_lr(centre * centre / variance, centre / variance * size);
     let mut passed = 0.0;
-    let share = |&size: &f64| {
+    let fraction = |&size: &f64| {
         let step = step_after(size);
         let before = std::mem::replace(&mut passed, below(size + step / 2.0 - 0.5));
         (passed - before).max(0.0) * chance_of_being_seen(size, coverage) + TRACE * coverage
     };
-    sizes.iter().map(share).collect()
+    sizes.iter().map(fraction).collect()
 }
 
-/// Beside them, the `shares` so far count as a few groups.
-fn add_known_sizes(shares: &mut [f64], sizes: &[f64], known_sizes: &[f64]) {
+/// Beside them, the `fractions` so far count as a few groups.
+fn add_known_sizes(fractions: &mut [f64], sizes: &[f64], known_sizes: &[f64]) {
     const WORTH_OF_MOMENTS: f64 = 4.0;
-    let total: f64 = shares.iter().sum();
-    shares.iter_mut().for_each(|share| *share *= WORTH_OF_MOMENTS / total);
+    let total: f64 = fractions.iter().sum();
+    fractions.iter_mut().for_each(|fraction| *fraction *= WORTH_OF_MOMENTS / total);
     for &known in known_sizes {
         let nearest = sizes.partition_point(|&size| size + (size / SIZE_STEPS).floor() / 2.0 < known);
-        shares.get_mut(nearest).into_iter().for_each(|share| *share += 1.0);
+        fractions.get_mut(nearest).into_iter().for_each(|fraction| *fraction += 1.0);
     }
 }
 
-/// From one of the sizes that are fitted to the next.
+/// The distance from one of the sizes that are fitted to the next.
 fn step_after(size: f64) -> f64 {
     (size / SIZE_STEPS).floor().max(1.0)
 }

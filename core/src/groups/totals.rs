@@ -12,8 +12,8 @@ use super::SimulatedGroup;
 use crate::distinct::occupied;
 
 /// The sum of more rows is scaled up from this many.
-const MOST_DRAWS: usize = 24;
-const MOST_STRENGTH: f64 = 1e7;
+const MAX_DRAWS: usize = 24;
+const MAX_STRENGTH: f64 = 1e7;
 
 /// The rank of a row's value, or `None` if it is NULL or the aggregate's FILTER drops the row.
 type Rank = Option<u32>;
@@ -22,10 +22,10 @@ type Rank = Option<u32>;
 pub struct Values {
     /// Each row is in it as often as it is in the grouping's input, roughly. Ascending.
     pool: Vec<Rank>,
-    /// By rank. 0 for a type without a scale.
+    /// The values as numbers, by rank. 0 for a type without a scale.
     numbers: Vec<f64>,
     mean: Moments,
-    /// As how many of a group's own rows the pool counts.
+    /// The pool counts as this many of a group's own rows.
     strength: f64,
     distinct: f64,
 }
@@ -51,10 +51,10 @@ impl Values {
         values
     }
 
-    /// For an aggregate of all rows, which have nothing in common that the pool lacks.
+    /// The totals for an aggregate of all rows, which have nothing in common that the pool lacks.
     #[must_use]
     pub fn of_one_group(self) -> Self {
-        Self { strength: MOST_STRENGTH, ..self }
+        Self { strength: MAX_STRENGTH, ..self }
     }
 
     /// `own` are those of the group's sampled rows.
@@ -62,7 +62,7 @@ impl Values {
         let own = &own[..own.len().min(group.rows as usize)];
         let (unseen, known) = (group.rows - own.len() as f64, own.len() as f64 + self.strength);
         let mut rows = own.to_vec();
-        for _ in 0..(unseen as usize).min(MOST_DRAWS) {
+        for _ in 0..(unseen as usize).min(MAX_DRAWS) {
             let is_new = random.f64() * (rows.len() as f64 + self.strength) < self.strength;
             let urn = if is_new { &self.pool } else { &rows };
             rows.push(random.choice(urn).copied().flatten());
@@ -95,9 +95,10 @@ impl Values {
     /// The least and the greatest of `count` values from the pool.
     fn draw_extremes(&self, count: f64, random: &mut fastrand::Rng) -> [Rank; 2] {
         let values = &self.pool[self.pool.partition_point(Option::is_none)..];
-        let mut greatest_share = || random.f64().powf(1.0 / count.max(1.0));
-        [1.0 - greatest_share(), greatest_share()]
-            .map(|share| *values.get(((share * values.len() as f64) as usize).min(values.len().checked_sub(1)?))?)
+        let mut greatest_fraction = || random.f64().powf(1.0 / count.max(1.0));
+        [1.0 - greatest_fraction(), greatest_fraction()].map(|fraction| {
+            *values.get(((fraction * values.len() as f64) as usize).min(values.len().checked_sub(1)?))?
+        })
     }
 
     fn moments(&self, rows: &[Rank]) -> Moments {
@@ -109,7 +110,7 @@ impl Values {
 fn strength(by_group: &[Vec<Rank>]) -> f64 {
     /// Where too few groups have several sampled rows, a twentieth of the variance is taken to lie between groups.
     const USUAL: f64 = 20.0;
-    const LEAST_DEGREES_OF_FREEDOM: f64 = 20.0;
+    const MIN_DEGREES_OF_FREEDOM: f64 = 20.0;
     let highest = by_group.iter().flatten().flatten().max().map_or(1.0, |&rank| f64::from(rank) + 1.0);
     let [mut groups, mut rows, mut sum, mut squares, mut within] = [0.0; 5];
     for group in by_group.iter().filter(|group| group.len() > 1) {
@@ -118,14 +119,14 @@ fn strength(by_group: &[Vec<Rank>]) -> f64 {
         (groups, rows, sum, squares) = (groups + 1.0, rows + group.len() as f64, sum + own_sum, squares + own_squares);
         within += own_squares - own_sum * own_sum / group.len() as f64;
     }
-    if rows - groups < LEAST_DEGREES_OF_FREEDOM || groups < 2.0 {
+    if rows - groups < MIN_DEGREES_OF_FREEDOM || groups < 2.0 {
         return USUAL;
     }
     let mean_within = within.max(0.0) / (rows - groups);
     let mean_between = (squares - sum * sum / rows - within) / (groups - 1.0);
     // What chance alone would show is taken off, at one standard error.
     let surplus = mean_between - mean_within * (1.0 + (2.0 / (groups - 1.0) + 2.0 / (rows - groups)).sqrt());
-    (mean_within * rows / groups / surplus.max(1e-12)).clamp(1e-3, MOST_STRENGTH)
+    (mean_within * rows / groups / surplus.max(1e-12)).clamp(1e-3, MAX_STRENGTH)
 }
 
 #[cfg(test)]

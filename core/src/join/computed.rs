@@ -7,11 +7,12 @@
 //! 4,000 of a million events and all 31 days; 400 pairs have day <= time < day + 1     100,000 rows
 //! ```
 
+use crate::Observation;
 use crate::logic::Comparison;
 use rustc_hash::FxHashMap;
 
 /// Testing this many pairs takes about a millisecond, and the rows of the first side that are not reached by then are left out.
-const MOST_CANDIDATES: usize = 1 << 18;
+const MAX_CANDIDATES: usize = 1 << 18;
 
 /// One clause, with its operands for each row of the two sides.
 pub enum PairTest {
@@ -38,6 +39,15 @@ pub struct PairCount {
 }
 
 impl PairCount {
+    /// What it shows of the selectivity of the join's clauses.
+    pub fn observation(&self, is_whole: [bool; 2]) -> Observation {
+        let exposure = self.rows[0] as f64 * self.rows[1] as f64;
+        match self.pairs > 0.0 {
+            true => Observation::with_effective_hits(self.pairs / exposure, self.effective_hits(is_whole)),
+            false => Observation::Hits { hits: 0.0, exposure },
+        }
+    }
+
     /// The hits that a plain sample would need to be as precise. A side that `is_whole` adds no error.
     pub fn effective_hits(&self, is_whole: [bool; 2]) -> f64 {
         let variance = |side: usize| if is_whole[side] { 0.0 } else { 1.0 / self.matched[side].max(1) as f64 };
@@ -48,7 +58,7 @@ impl PairCount {
 /// `weight` is 1 for most pairs. It is less for a row and itself, which two samples of one table are sure to share.
 pub fn count_pairs(tests: &[PairTest], rows: [usize; 2], weight: impl Fn(usize, usize) -> f64) -> PairCount {
     /// With this many rows on each side, all pairs are within the budget.
-    const BALANCED_ROWS: usize = MOST_CANDIDATES.isqrt();
+    const BALANCED_ROWS: usize = MAX_CANDIDATES.isqrt();
     let count = count_within_budget(tests, rows, &weight);
     // A few rows of one side say little, however many of the other they meet.
     let is_lopsided = count.rows[0] < rows[0].min(BALANCED_ROWS / 2) && rows[1] > BALANCED_ROWS;
@@ -64,7 +74,7 @@ fn count_within_budget(tests: &[PairTest], rows: [usize; 2], weight: &dyn Fn(usi
     let mut count = PairCount { rows: [0, rows[1]], pairs: 0.0, matched: [0; 2] };
     let (mut is_matched, mut candidates) = (vec![false; rows[1]], Vec::new());
     let scan = key.is_none().then(|| Scan::new(tests, rows[1]));
-    let mut budget = MOST_CANDIDATES;
+    let mut budget = MAX_CANDIDATES;
     while count.rows[0] < rows[0] && budget > 0 {
         let row = count.rows[0];
         candidates.clear();
@@ -91,7 +101,7 @@ fn count_within_budget(tests: &[PairTest], rows: [usize; 2], weight: &dyn Fn(usi
 }
 
 impl PairTest {
-    /// Of testing one pair with this row, roughly.
+    /// The rough cost of testing one pair with this row.
     fn work(&self, row: usize) -> usize {
         if let Self::Sets([first, _], _) = self { first[row].len().isqrt().max(1) } else { 1 }
     }
@@ -120,7 +130,7 @@ struct Scan<'a>(Vec<SortedOperand<'a>>);
 struct SortedOperand<'a> {
     first: &'a [Option<u32>],
     comparison: Comparison,
-    /// Each rank with its row.
+    /// The ranks of the second side, each with its row.
     second: Vec<(u32, u32)>,
 }
 
@@ -191,7 +201,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(0);
         let mut side = || ranks((0..4096).map(|_| random.u32(..1_000_000)));
         let count = count_pairs(&[PairTest::Ranks([side(), side()], Comparison::Less)], [4096; 2], |_, _| 1.0);
-        let share = count.pairs / (count.rows[0] * count.rows[1]) as f64;
-        assert!(count.rows.iter().all(|rows| (512..2048).contains(rows)) && (share - 0.5).abs() < 0.04, "{count:?}");
+        let fraction = count.pairs / (count.rows[0] * count.rows[1]) as f64;
+        assert!(count.rows.iter().all(|rows| (512..2048).contains(rows)) && (fraction - 0.5).abs() < 0.04, "{count:?}");
     }
 }

@@ -1,10 +1,10 @@
-//! How many partners a key has beyond those in a sample.
+//! How many matches a key has beyond those in a sample.
 
 use super::KeyedPath;
 
-/// The number of partners that a sample missed, given the number that it holds.
+/// The number of matches that a sample missed, given the number that it holds.
 ///
-/// Assumes that partner counts are binomial, Poisson or negative binomial, a family that sampling keeps, and fits mean
+/// Assumes that match counts are binomial, Poisson or negative binomial, a family that sampling keeps, and fits mean
 /// and variance. A unique key is the binomial with one trial.
 pub(super) struct Fanout {
     base: f32,

@@ -9,24 +9,25 @@ use rustc_hash::FxHashMap;
 
 /// One equivalence class that two relations share, with Postgres's selectivity for its clause between them.
 #[derive(Clone, Copy, Debug)]
-pub struct ClassShare {
+pub struct ClassSelectivity {
     pub class: usize,
     pub selectivity: Selectivity,
 }
 
-/// All equalities between two relations.
+/// An edge holds all equalities between two relations.
 #[derive(Clone, Debug)]
 pub struct Edge {
     pub rels: [RelId; 2],
-    pub classes: Vec<ClassShare>,
-    /// Of the pairs of rows that pass their own filters.
+    pub classes: Vec<ClassSelectivity>,
+    /// The selectivity of the pairs of rows that pass their own filters.
     pub selectivity: Estimate,
     /// The two samples were joined. Then the uncertainty is that of the pair's rows, and includes that of its filters.
     pub is_sampled: bool,
-    /// The side in which each row of the other has one partner at most.
+    /// The side in which each row of the other has one match at most.
     pub unique_side: Option<RelId>,
-    /// Keys were matched one by one: those of today's rows, of a list that the query spells out, or computed ones.
-    pub is_looked_up: bool,
+    /// The selectivity rests on keys that were matched one by one: those of today's rows, of a list that the query spells
+    /// out, or computed ones.
+    pub is_current: bool,
     /// Set if that was because a table has changed: what the samples or the statistics gave before.
     pub older: Option<Selectivity>,
 }
@@ -64,19 +65,19 @@ struct Preference {
 
 impl Edge {
     /// The product of Postgres's selectivities.
-    pub fn independent_share(classes: &[ClassShare]) -> Selectivity {
+    pub fn independent_selectivity(classes: &[ClassSelectivity]) -> Selectivity {
         classes.iter().map(|class| class.selectivity).product()
     }
 
     /// The same, given that a key of several columns has no more distinct values than its table has `rows`.
-    pub fn composite_share(classes: &[ClassShare], rows: f64) -> Selectivity {
+    pub fn composite_selectivity(classes: &[ClassSelectivity], rows: f64) -> Selectivity {
         let least = classes.iter().map(|class| class.selectivity).fold(Selectivity::new(1.0 / rows), Selectivity::min);
-        Self::independent_share(classes).max(least)
+        Self::independent_selectivity(classes).max(least)
     }
 
     /// Splits the edge's selectivity over its classes, so that the planner's product of them is right. The most selective
     /// keeps its own where it can, as a merge join may use it alone.
-    pub fn share_of_class(&self, position: usize) -> Selectivity {
+    pub fn selectivity_of_class(&self, position: usize) -> Selectivity {
         let (all, others) = (self.selectivity.value, self.classes.len() - 1);
         let own = |position: usize| self.classes[position].selectivity;
         match (0..=others).min_by(|&a, &b| own(a).get().total_cmp(&own(b).get())) {
@@ -90,7 +91,7 @@ impl Edge {
 
     /// Whether its selectivity rests on rows of both tables.
     pub fn is_observed(&self) -> bool {
-        self.is_sampled || self.is_looked_up
+        self.is_sampled || self.is_current
     }
 
     /// The selectivity that the samples of larger sets are in line with.
@@ -102,7 +103,7 @@ impl Edge {
         if self.rels[0] == rel { self.rels[1] } else { self.rels[0] }
     }
 
-    fn share_in(&self, class: usize) -> Option<Selectivity> {
+    fn selectivity_in(&self, class: usize) -> Option<Selectivity> {
         self.classes.iter().find(|shared| shared.class == class).map(|shared| shared.selectivity)
     }
 }
@@ -144,7 +145,7 @@ impl JoinGraph {
                 tree.push(TreeNode { rel, attachment: Some(Attachment { parent: 0, edge }) });
             }
             let edges = || tree.iter().filter_map(|node| Some(node.attachment?.edge)).collect();
-            (self.left_out_share(&tree) == Selectivity::ALL).then(|| (hub, edges()))
+            (self.left_out_selectivity(&tree) == Selectivity::ALL).then(|| (hub, edges()))
         })
     }
 
@@ -162,7 +163,7 @@ impl JoinGraph {
         self.span(rels, root, |edge| edge.is_sampled.then_some(0.0))
     }
 
-    /// The same of the edges at the positions that have a key.
+    /// A spanning tree of just the edges at the positions that have a key.
     pub fn tree_of_keys(&self, rels: &[RelId], root: RelId, has_key: impl Fn(usize) -> bool) -> Vec<TreeNode> {
         let position = |edge: &Edge| self.edge_between(edge.rels[0], edge.rels[1]);
         self.span(rels, root, |edge| position(edge).filter(|&at| has_key(at)).map(|_| 0.0))
@@ -170,17 +171,18 @@ impl JoinGraph {
 
     /// The selectivity of the equalities that `tree` leaves out. An edge that would close a cycle may belong to a class
     /// that no edge of the tree enforces between its ends.
-    pub fn left_out_share(&self, tree: &[TreeNode]) -> Selectivity {
-        let mut share = Selectivity::ALL;
+    pub fn left_out_selectivity(&self, tree: &[TreeNode]) -> Selectivity {
+        let mut selectivity = Selectivity::ALL;
         for (class, class_rels) in self.classes.iter().enumerate() {
             let members: Vec<&TreeNode> = tree.iter().filter(|node| class_rels.contains(&node.rel)).collect();
             for (position, node) in members.iter().enumerate().skip(1) {
-                if node.attachment.is_some_and(|attachment| self.edges[attachment.edge].share_in(class).is_some()) {
+                if node.attachment.is_some_and(|attachment| self.edges[attachment.edge].selectivity_in(class).is_some())
+                {
                     continue;
                 }
                 let to_earlier =
-                    |earlier: &&TreeNode| self.edges[self.edge_between(earlier.rel, node.rel)?].share_in(class);
-                share = share
+                    |earlier: &&TreeNode| self.edges[self.edge_between(earlier.rel, node.rel)?].selectivity_in(class);
+                selectivity = selectivity
                     * members[..position]
                         .iter()
                         .filter_map(to_earlier)
@@ -188,7 +190,7 @@ impl JoinGraph {
                         .unwrap_or(Selectivity::ALL);
             }
         }
-        share
+        selectivity
     }
 
     /// Prim's algorithm over the edges that `rate` accepts. Ties go to the earlier parent, so tables that share a key all
@@ -234,11 +236,11 @@ pub(super) mod tests {
         let estimate = Estimate::new(selectivity, Uncertainty::log_normal(0.05), Method::Sample);
         Edge {
             rels,
-            classes: vec![ClassShare { class, selectivity }],
+            classes: vec![ClassSelectivity { class, selectivity }],
             selectivity: estimate,
             is_sampled: true,
             unique_side: None,
-            is_looked_up: false,
+            is_current: false,
             older: None,
         }
     }
@@ -252,7 +254,7 @@ pub(super) mod tests {
         let edges = vec![edge([1, 2], 0, 0.001), edge([1, 3], 0, 0.01), edge([2, 3], 0, 0.1)];
         let graph = JoinGraph::new(edges, vec![vec![1, 2, 3]]);
         let tree = graph.likeliest_tree(&[1, 2, 3]);
-        assert_eq!((edges_in(&tree), graph.left_out_share(&tree)), (vec![1, 2], Selectivity::ALL));
+        assert_eq!((edges_in(&tree), graph.left_out_selectivity(&tree)), (vec![1, 2], Selectivity::ALL));
     }
 
     #[test]
@@ -267,7 +269,7 @@ pub(super) mod tests {
     fn the_edge_that_closes_a_cycle_of_different_keys_still_counts() {
         let edges = vec![edge([1, 2], 0, 0.001), edge([1, 3], 1, 0.01), edge([2, 3], 2, 0.1)];
         let graph = JoinGraph::new(edges, vec![vec![1, 2], vec![1, 3], vec![2, 3]]);
-        assert_eq!(graph.left_out_share(&graph.likeliest_tree(&[1, 2, 3])).get(), 0.001);
+        assert_eq!(graph.left_out_selectivity(&graph.likeliest_tree(&[1, 2, 3])).get(), 0.001);
     }
 
     #[test]
@@ -279,13 +281,15 @@ pub(super) mod tests {
 
     #[test]
     fn the_shares_of_a_composite_key_multiply_to_the_whole() {
-        let class = |class, share| ClassShare { class, selectivity: Selectivity::new(share) };
+        let class = |class, selectivity| ClassSelectivity { class, selectivity: Selectivity::new(selectivity) };
         let classes = vec![class(0, 0.1), class(1, 0.001), class(2, 0.2)];
-        assert_eq!(Edge::composite_share(&classes, 5000.0).get(), 2e-4);
+        assert_eq!(Edge::composite_selectivity(&classes, 5000.0).get(), 2e-4);
         for whole in [2e-4, 0.01] {
             let edge = Edge { classes: classes.clone(), ..edge([1, 2], 0, whole) };
-            let product: Selectivity = (0..3).map(|position| edge.share_of_class(position)).product();
-            assert!((product.get() / whole - 1.0).abs() < 1e-9 && edge.share_of_class(1).get() == whole.max(0.001));
+            let product: Selectivity = (0..3).map(|position| edge.selectivity_of_class(position)).product();
+            assert!(
+                (product.get() / whole - 1.0).abs() < 1e-9 && edge.selectivity_of_class(1).get() == whole.max(0.001)
+            );
         }
     }
 }

@@ -9,7 +9,7 @@
 //! ```
 
 use super::{JoinGraph, RelId, SampledJoin, TreeNode};
-use crate::scan::LEAST_GUESSED_ROWS;
+use crate::scan::MIN_GUESSED_ROWS;
 use crate::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
 use rustc_hash::FxHashMap;
 use std::cell::RefCell;
@@ -28,7 +28,7 @@ pub struct InnerJoins {
     corrections: RefCell<FxHashMap<Vec<RelId>, Rc<Correction>>>,
 }
 
-/// By how much the joins of three or more relations depend on one another.
+/// A correction says by how much the joins of three or more relations depend on one another.
 pub struct Correction {
     pub rels: Vec<RelId>,
     factor: f64,
@@ -83,7 +83,7 @@ impl InnerJoins {
         for &rel in rels.iter().filter(|rel| !is_in_sample(rel)) {
             estimate = estimate.widened(evidence.rows(rel).uncertainty);
         }
-        if edges.len() + sampled_sets().count() > 1 || self.graph.left_out_share(&tree) < Selectivity::ALL {
+        if edges.len() + sampled_sets().count() > 1 || self.graph.left_out_selectivity(&tree) < Selectivity::ALL {
             estimate = estimate.widened(Uncertainty::UNIFORMITY);
         }
         // A cross join has no edge to be named after.
@@ -96,7 +96,7 @@ impl InnerJoins {
         let selectivity =
             |node: &TreeNode| node.attachment.map_or(1.0, |to| self.graph.edges[to.edge].by_older_evidence());
         let rows: f64 = tree.iter().map(|node| evidence.rows(node.rel).value * selectivity(node)).product();
-        rows * self.graph.left_out_share(tree).get()
+        rows * self.graph.left_out_selectivity(tree).get()
     }
 
     fn correction(&self, rels: Vec<RelId>, evidence: &impl JoinEvidence) -> Rc<Correction> {
@@ -104,12 +104,12 @@ impl InnerJoins {
             return Rc::clone(known);
         }
         /// A sample with fewer hits would only add its noise to what followed rows have shown of the pairs.
-        const LEAST_HITS_BESIDE_FOLLOWED: f64 = 4.0;
+        const MIN_HITS_BESIDE_PROBES: f64 = 4.0;
         let tree = self.graph.likeliest_tree(&rels);
         let mut edges = tree.iter().filter_map(|node| Some(&self.graph.edges[node.attachment?.edge]));
-        let is_looked_up = edges.any(|edge| edge.is_looked_up && edge.older.is_none());
+        let is_current = edges.any(|edge| edge.is_current && edge.older.is_none());
         let is_telling =
-            |sample: &SampledJoin| !is_looked_up || sample.is_star || sample.size.hits >= LEAST_HITS_BESIDE_FOLLOWED;
+            |sample: &SampledJoin| !is_current || sample.is_star || sample.size.hits >= MIN_HITS_BESIDE_PROBES;
         let (factor, sampled) = match evidence.sample(&rels).filter(is_telling) {
             Some(sample) => {
                 let independent = self.product(&tree, evidence);
@@ -128,9 +128,10 @@ impl InnerJoins {
     }
 }
 
-/// The least that a join of `rows` may be put at, if guesses have cut it to the share `guessed`. `None` if it is above that.
+/// The least that a join of `rows` may be put at, if guesses have cut it to the selectivity `guessed`. `None` if it is above
+/// that.
 pub fn floor_of_guesses(rows: f64, guessed: Selectivity) -> Option<f64> {
-    Some((rows / guessed.get()).min(LEAST_GUESSED_ROWS)).filter(|&floor| floor > rows.max(1.0))
+    Some((rows / guessed.get()).min(MIN_GUESSED_ROWS)).filter(|&floor| floor > rows.max(1.0))
 }
 
 fn sorted(tree: &[TreeNode]) -> Vec<RelId> {
@@ -214,7 +215,7 @@ mod tests {
 
     #[test]
     fn only_what_guesses_took_away_is_given_back() {
-        assert_eq!(floor_of_guesses(0.01, Selectivity::new(1e-6)), Some(LEAST_GUESSED_ROWS));
+        assert_eq!(floor_of_guesses(0.01, Selectivity::new(1e-6)), Some(MIN_GUESSED_ROWS));
         assert_eq!(floor_of_guesses(2.0, Selectivity::new(0.5)), Some(4.0));
         assert_eq!(floor_of_guesses(0.01, Selectivity::ALL), None);
     }

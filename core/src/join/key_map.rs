@@ -35,7 +35,7 @@ impl<'a> RowKeys<'a> {
         }
     }
 
-    fn most_distinct(&self) -> usize {
+    fn max_distinct(&self) -> usize {
         match self {
             Self::OfRows(keys) => keys.len(),
             Self::OfEntries(_, hashes) => hashes.len(),
@@ -54,7 +54,7 @@ impl<'a> RowKeys<'a> {
 /// Groups the child's rows by key, and gives each parent row its group.
 pub struct KeyMap {
     pub(super) parent_groups: Codes,
-    /// Where each group starts in `child_rows`.
+    /// The offsets where each group starts in `child_rows`.
     starts: Vec<u32>,
     child_rows: Vec<u32>,
 }
@@ -66,7 +66,7 @@ impl KeyMap {
     const UNMATCHED: u32 = 1;
 
     pub fn new(parent_keys: &RowKeys, child_keys: &RowKeys) -> Self {
-        let mut groups = FxHashMap::with_capacity_and_hasher(child_keys.most_distinct(), FxBuildHasher);
+        let mut groups = FxHashMap::with_capacity_and_hasher(child_keys.max_distinct(), FxBuildHasher);
         let child_groups = child_keys.groups(|key| {
             let next = groups.len() as u32 + Self::UNMATCHED + 1;
             *groups.entry(key).or_insert(next)

@@ -12,13 +12,13 @@ use crate::{Estimate, Method, RowEstimate, Uncertainty, weigh};
 #[derive(Clone, Debug)]
 pub struct SampledJoin {
     pub size: JoinSize,
-    /// For the filters that the samples cannot judge, and for what indexes say has changed.
+    /// A factor for the filters that the samples cannot judge, and for what indexes say has changed.
     pub scale: RowEstimate,
     /// How many times larger the table that grew most is. If both sides of a key have doubled, so has the join.
     pub growth: f64,
     /// The root first.
     pub tables: Vec<RelId>,
-    /// The tables in which partners were looked for in the sample alone, as no link to them is stored yet.
+    /// The tables in which matches were looked for in the sample alone, as no link to them is stored yet.
     pub unlinked: Vec<RelId>,
     /// All other tables hang from the root, by its unique key.
     pub is_star: bool,

@@ -7,7 +7,7 @@
 //! 1,000 of 100,000 orders are sampled; 200 pass their filter, and have 600 items that pass theirs: 60,000 rows
 //! ```
 
-use super::partners::{Partners, Walk};
+use super::matches::{RowMatches, TreePass};
 use super::{Branch, JoinNode, Path};
 use crate::{Observation, Selectivity};
 
@@ -34,8 +34,8 @@ impl JoinSize {
         /// So few may be all inferred, and then say no more than the chances that the samples had to meet.
         const FEW_HITS: f64 = 3.0;
         if self.rows > 0.0 && self.hits < FEW_HITS {
-            let most_hits = self.rows * self.hits_per_row / (1.0 - self.hits_per_row).max(0.0);
-            Observation::with_effective_hits(self.rows, self.hits.min(most_hits))
+            let max_hits = self.rows * self.hits_per_row / (1.0 - self.hits_per_row).max(0.0);
+            Observation::with_effective_hits(self.rows, self.hits.min(max_hits))
         } else if self.rows > 0.0 || self.hits.is_infinite() {
             Observation::with_effective_hits(self.rows, self.hits)
         } else {
@@ -60,11 +60,11 @@ pub struct WeightedRow {
 
 pub struct WeightedRows {
     pub rows: Vec<WeightedRow>,
-    /// Their share of the sampled rows that pass the root's filter.
-    pub share: f64,
+    /// Their fraction of the sampled rows that pass the root's filter.
+    pub fraction: f64,
 }
 
-/// A root row and one of its partners, with the number of results that they stand for.
+/// A root row and one of its matches, with the number of results that they stand for.
 #[derive(Clone, Copy, Debug)]
 pub struct RowPair {
     pub rows: [u32; 2],
@@ -82,10 +82,10 @@ pub fn inner_join(root: &JoinNode, table_rows: f64, thoroughness: Thoroughness) 
     JoinSize { rows_visited: first.rows_visited + second.rows_visited, ..second }
 }
 
-fn pass(root: &JoinNode, table_rows: f64, most_rows: usize) -> JoinSize {
-    let (rows, passing) = first_passing(root, most_rows);
-    let mut walk = Walk::new(CHILD_ROWS_PER_ROOT_ROW * most_rows);
-    let weights = walk.weights(root, &rows);
+fn pass(root: &JoinNode, table_rows: f64, max_rows: usize) -> JoinSize {
+    let (rows, passing) = first_passing(root, max_rows);
+    let mut tree_pass = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * max_rows);
+    let weights = tree_pass.weights(root, &rows);
     let (sum, squares) = weights.iter().map(|&w| f64::from(w)).fold((0.0, 0.0), |(s, q), w| (s + w, q + w * w));
 
     // Two draws: the sample from the table, and these rows from the sample's that pass the filter.
@@ -94,18 +94,18 @@ fn pass(root: &JoinNode, table_rows: f64, most_rows: usize) -> JoinSize {
     let concentration = squares / (sum * sum);
     let of_sample = (1.0 - sampled) * (concentration * used - 1.0 / root.rows as f64);
     let of_subset = (1.0 - used) * (concentration - 1.0 / rows.len() as f64);
-    let hits_per_row = sampled * used * walk.coverage;
+    let hits_per_row = sampled * used * tree_pass.coverage;
     let hits = match sum {
-        0.0 if hits_per_row >= 1.0 && walk.variance == 0.0 => f64::INFINITY,
+        0.0 if hits_per_row >= 1.0 && tree_pass.variance == 0.0 => f64::INFINITY,
         0.0 => 0.0,
-        _ => 1.0 / (of_sample.max(0.0) + of_subset.max(0.0) + walk.variance),
+        _ => 1.0 / (of_sample.max(0.0) + of_subset.max(0.0) + tree_pass.variance),
     };
     JoinSize {
         rows: sum / (sampled * used),
         hits,
         hits_per_row,
         root_rows: rows.len(),
-        rows_visited: walk.rows_visited,
+        rows_visited: tree_pass.rows_visited,
     }
 }
 
@@ -117,25 +117,25 @@ fn first_passing(node: &JoinNode, most: usize) -> (Vec<u32>, usize) {
     }
 }
 
-/// Up to `most` rows of `root` that pass its filter.
+/// Returns up to `most` rows of `root` that pass its filter.
 pub fn weighted_rows(root: &JoinNode, most: usize) -> WeightedRows {
     let (rows, passing) = first_passing(root, most);
-    let weights = Walk::new(CHILD_ROWS_PER_ROOT_ROW * most).weights(root, &rows);
-    let share = rows.len().max(1) as f64 / passing.max(1) as f64;
+    let weights = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * most).weights(root, &rows);
+    let fraction = rows.len().max(1) as f64 / passing.max(1) as f64;
     WeightedRows {
         rows: rows.into_iter().zip(weights).map(|(row, weight)| WeightedRow { row, weight }).collect(),
-        share,
+        fraction,
     }
 }
 
 /// What outer, semi and anti joins need to know of the rows of their preserved side.
 #[derive(Clone, Copy, Debug)]
 pub struct Matching {
-    /// The mean number of partners of a row.
-    pub partners: f64,
-    /// The share of rows without any.
+    /// The mean number of matches of a row.
+    pub fanout: f64,
+    /// The fraction of rows without any.
     pub unmatched: Selectivity,
-    /// How far that share rests on the fit for partners that were not sampled: the mean of p(1 - p), where p is a row's
+    /// How far that fraction rests on the fit for matches that were not sampled: the mean of p(1 - p), where p is a row's
     /// chance of having none.
     pub doubt: f64,
     /// The effective sample size: the rows that a plain sample would need for these figures to be as precise.
@@ -143,31 +143,31 @@ pub struct Matching {
     pub rows_visited: usize,
 }
 
-/// How the rows of `root` that pass its filter match `branch`, if a further `surviving` share of all pairs is kept.
+/// How the rows of `root` that pass its filter match `branch`, if a further `surviving` fraction of all pairs is kept.
 pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Option<Matching> {
-    const MOST_ROWS: usize = 4096;
-    let (rows, _) = first_passing(root, MOST_ROWS);
-    let mut walk = Walk::new(CHILD_ROWS_PER_ROOT_ROW * MOST_ROWS);
-    let all_partners = walk.partners(branch, &rows);
-    let (surviving, certainty) = (surviving.get(), walk.certainty);
-    let (mut partners, mut unmatched, mut doubt) = (0.0, 0.0, 0.0);
-    for row in &all_partners {
-        partners += f64::from(row.expected()) * surviving;
+    const MAX_ROWS: usize = 4096;
+    let (rows, _) = first_passing(root, MAX_ROWS);
+    let mut tree_pass = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * MAX_ROWS);
+    let all_matches = tree_pass.matches(branch, &rows);
+    let (surviving, certainty) = (surviving.get(), tree_pass.certainty);
+    let (mut matches, mut unmatched, mut doubt) = (0.0, 0.0, 0.0);
+    for row in &all_matches {
+        matches += f64::from(row.expected()) * surviving;
         let none = chance_of_none(*row, surviving, certainty);
         (unmatched, doubt) = (unmatched + none, doubt + none * (1.0 - none));
     }
     let count = rows.len() as f64;
     (count > 0.0).then(|| Matching {
-        partners: partners / count,
+        fanout: matches / count,
         unmatched: Selectivity::new(unmatched / count),
         doubt: doubt / count,
-        trials: (1.0 / (1.0 / count + walk.variance)).max(walk.chances.min(count)),
-        rows_visited: walk.rows_visited,
+        trials: (1.0 / (1.0 / count + tree_pass.variance)).max(tree_pass.chances.min(count)),
+        rows_visited: tree_pass.rows_visited,
     })
 }
 
-/// The chance that a row has no result, if a further `surviving` share of them is kept.
-pub(super) fn chance_of_none(row: Partners, surviving: f64, certainty: f64) -> f64 {
+/// The chance that a row has no result, if a further `surviving` fraction of them is kept.
+pub(super) fn chance_of_none(row: RowMatches, surviving: f64, certainty: f64) -> f64 {
     let seen = f64::from(row.seen);
     let none_seen = match seen {
         ..1.0 => 1.0 - seen * surviving,
@@ -186,7 +186,7 @@ fn none_of(mean: f64, pass_chance: f64, certainty: f64) -> f64 {
     }
 }
 
-/// Up to `most` results of a join of two tables. Without `path`, every row meets every other.
+/// Returns up to `most` results of a join of two tables. Without `path`, every row meets every other.
 pub fn result_pairs(root: &JoinNode, path: Option<&Path>, child: &JoinNode, most: usize) -> Vec<RowPair> {
     let mut random = fastrand::Rng::with_seed(0);
     let (rows, _) = first_passing(root, 8 * most);

@@ -11,20 +11,20 @@ use super::Matching;
 use crate::{Estimate, Method, Observation, RowEstimate, Selectivity, Uncertainty, weigh};
 
 impl Matching {
-    /// The share that a semi join keeps. `stock` is Postgres's figure for it.
+    /// The selectivity that a semi join keeps. `stock` is Postgres's figure for it.
     pub fn semi(&self, stock: Selectivity) -> Estimate {
         // Postgres's figure is often about right here, while for an anti join it mostly falls to nothing.
         let prior = Estimate::new(stock, Uncertainty::log_normal(0.3), Method::Default).unless_changed(0.5);
         self.weighed(self.unmatched.complement(), prior)
     }
 
-    /// The same for an anti join.
+    /// The selectivity of an anti join.
     pub fn anti(&self, stock: Selectivity) -> Estimate {
         self.weighed(self.unmatched, Estimate::guess(stock))
     }
 
-    fn weighed(&self, share: Selectivity, prior: Estimate) -> Estimate {
-        let observation = Observation::Hits { hits: share.get() * self.trials, exposure: self.trials };
+    fn weighed(&self, selectivity: Selectivity, prior: Estimate) -> Estimate {
+        let observation = Observation::Hits { hits: selectivity.get() * self.trials, exposure: self.trials };
         let estimate = weigh(prior, observation, Method::Sample);
         // If the fit is wrong, it is wrong for all rows alike, so more sampled rows do not narrow this error.
         let of_fit = (self.doubt / estimate.value.get().max(f64::MIN_POSITIVE)).ln_1p();
@@ -52,7 +52,7 @@ impl OuterJoin {
         Estimate::new(rows, Uncertainty::of_hits(hits), Method::Sample)
     }
 
-    /// The share of the result in which the right side's columns are NULL.
+    /// The fraction of the result in which the right side's columns are NULL.
     pub fn right_padded(&self) -> Selectivity {
         Selectivity::new(self.left_only / self.rows_per_row().value)
     }
@@ -67,7 +67,7 @@ mod tests {
     use super::*;
 
     fn matching(unmatched: f64, trials: f64) -> Matching {
-        Matching { partners: 2.0, unmatched: Selectivity::new(unmatched), doubt: 0.0, trials, rows_visited: 0 }
+        Matching { fanout: 2.0, unmatched: Selectivity::new(unmatched), doubt: 0.0, trials, rows_visited: 0 }
     }
 
     #[test]

@@ -8,7 +8,7 @@
 //! 2 heavy users with 900 posts and 80 badges each, and 1 in 10 of 5,000 with 2 and 1     144,000 + 10,000 rows
 //! ```
 
-use super::partners::{Partners, Walk};
+use super::matches::{RowMatches, TreePass};
 use super::size::chance_of_none;
 use super::{Branch, JoinNode, JoinSize, KeyMap, Lookup};
 use crate::sample::Codes;
@@ -16,8 +16,8 @@ use once_cell::unsync::OnceCell;
 
 /// A key with this many rows in a spoke's sample is heavy. That gives their number in the table to within a third.
 const HEAVY_ROWS: usize = 8;
-/// Enough for all of a spoke's sample, since the partners of heavy keys matter most.
-const MOST_EXAMINED_ROWS: usize = 1 << 16;
+/// Enough for all of a spoke's sample, since the matches of heavy keys matter most.
+const MAX_EXAMINED_ROWS: usize = 1 << 16;
 
 /// Some rows of a hub that pass its filters, in random order.
 pub struct HubRows {
@@ -26,12 +26,12 @@ pub struct HubRows {
     coverage: f64,
 }
 
-/// The partners that each of some [`HubRows`] has in one spoke.
+/// The matches that each of some [`HubRows`] has in one spoke.
 pub struct Spoke {
     expected: Vec<f32>,
     /// Inner joins need none, and they take a power each.
     chances_of_none: OnceCell<Vec<f32>>,
-    partners: Vec<Partners>,
+    matches: Vec<RowMatches>,
     certainty: f64,
     /// The relative variance of each row's figure, and that which all rows share.
     variances: Vec<f32>,
@@ -40,7 +40,7 @@ pub struct Spoke {
     verified: Vec<usize>,
 }
 
-/// How a spoke is joined, and so what a row's partners there multiply it by.
+/// How a spoke is joined, and so what a row's matches there multiply it by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum SpokeKind {
     Inner,
@@ -53,14 +53,15 @@ pub enum SpokeKind {
 pub type Stratum<'a> = (&'a HubRows, Vec<(&'a Spoke, SpokeKind)>);
 
 impl HubRows {
-    /// Those of the hub's own sample. With `heavy`, which leads from there to a spoke's sample, its heavy keys are left out.
+    /// The passing rows of the hub's own sample. With `heavy`, which leads from there to a spoke's sample, its heavy keys
+    /// are left out.
     pub fn sampled(hub: &JoinNode, coverage: f64, heavy: Option<&KeyMap>) -> Self {
         let is_light =
             |row: u32| heavy.is_none_or(|map| map.members(map.parent_groups.get(row as usize)).len() < HEAVY_ROWS);
         Self { rows: (0..hub.rows as u32).filter(|&row| hub.admits(row) && is_light(row)).collect(), coverage }
     }
 
-    /// Those of the `heavy` rows that pass the filter of the set that they are in.
+    /// The `heavy` rows that pass the filter of the set that they are in.
     pub fn heavy(referenced: &JoinNode, mut heavy: Vec<u32>) -> Self {
         heavy.retain(|&row| referenced.admits(row));
         Self { rows: heavy, coverage: 1.0 }
@@ -76,43 +77,43 @@ impl HubRows {
     }
 
     pub fn follow(&self, branch: &Branch) -> Spoke {
-        let mut walk = Walk { keeps_unlucky_keys: true, ..Walk::new(MOST_EXAMINED_ROWS) };
-        let all = walk.partners(branch, &self.rows);
+        let mut tree_pass = TreePass { keeps_unlucky_keys: true, ..TreePass::new(MAX_EXAMINED_ROWS) };
+        let all = tree_pass.matches(branch, &self.rows);
         let is_counted = branch.path.has_exact_counts();
-        let variance = |row: &Partners| {
+        let variance = |row: &RowMatches| {
             let (inferred, expected) = (row.unseen * row.rate, row.expected());
             if inferred <= f32::MIN_POSITIVE.sqrt() {
                 return 0.0;
             }
-            // Neither the rate at which unseen partners pass is known, nor which of them do.
+            // Neither the rate at which unseen matches pass is known, nor which of them do.
             let chance = if is_counted { (1.0 - row.rate).max(0.0) } else { 1.0 };
             chance * inferred / (expected * expected) * (inferred / (row.seen + 1.0) + 1.0)
         };
         Spoke {
             expected: all.iter().map(|row| row.expected()).collect(),
             chances_of_none: OnceCell::new(),
-            certainty: walk.certainty,
+            certainty: tree_pass.certainty,
             variances: all.iter().map(variance).collect(),
-            common_variance: walk.variance,
+            common_variance: tree_pass.variance,
             verified: Vec::new(),
-            partners: all,
+            matches: all,
         }
     }
 }
 
 impl Spoke {
-    /// Whether the samples leave the partners of the row at this position in much doubt.
+    /// Whether the samples leave the matches of the row at this position in much doubt.
     pub fn is_doubtful(&self, at: usize) -> bool {
-        const LEAST_VARIANCE: f32 = 0.1;
-        self.variances[at] > LEAST_VARIANCE && !self.verified.contains(&at)
+        const MIN_VARIANCE: f32 = 0.1;
+        self.variances[at] > MIN_VARIANCE && !self.verified.contains(&at)
     }
 
     /// Replaces them by what an index has shown.
     pub fn verify(&mut self, at: usize, lookup: Lookup) {
         let unchecked = (lookup.entries - lookup.checked).max(0.0);
-        let (expected, variance) = match lookup.partners() {
+        let (expected, variance) = match lookup.fanout() {
             0.0 => (f64::from(self.expected[at]).min(0.25 * unchecked / (lookup.checked + 1.0)), 1.0),
-            partners => (partners, lookup.variance() / (partners * partners)),
+            matches => (matches, lookup.variance() / (matches * matches)),
         };
         (self.expected[at], self.variances[at]) = (expected as f32, variance as f32);
         let mut chances = self.chances_of_none().to_vec();
@@ -123,10 +124,10 @@ impl Spoke {
 
     fn chances_of_none(&self) -> &[f32] {
         self.chances_of_none
-            .get_or_init(|| self.partners.iter().map(|row| chance_of_none(*row, 1.0, self.certainty) as f32).collect())
+            .get_or_init(|| self.matches.iter().map(|row| chance_of_none(*row, 1.0, self.certainty) as f32).collect())
     }
 
-    /// Multiplies each of the first rows' `weights` by what its partners make of it.
+    /// Multiplies each of the first rows' `weights` by what its matches make of it.
     fn apply(&self, kind: SpokeKind, weights: &mut [f64]) {
         let rows = weights.iter_mut().zip(&self.expected);
         if kind == SpokeKind::Inner {
@@ -142,11 +143,11 @@ impl Spoke {
     }
 }
 
-/// The few rows, each as its stratum and its position, whose doubtful partners could move a join of `rows` the most.
+/// The few rows, each as its stratum and its position, whose doubtful matches could move a join of `rows` the most.
 pub fn weighty_rows(strata: &[Stratum], rows: f64) -> Vec<(usize, usize)> {
-    const MOST_ROWS: usize = 3;
-    /// A row whose standard error is a smaller share of the whole is not worth a look-up.
-    const LEAST_SHARE: f64 = 0.15;
+    const MAX_ROWS: usize = 3;
+    /// A row whose standard error is a smaller fraction of the whole is not worth a look-up.
+    const MIN_FRACTION: f64 = 0.15;
     let mut found = Vec::new();
     for (position, (hub, spokes)) in strata.iter().enumerate() {
         for (at, weight) in weights_of(spokes, hub.count()).into_iter().enumerate() {
@@ -162,33 +163,33 @@ pub fn weighty_rows(strata: &[Stratum], rows: f64) -> Vec<(usize, usize)> {
             }
         }
     }
-    found.retain(|row| row.0 > LEAST_SHARE * rows);
+    found.retain(|row| row.0 > MIN_FRACTION * rows);
     found.sort_by(|a, b| b.0.total_cmp(&a.0));
-    found.into_iter().take(MOST_ROWS).map(|(_, position, at)| (position, at)).collect()
+    found.into_iter().take(MAX_ROWS).map(|(_, position, at)| (position, at)).collect()
 }
 
-/// Of the first so many rows. One spoke at a time, the loops are vectorised.
+/// The weights of the hub's first `rows`. One spoke at a time, the loops are vectorised.
 fn weights_of(spokes: &[(&Spoke, SpokeKind)], rows: usize) -> Vec<f64> {
     let mut weights = vec![1.0; rows];
     spokes.iter().for_each(|(spoke, kind)| spoke.apply(*kind, &mut weights));
     weights
 }
 
-/// The size of the join of disjoint `strata` of a hub with the same spokes. Of each it uses at most `most_rows`, so a small
+/// The size of the join of disjoint `strata` of a hub with the same spokes. Of each it uses at most `max_rows`, so a small
 /// budget makes it less certain, and no smaller or larger.
-pub fn star_size(strata: &[Stratum], most_rows: usize) -> JoinSize {
+pub fn star_size(strata: &[Stratum], max_rows: usize) -> JoinSize {
     let mut size = JoinSize { rows: 0.0, hits: 0.0, hits_per_row: 1.0, root_rows: 0, rows_visited: 0 };
     let mut variance = 0.0;
     for (hub, spokes) in strata.iter().filter(|(hub, _)| hub.count() > 0 || hub.coverage < 1.0) {
-        let used = hub.count().min(most_rows);
+        let used = hub.count().min(max_rows);
         let rate = hub.coverage * used.max(1) as f64 / hub.count().max(1) as f64;
         let (mut sum, mut squares) = (0.0, 0.0);
-        let mut of_partners = vec![0.0_f32; used];
+        let mut of_matches = vec![0.0_f32; used];
         for (spoke, _) in spokes {
-            of_partners.iter_mut().zip(&spoke.variances).for_each(|(total, variance)| *total += variance);
+            of_matches.iter_mut().zip(&spoke.variances).for_each(|(total, variance)| *total += variance);
         }
-        for (weight, of_partners) in weights_of(spokes, used).into_iter().zip(of_partners) {
-            (sum, squares) = (sum + weight, squares + weight * weight * (1.0 - rate + f64::from(of_partners)));
+        for (weight, of_matches) in weights_of(spokes, used).into_iter().zip(of_matches) {
+            (sum, squares) = (sum + weight, squares + weight * weight * (1.0 - rate + f64::from(of_matches)));
         }
         let common: f64 = spokes.iter().map(|(spoke, _)| spoke.common_variance.min(1.0)).sum();
         variance += (squares + common * sum * sum) / (rate * rate);

@@ -29,9 +29,9 @@ pub enum Path {
 #[derive(Clone)]
 pub struct KeyedPath {
     pub map: Rc<KeyMap>,
-    /// The share of its table that the child's sample holds.
+    /// The fraction of its table that the child's sample holds.
     pub coverage: f64,
-    /// Each parent row's exact number of partners, if the edge was known to ANALYZE.
+    /// Each parent row's exact number of matches, if the edge was known to ANALYZE.
     pub counts: Option<Rc<Codes>>,
     pub is_unique: bool,
     /// Parent and child are one sample and one key, so each row is sure to meet itself.
@@ -59,7 +59,7 @@ impl JoinNode {
 }
 
 impl Path {
-    /// Whether each row has one partner at most, and the child holds it.
+    /// Whether each row has one match at most, and the child holds it.
     pub(super) fn is_to_one(&self) -> bool {
         match self {
             Self::Referenced(_) => true,
@@ -71,7 +71,7 @@ impl Path {
         !matches!(self, Self::Keyed(KeyedPath { counts: None, .. }))
     }
 
-    /// That partner for each of `rows`, or a row that no set has.
+    /// The one match of each of `rows`, or a row that no set has.
     pub fn targets(&self, rows: &[u32]) -> Vec<u32> {
         match self {
             Self::Referenced(targets) => targets.gather(rows).into_iter().map(|code| code.wrapping_sub(1)).collect(),

@@ -41,7 +41,7 @@ pub enum Comparison {
 }
 
 impl Comparison {
-    /// The same test with its operands swapped.
+    /// The comparison with its operands swapped.
     pub fn commuted(self) -> Self {
         match self {
             Self::Less => Self::Greater,
@@ -64,7 +64,7 @@ impl Comparison {
         }
     }
 
-    /// For a left operand that is so ordered against the right one.
+    /// Whether it holds for a left operand that is so ordered against the right one.
     pub fn holds(self, order: std::cmp::Ordering) -> bool {
         match self {
             Self::Less => order.is_lt(),
@@ -97,7 +97,7 @@ impl CellSet {
         Self(smallvec![(1, Self::OPEN_END)])
     }
 
-    /// Where a yes/no variable has this value. Such a variable's one constant is "true".
+    /// The cells where a Boolean variable has this value. Such a variable's one constant is "true".
     pub fn truth(value: bool) -> Self {
         Self::comparing(if value { Comparison::AtLeast } else { Comparison::Less }, 0)
     }
@@ -137,7 +137,7 @@ impl CellSet {
         Self::from_runs(sets.into_iter().flat_map(Self::holes)).complement()
     }
 
-    /// All other cells, NULL included.
+    /// The complement is all other cells, NULL included.
     pub fn complement(&self) -> Self {
         Self::from_runs(self.holes())
     }

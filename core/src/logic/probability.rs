@@ -16,25 +16,25 @@ pub enum Combination {
 }
 
 impl Combination {
-    pub fn and(self, mut shares: Vec<Selectivity>) -> Selectivity {
-        shares.sort_by(|a, b| a.get().total_cmp(&b.get()));
-        match (self, shares.first()) {
+    pub fn and(self, mut selectivities: Vec<Selectivity>) -> Selectivity {
+        selectivities.sort_by(|a, b| a.get().total_cmp(&b.get()));
+        match (self, selectivities.first()) {
             (_, None) => Selectivity::ALL,
             (_, Some(&least)) if self == Self::Full || least.is_impossible() => least,
-            (Self::Backoff, _) => {
-                Selectivity::new(shares.iter().rev().fold(1.0, |weaker: f64, share| share.get() * weaker.sqrt()))
-            }
-            _ => shares.into_iter().product(),
+            (Self::Backoff, _) => Selectivity::new(
+                selectivities.iter().rev().fold(1.0, |weaker: f64, selectivity| selectivity.get() * weaker.sqrt()),
+            ),
+            _ => selectivities.into_iter().product(),
         }
     }
 
-    /// By De Morgan's law.
-    pub fn or(self, shares: Vec<Selectivity>) -> Selectivity {
-        let largest = shares.iter().copied().fold(Selectivity::IMPOSSIBLE, Selectivity::max);
+    /// The selectivity of a disjunction, by De Morgan's law.
+    pub fn or(self, selectivities: Vec<Selectivity>) -> Selectivity {
+        let largest = selectivities.iter().copied().fold(Selectivity::IMPOSSIBLE, Selectivity::max);
         if largest.is_impossible() {
             return largest;
         }
-        self.and(shares.into_iter().map(Selectivity::complement).collect()).complement().max(largest)
+        self.and(selectivities.into_iter().map(Selectivity::complement).collect()).complement().max(largest)
     }
 }
 
@@ -85,27 +85,27 @@ impl Expansion<'_> {
         let (all, parts) = match formula {
             Formula::Never => return Some(Selectivity::IMPOSSIBLE),
             Formula::Always => return Some(Selectivity::ALL),
-            Formula::In(variable, cells) => return Some(self.variables[*variable].share(cells)),
+            Formula::In(variable, cells) => return Some(self.variables[*variable].selectivity(cells)),
             Formula::Unknown(..) => return None,
             Formula::And(parts) => (true, parts),
             Formula::Or(parts) => (false, parts),
         };
-        if let Some(&share) = self.known.get(formula) {
-            return Some(share);
+        if let Some(&selectivity) = self.known.get(formula) {
+            return Some(selectivity);
         }
         let groups = connected_groups(&parts.iter().map(Formula::variables).collect::<Vec<_>>());
-        let share = if groups.len() == 1 {
+        let selectivity = if groups.len() == 1 {
             self.split(formula)?
         } else {
-            let shares = groups.iter().map(|group| match group[..] {
+            let selectivities = groups.iter().map(|group| match group[..] {
                 [only] => self.of(&parts[only]),
                 _ => self.of(&Formula::connect(all, group.iter().map(|&part| parts[part].clone()))),
             });
-            let shares = shares.collect::<Option<_>>()?;
-            if all { self.combination.and(shares) } else { self.combination.or(shares) }
+            let selectivities = selectivities.collect::<Option<_>>()?;
+            if all { self.combination.and(selectivities) } else { self.combination.or(selectivities) }
         };
-        self.known.insert(formula.clone(), share);
-        Some(share)
+        self.known.insert(formula.clone(), selectivity);
+        Some(selectivity)
     }
 
     /// Sums over the classes of cells that the most tested variable's tests cannot tell apart.
@@ -117,11 +117,11 @@ impl Expansion<'_> {
             }
         });
         tests.sort_by_key(|test| test.0);
-        let most_tested = tests.chunk_by(|a, b| a.0 == b.0).rev().max_by_key(|same| same.len())?;
-        let variable = most_tested[0].0;
+        let max_tested = tests.chunk_by(|a, b| a.0 == b.0).rev().max_by_key(|same| same.len())?;
+        let variable = max_tested[0].0;
 
         let mut edges = vec![0, CellSet::OPEN_END];
-        edges.extend(most_tested.iter().flat_map(|test| test.1.runs()).flat_map(|run| [run.start, run.end]));
+        edges.extend(max_tested.iter().flat_map(|test| test.1.runs()).flat_map(|run| [run.start, run.end]));
         edges.sort_unstable();
         edges.dedup();
         self.budget = self.budget.checked_sub(edges.len() * tests.len())?;
@@ -131,11 +131,11 @@ impl Expansion<'_> {
         let (mut total, mut all_classes) = (Selectivity::IMPOSSIBLE, 0.0);
         for class in outcomes.chunk_by(|a, b| a.0 == b.0) {
             let cells = CellSet::from_runs(class.iter().map(|(_, run)| run[0]..run[1]));
-            let share = self.variables[variable].share(&cells);
-            all_classes += share.get();
-            total = total.plus(share * self.of(&class[0].0)?);
+            let selectivity = self.variables[variable].selectivity(&cells);
+            all_classes += selectivity.get();
+            total = total.plus(selectivity * self.of(&class[0].0)?);
         }
-        // Guessed shares of ranges need not add up to 1.
+        // Guessed selectivities of ranges need not add up to 1.
         Some(total * Selectivity::new(1.0 / all_classes))
     }
 }
@@ -154,16 +154,17 @@ mod tests {
 
     #[test]
     fn backoff_halves_each_exponent() {
-        let shares = || [0.1, 0.01].map(Selectivity::new).to_vec();
-        let rows = [Combination::Independent, Combination::Full, Combination::Backoff].map(|c| c.and(shares()).get());
-        assert_eq!(rows.map(|share| (1000.0 * share).round()), [1.0, 10.0, 3.0]);
-        assert!((Combination::Backoff.or(shares()).get() - (1.0 - 0.9 * 0.99_f64.sqrt())).abs() < 1e-12);
+        let selectivities = || [0.1, 0.01].map(Selectivity::new).to_vec();
+        let rows =
+            [Combination::Independent, Combination::Full, Combination::Backoff].map(|c| c.and(selectivities()).get());
+        assert_eq!(rows.map(|selectivity| (1000.0 * selectivity).round()), [1.0, 10.0, 3.0]);
+        assert!((Combination::Backoff.or(selectivities()).get() - (1.0 - 0.9 * 0.99_f64.sqrt())).abs() < 1e-12);
     }
 
     #[test]
     fn gives_up_past_the_budget() {
         let arms = 5000;
-        let even = Distribution::from_shares(&vec![1e-4; 2 * arms + 2], 0.0, 1e4);
+        let even = Distribution::from_fractions(&vec![1e-4; 2 * arms + 2], 0.0, 1e4);
         let equal = |variable, rank| Formula::test(variable, CellSet::comparing(Comparison::Equal, rank as u32));
         let pairs = Formula::or((0..arms).map(|rank| Formula::and([equal(0, rank), equal(1, rank)])));
         let variables = [even.clone(), even];

@@ -12,7 +12,7 @@ pub enum UnknownTest {
     Below(u32),
 }
 
-/// Turns each unknown test into a yes/no variable, appended to `variables`, with the share that Hive and Spark give it.
+/// Turns each unknown test into a yes/no variable, appended to `variables`, with the selectivity that Hive and Spark give it.
 ///
 /// Assumes that whoever binds the values means the query to return rows: beside an equality, other tests of the same
 /// column remove nothing, and two bounds form one range. So an unknown value never proves a contradiction.
@@ -23,7 +23,7 @@ pub fn settle_unknowns(formula: &Formula, variables: &mut Vec<Distribution>) -> 
     merged.map_leaves(&mut |leaf| {
         let Formula::Unknown(..) = leaf else { return leaf.clone() };
         let position = settled.iter().position(|earlier| earlier == leaf).unwrap_or_else(|| {
-            variables.push(Distribution::truth(share(leaf, variables)));
+            variables.push(Distribution::truth(selectivity(leaf, variables)));
             settled.push(leaf.clone());
             settled.len() - 1
         });
@@ -74,7 +74,7 @@ fn drop_implied(tests: &mut Vec<Formula>, variables: &[Distribution]) {
     };
     if tests.iter().any(is_list) {
         tests.retain(|test| !is_range(test));
-        tests.sort_by(|a, b| share(a, variables).get().total_cmp(&share(b, variables).get()));
+        tests.sort_by(|a, b| selectivity(a, variables).get().total_cmp(&selectivity(b, variables).get()));
         tests.truncate(1);
         return;
     }
@@ -92,9 +92,9 @@ fn tested(leaf: &Formula) -> Option<Variable> {
     }
 }
 
-fn share(leaf: &Formula, variables: &[Distribution]) -> Selectivity {
+fn selectivity(leaf: &Formula, variables: &[Distribution]) -> Selectivity {
     let (column, test) = match leaf {
-        Formula::In(variable, cells) => return variables[*variable].share(cells),
+        Formula::In(variable, cells) => return variables[*variable].selectivity(cells),
         Formula::Unknown(variable, test) => (&variables[*variable], test),
         _ => return Selectivity::ALL,
     };
@@ -118,8 +118,8 @@ mod tests {
         let mut variables = vec![Distribution::from_statistics(&statistics)];
         let formula = Formula::connect(all, tests.iter().map(|test| Formula::Unknown(0, test.clone())));
         let settled = settle_unknowns(&formula, &mut variables);
-        let share = probability(&settled, &variables, Combination::Independent).unwrap().get();
-        assert!((share - expected).abs() < 1e-9, "{tests:?}: {share} is not {expected}");
+        let selectivity = probability(&settled, &variables, Combination::Independent).unwrap().get();
+        assert!((selectivity - expected).abs() < 1e-9, "{tests:?}: {selectivity} is not {expected}");
     }
 
     #[test]

@@ -30,7 +30,7 @@ pub(super) fn fit(rows: &[&[f32]], targets: &[f32], shape: Shape, interrupt: &dy
 }
 
 struct Binned {
-    /// For each feature, the highest value in each bin but the last.
+    /// The highest value in each bin but the last, for each feature.
     edges: Vec<Vec<f32>>,
     /// Example by example, each feature's bin.
     bins: Vec<u8>,

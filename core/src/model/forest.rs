@@ -11,7 +11,7 @@ const MAX_LEAF: f32 = 100.0;
 pub(super) struct Forest {
     pub depth: u8,
     pub intercept: f32,
-    /// For each inner node, the feature that it tests.
+    /// The feature that each inner node tests.
     #[serde(with = "serde_bytes")]
     pub features: Vec<u8>,
     /// For each inner node, the value above which the right child is taken.

@@ -51,7 +51,7 @@ pub struct Prediction {
 }
 
 impl Prediction {
-    /// As a prior for the sample's hits.
+    /// The prediction as a prior for the sample's hits.
     pub fn estimate(self, method: Method) -> Estimate {
         Estimate::new(Selectivity::new(self.selectivity), Uncertainty::of_model(self.spread), method)
     }

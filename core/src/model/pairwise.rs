@@ -72,7 +72,7 @@ pub(super) struct Evidence {
     /// Most selective first.
     parts: Vec<Part>,
     maximum_entropy: f64,
-    /// Each pair's hits over what independence expects.
+    /// The range of the pairs' hits over what independence expects.
     pair_lifts: Extent,
     /// With each part left out in turn, the hits over what maximum entropy expects.
     remainder_lifts: Extent,

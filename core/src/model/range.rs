@@ -9,33 +9,32 @@ use serde::{Deserialize, Serialize};
 use super::boosting::Shape;
 use super::pairwise::Evidence;
 use super::range_columns::{self, Column, MAX_COLUMNS, TrainingColumn};
-use super::range_counting;
 use super::range_features::Layout;
 use super::range_queries::Query;
 use super::regressor::{Example, Regressor};
-use super::{Prediction, Training};
+use super::{Prediction, Training, range_counting};
 
 const SHAPE: Shape = Shape { trees: 80, depth: 5, learning_rate: 0.15 };
 const MAX_EXAMPLES: usize = 10_000;
 /// A tiny sample has few distinct queries to teach.
 const MAX_EXAMPLES_PER_STORED_ROW: usize = 10;
-/// A query, its features, and its share of what boosting needs.
+/// A query, its features, and its part of what boosting needs.
 const BYTES_PER_EXAMPLE: usize = 1_000;
 /// Drawing stops here even if few queries were rare.
 const MAX_DRAWS_PER_EXAMPLE: usize = 3;
-/// With more hits than this the prior hardly matters, so only a share of such queries is learnt.
+/// With more hits than this the prior hardly matters, so only a fraction of such queries is learnt.
 const RARE_HITS: f64 = 20.0;
-const COMMON_QUERY_SHARE: f64 = 0.15;
+const COMMON_QUERY_FRACTION: f64 = 0.15;
 /// What a filter without a hit counts for.
 const MISSED_VALUE_HITS: f64 = 0.5;
 
-/// All that a query asks of one column.
+/// A filter holds all that a query asks of one column.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ColumnFilter {
     pub id: i16,
-    /// The share of the stored rows below the filter's lowest value. NULLs sort first.
+    /// The fraction of the stored rows below the filter's lowest value. NULLs sort first.
     pub low: f64,
-    /// The share at or below its highest value.
+    /// The fraction at or below its highest value.
     pub high: f64,
     /// Less than `high - low` for a list.
     pub selectivity: f64,
@@ -118,7 +117,7 @@ fn draw_example(columns: &[Column], layout: &Layout, random: &mut Rng) -> Option
     let query = Query::draw(columns, random);
     let filters: Vec<ColumnFilter> = query.filters.iter().map(|filter| filter.description).collect();
     // Choosing by estimates alone, never by hits, leaves the truths unbiased.
-    let may_be_common = random.f64() < COMMON_QUERY_SHARE;
+    let may_be_common = random.f64() < COMMON_QUERY_FRACTION;
     let is_wanted = |selectivity: f64| may_be_common || selectivity * stored_rows as f64 <= RARE_HITS;
     if !is_wanted(filters.iter().map(|filter| filter.selectivity).product()) {
         return None;

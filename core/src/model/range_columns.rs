@@ -16,11 +16,11 @@ pub struct TrainingColumn<'a> {
 
 pub(super) struct Column {
     pub id: i16,
-    /// As in [`TrainingColumn`], but neighbours share a code where there are too many.
+    /// The codes are as in [`TrainingColumn`], but neighbours share a code where there are too many.
     pub codes: Vec<u16>,
     /// The stored sample's codes, sorted.
     pub sorted: Vec<u16>,
-    /// For each code, and for one past the highest, how many stored rows are below it.
+    /// The stored rows below each code, and below one past the highest.
     rows_below: Vec<u32>,
 }
 

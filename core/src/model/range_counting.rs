@@ -97,7 +97,7 @@ fn count_other_rows(
     passing.iter().filter(|&&row| stripe.start + usize::from(row) != query.centre).count()
 }
 
-/// Like `retain`, without a branch that could not be predicted.
+/// Works like `retain`, without a branch that could not be predicted.
 fn keep_passing(rows: &mut Vec<u16>, filter: &Filter, codes: &[u16]) {
     let within = |code: u16, (first, last): (u16, u16)| code.wrapping_sub(first) <= last - first;
     let mut kept = 0;
@@ -116,7 +116,7 @@ fn keep_passing(rows: &mut Vec<u16>, filter: &Filter, codes: &[u16]) {
 
 /// A stripe's rows in the order of one column.
 struct StripeIndex {
-    /// For each code, and for one past the highest, where its rows start.
+    /// The offset of the rows of each code, and of one past the highest.
     starts: Vec<u16>,
     rows: Vec<u16>,
 }

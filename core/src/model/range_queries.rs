@@ -7,22 +7,22 @@ use super::range_columns::Column;
 
 /// Drawn evenly. Longer conjunctions are less common, but more often rare.
 const FILTER_COUNTS: [usize; 9] = [2, 2, 3, 3, 3, 4, 4, 5, 6];
-/// The share of filters whose values come from another row, so that some queries match next to nothing.
-const STRAY_SHARE: f64 = 0.01;
+/// The fraction of filters whose values come from another row, so that some queries match next to nothing.
+const STRAY_FRACTION: f64 = 0.01;
 /// A value is a category if its column has few values, or if it is common.
 const MAX_CATEGORIES: usize = 1_000;
 const CATEGORY_SELECTIVITY: f64 = 0.005;
-/// The share of filters that are equalities or lists, on a category and on another value.
-const EQUALITY_SHARE: f64 = 0.5;
-const RARE_EQUALITY_SHARE: f64 = 0.05;
-const LIST_SHARE: f64 = 0.3;
+/// The fraction of filters that are equalities or lists, on a category and on another value.
+const EQUALITY_FRACTION: f64 = 0.5;
+const RARE_EQUALITY_FRACTION: f64 = 0.05;
+const LIST_FRACTION: f64 = 0.3;
 const MAX_LIST_VALUES: usize = 4;
-const ONE_SIDED_SHARE: f64 = 0.35;
-/// A two-sided range holds between this share of the rows and all of them, evenly on a logarithmic scale.
+const ONE_SIDED_FRACTION: f64 = 0.35;
+/// A two-sided range holds between this fraction of the rows and all of them, evenly on a logarithmic scale.
 const NARROWEST_RANGE: f64 = 0.002;
 
-/// The share of queries whose ranges all have one width and offset, as a box on a map or a window in time has.
-const ALIGNED_SHARE: f64 = 0.25;
+/// The fraction of queries whose ranges all have one width and offset, as a box on a map or a window in time has.
+const ALIGNED_FRACTION: f64 = 0.25;
 
 pub(super) struct Query {
     /// Most selective first.
@@ -43,13 +43,13 @@ impl Query {
         let (stored_rows, rows) = (columns[0].sorted.len(), columns[0].codes.len());
         let centre = random.usize(stored_rows..rows);
         let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];
-        let shared_shape = (random.f64() < ALIGNED_SHARE).then(|| [random.f64(), random.f64()]);
+        let shared_shape = (random.f64() < ALIGNED_FRACTION).then(|| [random.f64(), random.f64()]);
         let mut filters: Vec<Filter> = random
             .choose_multiple(0..columns.len(), count)
             .into_iter()
             .map(|place| {
                 let column = &columns[place];
-                let row = if random.f64() < STRAY_SHARE { random.usize(..rows) } else { centre };
+                let row = if random.f64() < STRAY_FRACTION { random.usize(..rows) } else { centre };
                 let shape = shared_shape.unwrap_or_else(|| [random.f64(), random.f64()]);
                 let runs = draw_runs(column, column.codes[row], shape, random);
                 Filter { column: place, description: describe(column, &runs), runs }
@@ -61,13 +61,13 @@ impl Query {
 }
 
 fn describe(column: &Column, runs: &[(u16, u16)]) -> ColumnFilter {
-    let share = |rows: usize| rows as f64 / column.sorted.len() as f64;
+    let fraction = |rows: usize| rows as f64 / column.sorted.len() as f64;
     let rows: usize = runs.iter().map(|&(first, last)| column.ranks(last).1 - column.ranks(first).0).sum();
     ColumnFilter {
         id: column.id,
-        low: share(column.ranks(runs[0].0).0),
-        high: share(column.ranks(runs[runs.len() - 1].1).1),
-        selectivity: share(rows),
+        low: fraction(column.ranks(runs[0].0).0),
+        high: fraction(column.ranks(runs[runs.len() - 1].1).1),
+        selectivity: fraction(rows),
     }
 }
 
@@ -79,8 +79,8 @@ fn draw_runs(column: &Column, code: u16, [narrowness, offset]: [f64; 2], random:
     let (below, through) = column.ranks(code);
     let is_category =
         column.distinct() <= MAX_CATEGORIES || (through - below) as f64 >= CATEGORY_SELECTIVITY * rows as f64;
-    if random.f64() < if is_category { EQUALITY_SHARE } else { RARE_EQUALITY_SHARE } {
-        let others = if random.f64() < LIST_SHARE { random.usize(1..MAX_LIST_VALUES) } else { 0 };
+    if random.f64() < if is_category { EQUALITY_FRACTION } else { RARE_EQUALITY_FRACTION } {
+        let others = if random.f64() < LIST_FRACTION { random.usize(1..MAX_LIST_VALUES) } else { 0 };
         let mut values: Vec<u16> = (0..others).map(|_| column.sorted[random.usize(..rows)].max(1)).collect();
         values.push(code);
         values.sort_unstable();
@@ -92,7 +92,7 @@ fn draw_runs(column: &Column, code: u16, [narrowness, offset]: [f64; 2], random:
     let start = rank - width * offset;
     let code_at = |rank: f64| column.sorted[(rank as usize).min(rows - 1)];
     let (first, last) = (code_at(start).clamp(1, code), code_at(start + width).max(code));
-    match (random.f64() < ONE_SIDED_SHARE, random.bool()) {
+    match (random.f64() < ONE_SIDED_FRACTION, random.bool()) {
         (true, true) => vec![(1, last)],
         (true, false) => vec![(first, u16::MAX)],
         (false, _) => vec![(first, last)],

@@ -46,9 +46,9 @@ impl Regressor {
         if examples.len() < MIN_EXAMPLES {
             return None;
         }
-        let (held_out, taught) = examples.split_at(examples.len() / HELD_OUT_ONE_IN);
-        let corrections: Vec<f32> = taught.iter().map(|example| example.truth - example.base).collect();
-        let correction = boosting::fit(&features_of(taught), &corrections, shape, interrupt);
+        let (held_out, fitted) = examples.split_at(examples.len() / HELD_OUT_ONE_IN);
+        let corrections: Vec<f32> = fitted.iter().map(|example| example.truth - example.base).collect();
+        let correction = boosting::fit(&features_of(fitted), &corrections, shape, interrupt);
 
         let errors: Vec<f32> = held_out
             .iter()
@@ -92,8 +92,8 @@ impl Regressor {
 /// That row is one of the table's, not of the count's; and a count of none does not prove that the table has none.
 pub(super) fn selectivity_around_a_row(others: f64, counted_rows: f64, table_rows: f64) -> f64 {
     let table_rows = table_rows.max(counted_rows);
-    let uncounted_share = 1.0 - counted_rows / table_rows;
-    (others + uncounted_share * UNCOUNTED_ROWS) / counted_rows + 1.0 / table_rows
+    let uncounted_fraction = 1.0 - counted_rows / table_rows;
+    (others + uncounted_fraction * UNCOUNTED_ROWS) / counted_rows + 1.0 / table_rows
 }
 
 fn features_of(examples: &[Example]) -> Vec<&[f32]> {

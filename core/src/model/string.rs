@@ -22,12 +22,12 @@ const MAX_CORPUS_BYTES: usize = 3 << 20;
 /// The text is held twice, with eight bytes of index for each byte; that may take three quarters of the memory.
 const MEMORY_PER_CORPUS_BYTE: usize = 16;
 const MIN_MEMORY_BYTES: usize = 4 << 20;
-/// The grams that compete for the table may take this share of the memory.
+/// The grams that compete for the table may take this fraction of the memory.
 const MEMORY_PER_PRUNER_BYTE: usize = 8;
 /// What is believed of a pattern without a model: about one hit in the stored sample, very loosely.
 const FALL_BACK_SPREAD: f64 = 2.0;
-/// A model is of use only if at least this share of the rows hold a value that the stored sample misses.
-const MIN_UNSEEN_SHARE: f64 = 0.05;
+/// A model is of use only if at least this fraction of the rows hold a value that the stored sample misses.
+const MIN_UNSEEN_FRACTION: f64 = 0.05;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StringModel {
@@ -51,11 +51,11 @@ impl StringModel {
         training: &Training,
     ) -> Option<StringModel> {
         let Training { seed, table_rows, memory_bytes, interrupt } = *training;
-        let stored_share = stored_rows as f64 / total_rows as f64;
+        let stored_fraction = stored_rows as f64 / total_rows as f64;
         if stored_rows == 0
             || stored_rows >= total_rows
             || memory_bytes < MIN_MEMORY_BYTES
-            || unseen_rows(values, stored_share) < MIN_UNSEEN_SHARE * total_rows as f64
+            || unseen_rows(values, stored_fraction) < MIN_UNSEEN_FRACTION * total_rows as f64
         {
             return None;
         }
@@ -71,7 +71,7 @@ impl StringModel {
         let grams = pruner.into_table();
 
         let totals = Totals::of(&corpus);
-        let counted_rows = (total_rows as f64 * corpus.share).max(f64::from(totals.rows));
+        let counted_rows = (total_rows as f64 * corpus.fraction).max(f64::from(totals.rows));
         let describer = Describer { grams: &grams, without_source: true, totals, encoding };
         let examples: Vec<Example> = (0..MAX_QUERIES)
             .inspect(|_| interrupt())
@@ -84,7 +84,7 @@ impl StringModel {
         Some(StringModel { encoding, totals, counted_rows: counted_rows as f32, grams, regressor })
     }
 
-    /// The prior for a pattern, as a share of all rows. With `ignore_case`, the pattern must be in lower case.
+    /// The prior for a pattern, as a fraction of all rows. With `ignore_case`, the pattern must be in lower case.
     pub fn predict(&self, pattern: &Pattern, ignore_case: bool) -> Prediction {
         let describer =
             Describer { grams: &self.grams, without_source: false, totals: self.totals, encoding: self.encoding };
@@ -106,9 +106,9 @@ impl StringModel {
     }
 }
 
-/// How many rows are expected to hold a value that a sample of this share misses.
-fn unseen_rows(values: &[(&[u8], u32)], stored_share: f64) -> f64 {
-    let missed = |rows: u32| (1.0 - stored_share).powi(i32::try_from(rows).unwrap_or(i32::MAX));
+/// How many rows are expected to hold a value that a sample of this fraction misses.
+fn unseen_rows(values: &[(&[u8], u32)], stored_fraction: f64) -> f64 {
+    let missed = |rows: u32| (1.0 - stored_fraction).powi(i32::try_from(rows).unwrap_or(i32::MAX));
     values.iter().map(|&(_, rows)| f64::from(rows) * missed(rows)).sum()
 }
 

@@ -1,4 +1,4 @@
-//! The text that a string model learns from: a bounded share of a column's values, as they are and folded.
+//! The text that a string model learns from: a bounded fraction of a column's values, as they are and folded.
 
 use fastrand::Rng;
 
@@ -26,8 +26,8 @@ pub(super) struct Corpus {
     folded: Vec<u8>,
     /// Starts with an entry of zeros.
     entries: Vec<Entry>,
-    /// The share of the transient sample's rows that are here.
-    pub share: f64,
+    /// The fraction of the transient sample's rows that are here.
+    pub fraction: f64,
     pub encoding: Encoding,
 }
 
@@ -40,12 +40,12 @@ impl Corpus {
         random: &mut Rng,
         interrupt: &dyn Fn(),
     ) -> Corpus {
-        let share = affordable_share(values, budget_bytes);
+        let fraction = affordable_fraction(values, budget_bytes);
         let zeros = Entry { original_end: 0, folded_end: 0, rows_end: 0 };
-        let mut corpus = Corpus { original: vec![], folded: vec![], entries: vec![zeros], share, encoding };
+        let mut corpus = Corpus { original: vec![], folded: vec![], entries: vec![zeros], fraction, encoding };
         for &(value, rows) in values {
             interrupt();
-            let kept_rows = (f64::from(rows) * share + random.f64()) as u32;
+            let kept_rows = (f64::from(rows) * fraction + random.f64()) as u32;
             if kept_rows > 0 {
                 corpus.push(cut(value), kept_rows);
             }
@@ -117,17 +117,17 @@ fn cut(value: &[u8]) -> &[u8] {
     &value[..value.len().min(MAX_VALUE_BYTES)]
 }
 
-fn affordable_share(values: &[(&[u8], u32)], budget_bytes: usize) -> f64 {
-    let mut share = 1.0;
-    // Frequent values survive thinning, so the cost falls more slowly than the share.
+fn affordable_fraction(values: &[(&[u8], u32)], budget_bytes: usize) -> f64 {
+    let mut fraction = 1.0;
+    // Frequent values survive thinning, so the cost falls more slowly than the fraction.
     loop {
         let cost = |&(value, rows): &(&[u8], u32)| {
-            (cut(value).len() + VALUE_OVERHEAD_BYTES) as f64 * (f64::from(rows) * share).min(1.0)
+            (cut(value).len() + VALUE_OVERHEAD_BYTES) as f64 * (f64::from(rows) * fraction).min(1.0)
         };
         let bytes: f64 = values.iter().map(cost).sum();
         if bytes <= budget_bytes as f64 {
-            return share;
+            return fraction;
         }
-        share *= UNDERSHOOT * budget_bytes as f64 / bytes;
+        fraction *= UNDERSHOOT * budget_bytes as f64 / bytes;
     }
 }

@@ -9,14 +9,14 @@ use crate::pattern::{Encoding, Pattern, Token};
 
 /// A longer pattern says nothing more of how rare it is.
 const MAX_PATTERN_BYTES: usize = 64;
-/// A gram that was left out is taken to have at most this share of the rows that would have kept it.
-const PRUNED_SHARE: f32 = 0.5;
-/// By how much rounding can raise a gram's logarithm above that of its part.
+/// A gram that was left out is taken to have at most this fraction of the rows that would have kept it.
+const PRUNED_FRACTION: f32 = 0.5;
+/// Rounding can raise a gram's logarithm this far above that of its part.
 const ROUNDING_SLACK: f32 = 0.5;
 
 pub(super) const FEATURE_COUNT: usize = 16 + LONGEST_FOLDED_GRAM;
 
-/// The totals that turn counts into shares.
+/// The totals that turn counts into selectivities.
 #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) struct Totals {
     /// The rows that are not NULL.
@@ -84,7 +84,7 @@ impl Describer<'_> {
         let mut rarest = [all_rows; LONGEST_FOLDED_GRAM];
         let (mut independent, mut least, mut rarest_known, mut rarest_original) =
             (all_rows, all_rows, all_rows, all_rows);
-        let (mut back_offs, mut case_share, mut greatest_surprise, mut bytes, mut high_bytes) =
+        let (mut back_offs, mut case_fraction, mut greatest_surprise, mut bytes, mut high_bytes) =
             (0.0, 0.0, 0.0_f32, 0, 0);
         let mut folded = Vec::new();
         for literal in &literals {
@@ -94,9 +94,9 @@ impl Describer<'_> {
             let mut estimate = chain.estimate;
             if !ignore_case {
                 let original = self.chain(literal, false, LONGEST_ORIGINAL_GRAM);
-                let share = (original.estimate - self.chain(&folded, true, LONGEST_ORIGINAL_GRAM).estimate).min(0.0);
-                estimate += share;
-                case_share += share;
+                let fraction = (original.estimate - self.chain(&folded, true, LONGEST_ORIGINAL_GRAM).estimate).min(0.0);
+                estimate += fraction;
+                case_fraction += fraction;
                 rarest_original = rarest_original.min(original.rarest[LONGEST_ORIGINAL_GRAM - 1]);
             }
             independent += (estimate - all_rows).min(0.0);
@@ -117,8 +117,8 @@ impl Describer<'_> {
             rarest_known,
             rarest_known - base,
             rarest_original.min(rarest_known) - base,
-            rarest[LONGEST_FOLDED_GRAM - 1] + case_share,
-            case_share,
+            rarest[LONGEST_FOLDED_GRAM - 1] + case_fraction,
+            case_fraction,
             back_offs,
             greatest_surprise,
             bytes as f32,
@@ -144,7 +144,7 @@ impl Describer<'_> {
 
     fn chain(&self, text: &[u8], folded: bool, longest: usize) -> Chain {
         let everything = self.totals.bytes.ln();
-        let pruned = (self.grams.threshold as f32 * PRUNED_SHARE).ln();
+        let pruned = (self.grams.threshold as f32 * PRUNED_FRACTION).ln();
         let mut chain = Chain {
             estimate: everything,
             rarest: [everything; LONGEST_FOLDED_GRAM],

@@ -8,8 +8,8 @@ use super::string_corpus::{Corpus, fold_into};
 use super::string_features::marked_literals;
 use crate::pattern::Pattern;
 
-const IGNORE_CASE_SHARE: f64 = 0.25;
-const UNDERSCORE_SHARE: f64 = 0.08;
+const IGNORE_CASE_FRACTION: f64 = 0.25;
+const UNDERSCORE_FRACTION: f64 = 0.08;
 /// Drawn evenly: how many characters a lone literal has, and how many each of two has.
 const LITERAL_LENGTHS: [usize; 12] = [3, 3, 4, 4, 5, 5, 6, 6, 7, 8, 10, 14];
 const PAIRED_LENGTHS: [usize; 4] = [2, 2, 3, 4];
@@ -28,7 +28,7 @@ impl Query {
     /// Gives `None` if the pattern came out too short to be rare.
     pub fn draw(corpus: &Corpus, index: &GramIndex, random: &mut Rng) -> Option<Query> {
         let source = corpus.value_of_row(random.u32(..corpus.total_rows()));
-        let ignore_case = random.f64() < IGNORE_CASE_SHARE;
+        let ignore_case = random.f64() < IGNORE_CASE_FRACTION;
         let text = corpus.text(source, ignore_case);
         let mut characters = Vec::new();
         let mut start = 0;
@@ -56,7 +56,7 @@ fn rarest_gram<'a>(pattern: &Pattern, corpus: &Corpus, index: &'a GramIndex) -> 
     marked_literals(pattern).into_iter().filter_map(rarest_of).min_by_key(|occurrences| occurrences.len())
 }
 
-/// The rows of those `candidates`, other than `source`, that match; scaled up from a share if they are many.
+/// The rows of those `candidates`, other than `source`, that match; scaled up from a fraction if they are many.
 fn matching_rows(candidates: &[Entry], source: usize, corpus: &Corpus, matches: impl Fn(usize) -> bool) -> f64 {
     // Candidates are sorted by their text. Steps of a large prime visit each once, in an order that is spread out.
     const PRIME: u64 = 2_654_435_761;
@@ -90,7 +90,7 @@ fn draw_pattern(characters: &[&[u8]], random: &mut Rng) -> Vec<u8> {
         18 => &[none, (early, first), (late, second), none],
         _ => &[(0, first), (late, second), none],
     };
-    let hidden = (random.f64() < UNDERSCORE_SHARE).then(|| random.usize(..lone.max(1)));
+    let hidden = (random.f64() < UNDERSCORE_FRACTION).then(|| random.usize(..lone.max(1)));
     let mut pattern = Vec::new();
     for (place, &(start, length)) in pieces.iter().enumerate() {
         if place > 0 {

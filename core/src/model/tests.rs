@@ -68,9 +68,9 @@ fn count(ranges: &[Between], mask: u32, rows: usize) -> u32 {
 }
 
 fn predict_ranges(model: &RangeModel, ranges: &[Between]) -> Option<Prediction> {
-    let share = |range| f64::from(count(&[range], 1, STORED_ROWS)) / STORED_ROWS as f64;
+    let fraction = |range| f64::from(count(&[range], 1, STORED_ROWS)) / STORED_ROWS as f64;
     let describe = |&(id, first, last): &Between| {
-        let (high, selectivity) = (share((id, 0, last)), share((id, first, last)));
+        let (high, selectivity) = (fraction((id, 0, last)), fraction((id, first, last)));
         ColumnFilter { id, low: high - selectivity, high, selectivity }
     };
     let filters: Vec<ColumnFilter> = ranges.iter().map(describe).collect();
@@ -117,8 +117,8 @@ fn the_pairwise_prior_sees_a_correlation_without_counting_the_whole() {
         let mut ranges = vec![(0, 1, 10), (1, 1, 10), (2, 1, 50)];
         ranges.extend(vec![(2, 0, 95); extra_filters]);
         let everything = (1 << ranges.len()) - 1;
-        let share = |place: usize| f64::from(count(&ranges, 1 << place, ROWS)) / ROWS as f64;
-        let prior = pairwise_prior(&(0..ranges.len()).map(share).collect::<Vec<_>>(), ROWS, &|mask| {
+        let fraction = |place: usize| f64::from(count(&ranges, 1 << place, ROWS)) / ROWS as f64;
+        let prior = pairwise_prior(&(0..ranges.len()).map(fraction).collect::<Vec<_>>(), ROWS, &|mask| {
             assert_ne!(mask, everything);
             count(&ranges, mask, ROWS)
         });

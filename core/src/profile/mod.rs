@@ -11,15 +11,15 @@ pub use union::{Overlap, Part};
 
 use crate::Selectivity;
 
-/// As many as ANALYZE lists at the default statistics target.
-const MOST_COMMON_VALUES: usize = 100;
+/// ANALYZE lists this many MCVs at the default statistics target.
+const MAX_COMMON_VALUES: usize = 100;
 
 /// `V` is how the caller knows a value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Profile<V> {
-    /// Without NULL.
+    /// The NDV, without NULL.
     pub distinct: f64,
-    pub null_share: f64,
+    pub null_fraction: f64,
     pub common: Vec<CommonValue<V>>,
     /// The ascending bounds of equally full buckets of the other values. Empty if they are not known.
     pub histogram: Vec<V>,
@@ -30,32 +30,32 @@ pub struct Profile<V> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CommonValue<V> {
     pub value: V,
-    /// Of all rows.
-    pub share: f64,
+    /// The value's fraction of all rows.
+    pub frequency: f64,
 }
 
 impl<V> Profile<V> {
     /// Nothing is known but the number of values.
     pub fn with_distinct(distinct: f64) -> Self {
-        Self { distinct, null_share: 0.0, common: Vec::new(), histogram: Vec::new(), is_readable: false }
+        Self { distinct, null_fraction: 0.0, common: Vec::new(), histogram: Vec::new(), is_readable: false }
     }
 
     /// `None` is NULL.
     pub fn constant(value: Option<V>) -> Self {
         Self {
-            null_share: if value.is_none() { 1.0 } else { 0.0 },
-            common: value.into_iter().map(|value| CommonValue { value, share: 1.0 }).collect(),
+            null_fraction: if value.is_none() { 1.0 } else { 0.0 },
+            common: value.into_iter().map(|value| CommonValue { value, frequency: 1.0 }).collect(),
             is_readable: true,
             ..Self::with_distinct(1.0)
         }
     }
 
     pub fn map<W>(self, convert: impl Fn(V) -> W) -> Profile<W> {
-        let Self { distinct, null_share, common, histogram, is_readable } = self;
+        let Self { distinct, null_fraction, common, histogram, is_readable } = self;
         let common =
-            common.into_iter().map(|CommonValue { value, share }| CommonValue { value: convert(value), share });
+            common.into_iter().map(|CommonValue { value, frequency }| CommonValue { value: convert(value), frequency });
         let (common, histogram) = (common.collect(), histogram.into_iter().map(&convert).collect());
-        Profile { distinct, null_share, common, histogram, is_readable }
+        Profile { distinct, null_fraction, common, histogram, is_readable }
     }
 
     pub fn forget_values(&mut self) {
@@ -63,11 +63,11 @@ impl<V> Profile<V> {
         self.histogram.clear();
     }
 
-    /// After an outer join that has set the column to NULL in the share `padded` of its result.
+    /// After an outer join that has set the column to NULL in the frequency `padded` of its result.
     pub fn pad(&mut self, padded: Selectivity) {
         let kept = padded.complement().get();
-        self.null_share = 1.0 - (1.0 - self.null_share) * kept;
-        self.common.iter_mut().for_each(|common| common.share *= kept);
+        self.null_fraction = 1.0 - (1.0 - self.null_fraction) * kept;
+        self.common.iter_mut().for_each(|common| common.frequency *= kept);
     }
 
     /// After a grouping, where a value is there once for each of its groups and not for each of its rows. Nothing tells
@@ -75,12 +75,12 @@ impl<V> Profile<V> {
     pub fn flatten(&mut self) {
         if (self.common.len() as f64) < self.distinct {
             self.common.clear();
-            self.null_share = self.null_share.min(1.0 / self.distinct);
+            self.null_fraction = self.null_fraction.min(1.0 / self.distinct);
             return;
         }
-        let each = 1.0 / (self.common.len() + usize::from(self.null_share > 0.0)) as f64;
-        self.common.iter_mut().for_each(|common| common.share = each);
-        self.null_share = self.null_share.min(each);
+        let each = 1.0 / (self.common.len() + usize::from(self.null_fraction > 0.0)) as f64;
+        self.common.iter_mut().for_each(|common| common.frequency = each);
+        self.null_fraction = self.null_fraction.min(each);
     }
 }
 
@@ -88,23 +88,23 @@ impl<V> Profile<V> {
 mod tests {
     use super::*;
 
-    /// A profile that lists these values with these shares.
-    pub fn listing(distinct: f64, common: &[(u8, f64)]) -> Profile<u8> {
-        let common = common.iter().map(|&(value, share)| CommonValue { value, share }).collect();
+    /// A profile that lists these values with these selectivities.
+    pub fn constant_relation(distinct: f64, common: &[(u8, f64)]) -> Profile<u8> {
+        let common = common.iter().map(|&(value, frequency)| CommonValue { value, frequency }).collect();
         Profile { common, is_readable: true, ..Profile::with_distinct(distinct) }
     }
 
     #[test]
     fn padding_takes_its_share_from_every_value() {
-        let mut profile = listing(2.0, &[(1, 0.75), (2, 0.25)]);
+        let mut profile = constant_relation(2.0, &[(1, 0.75), (2, 0.25)]);
         profile.pad(Selectivity::new(0.5));
-        assert_eq!(profile, Profile { null_share: 0.5, ..listing(2.0, &[(1, 0.375), (2, 0.125)]) });
+        assert_eq!(profile, Profile { null_fraction: 0.5, ..constant_relation(2.0, &[(1, 0.375), (2, 0.125)]) });
     }
 
     #[test]
     fn grouping_evens_out_a_complete_list_and_drops_a_partial_one() {
-        let mut profiles = [2.0, 50.0].map(|distinct| listing(distinct, &[(1, 0.75), (2, 0.25)]));
+        let mut profiles = [2.0, 50.0].map(|distinct| constant_relation(distinct, &[(1, 0.75), (2, 0.25)]));
         profiles.iter_mut().for_each(Profile::flatten);
-        assert_eq!(profiles, [listing(2.0, &[(1, 0.5), (2, 0.5)]), listing(50.0, &[])]);
+        assert_eq!(profiles, [constant_relation(2.0, &[(1, 0.5), (2, 0.5)]), constant_relation(50.0, &[])]);
     }
 }

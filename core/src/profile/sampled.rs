@@ -1,17 +1,17 @@
 //! A column's profile over the result of a join, from the sampled rows that reach it, each weighted by its results.
 
-use super::{CommonValue, MOST_COMMON_VALUES, Profile};
+use super::{CommonValue, MAX_COMMON_VALUES, Profile};
 use crate::distinct::combinations;
 use crate::join::WeightedRow;
 use crate::sample::{Column, Value};
 
-/// As many as ANALYZE makes at the default statistics target.
-const MOST_BUCKETS: usize = 100;
+/// ANALYZE makes this many buckets at the default statistics target.
+const MAX_BUCKETS: usize = 100;
 /// Where not all values can be listed, one that was seen less often may owe that to chance.
-const LEAST_SIGHTINGS: u32 = 10;
-/// To be listed, a value also needs this many times the mean share, or else 0.5% of all rows if that is more.
-const LEAST_TIMES_MEAN: f64 = 4.0;
-const LEAST_SHARE: f64 = 0.005;
+const MIN_SIGHTINGS: u32 = 10;
+/// To be listed, a value also needs this many times the mean frequency, or else 0.5% of all rows if that is more.
+const MIN_TIMES_MEAN: f64 = 4.0;
+const MIN_FRACTION: f64 = 0.005;
 
 #[derive(Clone, Copy)]
 struct Tally {
@@ -45,19 +45,19 @@ impl Profile<usize> {
         let distinct = combinations(&[column], rows.iter().map(|weighted| weighted.row), population);
         let distinct = (distinct - f64::from(u8::from(nulls > 0.0))).max(1.0);
         let stands_out = |value: &mut Tally| {
-            distinct <= MOST_COMMON_VALUES as f64
-                || value.sightings >= LEAST_SIGHTINGS
-                    && value.weight > total * (LEAST_TIMES_MEAN / distinct).max(LEAST_SHARE)
+            distinct <= MAX_COMMON_VALUES as f64
+                || value.sightings >= MIN_SIGHTINGS
+                    && value.weight > total * (MIN_TIMES_MEAN / distinct).max(MIN_FRACTION)
         };
         let mut common: Vec<Tally> = values.extract_if(.., stands_out).collect();
         common.sort_by(|a, b| b.weight.total_cmp(&a.weight));
-        common.truncate(MOST_COMMON_VALUES);
+        common.truncate(MAX_COMMON_VALUES);
         Some(Self {
             distinct,
-            null_share: nulls / total,
+            null_fraction: nulls / total,
             common: common
                 .iter()
-                .map(|tally| CommonValue { value: tally.entry, share: tally.weight / total })
+                .map(|tally| CommonValue { value: tally.entry, frequency: tally.weight / total })
                 .collect(),
             histogram: bucket_bounds(&values),
             is_readable: true,
@@ -67,7 +67,7 @@ impl Profile<usize> {
 
 fn bucket_bounds(ascending: &[Tally]) -> Vec<usize> {
     let [_, .., last] = ascending else { return Vec::new() };
-    let buckets = (ascending.len() - 1).min(MOST_BUCKETS);
+    let buckets = (ascending.len() - 1).min(MAX_BUCKETS);
     let step = ascending.iter().map(|value| value.weight).sum::<f64>() / buckets as f64;
     let (mut bounds, mut passed) = (Vec::with_capacity(buckets + 1), 0.0);
     for value in ascending {
@@ -85,7 +85,7 @@ mod tests {
     use super::*;
     use crate::sample::ColumnBuilder;
 
-    /// Of a whole table of 1,000 rows, whose values are their own entries.
+    /// The profile of a whole table of 1,000 rows, whose values are their own entries.
     fn profile(value: impl Fn(u32) -> Option<u32>, weight: impl Fn(u32) -> f32) -> Profile<usize> {
         let mut builder = ColumnBuilder::new(1000);
         (0..1000).filter_map(|row| Some((row, value(row)?))).for_each(|(row, value)| {
@@ -98,15 +98,18 @@ mod tests {
     #[test]
     fn few_values_are_all_listed_by_their_weight() {
         let found = profile(|row| (row % 4 < 2).then_some(row % 4), |row| if row % 4 == 1 { 5.0 } else { 1.0 });
-        assert_eq!((found.distinct, found.null_share), (2.0, 0.25));
-        assert_eq!(found.common, [CommonValue { value: 1, share: 0.625 }, CommonValue { value: 0, share: 0.125 }]);
+        assert_eq!((found.distinct, found.null_fraction), (2.0, 0.25));
+        assert_eq!(
+            found.common,
+            [CommonValue { value: 1, frequency: 0.625 }, CommonValue { value: 0, frequency: 0.125 }]
+        );
         assert!(found.histogram.is_empty());
     }
 
     #[test]
     fn many_values_get_buckets_beside_the_one_that_stands_out() {
         let found = profile(|row| Some(row.min(500)), |_| 1.0);
-        assert_eq!(found.common, [CommonValue { value: 500, share: 0.5 }]);
+        assert_eq!(found.common, [CommonValue { value: 500, frequency: 0.5 }]);
         assert_eq!([0, 50, 100].map(|bound| found.histogram[bound]), [0, 250, 499]);
     }
 }

@@ -8,13 +8,13 @@
 //! the same, with 50,000 and 60,000 order numbers      110,000 order numbers
 //! ```
 
-use super::{CommonValue, MOST_COMMON_VALUES, Profile};
+use super::{CommonValue, MAX_COMMON_VALUES, Profile};
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
 
 /// Postgres's guess for a column without statistics.
 const DEFAULT_DISTINCT: f64 = 200.0;
-/// A column with distinct values in this share of its rows is taken to be a key.
+/// A column with distinct values in this fraction of its rows is taken to be a key.
 const NEARLY_UNIQUE: f64 = 0.9;
 
 pub struct Part<V> {
@@ -66,13 +66,13 @@ impl<V: Copy> Profile<V> {
         let unknown_values = unknown_parts.map(|part| part.rows.min(DEFAULT_DISTINCT)).fold(0.0, f64::max);
         let listed_values = (common.len() + usize::from(unknown_values > 0.0)) as f64;
 
-        // The values of disjoint parts that were not looked at are missing, so the shares of the others are too high.
-        common.truncate(if all_parts == parts.len() || overlap == Overlap::Unknown { MOST_COMMON_VALUES } else { 0 });
+        // The values of disjoint parts that were not looked at are missing, so the fractions of the others are too high.
+        common.truncate(if all_parts == parts.len() || overlap == Overlap::Unknown { MAX_COMMON_VALUES } else { 0 });
         let largest =
             known().max_by(|(_, a), (_, b)| a.total_cmp(b)).filter(|&(profile, rows)| !has_own_values(profile, rows));
         Some(Self {
             distinct: own_values.max(shared_values).max(unknown_values).max(listed_values),
-            null_share: known().map(|(profile, own_rows)| profile.null_share * own_rows / rows).sum(),
+            null_fraction: known().map(|(profile, own_rows)| profile.null_fraction * own_rows / rows).sum(),
             common,
             histogram: largest.map_or_else(Vec::new, |(profile, _)| profile.histogram.clone()),
             is_readable: known().all(|(profile, _)| profile.is_readable),
@@ -85,17 +85,17 @@ impl<V: Copy> Profile<V> {
     pub fn merged_histogram(parts: &[Part<V>], scale: impl Fn(V) -> Option<f64>) -> Vec<V> {
         let bounds_of = |part: &Part<V>| {
             let profile = part.profile.as_ref().filter(|profile| profile.histogram.len() > 1)?;
-            let listed = profile.null_share + profile.common.iter().map(|common| common.share).sum::<f64>();
+            let listed = profile.null_fraction + profile.common.iter().map(|common| common.frequency).sum::<f64>();
             let rows = part.rows * (1.0 - listed).max(0.0) / profile.histogram.len() as f64;
             profile.histogram.iter().map(|&bound| Some((scale(bound)?, bound, rows))).collect::<Option<Vec<_>>>()
         };
         let mut bounds = parts.iter().map(bounds_of).collect::<Option<Vec<_>>>().unwrap_or_default().concat();
         bounds.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let step = bounds.iter().map(|bound| bound.2).sum::<f64>() / MOST_COMMON_VALUES as f64;
+        let step = bounds.iter().map(|bound| bound.2).sum::<f64>() / MAX_COMMON_VALUES as f64;
         let (mut merged, mut passed) = (Vec::new(), 0.0);
         for &(_, bound, rows) in &bounds {
             passed += rows;
-            while merged.len() < MOST_COMMON_VALUES && step * (merged.len() as f64) < passed {
+            while merged.len() < MAX_COMMON_VALUES && step * (merged.len() as f64) < passed {
                 merged.push(bound);
             }
         }
@@ -104,23 +104,24 @@ impl<V: Copy> Profile<V> {
     }
 }
 
-/// Each profile comes with its share of all rows. The result is sorted from the most common.
+/// Merges the MCV lists of profiles, each of which comes with its fraction of all rows. The result is sorted from the most
+/// common.
 fn merge_common_values<'a, V: Copy + 'a, K: Hash + Eq>(
     profiles: impl Iterator<Item = (&'a Profile<V>, f64)>,
     identity: impl Fn(V) -> Option<K>,
 ) -> Vec<CommonValue<V>> {
     let (mut merged, mut positions) = (Vec::<CommonValue<V>>::new(), FxHashMap::default());
     for (profile, weight) in profiles {
-        for &CommonValue { value, share } in &profile.common {
+        for &CommonValue { value, frequency } in &profile.common {
             let Some(key) = identity(value) else { continue };
             let position = *positions.entry(key).or_insert_with(|| {
-                merged.push(CommonValue { value, share: 0.0 });
+                merged.push(CommonValue { value, frequency: 0.0 });
                 merged.len() - 1
             });
-            merged[position].share += share * weight;
+            merged[position].frequency += frequency * weight;
         }
     }
-    merged.sort_by(|a, b| b.share.total_cmp(&a.share));
+    merged.sort_by(|a, b| b.frequency.total_cmp(&a.frequency));
     merged
 }
 
@@ -138,14 +139,14 @@ mod tests {
         assert!(merged.is_sorted() && (merged[0], merged[100]) == (0, 1100));
         assert!(merged.partition_point(|&bound| bound < 1000).abs_diff(75) <= 1);
     }
-    use crate::profile::tests::listing;
+    use crate::profile::tests::constant_relation;
 
     fn part(profile: Profile<u8>, rows: f64) -> Part<u8> {
         Part { profile: Some(profile), rows }
     }
 
     fn distinct(parts: [[f64; 2]; 2], all_parts: usize, overlap: Overlap) -> f64 {
-        let parts = parts.map(|[distinct, rows]| part(listing(distinct, &[]), rows));
+        let parts = parts.map(|[distinct, rows]| part(constant_relation(distinct, &[]), rows));
         Profile::unite(&parts, all_parts, overlap, Some).unwrap().distinct
     }
 
@@ -158,13 +159,19 @@ mod tests {
 
     #[test]
     fn common_values_are_weighted_by_their_parts() {
-        let parts = [part(listing(1.0, &[(1, 1.0)]), 100.0), part(listing(2.0, &[(2, 0.5), (1, 0.5)]), 300.0)];
-        assert_eq!(Profile::unite(&parts, 2, Overlap::Unknown, Some), Some(listing(2.0, &[(1, 0.625), (2, 0.375)])));
+        let parts = [
+            part(constant_relation(1.0, &[(1, 1.0)]), 100.0),
+            part(constant_relation(2.0, &[(2, 0.5), (1, 0.5)]), 300.0),
+        ];
+        assert_eq!(
+            Profile::unite(&parts, 2, Overlap::Unknown, Some),
+            Some(constant_relation(2.0, &[(1, 0.625), (2, 0.375)]))
+        );
     }
 
     #[test]
     fn too_little_is_known_if_most_rows_have_no_profile() {
-        let parts = [part(listing(5.0, &[]), 100.0), Part { profile: None, rows: 300.0 }];
+        let parts = [part(constant_relation(5.0, &[]), 100.0), Part { profile: None, rows: 300.0 }];
         assert_eq!(Profile::unite(&parts, 2, Overlap::Unknown, Some), None);
     }
 }

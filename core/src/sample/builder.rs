@@ -35,15 +35,20 @@ impl ColumnBuilder {
         self.codes[row] = entry + FIRST_VALUE_CODE;
     }
 
+    /// Whether one more distinct value would make it move a large hash table.
+    pub fn is_about_to_grow(&self) -> bool {
+        self.entries.len() == self.entries.capacity() && self.entries.len() > 4096
+    }
+
     pub fn set_too_wide(&mut self, row: usize) {
         self.codes[row] = TOO_WIDE_CODE;
     }
 
-    /// The column of `rows`, in that order, cut short where its dictionary would pass `most_bytes`.
+    /// The column of `rows`, in that order, cut short where its dictionary would pass `max_bytes`.
     pub fn finish(
         &self,
         rows: impl IntoIterator<Item = usize>,
-        most_bytes: usize,
+        max_bytes: usize,
         compare: impl FnMut(&[u8], &[u8]) -> Ordering,
     ) -> Column {
         let mut is_used = vec![false; self.values.entries()];
@@ -51,7 +56,7 @@ impl ColumnBuilder {
         for code in rows.into_iter().map(|row| self.codes[row]) {
             if let Some(entry) = code.checked_sub(FIRST_VALUE_CODE).filter(|&entry| !is_used[entry as usize]) {
                 bytes += self.values.get(entry as usize).len();
-                if bytes > most_bytes {
+                if bytes > max_bytes {
                     break;
                 }
                 is_used[entry as usize] = true;
@@ -68,7 +73,7 @@ impl ColumnBuilder {
         }
     }
 
-    /// For training: 0 for NULL and too wide values, then dense in sort order.
+    /// Each row's rank for training: 0 for NULL and too wide values, then dense in sort order.
     pub fn ranks(&self, compare: impl FnMut(&[u8], &[u8]) -> Ordering) -> Vec<u32> {
         let mut entries: Vec<u32> = (0..self.values.entries() as u32).collect();
         self.sort(&mut entries, compare);
@@ -77,7 +82,7 @@ impl ColumnBuilder {
         codes
     }
 
-    /// Each distinct value among the first `rows`, with its number of them.
+    /// Returns each distinct value among the first `rows`, with its number of them.
     pub fn value_counts(&self, rows: usize) -> impl Iterator<Item = (&[u8], u32)> {
         let mut counts = vec![0; self.values.entries()];
         for entry in self.codes[..rows].iter().filter_map(|code| code.checked_sub(FIRST_VALUE_CODE)) {

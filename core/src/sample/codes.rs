@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use std::ops::Range;
 
 /// Past this many ranges, one table look-up for each row beats one pass for each range.
-const MOST_VECTOR_PASSES: usize = 12;
+const MAX_VECTOR_PASSES: usize = 12;
 
 /// Unsigned integers in the narrowest width that holds them all.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -75,8 +75,8 @@ impl Codes {
         for_each_width!(self, codes => codes.iter().map(|code| table[code.widen() as usize]).collect())
     }
 
-    /// Among the first rows, which are enough for a rank to about a fiftieth.
-    pub fn share_below(&self, code: u32) -> f64 {
+    /// The fraction below `code` among the first rows, which are enough for a rank to about a fiftieth.
+    pub fn fraction_below(&self, code: u32) -> f64 {
         let rows = self.rows().min(1024);
         let below =
             for_each_width!(self, codes => codes[..rows].iter().map(|own| u32::from(own.widen() < code)).sum::<u32>());
@@ -93,7 +93,7 @@ impl Codes {
 
     /// The rows whose code lies in one of `ranges`, which are sorted.
     pub fn matching(&self, ranges: &[Range<u32>]) -> Bitmap {
-        if ranges.len() > MOST_VECTOR_PASSES {
+        if ranges.len() > MAX_VECTOR_PASSES {
             let mut wanted = vec![0_u8; self.largest() as usize + 1];
             let last = wanted.len();
             for range in ranges {

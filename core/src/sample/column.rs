@@ -13,7 +13,7 @@ pub(super) const FIRST_VALUE_CODE: u32 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Value {
     Null,
-    /// Not NULL, and not stored.
+    /// The value is not NULL, but was not stored.
     TooWide,
     /// A position in the dictionary.
     Entry(usize),
@@ -22,7 +22,7 @@ pub enum Value {
 /// A column with much data may cover only the first rows of its set, which are in random order.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
-    /// In the type's sort order, if it has one.
+    /// The distinct values, in the type's sort order if it has one.
     pub dictionary: Dictionary,
     pub(super) codes: Codes,
     pub(super) has_too_wide: bool,
@@ -64,15 +64,15 @@ impl Column {
         self.codes.matching(&ranges)
     }
 
-    /// The shares of rows below the least of `cells` and up to the greatest, with NULL sorting first.
+    /// The fractions of rows below the least of `cells` and up to the greatest, with NULL sorting first.
     pub fn extent(&self, cells: &CellSet, equal: &[Range<usize>]) -> (f64, f64) {
         let (start, end) = (cells.runs().next().map(|run| run.start), cells.runs().last().map(|run| run.end));
-        let share_before = |cell: Option<u32>| match cell {
+        let fraction_before = |cell: Option<u32>| match cell {
             None | Some(0) => 0.0,
             Some(CellSet::OPEN_END) => 1.0,
-            Some(cell) => self.codes.share_below(first_code(cell, equal)),
+            Some(cell) => self.codes.fraction_below(first_code(cell, equal)),
         };
-        (share_before(start), share_before(end))
+        (fraction_before(start), fraction_before(end))
     }
 
     /// The rows that hold one of `entries`, which ascend.
@@ -85,7 +85,7 @@ impl Column {
         self.in_code_range(entries.start as u32 + FIRST_VALUE_CODE..entries.end as u32 + FIRST_VALUE_CODE)
     }
 
-    /// For each row, what `of_entries` has for its entry, or `missing` if it has none.
+    /// Maps each row to what `of_entries` has for its entry, or to `missing` if it has none.
     pub fn map_entries(&self, missing: u32, of_entries: impl Iterator<Item = u32>) -> Vec<u32> {
         self.codes.translate(&[missing; FIRST_VALUE_CODE as usize].into_iter().chain(of_entries).collect::<Vec<_>>())
     }
@@ -101,10 +101,20 @@ impl Column {
     /// A copy in which all other rows than `kept` are NULL.
     #[must_use]
     pub fn blanked_except(&self, kept: &Bitmap) -> Self {
-        let codes = self.codes.blanked_except(kept);
-        let has_too_wide =
-            self.has_too_wide && self.too_wide().is_some_and(|wide| Bitmap::count_all(&[&wide, kept]) > 0);
-        Self { dictionary: self.dictionary.clone(), codes, has_too_wide }
+        let rows = || kept.ones().take_while(|&row| row < self.rows());
+        let mut is_used = vec![false; self.codes()];
+        rows().for_each(|row| is_used[self.code(row) as usize] = true);
+        // The values of other rows leave the dictionary too, or its size would tell how many and how wide they are.
+        let used = (FIRST_VALUE_CODE as usize..self.codes()).filter(|&code| is_used[code]);
+        let mut new_codes: Vec<u32> = (0..self.codes() as u32).collect();
+        used.clone().zip(FIRST_VALUE_CODE..).for_each(|(old, new)| new_codes[old] = new);
+        let mut codes = vec![NULL_CODE; self.rows()];
+        rows().for_each(|row| codes[row] = new_codes[self.code(row) as usize]);
+        Self {
+            dictionary: used.map(|code| self.dictionary.get(code - FIRST_VALUE_CODE as usize)).collect(),
+            codes: Codes::new(&codes),
+            has_too_wide: is_used[TOO_WIDE_CODE as usize],
+        }
     }
 
     pub fn nulls(&self) -> Bitmap {

@@ -5,6 +5,7 @@ mod builder;
 mod codes;
 mod column;
 mod dictionary;
+mod merge;
 mod selection;
 
 pub use bitmap::Bitmap;
@@ -12,4 +13,5 @@ pub use builder::{ColumnBuilder, MAX_VALUE_BYTES};
 pub use codes::Codes;
 pub use column::{Column, Value};
 pub use dictionary::Dictionary;
+pub use merge::{PartSize, interleave};
 pub use selection::stratified;

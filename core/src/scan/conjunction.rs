@@ -8,7 +8,7 @@
 //! but every sampled row of city 42 is in state 4                the pairs say 0.05%
 //! ```
 
-use super::{LEAST_GUESSED_ROWS, Tally};
+use super::{MIN_GUESSED_ROWS, Tally};
 use crate::logic::Combination;
 use crate::maxent::{Known, MAX_PREDICATES, MaxEntropy};
 use crate::model::{Prediction, pairwise_prior};
@@ -17,8 +17,8 @@ use crate::{Estimate, Method, Selectivity, Uncertainty};
 
 /// One of the filters. They share no column.
 #[derive(Clone, Copy)]
-pub struct Conjunct<'a> {
-    pub share: Selectivity,
+pub struct Marginal<'a> {
+    pub selectivity: Selectivity,
     /// The sampled rows that pass it, if those are known without running an expression.
     pub passing: Option<&'a Bitmap>,
 }
@@ -31,41 +31,41 @@ pub fn combine(marginals: &[Estimate], rule: Combination) -> Estimate {
 }
 
 /// The filters of a derived table of `table_rows`, where several are guesses. Each further guess counts for less, and
-/// together they leave at least [`LEAST_GUESSED_ROWS`].
+/// together they leave at least [`MIN_GUESSED_ROWS`].
 pub fn back_off_guesses(marginals: &[Estimate], table_rows: f64) -> Selectivity {
-    let shares =
+    let selectivities =
         |are_guesses| marginals.iter().filter(move |marginal| marginal.is_guess() == are_guesses).map(|it| it.value);
-    let of_known: Selectivity = shares(false).product();
-    let floor = Selectivity::new(LEAST_GUESSED_ROWS / (table_rows * of_known.get()));
-    of_known * Combination::Backoff.and(shares(true).collect()).max(floor)
+    let of_known: Selectivity = selectivities(false).product();
+    let floor = Selectivity::new(MIN_GUESSED_ROWS / (table_rows * of_known.get()));
+    of_known * Combination::Backoff.and(selectivities(true).collect()).max(floor)
 }
 
-/// The prior for all `conjuncts` together. The most selective of those with known rows are judged by their pairs, or by
+/// The prior for all `marginals` together. The most selective of those with known rows are judged by their pairs, or by
 /// the table's `model`, and the others are taken as independent.
 ///
-/// The model gets the positions of those conjuncts, and a function that counts the hits of any subset, given as a mask.
+/// The model gets the positions of those marginals, and a function that counts the hits of any subset, given as a mask.
 pub fn joint_prior(
-    conjuncts: &[Conjunct],
+    marginals: &[Marginal],
     model: impl FnOnce(&[usize], &dyn Fn(u32) -> u32) -> Option<Prediction>,
 ) -> Estimate {
-    let mut order: Vec<usize> = (0..conjuncts.len()).collect();
+    let mut order: Vec<usize> = (0..marginals.len()).collect();
     order.sort_by(|&a, &b| {
-        let [a, b] = [conjuncts[a], conjuncts[b]];
-        a.passing.is_none().cmp(&b.passing.is_none()).then(a.share.get().total_cmp(&b.share.get()))
+        let [a, b] = [marginals[a], marginals[b]];
+        a.passing.is_none().cmp(&b.passing.is_none()).then(a.selectivity.get().total_cmp(&b.selectivity.get()))
     });
-    let with_rows = conjuncts.iter().filter(|conjunct| conjunct.passing.is_some()).count().min(MAX_PREDICATES);
+    let with_rows = marginals.iter().filter(|marginal| marginal.passing.is_some()).count().min(MAX_PREDICATES);
     let (together, apart) = order.split_at(if with_rows < 2 { 0 } else { with_rows });
-    let of_apart: Selectivity = apart.iter().map(|&at| conjuncts[at].share).product();
+    let of_apart: Selectivity = apart.iter().map(|&at| marginals[at].selectivity).product();
     if together.is_empty() {
         return Estimate::new(of_apart, Uncertainty::INDEPENDENCE, Method::Sample);
     }
 
-    let bitmaps: Vec<&Bitmap> = together.iter().filter_map(|&at| conjuncts[at].passing).collect();
+    let bitmaps: Vec<&Bitmap> = together.iter().filter_map(|&at| marginals[at].passing).collect();
     let joint_hits = |mask: u32| Bitmap::count_all(&members(&bitmaps, mask)) as u32;
     let prior = match model(together, &joint_hits) {
         Some(prediction) => prediction.estimate(Method::Model),
         None => {
-            let singles: Vec<f64> = together.iter().map(|&at| conjuncts[at].share.get()).collect();
+            let singles: Vec<f64> = together.iter().map(|&at| marginals[at].selectivity.get()).collect();
             let sample_rows = bitmaps.iter().map(|bitmap| bitmap.rows()).min().unwrap_or(0);
             pairwise_prior(&singles, sample_rows, &joint_hits).estimate(Method::Sample)
         }
@@ -77,7 +77,7 @@ pub fn joint_prior(
     }
 }
 
-/// The prior for a rare `pattern` together with filters that pass the share `others`. People search for what exists, so
+/// The prior for a rare `pattern` together with filters that pass the selectivity `others`. People search for what exists, so
 /// the rows that match mostly pass the other filters too, unless the pattern's own hits show otherwise.
 pub fn search_prior(
     pattern: Estimate,
@@ -89,29 +89,29 @@ pub fn search_prior(
     // These three were fitted to the benchmark's searches of place names.
     /// The chance that at least one row is there to be found.
     const EXISTS: f64 = 0.7;
-    /// The other filters count with this power of their share.
+    /// The other filters count with this power of their selectivity.
     const WEIGHT_OF_OTHERS: f64 = 0.25;
     const SPREAD: f64 = 0.3;
     let passing = (joint.hits as f64 + others.get().powf(WEIGHT_OF_OTHERS)) / (pattern_hits as f64 + 1.0);
-    let share = Selectivity::new(pattern.value.get() * passing + EXISTS * (1.0 - passing) / table_rows);
-    Estimate::new(share, Uncertainty::of_model(SPREAD), pattern.method)
+    let selectivity = Selectivity::new(pattern.value.get() * passing + EXISTS * (1.0 - passing) / table_rows);
+    Estimate::new(selectivity, Uncertainty::of_model(SPREAD), pattern.method)
 }
 
-/// The least informative share that agrees with each conjunct's own, with the sample's pairs, and with what is `declared`
-/// of any subset, given as a mask (Markl et al., VLDB 2005). `None` for too many conjuncts.
+/// The least informative selectivity that agrees with each marginal's own, with the sample's pairs, and with what is `declared`
+/// of any subset, given as a mask (Markl et al., VLDB 2005). `None` for too many marginals.
 pub fn maximum_entropy(
-    conjuncts: &[Conjunct],
+    marginals: &[Marginal],
     table_rows: f64,
     declared: impl Fn(u32) -> Option<Selectivity>,
 ) -> Option<Selectivity> {
-    if conjuncts.len() > MAX_PREDICATES {
+    if marginals.len() > MAX_PREDICATES {
         return None;
     }
     let sampled = |mask| {
-        let pair = members(conjuncts, mask);
-        let bitmaps: Vec<&Bitmap> = pair.iter().map(|conjunct| conjunct.passing).collect::<Option<_>>()?;
+        let pair = members(marginals, mask);
+        let bitmaps: Vec<&Bitmap> = pair.iter().map(|marginal| marginal.passing).collect::<Option<_>>()?;
         let trials = bitmaps.iter().map(|bitmap| bitmap.rows()).min()?;
-        let independent = Estimate::guess(pair.iter().map(|conjunct| conjunct.share).product());
+        let independent = Estimate::guess(pair.iter().map(|marginal| marginal.selectivity).product());
         Some(
             Tally { hits: Bitmap::count_all(&bitmaps), undecided: 0, trials }
                 .estimate(Some(independent), table_rows)
@@ -119,15 +119,15 @@ pub fn maximum_entropy(
         )
     };
     let known = |predicates: u32| {
-        let share = match predicates.count_ones() {
-            1 => conjuncts[predicates.trailing_zeros() as usize].share,
+        let selectivity = match predicates.count_ones() {
+            1 => marginals[predicates.trailing_zeros() as usize].selectivity,
             2 => sampled(predicates).or_else(|| declared(predicates))?,
             _ => declared(predicates)?,
         };
-        Some(Known { predicates, selectivity: share.get() })
+        Some(Known { predicates, selectivity: selectivity.get() })
     };
-    let all = (1 << conjuncts.len()) - 1;
-    let solution = MaxEntropy::solve(conjuncts.len(), &(1..=all).filter_map(known).collect::<Vec<_>>())?;
+    let all = (1 << marginals.len()) - 1;
+    let solution = MaxEntropy::solve(marginals.len(), &(1..=all).filter_map(known).collect::<Vec<_>>())?;
     Some(Selectivity::new(solution.selectivity(all)))
 }
 
@@ -153,27 +153,29 @@ mod tests {
         })
     }
 
-    fn conjuncts(bitmaps: &[Bitmap]) -> Vec<Conjunct<'_>> {
-        let conjunct =
-            |rows| Conjunct { share: Selectivity::new(Bitmap::count(rows) as f64 / ROWS as f64), passing: Some(rows) };
-        bitmaps.iter().map(conjunct).collect()
+    fn marginals(bitmaps: &[Bitmap]) -> Vec<Marginal<'_>> {
+        let marginal = |rows| Marginal {
+            selectivity: Selectivity::new(Bitmap::count(rows) as f64 / ROWS as f64),
+            passing: Some(rows),
+        };
+        bitmaps.iter().map(marginal).collect()
     }
 
     #[test]
     fn pairs_reveal_that_one_filter_implies_another() {
         let bitmaps = bitmaps();
-        let prior = joint_prior(&conjuncts(&bitmaps), |_, _| None);
+        let prior = joint_prior(&marginals(&bitmaps), |_, _| None);
         assert!((prior.value.get() / 5e-4 - 1.0).abs() < 0.15, "{prior:?}");
-        let solved = maximum_entropy(&conjuncts(&bitmaps), ROWS as f64, |_| None).unwrap();
+        let solved = maximum_entropy(&marginals(&bitmaps), ROWS as f64, |_| None).unwrap();
         assert!((solved.get() / 5e-4 - 1.0).abs() < 0.05, "{solved}");
     }
 
     #[test]
     fn a_model_speaks_for_the_filters_with_known_rows_and_the_others_multiply() {
         let bitmaps = bitmaps();
-        let mut conjuncts = conjuncts(&bitmaps);
-        conjuncts.insert(0, Conjunct { share: Selectivity::new(0.5), passing: None });
-        let prior = joint_prior(&conjuncts, |together, hits| {
+        let mut marginals = marginals(&bitmaps);
+        marginals.insert(0, Marginal { selectivity: Selectivity::new(0.5), passing: None });
+        let prior = joint_prior(&marginals, |together, hits| {
             assert_eq!((together, hits(0b101)), (&[1, 3, 2][..], 200));
             Some(Prediction { selectivity: 0.002, spread: 0.2 })
         });
@@ -191,7 +193,7 @@ mod tests {
     #[test]
     fn guesses_do_not_multiply_down_to_one_row() {
         let guesses = [Estimate::guess(Selectivity::new(0.005)); 3];
-        assert!((back_off_guesses(&guesses, 1e4).get() * 1e4 - LEAST_GUESSED_ROWS).abs() < 1e-9);
+        assert!((back_off_guesses(&guesses, 1e4).get() * 1e4 - MIN_GUESSED_ROWS).abs() < 1e-9);
         assert!((back_off_guesses(&guesses, 1e9).get() / 0.005_f64.powf(1.75) - 1.0).abs() < 1e-9);
     }
 
@@ -199,7 +201,8 @@ mod tests {
     fn other_filters_remove_little_from_a_search_unless_its_hits_say_so() {
         let pattern = Estimate::new(Selectivity::new(1e-4), Uncertainty::of_model(0.5), Method::Model);
         let none = Tally { hits: 0, undecided: 0, trials: 30_000 };
-        let share = |pattern_hits| search_prior(pattern, pattern_hits, none, Selectivity::new(0.01), 1e6).value.get();
-        assert!(share(0) > 3e-5 && share(9) < 5e-6);
+        let selectivity =
+            |pattern_hits| search_prior(pattern, pattern_hits, none, Selectivity::new(0.01), 1e6).value.get();
+        assert!(selectivity(0) > 3e-5 && selectivity(9) < 5e-6);
     }
 }

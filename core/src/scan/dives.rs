@@ -33,7 +33,7 @@ impl Precision {
         if hits >= PRECISE_HITS { Self::Rough } else { Self::Full }
     }
 
-    /// On each level of the tree.
+    /// The pages that are read between the range's ends on each level of the tree.
     pub fn pages_between_ends(self) -> usize {
         if self == Self::Rough { 1 } else { 5 }
     }
@@ -84,7 +84,7 @@ impl EntryCount {
         if self.is_exact || self.rows == 0.0 {
             return Observation::Exact(self.rows);
         }
-        // The share of live entries is binomial in the checks.
+        // The fraction of live entries is binomial in the checks.
         let alive = self.rows / (self.rows + self.dead_entries);
         let variance = precision.error().powi(2) + (1.0 - alive) / (alive * self.heap_checks as f64).max(1.0);
         Observation::with_effective_hits(self.rows, 1.0 / variance)
@@ -108,27 +108,28 @@ impl Sum for EntryCount {
 pub struct DiveCount {
     pub counted: RowEstimate,
     pub expected: f64,
-    /// The share of those rows that the older evidence expects to pass the scan's other filters too.
+    /// The fraction of those rows that the older evidence expects to pass the scan's other filters too.
     pub others_given: Estimate,
 }
 
 impl DiveCount {
-    /// For evidence that covers the table's new rows too. Only a surplus far beyond its noise can be rows that it missed.
+    /// The dive as it counts for evidence that covers the table's new rows too. Only a surplus far beyond its noise can be
+    /// rows that it missed.
     #[must_use]
     pub fn with_surplus_as_noise(self) -> Self {
-        const MOST_NOISE: f64 = 4.0;
-        let is_noise = (self.expected..MOST_NOISE * self.expected).contains(&self.counted.value);
+        const MAX_NOISE: f64 = 4.0;
+        let is_noise = (self.expected..MAX_NOISE * self.expected).contains(&self.counted.value);
         Self { expected: if is_noise { self.counted.value } else { self.expected }, ..self }
     }
 }
 
-/// The rows that pass all filters, in a table that had `old_rows` and has `rows`. `uncounted` is the share that passes the
+/// The rows that pass all filters, in a table that had `old_rows` and has `rows`. `uncounted` is the selectivity that passes the
 /// filters that no index counted.
 ///
 /// It starts from the smallest count. The surpluses of several indexes are taken to be the same new rows.
 pub fn reconcile(counts: &[DiveCount], uncounted: Estimate, old_rows: f64, rows: f64) -> RowEstimate {
-    /// Even where growth explains all new rows, this share of them is taken to be old rows that were updated.
-    const LEAST_UPDATED: f64 = 0.1;
+    /// Even where growth explains all new rows, this fraction of them is taken to be old rows that were updated.
+    const MIN_UPDATED: f64 = 0.1;
     let Some(smallest) = (0..counts.len()).min_by(|&a, &b| counts[a].counted.value.total_cmp(&counts[b].counted.value))
     else {
         return uncounted.of_rows(rows);
@@ -145,10 +146,10 @@ pub fn reconcile(counts: &[DiveCount], uncounted: Estimate, old_rows: f64, rows:
 
     // New rows that no growth explains were updated in place, and keep the values of their other columns.
     let new_rows = counts.iter().map(surplus).fold(rows - old_rows, f64::max).max(1.0);
-    let updated = (1.0 - (rows - old_rows).max(0.0) / new.max(1.0)).max(LEAST_UPDATED);
-    let share_of_new =
+    let updated = (1.0 - (rows - old_rows).max(0.0) / new.max(1.0)).max(MIN_UPDATED);
+    let fraction_of_new =
         |other: &DiveCount| (surplus(other) / new_rows).max(updated * other.counted.value / rows).min(1.0);
-    let new_passing = new * uncounted.value.get() * others().map(share_of_new).product::<f64>();
+    let new_passing = new * uncounted.value.get() * others().map(fraction_of_new).product::<f64>();
 
     // Nothing was seen of how the new rows fare with the other filters, unless there are none.
     let total = (old_passing + new_passing).max(f64::MIN_POSITIVE);
@@ -164,27 +165,27 @@ pub fn reconcile(counts: &[DiveCount], uncounted: Estimate, old_rows: f64, rows:
 mod tests {
     use super::*;
 
-    fn share(share: f64) -> Estimate {
-        Estimate::new(Selectivity::new(share), Uncertainty::log_normal(0.05), Method::Sample)
+    fn selectivity(selectivity: f64) -> Estimate {
+        Estimate::new(Selectivity::new(selectivity), Uncertainty::log_normal(0.05), Method::Sample)
     }
 
     fn count(counted: f64, expected: f64, others_given: f64) -> DiveCount {
         let counted = Estimate::new(counted, Uncertainty::EXACT, Method::Index);
-        DiveCount { counted, expected, others_given: share(others_given) }
+        DiveCount { counted, expected, others_given: selectivity(others_given) }
     }
 
     #[test]
     fn expected_rows_keep_their_correlation_and_new_ones_make_the_estimate_vague() {
-        let steady = reconcile(&[count(1050.0, 1000.0, 0.8)], share(0.1), 1e4, 1e4);
+        let steady = reconcile(&[count(1050.0, 1000.0, 0.8)], selectivity(0.1), 1e4, 1e4);
         assert!(steady.value.round() == 840.0 && steady.uncertainty.is_precise());
-        let grown = reconcile(&[count(3000.0, 1000.0, 0.8)], share(0.1), 1e4, 1.2e4);
+        let grown = reconcile(&[count(3000.0, 1000.0, 0.8)], selectivity(0.1), 1e4, 1.2e4);
         assert!(grown.value.round() == 1000.0 && !grown.uncertainty.is_precise());
     }
 
     #[test]
     fn values_new_to_two_indexes_share_their_rows() {
         let counts = [count(500.0, 0.0, 0.0), count(1000.0, 0.0, 0.0)];
-        assert_eq!(reconcile(&counts, share(0.5), 9000.0, 10_000.0).value.round(), 250.0);
+        assert_eq!(reconcile(&counts, selectivity(0.5), 9000.0, 10_000.0).value.round(), 250.0);
     }
 
     #[test]

@@ -13,24 +13,26 @@ use crate::RowEstimate;
 pub const ENOUGH_DRAWN_HITS: usize = 40;
 /// The leaves that rows are drawn from, besides the two at the ends of the range. The rows of one leaf are often alike.
 pub const LEAVES: usize = 22;
+/// So many entries are picked from a range, since a join may need more of them than the scan does.
+pub const PICKED_ENTRIES: usize = 512;
 /// A statement that reads fewer rows is too quick to pay for a sample of its table's new rows.
-const LEAST_ROWS_FOR_SURVEY: f64 = 2000.0;
+const MIN_ROWS_FOR_DELTA_SAMPLE: f64 = 2000.0;
 
 /// The most rows to draw from a range of `entries`, all of which the statement would read.
-pub fn most_draws(entries: f64) -> usize {
+pub fn max_draws(entries: f64) -> usize {
     (entries as usize / 8).clamp(48, 256)
 }
 
 /// Whether a scan that reads up to this many rows pays for a look at the table's new rows.
-pub fn pays_for_survey(rows_read: f64) -> bool {
-    rows_read >= LEAST_ROWS_FOR_SURVEY
+pub fn pays_for_delta_sample(rows_read: f64) -> bool {
+    rows_read >= MIN_ROWS_FOR_DELTA_SAMPLE
 }
 
-/// Whether draws from `entries` could improve on an estimate from a sample that holds the share `coverage` of those rows.
+/// Whether draws from `entries` could improve on an estimate from a sample that holds the selectivity `coverage` of those rows.
 pub fn are_draws_worthwhile(rows: RowEstimate, entries: f64, coverage: f64) -> bool {
     /// Draws could not take the standard error much below this.
     const GOOD_SPREAD: f64 = 0.17;
-    rows.uncertainty.spread() > GOOD_SPREAD && most_draws(entries) as f64 > coverage * entries
+    rows.uncertainty.spread() > GOOD_SPREAD && max_draws(entries) as f64 > coverage * entries
 }
 
 /// The positions below `count`, in an order in which any first few are spread evenly.

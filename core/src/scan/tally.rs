@@ -1,4 +1,4 @@
-//! From the sampled rows that pass a filter to the share of the table that does.
+//! From the sampled rows that pass a filter to the fraction of the table that does.
 //!
 //! The sample is taken to be uniform. Its own rows are known exactly, so only the rest of the table is estimated.
 //!
@@ -7,6 +7,7 @@
 //! the same in a table of 30,000                            exactly 30
 //! ```
 
+use crate::sample::Bitmap;
 use crate::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
 
 /// With this many hits the standard error is 8%, so a prior could add nothing, and none is worked out.
@@ -24,6 +25,11 @@ pub struct Tally {
 }
 
 impl Tally {
+    /// Counts a bitmap with one bit for each row that was tried.
+    pub fn of(passing: &Bitmap) -> Self {
+        Self { hits: passing.count(), undecided: 0, trials: passing.rows() }
+    }
+
     /// Whether every row of the table was judged.
     pub fn is_exact(self, table_rows: f64) -> bool {
         self.trials as f64 >= table_rows && self.undecided == 0
@@ -37,43 +43,44 @@ impl Tally {
     pub fn estimate(self, prior: Option<Estimate>, table_rows: f64) -> Estimate {
         let [hits, undecided, trials] = [self.hits, self.undecided, self.trials].map(|count| count as f64);
         let prior = prior.unwrap_or(Estimate::guess(Selectivity::new(hits / trials)));
-        let undecided_share = undecided / trials;
-        let of_decided = share_of_table(prior, hits, trials - undecided, table_rows * (1.0 - undecided_share));
-        let from_undecided = undecided_share * of_decided.value.max(prior.value).get();
-        let share = (1.0 - undecided_share) * of_decided.value.get() + from_undecided;
+        let undecided_fraction = undecided / trials;
+        let of_decided = selectivity_of_table(prior, hits, trials - undecided, table_rows * (1.0 - undecided_fraction));
+        let from_undecided = undecided_fraction * of_decided.value.max(prior.value).get();
+        let selectivity = (1.0 - undecided_fraction) * of_decided.value.get() + from_undecided;
 
         // Any number of the undecided rows may pass, so their error is at most what all of them would add.
-        let doubt = Uncertainty::log_normal((undecided_share / share).ln_1p().min(Uncertainty::GUESS.spread()) / 2.0);
+        let doubt =
+            Uncertainty::log_normal((undecided_fraction / selectivity).ln_1p().min(Uncertainty::GUESS.spread()) / 2.0);
         let method = if self.hits < FEW_HITS && prior.method == Method::Model { Method::Model } else { Method::Sample };
-        Estimate::new(Selectivity::new(share), of_decided.uncertainty.and(doubt), method)
+        Estimate::new(Selectivity::new(selectivity), of_decided.uncertainty.and(doubt), method)
     }
 
     /// Whether the hits are further from `statistics` than chance or a coarse histogram can explain. Then one of the two
     /// is out of date.
     pub fn contradicts(self, statistics: Estimate) -> bool {
         /// A range can be off by a histogram's bucket of 1% at each end.
-        const LEAST_SHARE: f64 = 0.02;
+        const MIN_FRACTION: f64 = 0.02;
         /// In a small sample, a difference of fewer hits can be noise.
-        const LEAST_HITS: f64 = 30.0;
-        const LEAST_FACTOR: f64 = 1.5;
+        const MIN_HITS: f64 = 30.0;
+        const MIN_FACTOR: f64 = 1.5;
         let (hits, expected) = (self.hits as f64, statistics.value.get() * self.trials as f64);
         statistics.uncertainty.is_precise()
-            && (hits - expected).abs() > (LEAST_SHARE * self.trials as f64).max(LEAST_HITS)
-            && hits.max(expected) > LEAST_FACTOR * hits.min(expected)
+            && (hits - expected).abs() > (MIN_FRACTION * self.trials as f64).max(MIN_HITS)
+            && hits.max(expected) > MIN_FACTOR * hits.min(expected)
     }
 }
 
-fn share_of_table(prior: Estimate, hits: f64, trials: f64, table_rows: f64) -> Estimate {
+fn selectivity_of_table(prior: Estimate, hits: f64, trials: f64, table_rows: f64) -> Estimate {
     if trials <= 0.0 || prior.value.is_impossible() {
         return prior;
     }
     let sampled = (trials / table_rows).min(1.0);
     let rate = weigh(prior, Observation::Hits { hits, exposure: trials }, Method::Sample);
     let from_unsampled = (1.0 - sampled) * rate.value.get();
-    let share = Selectivity::new(sampled * hits / trials + from_unsampled);
+    let selectivity = Selectivity::new(sampled * hits / trials + from_unsampled);
     // Even at a known rate, the number of unsampled rows that pass varies by its square root.
     let chance = Uncertainty::of_hits((from_unsampled * table_rows).max(1.0));
-    Estimate::new(share, rate.uncertainty.and(chance).diluted(from_unsampled / share.get()), Method::Sample)
+    Estimate::new(selectivity, rate.uncertainty.and(chance).diluted(from_unsampled / selectivity.get()), Method::Sample)
 }
 
 #[cfg(test)]
@@ -84,8 +91,8 @@ mod tests {
         Tally { hits, undecided: 0, trials }
     }
 
-    fn prior(share: f64, uncertainty: Uncertainty) -> Estimate {
-        Estimate::new(Selectivity::new(share), uncertainty, Method::Statistics)
+    fn prior(selectivity: f64, uncertainty: Uncertainty) -> Estimate {
+        Estimate::new(Selectivity::new(selectivity), uncertainty, Method::Statistics)
     }
 
     #[test]
@@ -98,8 +105,9 @@ mod tests {
 
     #[test]
     fn no_hit_caps_a_high_prior_and_keeps_a_low_one() {
-        let rows =
-            |share| 1e6 * tally(0, 10_000).estimate(Some(prior(share, Uncertainty::INDEPENDENCE)), 1e6).value.get();
+        let rows = |selectivity| {
+            1e6 * tally(0, 10_000).estimate(Some(prior(selectivity, Uncertainty::INDEPENDENCE)), 1e6).value.get()
+        };
         assert!((20.0..300.0).contains(&rows(0.1)));
         assert!((5.0..10.0).contains(&rows(1e-5)));
     }

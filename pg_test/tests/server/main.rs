@@ -2,5 +2,6 @@
 
 mod cases;
 mod estimates;
+mod figures;
 mod harness;
 mod operations;

@@ -108,9 +108,9 @@ impl Operator {
         }
         let (common, histogram) = (statistics.common_values(), statistics.histogram().values);
         let witnesses = Witnesses {
-            common: common.shares,
+            common: common.frequencies,
             others: histogram.len(),
-            null_share: statistics.null_share(),
+            null_fraction: statistics.null_fraction(),
             distinct: statistics.distinct(),
         };
         let values = [common.values, histogram].concat();
@@ -141,7 +141,7 @@ impl Operator {
                 })
             });
         };
-        guard::in_scratch_memory(|| shield::attempt(run)).ok()?;
+        shield::in_scratch_memory(run).ok()?;
         result
     }
 }

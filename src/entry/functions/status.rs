@@ -5,7 +5,7 @@ use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::process;
 use crate::summary::edges::Edges;
-use crate::summary::{Store, cached_bytes, is_stale, launcher};
+use crate::summary::{Store, cached_bytes, check_files, is_stale, launcher};
 use crate::{feedback, settings};
 use serde_json::json;
 use std::ffi::CStr;
@@ -34,6 +34,7 @@ pub fn status(_: &Arguments) -> Result<Reply, Error> {
         ("seen joins", (edges.seen().len().to_string(), None)),
         ("cache bytes", (cached_bytes().to_string(), None)),
         ("feedback", feedback()),
+        ("files", files()),
     ];
     let line = |(item, (status, advice)): (&str, Finding)| json!({ "item": item, "status": status, "advice": advice });
     Ok(Reply::Json(lines.into_iter().map(line).collect()))
@@ -87,6 +88,12 @@ fn feedback() -> Finding {
     };
     let state = if settings::wants_feedback() { "on" } else { "off" };
     (format!("{state}, {} facts", memory.fact_count(feedback::database())), None)
+}
+
+fn files() -> Finding {
+    const ADVICE: &str = "No new join is prepared for, and the worker samples no new rows. \
+                          Let the server's user write to the directory rowcast in the data directory, and to its files.";
+    check_files().map_or_else(|fault| (fault, Some(ADVICE.into())), |()| ("writable".into(), None))
 }
 
 fn summaries(edges: &Edges) -> Finding {

@@ -5,29 +5,28 @@
 //!
 //! | File | Step |
 //! |---|---|
-//! | `condition`, `key` | The filter fixes the first column of an index on `reply`. |
+//! | `evidence::index` | The filter fixes the first column of an index on `reply`. |
 //! | `probe` | One descent finds 3 entries for it. |
-//! | `leaf` | With `reply` at hand, the join fixes a unique key of `agent`, so each reply has at most one partner. |
+//! | `leaf` | With `reply` at hand, the join fixes a unique key of `agent`, so each reply has at most one match. |
 //! | `search` | That reaches both tables within 6 rows, and no other index looks as good to Postgres. The level is short. |
-//! | `newcomers` | Had a step rested on statistics that are older than the replies, an index would have been asked for it too. |
+//! | `stale_fanout` | Had a step rested on statistics that are older than the replies, an index would have been asked for it too. |
 //!
-//! It runs for every statement, so it reads clauses as they are, and builds none of the formulas of `translate`.
+//! It runs for every statement, so it reads clauses as they are, and builds none of the formulas of `evidence::predicate`.
 
-mod condition;
-mod key;
 mod leaf;
-mod newcomers;
 mod probe;
 mod search;
+mod stale_fanout;
 
-pub use condition::{Condition, ConditionSet};
 pub use probe::KeyCount;
 
+use crate::evidence::index::{Condition, ConditionSet};
 use crate::pg::access::RowPosition;
-use crate::pg::planning::{Index, Rel};
+use crate::pg::planning::{Index, Rel, RelId};
 use rowcast_core::effort::Work;
 use rustc_hash::FxHashSet;
 use std::borrow::Cow;
+use std::rc::Rc;
 
 /// Exists only for a query level that is short.
 pub struct Bound {
@@ -35,7 +34,9 @@ pub struct Bound {
     /// A LIMIT stops the joins. If it may not stop the scan that drives them, that is not among `scans`.
     pub is_by_limit: bool,
     /// The index by which it stops that scan, if that has filters. Another with the same order may pass over any number of rows.
-    pub walked_index: Option<Index>,
+    pub ordered_index: Option<Index>,
+    /// The tables that only look-ups keep within the bound, each with a relation that gives it keys.
+    pub looked_up: Vec<[RelId; 2]>,
     /// The tables whose filters need no sample.
     scans: Vec<BoundedScan>,
 }
@@ -43,11 +44,13 @@ pub struct Bound {
 pub struct BoundedScan {
     pub rel: Rel,
     /// One for each filter.
-    pub conditions: Vec<Condition>,
+    pub conditions: Rc<[Condition]>,
     /// Set if the filters give each column of this unique index one value.
     pub unique_lookup: Option<Index>,
-    /// Of each key range that was counted, from the smallest.
+    /// The entries of each key range that was counted, smallest first.
     pub counts: Vec<KeyCount>,
+    /// The indexes by which a join could reach it too, but not within the bound. Each comes with the most rows of one look-up.
+    pub unbounded_lookups: Vec<(Index, f64)>,
 }
 
 impl Bound {

@@ -3,16 +3,16 @@
 
 use super::Bound;
 use super::leaf::{Leaf, Offer};
+use crate::estimate::bound::stale_fanout;
 use crate::estimate::context::Context;
 use crate::pg::nodes::Expr;
 use crate::pg::planning::{Index, LookupKey, Query, Rel, RelId, Statistics};
-use crate::settings::Correlation;
 use rowcast_core::effort::{self, Work};
 
 /// A level with more relations takes Postgres milliseconds to plan.
-const MOST_RELS: usize = 16;
+const MAX_RELS: usize = 16;
 /// Each partition takes a descent of its own.
-const MOST_LEAVES: usize = 16;
+const MAX_LEAVES: usize = 16;
 
 /// A relation in FROM.
 struct Member {
@@ -23,11 +23,13 @@ struct Member {
     computed_rows: f64,
     /// Once it is reached, the most rows of the relations before it.
     loops: Option<f64>,
+    /// Once it is reached, its expressions that joins to those fix.
+    joined: Vec<Expr>,
 }
 
 /// The scan of a table in the order that a LIMIT wants.
 #[derive(Clone, Copy)]
-struct Walk {
+struct OrderedScan {
     rel: Rel,
     /// Otherwise it may pass over any number of rows, and so the table gets all evidence.
     ends_at_limit: bool,
@@ -45,19 +47,18 @@ struct Search<'a> {
 }
 
 impl Bound {
-    /// Call once Postgres has sized `rels`. `most_rows_of` bounds the result of a subquery. `None` if the level is not
+    /// Call once Postgres has sized `rels`. `max_rows_of` bounds the result of a subquery. `None` if the level is not
     /// known to be short.
-    pub fn find(context: &Context, rels: &[Rel], most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
+    pub fn find(context: &Context, rels: &[Rel], max_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
         let (query, settings) = (context.query, context.settings());
-        let may_stop = settings.uses_dives && settings.correlation == Correlation::Auto;
-        if !may_stop || rels.len() > MOST_RELS || rels.iter().all(|rel| rel.is_left_alone()) {
+        if !settings.uses_dives || rels.len() > MAX_RELS || rels.iter().all(|rel| rel.is_left_alone()) {
             return None;
         }
-        let members = rels.iter().map(|&rel| Member::new(context, rel, most_rows_of)).collect::<Option<_>>()?;
+        let members = rels.iter().map(|&rel| Member::new(context, rel, max_rows_of)).collect::<Option<_>>()?;
         let keys = if rels.len() > 1 { query.lookup_keys(rels) } else { Vec::new() };
         let mut search = Search { context, members, keys, work: Work::NONE, driver: None };
 
-        let walked = if search.take_next() { None } else { Some(search.take_ordered_walk(rels)?) };
+        let ordered = if search.take_next() { None } else { Some(search.take_ordered_scan(rels)?) };
         for _ in 1..rels.len() {
             if !search.take_next() {
                 return None;
@@ -65,24 +66,41 @@ impl Bound {
         }
         let (work, (driver, driving_rows)) = (search.work, search.driver?);
         let is_subquery_join = rels.len() > 1 && query.parent().is_some();
-        if is_subquery_join && !query.most_result_rows(Some(work.rows)).is_some_and(effort::is_small_result) {
+        if is_subquery_join && !query.max_result_rows(Some(work.rows)).is_some_and(effort::is_small_result) {
             return None;
         }
 
+        let is_looked_up = |key: &&LookupKey| {
+            let is_large =
+                |member: &Member| member.joined.contains(&key.expr) && effort::breaks_bound(1.0, member.rel.tuples());
+            search.members.iter().any(is_large)
+        };
+        let looked_up =
+            search.keys.iter().filter(is_looked_up).filter_map(|key| Some([key.rel, *key.needs.first()?])).collect();
+
         let mut scans = Vec::new();
         for member in search.members {
-            let walk = walked.filter(|walk| walk.rel == member.rel);
-            for mut leaf in member.leaves.into_iter().filter(|_| walk.is_none_or(|walk| walk.ends_at_limit)) {
-                if walk.is_none() && !leaf.rule_out_rivals(context, driving_rows) {
+            let ordered_scan = ordered.filter(|ordered_scan| ordered_scan.rel == member.rel);
+            for mut leaf in
+                member.leaves.into_iter().filter(|_| ordered_scan.is_none_or(|ordered_scan| ordered_scan.ends_at_limit))
+            {
+                if ordered_scan.is_none() && !leaf.rule_out_rivals(context, driving_rows) {
                     return None;
                 }
-                scans.extend(leaf.into_scan(member.loops?));
+                let joined = translated(&leaf, &member.joined);
+                scans.extend(leaf.into_scan(member.loops?, &joined));
             }
         }
-        let bound =
-            Self { work, is_by_limit: walked.is_some(), walked_index: walked.and_then(|walk| walk.index), scans };
+        let bound = Self {
+            work,
+            is_by_limit: ordered.is_some(),
+            ordered_index: ordered.and_then(|ordered_scan| ordered_scan.index),
+            looked_up,
+            scans,
+        };
         let may_be_outgrown = rels.len() > 1 && !bound.is_by_limit;
-        (!may_be_outgrown || !bound.is_outgrown(context, driver, driving_rows, &search.keys)).then_some(bound)
+        (!may_be_outgrown || !stale_fanout::is_outgrown(&bound, context, driver, driving_rows, &search.keys))
+            .then_some(bound)
     }
 }
 
@@ -111,23 +129,20 @@ impl Search<'_> {
 
     /// Starts from a table whose index gives the order of a LIMIT. If the joins drop none of its rows, they run for no
     /// more than the LIMIT takes, however long the search for those is.
-    fn take_ordered_walk(&mut self, rels: &[Rel]) -> Option<Walk> {
+    fn take_ordered_scan(&mut self, rels: &[Rel]) -> Option<OrderedScan> {
         let query = self.context.query;
         let limit = query.limit_on_joins().filter(|_| query.has_only_plain_joins(rels))?;
-        let walked = rels.iter().position(|rel| rel.indexes().any(|index| index.gives_wanted_order()))?;
-        let drops_no_row = |(at, rel): (usize, &Rel)| match at == walked {
+        let ordered = rels.iter().position(|rel| rel.indexes().any(|index| index.gives_wanted_order()))?;
+        let drops_no_row = |(at, rel): (usize, &Rel)| match at == ordered {
             true => !rel.is_on_a_right_side(),
             false => rel.is_on_a_right_side() || self.has_most_keys(*rel),
         };
-        let leaf = if let [only] = &self.members[walked].leaves[..] { Some(only) } else { None };
+        let leaf = if let [only] = &self.members[ordered].leaves[..] { Some(only) } else { None };
         let index = leaf.and_then(|leaf| leaf.index_ending_at(limit));
         let ends_at_limit = index.is_some() || leaf.is_some_and(Leaf::is_unfiltered);
         let saves_effort = ends_at_limit || rels.len() > 1;
-        (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(walked, limit)).then_some(Walk {
-            rel: rels[walked],
-            ends_at_limit,
-            index,
-        })
+        (saves_effort && rels.iter().enumerate().all(drops_no_row) && self.take(ordered, limit))
+            .then_some(OrderedScan { rel: rels[ordered], ends_at_limit, index })
     }
 
     /// Whether it is an unfiltered table with rows enough for most of the keys that are joined to it.
@@ -135,7 +150,7 @@ impl Search<'_> {
         let query = self.context.query;
         let is_covered = |key: &LookupKey| {
             let statistics = Statistics::of(query, key.expr, query.rel(key.rel));
-            effort::can_match_most(rel.tuples(), statistics.distinct(), statistics.null_share())
+            effort::can_match_most(rel.tuples(), statistics.distinct(), statistics.null_fraction())
         };
         let mut joined = self.keys.iter().filter(|key| key.needs == [rel.id()]);
         rel.filters().is_empty() && rel.table().is_some() && joined.all(is_covered)
@@ -143,6 +158,7 @@ impl Search<'_> {
 
     fn take(&mut self, member: usize, fan_out: f64) -> bool {
         let Some(work) = self.work.joined(fan_out) else { return false };
+        self.members[member].joined = self.joined(member);
         self.members[member].loops = Some(self.work.rows);
         self.driver.get_or_insert((self.members[member].rel, fan_out));
         self.work = work;
@@ -159,9 +175,9 @@ impl Search<'_> {
 
 impl Member {
     /// `None` if it has a part without a bound, such as a foreign table or a function.
-    fn new(context: &Context, rel: Rel, most_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
-        let mut member = Self { rel, leaves: Vec::new(), computed_rows: 0.0, loops: None };
-        member.add(context, rel, 1, most_rows_of).map(|()| member)
+    fn new(context: &Context, rel: Rel, max_rows_of: &dyn Fn(Query) -> Option<f64>) -> Option<Self> {
+        let mut member = Self { rel, leaves: Vec::new(), computed_rows: 0.0, loops: None, joined: Vec::new() };
+        member.add(context, rel, 1, max_rows_of).map(|()| member)
     }
 
     /// `rel` is one of this many `partitions`.
@@ -170,17 +186,17 @@ impl Member {
         context: &Context,
         rel: Rel,
         partitions: usize,
-        most_rows_of: &dyn Fn(Query) -> Option<f64>,
+        max_rows_of: &dyn Fn(Query) -> Option<f64>,
     ) -> Option<()> {
         if rel.is_parent() {
-            let children = Some(rel.children()).filter(|children| self.leaves.len() + children.len() <= MOST_LEAVES)?;
+            let children = Some(rel.children()).filter(|children| self.leaves.len() + children.len() <= MAX_LEAVES)?;
             let partitions = partitions.saturating_mul(rel.partition_count().max(1));
-            return children.into_iter().try_for_each(|child| self.add(context, child, partitions, most_rows_of));
+            return children.into_iter().try_for_each(|child| self.add(context, child, partitions, max_rows_of));
         }
         match rel.table() {
             Some(_) if rel.is_foreign() => return None,
             Some(_) => self.leaves.push(Leaf::new(context, rel, partitions)?),
-            None => self.computed_rows += rel.listed_rows().or_else(|| most_rows_of(rel.subquery()?))?,
+            None => self.computed_rows += rel.listed_rows().or_else(|| max_rows_of(rel.subquery()?))?,
         }
         Some(())
     }

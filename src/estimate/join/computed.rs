@@ -6,31 +6,30 @@
 //! ```
 
 use super::sampling::Sampler;
-use crate::estimate::listing::Listing;
-use crate::estimate::scan::{column_of, compute, rows_to_compute};
+use crate::estimate::scan::row_sample::row_sample;
+use crate::evidence::{ConstantRelation, RowSample, SampledColumn, Want, column_of, compute, rows_to_compute};
 use crate::pg::nodes::{Column, Evaluator, Expr, ExprKind, KeyHasher, Order, Value};
 use crate::pg::planning::{Clause, Rel, Statistics};
-use crate::summary::{Rows, SampledColumn};
 use rowcast_core::distinct::combinations;
 use rowcast_core::join::{PairCount, PairTest, SetTest, count_pairs};
 use rowcast_core::logic::Comparison;
-use rowcast_core::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
+use rowcast_core::{Estimate, Method, Selectivity, Uncertainty, weigh};
 use std::rc::Rc;
 
-/// Of a side whose operands are all plain columns, which need no call.
-const MOST_ROWS: usize = 8192;
+/// The most rows of a side whose operands are all plain columns, which need no call.
+const MAX_ROWS: usize = 8192;
 /// Fewer rows are taken where their values are wide, as long arrays are.
-const MOST_BYTES: usize = 256 << 10;
-/// A value that was too wide to store matches nothing, so there may be only this share of them.
-const MOST_WIDE_SHARE: f64 = 0.05;
+const MAX_BYTES: usize = 256 << 10;
+/// A value that was too wide to store matches nothing, so there may be only this fraction of them.
+const MAX_WIDE_FRACTION: f64 = 0.05;
 
 #[derive(Clone, Copy)]
 pub struct ComputedJoin {
     pub rels: [Rel; 2],
     pub count: PairCount,
-    /// Of the pairs of rows that pass their own filters.
+    /// The selectivity of the pairs of rows that pass their own filters.
     pub selectivity: Estimate,
-    /// For each side, whether the rows that were tried are all that it has.
+    /// Whether the rows that were tried are all that each side has.
     pub(super) is_whole: [bool; 2],
     /// How many rows of the second side have each key, if the first clause is an equality.
     pub(super) rows_per_key: Option<f64>,
@@ -44,7 +43,7 @@ struct Split {
 
 #[derive(Clone, Copy)]
 enum Test {
-    /// With each side's hasher, which is for its elements if it is an array.
+    /// A test of two sets, with each side's hasher, which is for its elements if it is an array.
     Sets(SetTest, [KeyHasher; 2]),
     Ranks(Comparison, [Order; 2]),
 }
@@ -59,16 +58,16 @@ struct Picked {
 }
 
 enum Source {
-    Sample(Rows),
-    List(Rc<Listing>),
+    Sample(RowSample),
+    List(Rc<ConstantRelation>),
 }
 
 impl Sampler {
     /// `None` unless each clause compares a value of one side with one of the other, and both have samples or are listed.
-    pub(super) fn join_computed(&self, rels: [Rel; 2], clauses: &[Clause], prior: Selectivity) -> Option<ComputedJoin> {
+    pub(super) fn join_computed(&self, rels: [Rel; 2], clauses: &[Clause], prior: Estimate) -> Option<ComputedJoin> {
         let splits: Vec<Split> = clauses.iter().map(|clause| Split::of(clause.expr, rels)).collect::<Option<_>>()?;
-        let most_rows = rels.map(|rel| self.scans.rows(rel).value).into_iter().fold(1.0, f64::max);
-        let pick = |side: usize| self.pick(rels[side], splits.iter().map(|split| split.operands[side]), most_rows);
+        let max_rows = rels.map(|rel| self.scans.rows(rel).value).into_iter().fold(1.0, f64::max);
+        let pick = |side: usize| self.pick(rels[side], splits.iter().map(|split| split.operands[side]), max_rows);
         let sides = [pick(0)?, pick(1)?];
         let (mut tests, mut rows_per_key) = (Vec::new(), None);
         for split in &splits {
@@ -81,72 +80,68 @@ impl Sampler {
             tests.push(Evaluator::shielded(|| split.on(&columns, &sides)).ok()??);
         }
 
-        // Two samples of one table, or of tables of one size, have the rows at the same positions.
-        let shared_coverage = match [&sides[0].source, &sides[1].source] {
-            [Source::Sample(a), Source::Sample(b)] if a.summary.header.table_rows == b.summary.header.table_rows => {
-                a.summary.coverage()
+        // A row meets itself in two samples of one table far more often than it meets any other row.
+        let weight = |a: usize, b: usize| match [&sides[0].source, &sides[1].source] {
+            [Source::Sample(first), Source::Sample(second)]
+                if first.origin(sides[0].rows[a]) == second.origin(sides[1].rows[b]) =>
+            {
+                (first.rows.len() as f64 / first.population).min(1.0)
             }
             _ => 1.0,
         };
-        let weight = |a: usize, b: usize| if sides[0].rows[a] == sides[1].rows[b] { shared_coverage } else { 1.0 };
         let count = count_pairs(&tests, [0, 1].map(|side| sides[side].rows.len()), weight);
         let is_whole = [0, 1].map(|side| sides[side].is_whole && count.rows[side] == sides[side].rows.len());
-        let exposure = count.rows[0] as f64 * count.rows[1] as f64;
-        let observation = match count.pairs > 0.0 {
-            true => Observation::with_effective_hits(count.pairs / exposure, count.effective_hits(is_whole)),
-            false => Observation::Hits { hits: 0.0, exposure },
-        };
-        let changed = rels.map(|rel| self.scans.changed_share(rel)).into_iter().fold(0.0, f64::max);
-        let selectivity = weigh(Estimate::guess(prior), observation, Method::Sample)
-            .widened(Uncertainty::UNIFORMITY.diluted(changed));
-        let most = splits.iter().flat_map(|split| [0, 1].map(|side| self.most_share(split, rels, side))).flatten();
+        let changed = rels.map(|rel| self.scans.changed_fraction(rel)).into_iter().fold(0.0, f64::max);
+        let selectivity =
+            weigh(prior, count.observation(is_whole), Method::Sample).widened(Uncertainty::UNIFORMITY.diluted(changed));
+        let most =
+            splits.iter().flat_map(|split| [0, 1].map(|side| self.most_selectivity(split, rels, side))).flatten();
         let selectivity = selectivity.with_value(most.fold(selectivity.value, Selectivity::min));
         Some(ComputedJoin { rels, count, selectivity, is_whole, rows_per_key })
     }
 
-    /// Where this side of an equality is unique, each row of the other has one partner at most.
-    fn most_share(&self, split: &Split, rels: [Rel; 2], side: usize) -> Option<Selectivity> {
+    /// Where this side of an equality is unique, each row of the other has one match at most.
+    fn most_selectivity(&self, split: &Split, rels: [Rel; 2], side: usize) -> Option<Selectivity> {
         let is_equality =
             matches!(split.test, Test::Sets(..)) && split.operands.iter().all(|it| it.element_type().is_none());
         (is_equality && Statistics::of(self.query(), split.operands[side], None).is_unique())
             .then(|| Selectivity::new(1.0 / self.scans.rows(rels[side]).value))
     }
 
-    /// As many as the `operands` may be run on, in a join whose larger side has `most_rows`.
-    fn pick(&self, rel: Rel, operands: impl Iterator<Item = Expr> + Clone, most_rows: f64) -> Option<Picked> {
+    /// Picks as many rows as the `operands` may be run on, in a join whose larger side has `max_rows`.
+    fn pick(&self, rel: Rel, operands: impl Iterator<Item = Expr> + Clone, max_rows: f64) -> Option<Picked> {
         let computed = operands.clone().filter(|operand| operand.as_column().is_none());
         let mut wanted = computed
-            .map(|operand| rows_to_compute(&self.scans.context, operand, most_rows))
-            .fold(MOST_ROWS, usize::min);
-        let (source, mut passing, coverage): (_, Vec<usize>, _) = match self.side(rel.id()) {
-            Some(side) => {
-                let read = operands.map(Expr::columns).collect::<Option<Vec<_>>>()?.concat();
-                let data: Vec<_> =
-                    read.iter().map(|&column| Some(side.rows.column(column)?.data)).collect::<Option<_>>()?;
-                let stored = data.iter().map(|data| data.rows()).min()?;
-                let width: usize =
-                    data.iter().map(|data| data.dictionary.size_in_bytes() / data.dictionary.entries().max(1)).sum();
-                wanted = wanted.min(MOST_BYTES / width.max(1));
-                if !rel.may_read_visible(read) {
-                    return None;
+            .map(|operand| rows_to_compute(self.scans.context.budget(), operand, max_rows))
+            .fold(MAX_ROWS, usize::min);
+        let (source, mut rows, population): (_, Vec<u32>, _) =
+            match self.scans.constant_relation(rel).filter(|_| rel.is_unfiltered()) {
+                Some(constant_relation) => {
+                    let count = constant_relation.rows();
+                    (Source::List(constant_relation), (0..count as u32).collect(), count as f64)
                 }
-                let passing = match side.filter(&side.rows)? {
-                    Some(passing) => passing.ones().take_while(|&row| row < stored).collect(),
-                    None => (0..stored).collect(),
-                };
-                let coverage = side.rows.summary.coverage() * stored as f64 / side.rows.count() as f64;
-                (Source::Sample(side.rows.clone()), passing, coverage)
-            }
-            None => {
-                let listing = self.scans.listing(rel).filter(|_| rel.is_unfiltered())?;
-                let rows = (0..listing.rows()).collect();
-                (Source::List(listing), rows, 1.0)
-            }
-        };
+                None => {
+                    let read = operands.map(Expr::columns).collect::<Option<Vec<_>>>()?.concat();
+                    if rel.is_left_alone() {
+                        return None;
+                    }
+                    let sample = row_sample(&self.scans, rel, &read, Want::All)?;
+                    let data: Vec<_> =
+                        read.iter().map(|&column| Some(sample.column(column)?.data)).collect::<Option<_>>()?;
+                    let width: usize = data
+                        .iter()
+                        .map(|data| data.dictionary.size_in_bytes() / data.dictionary.entries().max(1))
+                        .sum();
+                    wanted = wanted.min(MAX_BYTES / width.max(1));
+                    let (rows, population) = (sample.first_rows(usize::MAX).0, sample.population);
+                    (Source::Sample(sample), rows, population)
+                }
+            };
         // Tables of one size store their rows in the same random order, which would make rows at the same position meet.
-        fastrand::Rng::with_seed(rel.id().into()).shuffle(&mut passing);
-        let rows: Vec<u32> = passing.iter().take(wanted).map(|&row| row as u32).collect();
-        let (population, is_whole) = (passing.len() as f64 / coverage, coverage >= 1.0 && rows.len() == passing.len());
+        fastrand::Rng::with_seed(rel.id().into()).shuffle(&mut rows);
+        rows.truncate(wanted);
+        let is_whole = rows.len() as f64 >= population;
+        let population = population.max(rows.len() as f64);
         (!rows.is_empty()).then_some(Picked { source, rows, population, is_whole })
     }
 }
@@ -159,22 +154,33 @@ impl Picked {
             Some(column) => self.column(column)?,
             None => {
                 let length = *self.rows.iter().max()? as usize + 1;
-                compute(&sampler.scans.context, operand, |column| self.column(column), (&self.rows, length), order)?
+                compute(
+                    sampler.scans.context.budget(),
+                    operand,
+                    |column| self.column(column),
+                    (&self.rows, length),
+                    order,
+                )?
             }
         };
         let wide =
             values.data.too_wide().map_or(0, |wide| self.rows.iter().filter(|&&row| wide.get(row as usize)).count());
-        (wide as f64 <= MOST_WIDE_SHARE * self.rows.len() as f64).then_some(values)
+        (wide as f64 <= MAX_WIDE_FRACTION * self.rows.len() as f64).then_some(values)
     }
 
     fn column(&self, column: Column) -> Option<SampledColumn> {
         match &self.source {
-            Source::Sample(rows) => rows.column(column),
-            Source::List(listing) => {
-                let constants = listing.column(column.number)?;
+            Source::Sample(sample) => sample.column(column),
+            Source::List(constant_relation) => {
+                let constants = constant_relation.column(column.number)?;
                 let value =
                     |row: usize| if let ExprKind::Constant(value) = constants.get(row)?.kind() { value } else { None };
-                column_of(column.type_oid, listing.rows(), Order::of(column.type_oid, column.collation), value)
+                column_of(
+                    column.type_oid,
+                    constant_relation.rows(),
+                    Order::of(column.type_oid, column.collation),
+                    value,
+                )
             }
         }
     }
@@ -249,8 +255,7 @@ impl Split {
             Test::Ranks(comparison, orders) => {
                 // The entries of the shorter dictionary are placed among those of the other, which get the odd ranks.
                 let short = usize::from(columns[1].data.dictionary.entries() < columns[0].data.dictionary.entries());
-                let comparator =
-                    orders[0].comparator(orders[1 - short].input_type, orders[short].input_type)?.inside_shield();
+                let comparator = orders[0].comparator(orders[1 - short].input_type, orders[short].input_type)?;
                 let entries = (0..columns[short].data.dictionary.entries())
                     .map(|entry| (columns[short].value(entry), &comparator));
                 let places = columns[1 - short].entries_equal_to(entries);

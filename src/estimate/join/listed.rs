@@ -6,18 +6,18 @@
 
 use super::JoinNote;
 use crate::estimate::context::Trace;
-use crate::estimate::listing::Listing;
 use crate::estimate::scan::Scans;
+use crate::evidence::ConstantRelation;
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, Rel};
 use rowcast_core::scan::draws::even_order;
 use rowcast_core::{Estimate, RowEstimate, Selectivity, Uncertainty};
 use rustc_hash::FxHashMap;
 
-/// Of a longer list, these many keys stand for all. Those of one column merge into one pass over the sample, and the others
+/// This many keys stand for all of a longer list. Those of one column merge into one pass over the sample, and the others
 /// take one for each key.
-const MOST_SIMPLE_KEYS: usize = 1024;
-const MOST_COMPOSITE_TESTS: usize = 128;
+const MAX_SIMPLE_KEYS: usize = 1024;
+const MAX_COMPOSITE_TESTS: usize = 128;
 
 struct ListedKey {
     /// The first that has it.
@@ -28,9 +28,9 @@ struct ListedKey {
 /// What the table's rows that pass its own filters find in the list.
 #[derive(Clone, Copy)]
 pub(super) struct ListMatch {
-    /// The share that has a partner.
+    /// The selectivity that has a match.
     pub matched: Estimate,
-    /// The share of all pairs that match.
+    /// The fraction of all pairs that match.
     pub selectivity: Estimate,
 }
 
@@ -41,51 +41,53 @@ pub(super) fn match_list(
     equalities: &[Clause],
     trace: &Trace<JoinNote>,
 ) -> Option<ListMatch> {
-    let listing = (table.table().is_some() && !table.is_left_alone() && list.filters().is_empty())
-        .then(|| scans.listing(list))??;
+    let constant_relation = (table.table().is_some() && !table.is_left_alone() && list.filters().is_empty())
+        .then(|| scans.constant_relation(list))??;
     let joined = Expr::all_of(
         &Some(equalities).filter(|all| !all.is_empty())?.iter().map(|clause| clause.expr).collect::<Vec<_>>(),
     );
-    let mut keys = distinct_rows(&listing, list, joined)?;
+    let mut keys = distinct_rows(&constant_relation, list, joined)?;
     // Keys that the list has about equally often are estimated together.
     keys.sort_by_key(|key| (key.repeats, key.row));
-    let (mut shares, mut pairs) = (Vec::new(), 0.0);
+    let (mut selectivities, mut pairs) = (Vec::new(), 0.0);
     for alike in keys.chunk_by(|a, b| a.repeats.ilog2() == b.repeats.ilog2()) {
-        let most = if equalities.len() == 1 { MOST_SIMPLE_KEYS } else { MOST_COMPOSITE_TESTS / equalities.len() };
-        let tests: Vec<Expr> =
-            even_order(alike.len()).take(most).map(|at| listing.fill_in(list, joined, alike[at].row)).collect();
-        let each = share_passing(scans, table, Expr::any_of(&tests))?.of_rows(1.0 / tests.len() as f64);
+        let most = if equalities.len() == 1 { MAX_SIMPLE_KEYS } else { MAX_COMPOSITE_TESTS / equalities.len() };
+        let tests: Vec<Expr> = even_order(alike.len())
+            .take(most)
+            .map(|at| constant_relation.fill_in(list, joined, alike[at].row))
+            .collect();
+        let each = selectivity_passing(scans, table, Expr::any_of(&tests))?.of_rows(1.0 / tests.len() as f64);
         let each = each.widened(if tests.len() < alike.len() { Uncertainty::UNIFORMITY } else { Uncertainty::EXACT });
-        shares.push(each.with_value(each.value * alike.len() as f64));
+        selectivities.push(each.with_value(each.value * alike.len() as f64));
         pairs += each.value * alike.iter().map(|key| key.repeats as f64).sum::<f64>();
     }
-    let sum = RowEstimate::sum(shares.into_iter()).filter(|sum| !sum.is_guess())?;
+    let sum = RowEstimate::sum(selectivities.into_iter()).filter(|sum| !sum.is_guess())?;
     let matched = sum.with_value(Selectivity::new(sum.value));
-    trace.note(|| JoinNote::Listed { table, list, keys: keys.len(), share: matched.value });
-    Some(ListMatch { matched, selectivity: sum.with_value(Selectivity::new(pairs / listing.rows() as f64)) })
+    trace.note(|| JoinNote::Listed { table, list, keys: keys.len(), selectivity: matched.value });
+    Some(ListMatch { matched, selectivity: sum.with_value(Selectivity::new(pairs / constant_relation.rows() as f64)) })
 }
 
-/// Of the table's rows that pass its own filters.
-fn share_passing(scans: &Scans, table: Rel, test: Expr) -> Option<Estimate> {
+/// The selectivity of `test` among the table's rows that pass its own filters.
+fn selectivity_passing(scans: &Scans, table: Rel, test: Expr) -> Option<Estimate> {
     let test = table.query.fold_safely(test).filter(|test| test.only_relation() == Some(table.id()))?;
     let scan = scans.extra_scan(table, table.filters().into_iter().chain([test.into()]).collect())?;
-    let rows_of = |clauses: &[usize]| scan.rows(scan.estimate(clauses, &Trace::off()).share);
-    let (all, rows) = (scan.all(), rows_of(&scan.all()));
+    let rows_of = |clauses: &[usize]| scan.rows(scan.estimate(clauses, &Trace::off()).selectivity);
+    let (all, rows) = (scan.predicate.all(), rows_of(&scan.predicate.all()));
     // A parent's own rows come from its partitions, and this estimate from its older sample.
     let before = if table.is_parent() { rows_of(&all[..all.len() - 1]) } else { scans.rows(table) };
     Some(rows.with_value(Selectivity::new(rows.value / before.value)))
 }
 
-/// Each combination of the values that `joined` reads, but for those with a NULL, which match nothing.
-fn distinct_rows(listing: &Listing, list: Rel, joined: Expr) -> Option<Vec<ListedKey>> {
+/// Returns each combination of the values that `joined` reads, but for those with a NULL, which match nothing.
+fn distinct_rows(constant_relation: &ConstantRelation, list: Rel, joined: Expr) -> Option<Vec<ListedKey>> {
     let read = joined.columns()?.into_iter().filter(|column| column.relation == list.id());
-    let columns: Vec<&[Expr]> = read.map(|column| listing.column(column.number)).collect::<Option<_>>()?;
+    let columns: Vec<&[Expr]> = read.map(|column| constant_relation.column(column.number)).collect::<Option<_>>()?;
     let bytes = |constant: Option<&Expr>| match constant?.kind() {
         ExprKind::Constant(value) => value?.to_bytes(),
         _ => None,
     };
     let mut keys: FxHashMap<Vec<Vec<u8>>, ListedKey> = FxHashMap::default();
-    for row in 0..listing.rows() {
+    for row in 0..constant_relation.rows() {
         if let Some(values) = columns.iter().map(|column| bytes(column.get(row))).collect() {
             keys.entry(values).or_insert(ListedKey { row, repeats: 0 }).repeats += 1;
         }

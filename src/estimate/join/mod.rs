@@ -1,92 +1,92 @@
 //! Estimates joins. Each set of relations gets one estimate, whichever pair of its parts the planner tries first.
 //!
-//! Follow `purchase p JOIN customer c ON c.id = p.customer_id WHERE c.city = 'Oslo'` through the files:
+//! For `purchase p JOIN customer c ON c.id = p.customer_id WHERE c.city = 'Oslo'` the steps are:
 //!
 //! | File | Step |
 //! |---|---|
-//! | `pair`, `key` | Before the join search, each two tables that an equality links get a selectivity. The statistics give a prior. |
-//! | `side` | Each table's filters become a bitmap over its sampled rows. |
-//! | `layout`, `sampling` | The sampled purchases are followed to their customers, and those in Oslo are counted. |
-//! | `listed` | Had one side been `unnest` of an array, its values would have become a filter of the other. |
-//! | `computed` | Had the key been an expression, a range or an array, it would have been computed on both samples. |
-//! | `follow` | If a table has changed since, or the samples hardly meet, some of today's rows are followed too. |
-//! | `step` | When the planner forms a set of tables, the core's `join::inner` makes its size of those of its pairs. |
-//! | `star` | Tables that hang from one hub are sized by one pass over its sample. |
-//! | `residual`, `across` | Join clauses that are no equalities then remove their share. |
-//! | `special`, `unkeyed`, `padding`, `dependence`, `calendar` | Outer, semi and anti joins multiply their preserved side instead. |
-//! | `taught` | The same join, or a part of it, has run before. |
+//! | `pair` | Before the join search, each two tables that an equality links get a selectivity. MCVs and NDVs give a prior, which each of the next three rows' sources updates. |
+//! | `side`, `layout`, `sampling` | The sampled purchases are joined to their customers, and those in Oslo are counted. |
+//! | `listed`, `computed` | Had one side been a list of constants, or the key an expression, that would have been run on the samples. |
+//! | `histogram` | Had only one side a sample, its keys would have been looked up in the other's histogram. |
+//! | `index_sampling` | If a table has changed since, or the samples hardly meet, some current rows are joined through an index. |
+//! | `step`, `star` | When the planner forms a set of tables, the core's `join::inner` sizes it from its pairs and its joined samples. |
+//! | `residual`, `across` | Join clauses that are no equalities then apply their selectivities. |
+//! | `special`, `unkeyed`, `padding`, `upper_filters`, `dependence` | Outer, semi and anti joins multiply their preserved side instead. |
+//! | `with_feedback` | The same join, or a part of it, has run before. |
 
-mod across;
-mod calendar;
+pub mod across;
 mod computed;
 mod dependence;
-mod follow;
+mod histogram;
 mod imposed;
-mod key;
+mod index_sampling;
+pub mod join_sample;
 mod layout;
 mod listed;
 mod note;
-mod one_sample;
-mod origins;
 mod padding;
 mod pair;
-mod per_row;
+pub mod per_row;
 mod residual;
+mod result_sample;
 mod sampling;
 mod side;
 mod special;
 mod star;
-mod step;
-mod survivors;
-mod taught;
+pub mod step;
 mod unkeyed;
+mod upper_filters;
+mod with_feedback;
 
 pub use computed::ComputedJoin;
-pub use follow::{Descent, descend, look_up_values};
-pub use key::{
-    KeyColumns, equated_with_parameter, equates_columns, equates_known_columns, is_equality, knows_distinct,
-};
+pub use index_sampling::{Descent, Searched, descend, look_up_values, search_index};
+pub use join_sample::JoinSample;
 pub use note::JoinNote;
-pub use origins::Origins;
 pub use pair::Pair;
 pub use per_row::Counting;
 pub use residual::{Residual, ResidualSource};
+pub use result_sample::result_sample;
 pub use step::JoinEstimate;
-pub use survivors::Survivors;
 
-use super::memo::Memo;
 use super::scan::Scans;
+use crate::evidence::JoinKey;
+use crate::pg::Oid;
+use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, EquivalenceClass, Rel, RelId, RelSet};
-use rowcast_core::Selectivity;
 use rowcast_core::join::{Edge, InnerJoins, JoinGraph};
+use rowcast_core::{Memo, RowEstimate, Selectivity};
 use sampling::Sampler;
 use std::cell::RefCell;
 use std::rc::Rc;
 
 /// A query with more pairs of directly joinable relations keeps Postgres's join estimates. That is 28 tables on one key.
-const MOST_PAIRS: usize = 400;
+const MAX_PAIRS: usize = 400;
 
 /// Keeps the estimates of a query level's pairs and sets of relations.
 pub struct Joins {
     scans: Rc<Scans>,
     pub classes: Vec<EquivalenceClass>,
-    /// In the order of the graph's edges.
+    /// The pairs are in the order of the graph's edges.
     pub pairs: Vec<Pair>,
     inner: InnerJoins,
     sampler: Sampler,
     stars: star::Stars,
-    trail: Option<follow::Trail>,
+    chain: Option<index_sampling::ChainSample>,
     estimates: Memo<RelSet, Rc<JoinEstimate>>,
     residuals: Memo<Clause, Rc<Residual>>,
     known_equalities: Memo<Clause, bool>,
     likely_forms: Memo<Clause, Clause>,
-    lone_shares: Memo<Clause, Selectivity>,
-    /// By the key and the right side of an outer, semi or anti join.
-    matchings: Memo<(KeyColumns, RelSet), Option<special::Matched>>,
+    lone_selectivities: Memo<Clause, Selectivity>,
+    /// The matchings are kept by the key and the right side of an outer, semi or anti join.
+    matchings: Memo<(JoinKey, RelSet), Option<special::Matched>>,
     unkeyed: unkeyed::Observed,
-    /// For the inside of nested loops, where no pair has the same clauses.
-    shares_per_row: Memo<(KeyColumns, Counting), Option<Selectivity>>,
-    padded_shares: Memo<RelId, Selectivity>,
+    /// The selectivities for the inside of nested loops, where no pair has the same clauses.
+    selectivities_per_row: Memo<(JoinKey, Counting), Option<Selectivity>>,
+    searches: Memo<(Clause, Oid), Option<Searched>>,
+    pub padding: padding::Padding,
+    nullable_sides: Memo<RelId, Rc<upper_filters::NullableSide>>,
+    /// The selectivity of each test of one table within a filter above an outer join.
+    upper_tests: Memo<Expr, Selectivity>,
     /// The joins whose size another extension has set.
     imposed: RefCell<Vec<RelSet>>,
     /// Those that feedback has corrected, each with its factor.
@@ -109,7 +109,7 @@ impl Joins {
             class.members.iter().filter(|_| !class.has_constant).map(|member| member.rel).collect()
         };
         let class_rels: Vec<Vec<RelId>> = classes.iter().map(joined_rels).collect();
-        let linked = Some(linked_pairs(&class_rels)).filter(|linked| linked.len() <= MOST_PAIRS)?;
+        let linked = Some(linked_pairs(&class_rels)).filter(|linked| linked.len() <= MAX_PAIRS)?;
 
         let sampler = Sampler::new(scans, rels);
         let (mut pairs, mut edges) = (Vec::new(), Vec::<Edge>::new());
@@ -126,10 +126,10 @@ impl Joins {
         let mut order: Vec<usize> = (0..pairs.len()).collect();
         order.retain(|&at| edges[at].unique_side.is_some() || !are_spokes(&edges[at]));
         order.sort_by_key(|&at| edges[at].unique_side.is_none());
-        order.into_iter().for_each(|at| pairs[at].follow_todays_rows(scans, &mut edges[at]));
+        order.into_iter().for_each(|at| pairs[at].update_by_index_sampling(scans, &mut edges[at]));
         let graph = JoinGraph::new(edges, class_rels);
         Some(Self {
-            trail: follow::Trail::new(scans, rels, &graph),
+            chain: index_sampling::ChainSample::new(scans, rels, &graph),
             scans: Rc::clone(scans),
             classes,
             pairs,
@@ -140,11 +140,14 @@ impl Joins {
             residuals: Memo::default(),
             known_equalities: Memo::default(),
             likely_forms: Memo::default(),
-            lone_shares: Memo::default(),
+            lone_selectivities: Memo::default(),
             matchings: Memo::default(),
             unkeyed: Memo::default(),
-            shares_per_row: Memo::default(),
-            padded_shares: Memo::default(),
+            selectivities_per_row: Memo::default(),
+            searches: Memo::default(),
+            padding: padding::Padding::default(),
+            nullable_sides: Memo::default(),
+            upper_tests: Memo::default(),
             imposed: RefCell::default(),
             gains: RefCell::default(),
         })
@@ -152,6 +155,13 @@ impl Joins {
 
     pub fn graph(&self) -> &JoinGraph {
         &self.inner.graph
+    }
+
+    /// The smallest of the joins that have all of `rels`. A later join can repeat their rows, but adds no new ones.
+    pub fn fewest_rows_with(&self, rels: &[RelId]) -> Option<RowEstimate> {
+        let with_all =
+            self.estimates.values().into_iter().filter(|join| rels.iter().all(|rel| join.members.contains(rel)));
+        with_all.map(|join| join.rows).min_by(|a, b| a.value.total_cmp(&b.value))
     }
 
     /// `None` unless the planner has formed this join.
@@ -164,24 +174,34 @@ impl Joins {
         pair::class_of(&self.classes, clause)
     }
 
+    fn stock_selectivity(&self, clauses: &[Clause]) -> Selectivity {
+        clauses.iter().map(|clause| clause.join_selectivity(self.sampler.query())).product()
+    }
+
+    /// Whether some join so far has both in its core.
+    fn are_inner_joined(&self, a: RelId, b: RelId) -> bool {
+        let has_both = |shape: &step::Shape| shape.core.contains(&a) && shape.core.contains(&b);
+        self.estimates.values().iter().any(|estimate| estimate.shape.as_ref().is_some_and(has_both))
+    }
+
+    /// `None` unless an estimate has needed it.
+    pub fn known_residual(&self, clause: Clause) -> Option<Rc<Residual>> {
+        self.residuals.get(&clause)
+    }
+
     /// Whether the estimate for this equality rests on rows of both its sides.
     pub fn is_observed(&self, equality: Clause) -> bool {
         let [a, b] = equality.relations(self.sampler.query())[..] else { return false };
         self.graph().edge_between(a, b).is_some_and(|edge| self.graph().edges[edge].is_observed())
     }
 
-    /// Whether samples tell exactly how many partners each row of one has in the other.
-    pub fn are_linked(&self, a: RelId, b: RelId) -> bool {
-        self.graph().edge_between(a, b).is_some_and(|edge| self.pairs[edge].is_linked)
+    /// The rows of the largest set of relations so far, which is all of them once the join search is over.
+    pub fn result(&self) -> Option<RowEstimate> {
+        self.estimates.values().iter().max_by_key(|estimate| estimate.members.len()).map(|estimate| estimate.rows)
     }
 
-    /// Of the largest set of relations so far, which is all of them once the join search is over.
     pub fn result_rows(&self) -> f64 {
-        self.estimates
-            .values()
-            .iter()
-            .max_by_key(|estimate| estimate.rel_count)
-            .map_or(1.0, |estimate| estimate.rows.value)
+        self.result().map_or(1.0, |rows| rows.value)
     }
 }
 

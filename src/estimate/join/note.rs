@@ -1,12 +1,11 @@
 //! The steps that an estimate of a join can take. `explain` puts them into words.
 
-use super::ComputedJoin;
-use super::Residual;
-use crate::estimate::scan::Provenance;
+use super::{ComputedJoin, Residual};
+use crate::evidence::lookup::Origin;
 use crate::pg::planning::{Clause, Index, Rel};
 use rowcast_core::Selectivity;
 use rowcast_core::feedback::Recalled;
-use rowcast_core::join::{Followed, Matching, SampledJoin};
+use rowcast_core::join::{Matching, ProbedRows, SampledJoin};
 use std::rc::Rc;
 
 #[derive(Clone)]
@@ -14,21 +13,21 @@ pub enum JoinNote {
     /// No samples could be joined on these equalities.
     ByStatistics {
         equalities: Vec<Clause>,
-        share: Selectivity,
+        selectivity: Selectivity,
     },
     /// Both sides of an equality have filters on it, which remove the same rows.
     KeyFiltersCountOnce([Rel; 2]),
     KeysLookedUp {
         sampled: Rel,
         other: Rel,
-        share: Selectivity,
+        selectivity: Selectivity,
     },
-    /// The list's distinct keys were estimated as a filter of the table, which this share of its rows passes.
+    /// The list's distinct keys were estimated as a filter of the table, which this fraction of its rows passes.
     Listed {
         table: Rel,
         list: Rel,
         keys: usize,
-        share: Selectivity,
+        selectivity: Selectivity,
     },
     /// The operands of these clauses were computed on both sides' samples.
     Computed(Vec<Clause>, ComputedJoin),
@@ -37,22 +36,18 @@ pub enum JoinNote {
         table: Rel,
         pairs: usize,
     },
-    /// The statistics of the two sides' keys leave this share of rows without a partner.
+    /// The statistics of the two sides' keys leave this fraction of rows without a match.
     Unmatched(Selectivity),
-    /// The keys that the other side has allow no more than this share of rows a partner.
-    FewKeys(Selectivity),
-    /// Days that a subquery picks were taken to be days that have partners, which gives this many times the rows.
-    PickedDays(f64),
     Sampled {
         sample: SampledJoin,
         rows: f64,
     },
     /// Today's rows of the first table were looked up in the second, through the index if there is one.
-    Followed {
+    ProbedRows {
         rels: [Rel; 2],
-        provenance: Provenance,
+        origin: Origin,
         index: Option<Index>,
-        followed: Followed,
+        probed: ProbedRows,
     },
     /// What a pair comes to after that.
     Updated {
@@ -71,10 +66,10 @@ pub enum JoinNote {
     /// The outer, semi and anti joins of a table go together with its other joins, by this factor.
     Dependence(f64),
     /// Joins within it have had this many times their estimates.
-    TaughtParts(f64),
+    FeedbackParts(f64),
     Recalled(Recalled),
     StockFormula,
-    /// A join of partitions gets its share of the whole join.
+    /// A join of partitions gets its part of the whole join.
     Partition,
     /// Another extension has set its size, or that of a part of it.
     Imposed,

@@ -3,32 +3,31 @@
 //! It is best to start from the many side. Each of its rows is in few results, so none that the sample missed can matter
 //! much. Starting from the one side, a single celebrity who was not sampled could be half of the join.
 
-use super::key::KeyColumns;
 use super::layout::{Layout, Member};
 use super::pair::Pair;
 use super::side::Side;
-use crate::estimate::memo::Memo;
 use crate::estimate::scan::{Scans, Sizing};
+use crate::evidence::JoinKey;
 use crate::pg::planning::{Query, Rel, RelId};
 use crate::pg::server::guard;
 use rowcast_core::join::{JoinGraph, SampledJoin, Thoroughness, TreeNode, inner_join};
-use rowcast_core::{Selectivity, Uncertainty};
+use rowcast_core::{Memo, Selectivity, Uncertainty};
 use std::cmp::Reverse;
 use std::rc::Rc;
 
 /// With fewer effective hits the standard error is over 10%, and another table is tried as the root.
 const ENOUGH_HITS: f64 = 100.0;
-const MOST_ROOTS: usize = 3;
+const MAX_ROOTS: usize = 3;
 /// In a join of up to this many tables, each is considered as the root. In a larger one, only the two largest are.
-const MOST_FULLY_SEARCHED: usize = 5;
+const MAX_FULLY_SEARCHED: usize = 5;
 /// Few sampled rows get through more joins than these, and each link in a long chain needs a key map.
-const MOST_SAMPLED_TABLES: usize = 6;
+const MAX_SAMPLED_TABLES: usize = 6;
 /// Laying out one table of a tree was measured to take as long as following this many rows.
 const ROWS_PER_TREE_NODE: usize = 400;
 /// Larger tables make a wrong plan costlier, so this many of their rows earn the budget for following one sampled row.
-const TABLE_ROWS_PER_FOLLOWED_ROW: f64 = 8.0;
-/// That stops at about ten milliseconds of planning.
-const MOST_EARNED_ROWS: f64 = 1e6;
+const TABLE_ROWS_PER_JOINED_ROW: f64 = 8.0;
+/// The limit comes to about ten milliseconds of planning.
+const MAX_EARNED_ROWS: f64 = 1e6;
 
 pub struct Sampler {
     pub scans: Rc<Scans>,
@@ -40,7 +39,7 @@ pub struct Sampler {
 /// One way to walk a join.
 struct Candidate {
     members: Vec<Member>,
-    /// Of the equalities that the tree does not enforce.
+    /// The selectivity of the equalities that the tree does not enforce.
     left_out: Selectivity,
 }
 
@@ -49,9 +48,9 @@ impl Sampler {
         let table_rows: f64 = rels.iter().map(|rel| rel.tuples()).sum();
         scans
             .context
-            .budgets()
+            .budget()
             .joined_rows
-            .grant((table_rows / TABLE_ROWS_PER_FOLLOWED_ROW).min(MOST_EARNED_ROWS) as usize);
+            .grant((table_rows / TABLE_ROWS_PER_JOINED_ROW).min(MAX_EARNED_ROWS) as usize);
         let is_likely_empty =
             |rel: &Rel| match scans.size(rel.id()).as_ref().map(|size| (&size.sizing, size.rows.value)) {
                 Some((Sizing::Filtered(scan, estimate, _), rows)) => {
@@ -73,9 +72,9 @@ impl Sampler {
     }
 
     /// `keys` are the equivalent keys between the two.
-    pub fn sample_pair(&self, keys: &[KeyColumns], ids: [RelId; 2]) -> Option<SampledJoin> {
+    pub fn sample_pair(&self, keys: &[JoinKey], ids: [RelId; 2]) -> Option<SampledJoin> {
         let longest = keys.first()?;
-        // One row with one partner at most is all that such a join can be.
+        // One row with one match at most is all that such a join can be.
         if ids.iter().any(|&id| self.scans.is_unique_lookup(id) && longest.starting_at(id).is_to_one(self.query())) {
             return None;
         }
@@ -89,17 +88,17 @@ impl Sampler {
 
     /// `rels` are connected by sampled edges of `graph`, whose `pairs` these are.
     pub fn sample_set(&self, graph: &JoinGraph, pairs: &[Pair], rels: &[RelId]) -> Option<SampledJoin> {
-        let budget = &self.scans.context.budgets().joined_rows;
-        if rels.len() > MOST_SAMPLED_TABLES || budget.is_spent() {
+        let budget = &self.scans.context.budget().joined_rows;
+        if rels.len() > MAX_SAMPLED_TABLES || budget.is_spent() {
             return None;
         }
         let mut roots = rels.to_vec();
         roots.sort_by_cached_key(|&rel| Reverse(self.side(rel).map_or(0, |side| side.table_rows() as u64)));
-        roots.truncate(if rels.len() <= MOST_FULLY_SEARCHED { rels.len() } else { 2 });
+        roots.truncate(if rels.len() <= MAX_FULLY_SEARCHED { rels.len() } else { 2 });
         budget.spend(ROWS_PER_TREE_NODE * roots.len() * rels.len());
         let candidate = |&root: &RelId| {
             let tree = graph.sampled_tree(rels, root);
-            Some(Candidate { members: self.members(pairs, &tree)?, left_out: graph.left_out_share(&tree) })
+            Some(Candidate { members: self.members(pairs, &tree)?, left_out: graph.left_out_selectivity(&tree) })
         };
         self.sample_best(roots.iter().filter_map(candidate).collect())
     }
@@ -107,9 +106,9 @@ impl Sampler {
     /// Follows the sampled rows of the first member through all others.
     pub fn sample(&self, members: &[Member], thoroughness: Thoroughness) -> Option<SampledJoin> {
         guard::check_for_interrupts();
-        let budget = &self.scans.context.budgets().joined_rows;
+        let budget = &self.scans.context.budget().joined_rows;
         let Layout { root, unlinked } = (!budget.is_spent()).then(|| Layout::of(members))??;
-        let size = inner_join(&root, members[0].side.rows.summary.header.table_rows, thoroughness);
+        let size = inner_join(&root, members[0].side.rows.population(), thoroughness);
         budget.spend(size.rows_visited);
         Side::joined(&members.iter().map(|member| &*member.side).collect::<Vec<_>>(), size, unlinked)
     }
@@ -125,14 +124,14 @@ impl Sampler {
         forest.chunk_by(|_, next| next.attachment.is_some()).next()?.iter().map(member).collect()
     }
 
-    /// Tries first the trees with the fewest steps to many partners, and among those the one with the largest root.
+    /// Tries first the trees with the fewest steps to many matches, and among those the one with the largest root.
     fn sample_best(&self, mut candidates: Vec<Candidate>) -> Option<SampledJoin> {
         candidates.sort_by_cached_key(|Candidate { members, .. }| {
             let to_many =
                 members.iter().filter_map(|member| member.keys.first()).filter(|key| !key.is_to_one(self.query()));
             (to_many.count(), Reverse(members[0].side.table_rows() as u64))
         });
-        candidates.truncate(if self.thoroughness == Thoroughness::FirstPass { 1 } else { MOST_ROOTS });
+        candidates.truncate(if self.thoroughness == Thoroughness::FirstPass { 1 } else { MAX_ROOTS });
         // Of two samples without a hit, the one that had more chances says more.
         let merit = |sample: &SampledJoin| (sample.size.hits, sample.size.hits_per_row);
         let mut best: Option<SampledJoin> = None;

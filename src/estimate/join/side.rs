@@ -7,13 +7,12 @@
 //! city = 'Oslo' AND may_see(id)      a bitmap of the sampled rows in Oslo, and a scale of 1/3
 //! ```
 
-use crate::estimate::memo::Memo;
 use crate::estimate::scan::{Scan, Scans};
+use crate::evidence::{FilteredSample, SampledRows};
 use crate::pg::planning::{Clause, Rel, RelId};
-use crate::summary::Rows;
 use rowcast_core::join::{JoinSize, SampledJoin, SideChange};
 use rowcast_core::sample::Bitmap;
-use rowcast_core::{Estimate, RowEstimate, Uncertainty};
+use rowcast_core::{Estimate, Memo, RowEstimate, Uncertainty};
 use std::rc::Rc;
 
 /// `None` lets all rows pass.
@@ -22,15 +21,16 @@ pub type Filter = Option<Rc<Bitmap>>;
 pub struct Side {
     pub rel: Rel,
     /// The table's own sample.
-    pub rows: Rows,
-    /// For the filters that samples cannot judge, and for what an index says has changed since.
+    pub rows: SampledRows,
+    /// A factor for the filters that samples cannot judge, and for what an index says has changed since.
     pub scale: RowEstimate,
     /// How many times larger the table is than when it was sampled.
     pub growth: f64,
     scan: Rc<Scan>,
+    sample: Rc<FilteredSample>,
     /// The positions of the clauses that make the bitmap.
     decidable: Vec<usize>,
-    /// By the build and the row set that they are over.
+    /// The filters are kept by the build and the row set that they are over.
     filters: Memo<(u64, usize), Filter>,
 }
 
@@ -40,19 +40,25 @@ impl Side {
         let scan = (!rel.is_left_alone()).then(|| scans.scan(rel))??;
         let mut side = Self::from_scan(scan)?;
         if !scans.is_unique_lookup(rel.id()) {
-            side.follow_change(scans.rows(rel));
+            side.allow_for_change(scans.rows(rel));
         }
-        if !side.scan.is_in_sight(&side.decidable) {
+        if !side.sample.is_in_sight(&side.decidable) {
             return None;
         }
         // A filter that no row of a small table passed mostly names one added since, which statistics judge better.
         (!side.passes_nothing()).then_some(side)
     }
 
-    /// The same table with more filters.
+    /// The side of the same table with more filters.
     pub fn narrowed(&self, scans: &Scans, more: &[Clause]) -> Option<Self> {
-        let clauses =
-            self.scan.clauses.iter().copied().chain(more.iter().map(|clause| clause.written.into())).collect();
+        let clauses = self
+            .scan
+            .predicate
+            .clauses
+            .iter()
+            .copied()
+            .chain(more.iter().map(|clause| clause.written.into()))
+            .collect();
         Self::from_scan(scans.extra_scan(self.rel, clauses)?)
     }
 
@@ -64,6 +70,7 @@ impl Side {
             filters: Memo::default(),
             rows: self.rows.clone(),
             scan: Rc::clone(&self.scan),
+            sample: Rc::clone(&self.sample),
             ..*self
         })
     }
@@ -77,7 +84,7 @@ impl Side {
     }
 
     pub fn judges_all_filters(&self) -> bool {
-        self.decidable.len() == self.scan.clauses.len()
+        self.decidable.len() == self.scan.predicate.clauses.len()
     }
 
     /// The table's rows before filters, as it is now.
@@ -86,28 +93,28 @@ impl Side {
     }
 
     /// Over any rows of this table: its own sample, or those that a link refers to. `None` if they lack a column.
-    pub fn filter(&self, rows: &Rows) -> Option<Filter> {
+    pub fn filter(&self, rows: &SampledRows) -> Option<Filter> {
         if self.decidable.is_empty() {
             return Some(None);
         }
-        let make = || self.scan.passing(&self.decidable, rows).map(Rc::new);
-        self.filters.get_or_make((rows.summary.stamp.build, rows.set), make).map(Some)
+        let make = || self.sample.passing(&self.decidable, rows).map(Rc::new);
+        self.filters.get_or_make(rows.id(), make).map(Some)
     }
 
     fn from_scan(scan: Rc<Scan>) -> Option<Self> {
-        let sample = scan.sample.as_ref().ok().filter(|sample| !sample.is_clustered())?;
-        let (rows, growth, decidable) = (sample.rows.clone(), sample.change.growth(), scan.decidable_clauses());
-        if !rows.are_all_judged() || !scan.is_in_sight(&decidable) {
+        let sample = scan.sample.clone().ok().filter(|sample| !sample.is_clustered())?;
+        let (rows, growth, decidable) = (sample.rows.clone(), sample.change.growth(), sample.decidable_clauses());
+        if !rows.are_all_judged() || !sample.is_in_sight(&decidable) {
             return None;
         }
-        let scale = scan.share_beyond(&decidable).of_rows(1.0);
-        Some(Self { rel: scan.rel, rows, scale, growth, scan, decidable, filters: Memo::default() })
+        let scale = scan.selectivity_beyond(&decidable).of_rows(1.0);
+        Some(Self { rel: scan.rel, rows, scale, growth, scan, sample, decidable, filters: Memo::default() })
     }
 
     /// `rows` also have an index's count, or the partitions' own estimates, in them.
-    fn follow_change(&mut self, rows: RowEstimate) {
-        let older = self.scan.rows(self.scan.estimate_without_dives(&self.scan.all()).share);
-        let hits_per_row = self.rows.summary.coverage() / self.growth;
+    fn allow_for_change(&mut self, rows: RowEstimate) {
+        let older = self.scan.rows(self.scan.estimate_as_sampled(&self.scan.predicate.all()).selectivity);
+        let hits_per_row = self.rows.coverage() / self.growth;
         match SideChange::between(rows.value * hits_per_row, older.value * hits_per_row) {
             SideChange::None => {}
             SideChange::Scaled(factor) => {
@@ -121,7 +128,6 @@ impl Side {
     }
 
     fn passes_nothing(&self) -> bool {
-        self.rows.summary.coverage() >= 1.0
-            && self.filter(&self.rows).flatten().is_some_and(|passing| passing.count() == 0)
+        self.rows.coverage() >= 1.0 && self.filter(&self.rows).flatten().is_some_and(|passing| passing.count() == 0)
     }
 }

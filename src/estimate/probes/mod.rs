@@ -1,7 +1,7 @@
 //! Finds, in a finished plan, the node whose rows are those of each estimate.
 //!
-//! The plan does not say which relations a node stands for, and has lost the borders of most subqueries. So it is read from its scans
-//! upwards. A node that its input's query level has no use for belongs to the level around that.
+//! The plan does not say which relations a node stands for, and has lost the borders of most subqueries. So it is read from
+//! its scans upwards. A node that its input's query level has no use for belongs to the level around that.
 //!
 //! ```text
 //! Hash Join
@@ -13,8 +13,7 @@
 mod objects;
 
 use super::level::Levels;
-use super::memo::Memo;
-use super::recall::Lesson;
+use super::recall::FeedbackLookup;
 use crate::feedback::watches::CountedNode;
 use crate::pg::planning::{Query, Rel, RelId, RelSet, Stage};
 use crate::pg::server::guard;
@@ -22,7 +21,7 @@ use crate::pg::server::plan_steps::{PlanStep, StepKind};
 use crate::pg::server::plan_tree::Plan;
 use objects::objects_of;
 use rowcast_core::feedback::{NodeKind, Probe};
-use rowcast_core::whole_rows;
+use rowcast_core::{Memo, whole_rows};
 use rustc_hash::FxHashMap;
 use std::rc::Rc;
 
@@ -30,7 +29,7 @@ pub struct Probed {
     pub probe: Probe,
     pub counter: CountedNode,
     #[allow(dead_code, reason = "only EXPLAIN (ROWCAST) reads it, which older versions lack")]
-    pub lesson: Rc<Lesson>,
+    pub feedback_lookup: Rc<FeedbackLookup>,
 }
 
 /// What a node's rows are.
@@ -48,7 +47,7 @@ struct Place<'a> {
 }
 
 struct Found<'a> {
-    lesson: Rc<Lesson>,
+    feedback_lookup: Rc<FeedbackLookup>,
     kind: NodeKind,
     query: Query,
     members: RelSet,
@@ -57,8 +56,8 @@ struct Found<'a> {
     inputs: Vec<usize>,
     /// Its estimate is for one outer row, as that of a lateral subquery is.
     is_for_each_loop: bool,
-    /// It has a nested loop's join clauses among its filters, which its estimate has not.
-    is_narrowed: bool,
+    /// It has a nested loop's join clauses among its filters, which its estimate has not, or its count is not the role's to know.
+    is_left_out: bool,
 }
 
 struct Search<'a> {
@@ -77,12 +76,17 @@ pub fn find(levels: &Levels, plan: &Plan) -> Vec<Probed> {
     let by_identity = rels.map(|rel| (rel.identity(), rel)).collect();
     let mut search =
         Search { levels, by_identity, leaf_counts: Memo::default(), subplans: Vec::new(), found: Vec::new() };
-    let mut main = None;
+    let (mut main, mut in_subplans) = (None, 0);
     for top in plan.tops() {
+        in_subplans = search.found.len();
         let mut place = top.and_then(|top| search.visit(top, None));
         while place.as_mut().is_some_and(|place| search.lift(place)) {}
         search.subplans.push(place.as_ref().map_or_else(Vec::new, |place| place.inputs.clone()));
         main = top;
+    }
+    // A filter's subplan runs for hidden rows too, so whether it has run, and with which values, would tell of those.
+    if in_subplans > 0 && search.by_identity.values().any(|rel| rel.hides_rows()) {
+        search.found[..in_subplans].iter_mut().for_each(|found| found.is_left_out = true);
     }
     search.add_result(main);
     search.into_probes()
@@ -91,12 +95,11 @@ pub fn find(levels: &Levels, plan: &Plan) -> Vec<Probed> {
 impl<'a> Search<'a> {
     /// `None` if it is not known what the node's rows are.
     fn visit(&mut self, step: PlanStep<'a>, gather: Option<i32>) -> Option<Place<'a>> {
-        guard::check_stack_depth();
         let (kind, mut last_start) = (step.kind(), 0);
         let gather = if matches!(kind, StepKind::Gather) { Some(step.id()) } else { gather };
         let mut visit = |input| {
             last_start = self.found.len();
-            self.visit(input, gather)
+            guard::nested(|| self.visit(input, gather))
         };
         let mut below: Vec<Option<Place>> = step.inputs().into_iter().map(&mut visit).collect();
         let gather = gather.filter(|_| is_partial(step));
@@ -122,7 +125,7 @@ impl<'a> Search<'a> {
                 let is_fed = |found: &Found| found.source.parameters().iter().any(|it| parameters.contains(it));
                 // Lifting the outer input may have added a probe, which no parameter of this loop reaches.
                 for found in self.found[last_start..].iter_mut().filter(|found| Some(found.query) == level) {
-                    found.is_narrowed |= !found.is_for_each_loop && is_fed(found);
+                    found.is_left_out |= !found.is_for_each_loop && is_fed(found);
                 }
                 Some(self.with_probe(joined?))
             }
@@ -162,15 +165,17 @@ impl<'a> Search<'a> {
     }
 
     fn after_stage(&mut self, step: PlanStep<'a>, stages: &[Stage], mut place: Place<'a>) -> Place<'a> {
-        // What each worker does to its own share, the leader does again.
+        // What each worker does to its own fraction, the leader does again.
         while place.gather.is_none() && is_whole_level(&place) {
             let is_due = |stage: &&Stage| place.query.has_stage(**stage) && !place.stages.contains(stage);
             let Some(&stage) = stages.iter().find(is_due) else { if self.lift(&mut place) { continue } else { break } };
             place.source = Some(step);
             place.stages.extend(matches!(stage, Stage::Groups | Stage::Distinct | Stage::Limit).then_some(stage));
-            let lesson = self.levels.of(place.query).lessons.get(&Some(stage));
-            if let Some(lesson) = lesson.filter(|lesson| whole_rows(lesson.rows().value) == step.planned_rows()) {
-                self.add(&mut place, lesson, NodeKind::Groups);
+            let feedback_lookup = self.levels.of(place.query).feedback_lookups.get(&Some(stage));
+            if let Some(feedback_lookup) = feedback_lookup
+                .filter(|feedback_lookup| whole_rows(feedback_lookup.rows().value) == step.planned_rows())
+            {
+                self.add(&mut place, feedback_lookup, NodeKind::Groups);
             }
             return place;
         }
@@ -197,18 +202,18 @@ impl<'a> Search<'a> {
         true
     }
 
-    /// For a scan or a join. Once it has all partitions or branches of its relations, it stands for those.
+    /// Adds the probe of a scan or a join. Once it has all partitions or branches of its relations, it stands for those.
     fn with_probe(&mut self, mut place: Place<'a>) -> Place<'a> {
         place.members = self.as_parents(place.query, &place.members).unwrap_or(place.members);
         let level = self.levels.of(place.query);
-        let lesson = match place.members[..] {
-            [only] => level.scans.size(only).and_then(|size| Some((size.lesson.clone()?, NodeKind::Scan))),
-            _ => {
-                level.joins().and_then(|it| Some((it.known_estimate(&place.members)?.lesson.clone()?, NodeKind::Join)))
-            }
+        let feedback_lookup = match place.members[..] {
+            [only] => level.scans.size(only).and_then(|size| Some((size.feedback_lookup.clone()?, NodeKind::Scan))),
+            _ => level
+                .joins()
+                .and_then(|it| Some((it.known_estimate(&place.members)?.feedback_lookup.clone()?, NodeKind::Join))),
         };
-        if let Some((lesson, kind)) = lesson {
-            self.add(&mut place, lesson, kind);
+        if let Some((feedback_lookup, kind)) = feedback_lookup {
+            self.add(&mut place, feedback_lookup, kind);
         }
         place
     }
@@ -225,19 +230,19 @@ impl<'a> Search<'a> {
         (parents.iter().map(leaves).sum::<usize>() == members.len()).then_some(parents)
     }
 
-    fn add(&mut self, place: &mut Place<'a>, lesson: Rc<Lesson>, kind: NodeKind) {
+    fn add(&mut self, place: &mut Place<'a>, feedback_lookup: Rc<FeedbackLookup>, kind: NodeKind) {
         let Some(source) = place.source else { return };
         let is_lateral = place.members.iter().filter_map(|&id| place.query.rel(id)).any(Rel::is_lateral);
         self.found.push(Found {
-            is_for_each_loop: is_lateral && whole_rows(lesson.rows().value) == source.planned_rows(),
-            lesson,
+            is_for_each_loop: is_lateral && whole_rows(feedback_lookup.rows().value) == source.planned_rows(),
+            feedback_lookup,
             kind,
             query: place.query,
             members: place.members.clone(),
             source,
             gather: place.gather,
             inputs: std::mem::replace(&mut place.inputs, vec![self.found.len()]),
-            is_narrowed: false,
+            is_left_out: false,
         });
     }
 
@@ -246,31 +251,31 @@ impl<'a> Search<'a> {
         let (members, inputs) =
             (level.query.base_rels().iter().map(|rel| rel.id()).collect(), self.subplans.pop().unwrap_or_default());
         let mut place = Place { query: level.query, members, stages: Vec::new(), source: top, gather: None, inputs };
-        if let Some(lesson) = level.lessons.get(&None) {
-            self.add(&mut place, lesson, NodeKind::Result);
+        if let Some(feedback_lookup) = level.feedback_lookups.get(&None) {
+            self.add(&mut place, feedback_lookup, NodeKind::Result);
         }
     }
 
     fn into_probes(self) -> Vec<Probed> {
         let (mut probes, mut new_positions) = (Vec::<Probed>::new(), Vec::new());
         for found in self.found {
-            new_positions.push((!found.is_narrowed).then_some(probes.len()));
-            if found.is_narrowed {
+            new_positions.push((!found.is_left_out).then_some(probes.len()));
+            if found.is_left_out {
                 continue;
             }
-            let (lesson, objects) =
-                (found.lesson, objects_of(found.members.iter().filter_map(|&id| found.query.rel(id))));
+            let (feedback_lookup, objects) =
+                (found.feedback_lookup, objects_of(found.members.iter().filter_map(|&id| found.query.rel(id))));
             let probe = Probe {
-                question: lesson.question,
-                planned: lesson.rows(),
-                is_taught: lesson.is_taught(),
-                suspect: lesson.suspect,
+                question: feedback_lookup.question,
+                planned: feedback_lookup.rows(),
+                uses_feedback: feedback_lookup.uses_feedback(),
+                suspect: feedback_lookup.suspect,
                 kind: found.kind,
                 objects,
                 inputs: found.inputs.iter().filter_map(|&input| new_positions[input]).collect(),
             };
             let counter = CountedNode { node: found.source.id(), gather: found.gather };
-            probes.push(Probed { probe, counter, lesson });
+            probes.push(Probed { probe, counter, feedback_lookup });
         }
         probes
     }
@@ -288,7 +293,7 @@ fn is_partial<'a>(step: PlanStep<'a>) -> bool {
 }
 
 fn common_level(mut levels: impl Iterator<Item = Query>) -> Option<Query> {
-    let around = |level: Query| std::iter::successors(Some(level), |level| level.parent());
+    let around = Query::enclosing_levels;
     let first = levels.next()?;
     levels.try_fold(first, |common, level| around(common).find(|&outer| around(level).any(|other| other == outer)))
 }

@@ -6,9 +6,9 @@ use rowcast_core::feedback::{Object, Objects};
 /// The tables and functions by which a DBA would know these relations.
 pub fn objects_of(rels: impl DoubleEndedIterator<Item = Rel>) -> Objects {
     /// CTEs that each read the one before twice make a tree of any size, and the list is cut short anyway.
-    const MOST_VISITS: usize = 64;
+    const MAX_VISITS: usize = 64;
     let (mut objects, mut pending) = (Objects::default(), rels.rev().collect::<Vec<_>>());
-    for _ in 0..MOST_VISITS {
+    for _ in 0..MAX_VISITS {
         let Some(rel) = pending.pop() else { break };
         if let Some(table) = rel.table() {
             objects.add(Object::Table(table.to_u32()));

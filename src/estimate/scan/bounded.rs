@@ -8,22 +8,31 @@
 //! the same, and it guesses 0.5% for a jsonb field; 6 of 25 drawn rows pass           about 23 rows
 //! ```
 
-use super::draws::{self, Drawn};
-use super::row_filter::RowFilter;
-use super::{NoSample, Scan};
-use crate::estimate::bound::{BoundedScan, ConditionSet};
+use super::Scan;
+use crate::estimate::bound::BoundedScan;
 use crate::estimate::context::Context;
-use crate::pg::planning::Clause;
+use crate::evidence::NoSample;
+use crate::evidence::index::ConditionSet;
+use crate::pg::planning::{Clause, Rel};
 use rowcast_core::effort::{self, Scrutiny};
+use rowcast_core::scan::Tally;
 use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty};
 use std::rc::Rc;
+
+/// What the other filters have made of rows that were drawn from a key range.
+#[derive(Clone, Copy)]
+pub struct Drawn {
+    pub tally: Tally,
+    /// The estimate for the filters that could not be run.
+    pub unjudged: Estimate,
+}
 
 pub struct BoundedSize {
     /// Set if some filters share a column.
     pub merged: Option<Rc<Scan>>,
     /// The filters that no index has counted.
     pub others: Vec<Clause>,
-    /// The share of the counted rows, or else of the table, that the statistics expect to pass those.
+    /// The fraction of the counted rows, or else of the table, that the statistics expect to pass those.
     pub expected: Selectivity,
     pub drawn: Option<Drawn>,
 }
@@ -41,32 +50,16 @@ impl BoundedSize {
         };
         let merged = positions().any(needs_merging).then(|| {
             let clauses = scan.conditions.iter().map(|condition| condition.clause).collect();
-            Scan::new(context, rel, clauses, |_| Err(NoSample::ShortStatement)).map(Rc::new)
+            Scan::new(context, (rel, rel.tuples()), clauses, Some(NoSample::ShortStatement)).map(Rc::new)
         });
         let merged = merged.flatten();
 
         let prior = match &merged {
-            Some(merged) => {
-                let all = merged.estimate_without_dives(&merged.all()).share;
-                let counted: Vec<usize> = positions().filter(|&at| served.contains(at)).collect();
-                let of_counted = merged.estimate_without_dives(&counted).share.value;
-                if all.value.is_impossible() {
-                    all
-                } else {
-                    all.with_value(Selectivity::new(all.value.get() / of_counted.get()))
-                }
-            }
-            None if others.is_empty() => Estimate::proven(Selectivity::ALL),
-            None => {
-                let share = rel.query.stock_selectivity(rel, others.iter().copied());
-                Estimate::new(share, Uncertainty::INDEPENDENCE, Method::Default)
-            }
+            Some(merged) => merged.conditional(&served.positions().collect::<Vec<_>>()),
+            None => stock_selectivity(rel, &others),
         };
         let narrowing = scan.counts.iter().map(|count| count.narrowing).fold(Selectivity::ALL, Selectivity::min);
-        let prior = match prior.value.is_impossible() {
-            true => prior,
-            false => prior.with_value(Selectivity::new(prior.value.get() / narrowing.get())),
-        };
+        let prior = prior.given(narrowing);
         let mut size = Self { merged, others, expected: prior.value, drawn: None };
         let Some((rows, _)) = count.filter(|_| !prior.value.is_impossible()) else {
             let factors = scan
@@ -77,25 +70,34 @@ impl BoundedSize {
         };
 
         let entries = rows.len() as f64;
-        size.drawn = match effort::scrutiny(rows.len(), prior.value.get()) {
-            Scrutiny::None => None,
-            Scrutiny::Liveness if draws::are_alive(rel, &rows) => None,
-            Scrutiny::Liveness | Scrutiny::Filters => {
-                let filter = RowFilter::for_range(context, rel, size.others.iter().copied());
-                let drawn = effort::draw_order(rows.len()).map(|at| rows[at]);
-                let tally = draws::draw(rel, &filter, drawn, effort::ENOUGH_DRAWN_HITS);
-                tally.map(|tally| Drawn { tally, unjudged: filter.unjudged_share() })
-            }
-        };
-        let share = match size.drawn {
+        size.drawn =
+            scan.counts.iter().find_map(|count| count.scan.as_ref()).and_then(|range| {
+                match effort::scrutiny(rows.len(), prior.value.get()) {
+                    Scrutiny::None => None,
+                    Scrutiny::Liveness if range.are_alive(&rows) => None,
+                    Scrutiny::Liveness | Scrutiny::Filters => {
+                        let tids = effort::draw_order(rows.len()).map(|at| rows[at]);
+                        let found = range.draw(context.budget(), &size.others, tids, effort::ENOUGH_DRAWN_HITS)?;
+                        Some(Drawn { tally: found.tally, unjudged: stock_selectivity(rel, &found.unjudged) })
+                    }
+                }
+            });
+        let selectivity = match size.drawn {
             Some(Drawn { tally, unjudged }) => {
                 // It is not known which filter the predicate stands for, so those that were not run get the benefit.
-                let unjudged = unjudged.with_value(Selectivity::new(unjudged.value.get() / narrowing.get()));
-                let of_judged = Selectivity::new(prior.value.get() / unjudged.value.get());
+                let unjudged = unjudged.given(narrowing);
+                let of_judged = prior.given(unjudged.value).value;
                 tally.estimate(Some(Estimate::guess(of_judged)), entries).times(unjudged)
             }
             None => prior,
         };
-        (Estimate { method: Method::Index, ..share.of_rows(entries) }, size)
+        (Estimate { method: Method::Index, ..selectivity.of_rows(entries) }, size)
     }
+}
+
+fn stock_selectivity(rel: Rel, clauses: &[Clause]) -> Estimate {
+    if clauses.is_empty() {
+        return Estimate::proven(Selectivity::ALL);
+    }
+    Estimate::new(rel.query.stock_selectivity(rel, clauses.iter().copied()), Uncertainty::INDEPENDENCE, Method::Default)
 }

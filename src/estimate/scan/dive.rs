@@ -1,148 +1,181 @@
-//! Asks B-trees how many rows a scan's key ranges hold today. The core's `scan::dives` weighs the counts.
+//! Updates an estimate by what B-trees hold today: counts of key ranges, and rows that are drawn from the narrowest range
+//! and tested for the other filters. The core's `scan::dives` and `scan::draws` weigh them.
+//!
+//! ```text
+//! a IN (1, 2) AND b > 5, with an index on (a, b)     two ranges are counted: (1, 5) to the end of 1, and (2, 5) to the end of 2
+//! a < 3 AND b > 5, with the same                     one range is counted for a < 3, and b is tested on drawn rows
+//! ```
 
-use super::{DivePlan, Group, KeyRange, NoDive, Scan, ScanEstimate, ScanNote};
+use super::{Drawn, NoDive, Scan, ScanEstimate, ScanNote, combine, rows};
 use crate::estimate::context::Trace;
-use crate::estimate::memo::Memo;
+use crate::evidence::index::{Condition, IndexAccess, IndexScan, Picks};
+use crate::evidence::predicate::Conjunct;
 use crate::pg::Oid;
-use crate::pg::access::{BTree, Heap, Table};
-use crate::pg::server::guard;
-use rowcast_core::scan::{DiveCount, EntryCount, Precision, reconcile};
-use rowcast_core::{Estimate, Method, RowEstimate, Selectivity};
+use rowcast_core::scan::{self, DiveCount, EntryCount, Precision, draws};
+use rowcast_core::{Estimate, Memo, Method, RowEstimate, Selectivity, Uncertainty};
+use std::cmp::Reverse;
 use std::rc::Rc;
 
-/// The planner costs each index several times, but each range is counted once.
+/// The planner costs each index several times, but each set of ranges is read once. The keys have the index and the served
+/// clauses.
 #[derive(Default)]
-pub struct Dives(Memo<CountedRange, EntryCount>);
+pub(super) struct Dives {
+    counts: Memo<(Oid, Vec<usize>, Precision), EntryCount>,
+    picks: Memo<(Oid, Vec<usize>), Option<Rc<Picks>>>,
+}
 
 /// What one index has counted.
-#[derive(Clone)]
 pub(super) struct Dived {
-    pub plan: DivePlan,
+    scan: IndexScan,
     pub found: EntryCount,
     precision: Precision,
     /// The positions of the clauses that all those rows pass.
     pub clauses: Vec<usize>,
+    /// The index's predicate leaves out some rows that pass those clauses. Its count then only bounds the whole scan.
+    pub is_upper_bound: bool,
 }
 
-#[derive(PartialEq, Eq, Hash)]
-struct CountedRange {
-    index: Oid,
-    range: KeyRange,
-    precision: Precision,
-}
-
-impl Scan {
-    /// Asks the indexes that can count some of `groups`. `older` is the estimate for all of them by the stored sample.
-    pub(super) fn dive_for(&self, groups: &[Rc<Group>], older: ScanEstimate, trace: &Trace<ScanNote>) -> Vec<Dived> {
-        let was_just_read = self.sample.as_ref().is_ok_and(|sample| sample.is_dynamic() && sample.is_whole());
-        if self.rel.table().is_none() || self.rel.is_parent() || groups.is_empty() || was_just_read {
-            return Vec::new();
-        }
-        let plans = self.plan_dives(groups).inspect_err(|&reason| trace.note(|| ScanNote::NoDive(reason)));
-        let mut dives: Vec<Dived> = Vec::new();
-        for plan in plans.unwrap_or_default() {
-            if !plan.groups.is_empty() && plan.groups.iter().all(|&group| is_counted(&dives, group)) {
-                continue;
-            }
-            let of_plan = subset(groups, |group| plan.groups.contains(&group));
-            let of_key = if of_plan.len() == groups.len() { older } else { self.combine(&of_plan, &Trace::off()) };
-            let precision = Precision::after_hits(of_key.hits.unwrap_or(0));
-            let clauses: Vec<usize> = of_plan.iter().flat_map(|group| group.clauses.iter().copied()).collect();
-            // A precise sample of an unchanged table leaves an index nothing to add to one of several filters.
-            if precision == Precision::Rough && clauses.len() < self.clauses.len() && self.is_untouched() {
-                continue;
-            }
-            let Some((found, precision)) = self.dive_until_settled(&plan, precision, self.rows(of_key.share).value)
-            else {
-                trace.note(|| ScanNote::NoDive(NoDive::OutOfBudget));
-                break;
-            };
-            trace.note(|| ScanNote::Dived(plan.clone(), found));
-            dives.push(Dived { plan, found, precision, clauses });
-        }
-        dives
+/// Asks the indexes that can count some of the `conjuncts`. `sampled` is the estimate for all of them by the stored sample.
+pub(super) fn count_ranges(
+    scan: &Scan,
+    conjuncts: &[Rc<Conjunct>],
+    sampled: ScanEstimate,
+    trace: &Trace<ScanNote>,
+) -> Vec<Dived> {
+    let was_just_read = scan.sample.as_ref().is_ok_and(|sample| sample.is_dynamic() && sample.is_whole());
+    if scan.rel.table().is_none() || scan.rel.is_parent() || conjuncts.is_empty() || was_just_read {
+        return Vec::new();
     }
-
-    /// The rows that pass `groups`, from what `dives` counted and from what `estimate` makes of any subset of the groups.
-    /// If that `knows_new_rows`, a count that is somewhat higher shows only its noise.
-    pub(super) fn reconcile(
-        &self,
-        groups: &[Rc<Group>],
-        dives: &[Dived],
-        estimate: impl Fn(&[Rc<Group>]) -> Estimate,
-        knows_new_rows: bool,
-    ) -> RowEstimate {
-        let count = |Dived { plan, found, precision, .. }: &Dived| {
-            let of_key = estimate(&subset(groups, |group| plan.groups.contains(&group)));
-            let others_given = if plan.groups.len() == groups.len() {
-                Estimate::proven(Selectivity::ALL)
-            } else {
-                let of_all = estimate(groups);
-                of_all.with_value(Selectivity::new(of_all.value.get() / of_key.value.get()))
-            };
-            let expected = self.rows(of_key);
-            let count = DiveCount {
-                counted: found.weighed_against(expected, *precision),
-                expected: expected.value,
-                others_given,
-            };
-            if knows_new_rows { count.with_surplus_as_noise() } else { count }
+    let mut dives: Vec<Dived> = Vec::new();
+    for index_scan in
+        index_scans(scan, conjuncts).inspect_err(|&reason| trace.note(|| ScanNote::NoDive(reason))).unwrap_or_default()
+    {
+        let access = Rc::clone(&index_scan.access);
+        let served = subset(conjuncts, |at| access.served.contains(at));
+        if !served.is_empty() && access.served.positions().all(|at| is_counted(&dives, at)) {
+            continue;
+        }
+        let of_key =
+            if served.len() == conjuncts.len() { sampled } else { combine::by_sample(scan, &served, &Trace::off()) };
+        let (precision, clauses) = (Precision::after_hits(of_key.hits.unwrap_or(0)), Conjunct::clauses_of(&served));
+        // A precise sample of an unchanged table leaves an index nothing to add to one of several filters.
+        if precision == Precision::Rough && clauses.len() < scan.predicate.clauses.len() && scan.is_untouched() {
+            continue;
+        }
+        let count = |precision| {
+            let key = (access.index.oid(), clauses.clone(), precision);
+            let found = scan.dives.counts.get(&key).or_else(|| index_scan.count(scan.context.budget(), precision))?;
+            scan.dives.counts.set(key, found);
+            Some((found, precision))
         };
-        let (bounds, counts): (Vec<&Dived>, Vec<&Dived>) = dives.iter().partition(|dive| dive.plan.is_upper_bound);
-        let counts: Vec<DiveCount> = counts.into_iter().map(count).collect();
-        let uncounted = estimate(&subset(groups, |group| !is_counted(dives, group)));
-        let old_rows = self.change().map_or(0.0, |change| change.then.rows);
-        let rows = reconcile(&counts, uncounted, old_rows, self.table_rows);
-        let value = bounds.iter().map(|bound| bound.found.rows).fold(rows.value, f64::min);
-        Estimate::new(value, rows.uncertainty, Method::Index)
+        let is_upper_bound = !access.rest_of_predicate().is_empty();
+        let settles = |(found, _): &(EntryCount, _)| {
+            found.is_exact || !is_upper_bound && found.settles(scan.rows(of_key.selectivity).value)
+        };
+        let rough = (precision == Precision::Rough).then(|| count(precision)).flatten().filter(settles);
+        let Some((found, precision)) = rough.or_else(|| count(Precision::Full)) else {
+            trace.note(|| ScanNote::NoDive(NoDive::OutOfBudget));
+            break;
+        };
+        trace.note(|| ScanNote::Dived(access, clauses.clone(), found));
+        dives.push(Dived { scan: index_scan, found, precision, clauses, is_upper_bound });
     }
-
-    /// Starts with a dive of the `first` precision, and makes a full one if that leaves doubt.
-    fn dive_until_settled(
-        &self,
-        plan: &DivePlan,
-        first: Precision,
-        expected_rows: f64,
-    ) -> Option<(EntryCount, Precision)> {
-        let settles = |found: &EntryCount| found.is_exact || !plan.is_upper_bound && found.settles(expected_rows);
-        if first == Precision::Rough
-            && let Some(found) = self.dive(plan, first).filter(settles)
-        {
-            return Some((found, first));
-        }
-        Some((self.dive(plan, Precision::Full)?, Precision::Full))
-    }
-
-    /// `None` if too little of the budget is left, or the index cannot be read.
-    fn dive(&self, plan: &DivePlan, precision: Precision) -> Option<EntryCount> {
-        let key = |range: &KeyRange| CountedRange { index: plan.index.oid(), range: range.clone(), precision };
-        let missing: Vec<_> = plan.ranges.iter().filter(|range| self.dives.0.get(&key(range)).is_none()).collect();
-        if !missing.is_empty() {
-            let budget = &self.context.budgets().dive_buffers;
-            let table = Table::open_planned(self.rel.table()?)?;
-            let (tree, heap) = (BTree::open_planned(plan.index.oid())?, Heap::new(&table)?);
-            for (done, &range) in missing.iter().enumerate() {
-                guard::check_for_interrupts();
-                // Each range gets an equal part of what is left, and one more part is kept for the query's other dives.
-                let allowance = budget.left() / (missing.len() - done + 1);
-                let count = || tree.count(&self.key_tests(plan, range), &heap, precision, allowance);
-                let found = budget.spend_buffers(|| guard::in_scratch_memory(count));
-                self.dives.0.set(key(range), found?);
-            }
-        }
-        plan.ranges.iter().map(|range| self.dives.0.get(&key(range))).sum()
-    }
+    dives
 }
 
-/// The one with the fewest entries, which the scan is likely to read.
+/// The range with the fewest entries, which the scan is likely to read.
 pub(super) fn narrowest(dives: &[Dived]) -> Option<&Dived> {
     dives.iter().min_by(|a, b| a.found.entries().total_cmp(&b.found.entries()))
 }
 
-fn is_counted(dives: &[Dived], group: usize) -> bool {
-    dives.iter().any(|dive| !dive.plan.is_upper_bound && dive.plan.groups.contains(&group))
+/// The rows that pass the `conjuncts`, from what `dives` counted and from what `estimate` makes of any subset of them. If that
+/// `knows_new_rows`, a count that is somewhat higher shows only its noise.
+pub(super) fn reconcile(
+    scan: &Scan,
+    conjuncts: &[Rc<Conjunct>],
+    dives: &[Dived],
+    estimate: impl Fn(&[Rc<Conjunct>]) -> Estimate,
+    knows_new_rows: bool,
+) -> RowEstimate {
+    let count = |dive: &Dived| {
+        let served = subset(conjuncts, |at| dive.scan.access.served.contains(at));
+        let of_key = estimate(&served);
+        let others_given = if served.len() == conjuncts.len() {
+            Estimate::proven(Selectivity::ALL)
+        } else {
+            estimate(conjuncts).given(of_key.value)
+        };
+        let expected = scan.rows(of_key);
+        let count = DiveCount {
+            counted: dive.found.weighed_against(expected, dive.precision),
+            expected: expected.value,
+            others_given,
+        };
+        if knows_new_rows { count.with_surplus_as_noise() } else { count }
+    };
+    let (bounds, counts): (Vec<&Dived>, Vec<&Dived>) = dives.iter().partition(|dive| dive.is_upper_bound);
+    let counts: Vec<DiveCount> = counts.into_iter().map(count).collect();
+    let uncounted = estimate(&subset(conjuncts, |at| !is_counted(dives, at)));
+    let rows =
+        scan::reconcile(&counts, uncounted, scan.change().map_or(0.0, |change| change.then.rows), scan.table_rows);
+    let value = bounds.iter().map(|bound| bound.found.rows).fold(rows.value, f64::min);
+    Estimate::new(value, rows.uncertainty, Method::Index)
 }
 
-fn subset(groups: &[Rc<Group>], is_wanted: impl Fn(usize) -> bool) -> Vec<Rc<Group>> {
-    (0..groups.len()).filter(|&group| is_wanted(group)).map(|group| Rc::clone(&groups[group])).collect()
+/// Updates `prior`, which is for all clauses, by rows that are drawn from the range.
+pub(super) fn update_by_draws(
+    scan: &Scan,
+    range: &Dived,
+    prior: RowEstimate,
+    trace: &Trace<ScanNote>,
+) -> Option<RowEstimate> {
+    let clauses = &scan.predicate.clauses;
+    let others: Vec<_> = scan.predicate.others(&range.clauses).into_iter().map(|at| clauses[at]).collect();
+    let picks = range.scan.can_judge_any(&others).then(|| picks(scan, range))??;
+    let tids = picks.tids.iter().copied().take(draws::max_draws(picks.entries));
+    let found = range.scan.draw(scan.context.budget(), &others, tids, draws::ENOUGH_DRAWN_HITS)?;
+    let unjudged: Vec<usize> = (0..clauses.len()).filter(|&at| found.unjudged.contains(&clauses[at])).collect();
+    let drawn = Drawn { tally: found.tally, unjudged: rows::unjudged_selectivity(scan, &unjudged) };
+    let of_judged = Selectivity::new(prior.value / picks.entries / drawn.unjudged.value.get());
+    let selectivity = drawn.tally.estimate(Some(prior.with_value(of_judged)), picks.entries).times(drawn.unjudged);
+    let of_count = if range.found.is_exact { Uncertainty::EXACT } else { Uncertainty::COUNTED_RANGE };
+    trace.note(|| ScanNote::Drawn(range.scan.access.index, drawn));
+    Some(Estimate { method: Method::Index, ..selectivity.of_rows(picks.entries).widened(of_count) })
+}
+
+pub(super) fn picks(scan: &Scan, range: &Dived) -> Option<Rc<Picks>> {
+    let key = (range.scan.access.index.oid(), range.clauses.clone());
+    scan.dives.picks.get_or_make(key, || range.scan.pick(scan.context.budget()).map(Rc::new))
+}
+
+/// The indexes that count the most conjuncts come first.
+fn index_scans(scan: &Scan, conjuncts: &[Rc<Conjunct>]) -> Result<Vec<IndexScan>, NoDive> {
+    let settings = scan.context.settings();
+    if !settings.uses_dives {
+        return Err(NoDive::Disabled);
+    }
+    let conditions =
+        scan.rel.indexes().next().map(|_| Condition::of_conjuncts(&scan.predicate, conjuncts)).unwrap_or_default();
+    let (mut scans, mut refusal) = (Vec::new(), NoDive::NoFittingIndex);
+    let indexes = scan.rel.indexes().filter(|index| !index.is_hypothetical());
+    for access in indexes.filter_map(|index| IndexAccess::of(index, &conditions, &[], settings.max_dive_ranges)) {
+        match access.refused_ranges {
+            Some(ranges) if access.fixed_columns == 0 => refusal = NoDive::TooManyRanges(ranges),
+            _ if !access.is_narrowed() => {}
+            _ => match IndexScan::new(scan.context.sources(), Rc::new(access), &[]) {
+                Some(index_scan) => scans.push(index_scan),
+                None => refusal = NoDive::Hidden,
+            },
+        }
+    }
+    scans.sort_by_key(|it| (Reverse(it.access.served.count()), it.access.ranges as usize));
+    if scans.is_empty() { Err(refusal) } else { Ok(scans) }
+}
+
+fn is_counted(dives: &[Dived], conjunct: usize) -> bool {
+    dives.iter().any(|dive| !dive.is_upper_bound && dive.scan.access.served.contains(conjunct))
+}
+
+fn subset(conjuncts: &[Rc<Conjunct>], is_wanted: impl Fn(usize) -> bool) -> Vec<Rc<Conjunct>> {
+    (0..conjuncts.len()).filter(|&at| is_wanted(at)).map(|at| Rc::clone(&conjuncts[at])).collect()
 }

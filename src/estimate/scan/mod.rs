@@ -1,249 +1,164 @@
-//! Estimates the filters of one relation, or any subset of them.
+//! Estimates the selectivity of one relation's filters, or of any subset of them.
 //!
-//! Follow `WHERE city = 42 AND city < 50 AND state = 4` through the files:
+//! [`Scan::estimate`] has the order of the steps. For `WHERE city = 42 AND city < 50 AND state = 4` they are:
 //!
 //! | File | Step |
 //! |---|---|
 //! | `size` | The planner wants the relation's rows, and no unique index settles them. |
-//! | `sample` | The table has a stored sample, which this user may use. |
-//! | `group` | The two tests of `city` merge into one group. The statistics give 1% for it, and 10% for `state`. |
-//! | `matches`, `evaluation` | 300 of 30,000 sampled rows pass both groups. |
-//! | `combine`, `prior` | That many hits need no prior, so the estimate is 1%, and not 0.1%. |
-//! | `key_ranges`, `dive` | An index on `city` counts how many such rows there are today. |
-//! | `today` | The table has been written to. Some of the 300 hits are gone, and a sample of the new rows adds its own. |
-//! | `draws`, `row_filter` | Had the hits been few, rows would be drawn from that index, and tested for `state`. |
-//! | `taught` | The same scan has run before, and the executor has counted its rows. |
-//! | `candidates` | A join may ask for some of the rows that pass today. |
+//! | `marginal`, `distribution` | The two tests of `city` have merged into one conjunct. MCVs and histograms give it 1%, and `state` 10%. |
+//! | `combine`, `prior` | 300 of 30,000 sampled rows pass both. That many hits need no prior, so the estimate is 1%, and not 0.1%. |
+//! | `delta` | The table has been written to. Some of the 300 hits are gone, and a sample of the new rows adds its own. |
+//! | `dive` | An index on `city` counts such rows. Had the hits been few, rows would be drawn from it and tested for `state`. |
+//! | `values`, `with_feedback` | A constant came from an InitPlan, or the same scan has run before. |
 //!
-//! In a short statement, `bounded` and `draws` take the place of all steps after the first. Under row security, `visibility`
-//! first hides some of the sample. `values` allows for those of subqueries.
-//! `strata` and `head` show later stages which rows pass, and which come first in an index. `computed` runs expressions for
-//! them, `distinct` counts keys again, and `input` holds what they find out about a relation that is no table.
+//! In a short statement, `bounded` takes the place of all steps after the first. `rows` and `row_sample` find passing rows
+//! for the other operators, `distinct` corrects a column's NDV, and `input` describes the rows of a relation that is no
+//! table.
 
 mod bounded;
-mod candidates;
 mod combine;
-mod computed;
-mod distinct;
+pub mod delta;
+pub mod distinct;
+mod distribution;
 mod dive;
-mod draws;
-mod evaluation;
-mod group;
-mod head;
 mod input;
-mod key_ranges;
-mod matches;
+pub mod marginal;
 mod note;
-mod pattern;
 mod prior;
-mod row_filter;
-mod sample;
+pub mod row_sample;
+pub mod rows;
 mod size;
-mod strata;
-mod taught;
-mod today;
-mod values;
-mod visibility;
+pub mod values;
+pub mod with_feedback;
 
-pub use bounded::BoundedSize;
-pub use candidates::{Candidates, Provenance};
-pub use computed::{column_of, compute, rows_to_compute};
-pub use distinct::Recount;
-pub use draws::Drawn;
-pub use evaluation::{Verdict, judge_row, load_row};
-pub use group::Group;
-pub use head::{Head, HeadRead};
+pub use bounded::{BoundedSize, Drawn};
+pub use distribution::{Basis, describe};
 pub use input::{Input, InputSource};
-pub use key_ranges::{DivePlan, KeyRange};
 pub use note::{Combined, NoDive, SampleCount, ScanNote};
-pub use pattern::PatternTest;
-pub use row_filter::{ReadyFilter, RowFilter, may_draw, may_draw_from_range};
-pub use sample::{NoSample, Sample};
 pub use size::{RelSize, Scans, Sizing};
-pub use strata::Stratum;
-pub use today::Changes;
 
 use super::context::{Context, Trace};
-
-use super::memo::Memo;
-use super::policy::Policy;
-use super::translate::{Described, Logic, describe};
-
+use crate::evidence::predicate::{Conjunct, Predicate};
+use crate::evidence::{FilteredSample, NoSample};
 use crate::pg::planning::{Clause, Rel};
-use crate::pg::{ColumnNumber, Oid};
 use crate::settings::Correlation;
-use crate::summary::{Change, NewRowSample, Rows};
-use evaluation::Effort;
+use crate::summary::Change;
+use distribution::Described;
 use once_cell::unsync::OnceCell;
-use rowcast_core::logic::{Formula, Variable, connected_groups};
-use rowcast_core::sample::Bitmap;
-use rowcast_core::scan::draws::{are_draws_worthwhile, pays_for_survey};
-use rowcast_core::{Estimate, RowEstimate, Selectivity, Uncertainty};
-use std::cell::Cell;
+use rowcast_core::logic::Variable;
+use rowcast_core::scan::draws::{are_draws_worthwhile, pays_for_delta_sample};
+use rowcast_core::{Estimate, Memo, RowEstimate, Selectivity, Uncertainty};
 use std::rc::Rc;
 
-/// Some clauses over one relation, with all that is known of them. Methods take subsets as ascending positions.
+/// Some clauses over one relation, with what has been estimated of them. Methods take subsets as ascending positions.
 pub struct Scan {
-    context: Context,
+    pub context: Context,
     pub rel: Rel,
-    pub clauses: Vec<Clause>,
-    pub logic: Logic,
-    pub sample: Result<Sample, NoSample>,
-    /// Before filters, as the table is now.
+    pub predicate: Rc<Predicate>,
+    pub sample: Result<Rc<FilteredSample>, NoSample>,
+    /// The relation's rows before filters, as it is now.
     pub table_rows: f64,
-    /// One for each variable. A sample with many hits needs none of them.
+    /// There is one for each variable. A sample with many hits needs none of them.
     described: Vec<OnceCell<Described>>,
-    variables_of_clauses: Vec<Vec<Variable>>,
-    groups: Memo<Vec<usize>, Rc<Group>>,
+    /// The marginals are kept by the conjunct's ID.
+    marginals: Memo<usize, Rc<marginal::Known>>,
     dives: dive::Dives,
-    /// By their index.
-    picks: Memo<Oid, Option<Rc<draws::Picks>>>,
-    /// These two are by the clauses of some groups.
-    evaluated_hits: Memo<Vec<usize>, Bitmap>,
-    changes: Memo<Vec<usize>, Option<Rc<Changes>>>,
-    /// By the columns that were wanted besides those of the clauses.
-    new_rows: Memo<Vec<ColumnNumber>, Option<Rc<NewRowSample>>>,
-    /// An expression has turned out to be costly, or errors cannot be caught now.
-    has_stopped_evaluating: Cell<bool>,
-    policy: OnceCell<Option<Policy>>,
-    clauses_in_sight: Memo<Vec<usize>, bool>,
+    /// The changes are kept by the clauses of some conjuncts.
+    changes: Memo<Vec<usize>, Option<Rc<delta::Changes>>>,
 }
 
 #[derive(Clone, Copy)]
 pub struct ScanEstimate {
-    pub share: Estimate,
+    pub selectivity: Estimate,
     /// The sampled rows that passed all filters that the sample could judge. `None` if it judged none.
     pub hits: Option<usize>,
     /// It rests on logic or on an index, and so owes little to any sample.
     pub is_current: bool,
-    /// The share that has come or gone, of the rows that pass or once did. `None` if that was not measured.
-    pub changed_share: Option<f64>,
+    /// The selectivity that has come or gone, of the rows that pass or once did. `None` if that was not measured.
+    pub changed_fraction: Option<f64>,
 }
 
 impl ScanEstimate {
-    fn unsampled(share: Estimate) -> Self {
-        Self { share, hits: None, is_current: share.value.is_impossible(), changed_share: None }
+    fn unsampled(selectivity: Estimate) -> Self {
+        Self { selectivity, hits: None, is_current: selectivity.value.is_impossible(), changed_fraction: None }
     }
 }
 
 impl Scan {
-    /// `None` if the clauses are too many or too deeply nested.
+    /// `tuples` are the relation's rows before filters. With `no_sample`, it gets none for that reason. `None` if the clauses are too
+    /// many or too deeply nested.
     fn new(
         context: &Context,
-        rel: Rel,
+        (rel, tuples): (Rel, f64),
         mut clauses: Vec<Clause>,
-        sample: impl FnOnce(&[Clause]) -> Result<Sample, NoSample>,
+        no_sample: Option<NoSample>,
     ) -> Option<Self> {
-        clauses.retain(|clause| !clause.removes_no_share());
+        clauses.retain(|clause| !clause.is_redundant());
         clauses.iter_mut().for_each(|clause| *clause = context.likely_form(*clause));
-        let logic = Logic::of(rel.query, clauses.iter().map(|clause| clause.expr))?;
-        let sample = sample(&clauses);
+        let predicate = Predicate::new(rel, clauses, context.settings().contradiction)?;
+        let sample = no_sample.map_or_else(|| FilteredSample::find(context.sources(), &predicate), Err);
         let mut scan = Self {
             context: context.clone(),
             rel,
-            table_rows: sample.as_ref().map_or(rel.tuples(), |sample| sample.change.now.rows).max(1.0),
-            variables_of_clauses: logic.formulas.iter().map(|formula| formula.variables()).collect(),
-            described: logic.variables.iter().map(|_| OnceCell::new()).collect(),
-            clauses,
-            logic,
+            table_rows: sample.as_ref().map_or(tuples, |sample| sample.change.now.rows).max(1.0),
+            described: predicate.logic.variables.iter().map(|_| OnceCell::new()).collect(),
+            predicate,
             sample,
-            groups: Memo::default(),
+            marginals: Memo::default(),
             dives: dive::Dives::default(),
-            picks: Memo::default(),
-            evaluated_hits: Memo::default(),
             changes: Memo::default(),
-            new_rows: Memo::default(),
-            has_stopped_evaluating: Cell::new(false),
-            policy: OnceCell::new(),
-            clauses_in_sight: Memo::default(),
         };
-        if scan.is_sample_outdated() {
-            (scan.sample, scan.groups) = (Err(NoSample::Contradicted), Memo::default());
+        if marginal::contradicts_newer_statistics(&scan) {
+            (scan.sample, scan.marginals) = (Err(NoSample::Contradicted), Memo::default());
         }
         Some(scan)
     }
 
-    /// The positions of all clauses.
-    pub fn all(&self) -> Vec<usize> {
-        (0..self.clauses.len()).collect()
-    }
-
-    /// With all evidence, for today's rows.
+    /// Estimates the selectivity of these clauses for today's rows, with all evidence.
     pub fn estimate(&self, clauses: &[usize], trace: &Trace<ScanNote>) -> ScanEstimate {
-        self.with_doubt_of_values(clauses, self.estimate_as_given(clauses, trace))
-    }
-
-    fn estimate_as_given(&self, clauses: &[usize], trace: &Trace<ScanNote>) -> ScanEstimate {
-        let groups = self.groups(clauses);
-        let older = self.combine(&groups, trace);
-        if older.is_current {
-            return older;
-        }
-        let dives = self.dive_for(&groups, older, trace);
-        let range = dive::narrowest(&dives);
-        let is_counted = dives.iter().any(|dive| !dive.plan.is_upper_bound && dive.clauses.len() == clauses.len());
-        let wants_survey = !is_counted && range.is_none_or(|range| pays_for_survey(range.found.entries()));
-        let up_to_date = wants_survey.then(|| self.bring_up_to_date(&groups, older, trace)).flatten();
-        let best = up_to_date
-            .unwrap_or_else(|| ScanEstimate { share: older.share.widened(self.uncertainty_of_age()), ..older });
-        let Some(range) = range else { return best };
-
-        let of_subset = |subset: &[Rc<Group>]| {
-            if subset.len() == groups.len() {
-                return up_to_date.unwrap_or(older).share;
-            }
-            let older = self.combine(subset, &Trace::off());
-            up_to_date.and_then(|_| self.bring_up_to_date(subset, older, &Trace::off())).unwrap_or(older).share
+        let conjuncts = self.predicate.conjuncts(clauses);
+        let may_count_together = self.context.settings().correlation == Correlation::Auto;
+        let estimate = match &conjuncts[..] {
+            [_, _, ..] if !may_count_together => combine::by_rule(self, &conjuncts, trace, |only| {
+                self.estimate_together(std::slice::from_ref(only), trace)
+            }),
+            [only] if !may_count_together && only.variables.len() > 1 => combine::by_sample(self, &conjuncts, trace),
+            _ => self.estimate_together(&conjuncts, trace),
         };
-        let knows_new_rows = up_to_date.is_some() || self.is_untouched();
-        let mut rows = self.reconcile(&groups, &dives, of_subset, knows_new_rows);
-        if !is_counted
-            && clauses.len() == self.clauses.len()
-            && self.context.settings().correlation == Correlation::Auto
-        {
-            // Rows may have been updated in columns that the index does not have.
-            let prior = if knows_new_rows { rows } else { rows.unless_changed(0.7) };
-            let coverage =
-                self.sample.as_ref().ok().filter(|_| self.is_untouched()).map_or(0.0, |it| it.rows.summary.coverage());
-            if are_draws_worthwhile(prior, range.found.entries(), coverage) {
-                rows = self.update_by_draws(range, prior, trace).unwrap_or(rows);
-            }
+        values::widen_for_likely_values(self, clauses, estimate)
+    }
+
+    /// Goes by the stored sample and the statistics alone, and so is for the table as it was when they were taken.
+    pub fn estimate_as_sampled(&self, clauses: &[usize]) -> ScanEstimate {
+        combine::by_sample(self, &self.predicate.conjuncts(clauses), &Trace::off())
+    }
+
+    /// The selectivity of the other clauses among the rows that pass `clauses`. It is taken to be independent of any join.
+    pub fn selectivity_beyond(&self, clauses: &[usize]) -> Estimate {
+        if clauses.len() == self.predicate.clauses.len() {
+            return Estimate::proven(Selectivity::ALL);
         }
-        ScanEstimate {
-            share: rows.with_value(Selectivity::new(rows.value / self.table_rows)),
-            is_current: true,
-            ..best
-        }
+        self.conditional(clauses).widened(Uncertainty::INDEPENDENCE)
     }
 
-    /// By the sample and the statistics, and so for the table as it was when they were taken.
-    pub fn estimate_without_dives(&self, clauses: &[usize]) -> ScanEstimate {
-        self.combine(&self.groups(clauses), &Trace::off())
+    /// The selectivity of all clauses among the rows that pass the `given` ones, as they were sampled.
+    pub fn conditional(&self, given: &[usize]) -> Estimate {
+        let [of_all, of_given] =
+            [&self.predicate.all()[..], given].map(|clauses| self.estimate_as_sampled(clauses).selectivity);
+        of_all.given(of_given.value)
     }
 
-    /// One clause by itself, with little work.
-    pub fn rough_share(&self, clause: usize) -> Selectivity {
-        match self.logic.formulas[clause] {
-            // Postgres has worked this out already.
-            Formula::In(variable, _)
-                if self.logic.variables[variable].expr.as_column().is_some() && self.rel.table().is_some() =>
-            {
-                self.rel.query.stock_selectivity(self.rel, [self.clauses[clause]])
-            }
-            _ => self.marginal(&self.groups(&[clause])[0], Effort::Glance, &Trace::off()).share.value,
-        }
+    pub fn rows(&self, selectivity: Estimate) -> RowEstimate {
+        selectivity.of_rows(self.table_rows)
     }
 
-    pub fn rows(&self, share: Estimate) -> RowEstimate {
-        share.of_rows(self.table_rows)
+    /// Restates a selectivity for the number of rows that the planner takes the table to have.
+    pub fn selectivity_of_tuples(&self, selectivity: Estimate) -> Selectivity {
+        Selectivity::new(self.rows(selectivity).value / self.rel.tuples().max(1.0))
     }
 
-    /// The same rows, as a share of those that the planner takes the table to have.
-    pub fn share_of_tuples(&self, share: Estimate) -> Selectivity {
-        Selectivity::new(self.rows(share).value / self.rel.tuples().max(1.0))
-    }
-
-    /// Since the sample was taken, or else the statistics. `None` if neither describes a table with pages.
+    /// How the table has changed since its sample was taken, or else its statistics. `None` if neither describes a table
+    /// with pages.
     pub fn change(&self) -> Option<Change> {
         match &self.sample {
             Ok(sample) => Some(sample.change),
@@ -251,56 +166,62 @@ impl Scan {
         }
     }
 
-    /// The positions of the clauses that can be judged on each sampled row.
-    pub fn decidable_clauses(&self) -> Vec<usize> {
-        let Ok(sample) = &self.sample else { return Vec::new() };
-        let groups = self.groups(&self.all()).into_iter().filter(|group| self.decide(group, &sample.rows).is_some());
-        let mut clauses: Vec<usize> = groups.flat_map(|group| group.clauses.clone()).collect();
-        clauses.sort_unstable();
-        clauses
+    /// Whether the table is known to be as its sample shows it.
+    pub fn is_untouched(&self) -> bool {
+        self.sample.as_ref().is_ok_and(|sample| sample.is_untouched())
     }
 
-    /// Of the rows that pass `clauses`, the share that also passes the others, which is taken as independent of any join.
-    pub fn share_beyond(&self, clauses: &[usize]) -> Estimate {
-        if clauses.len() == self.clauses.len() {
-            return Estimate::proven(Selectivity::ALL);
+    /// Whether the sample can tell which of its rows pass the conjunct.
+    pub fn can_judge(&self, conjunct: &Conjunct) -> bool {
+        self.sample.as_ref().is_ok_and(|sample| sample.can_judge(conjunct))
+    }
+
+    /// Each source updates the estimate of those before it: the stored sample, the delta sample, counts in indexes, and
+    /// drawn rows.
+    fn estimate_together(&self, conjuncts: &[Rc<Conjunct>], trace: &Trace<ScanNote>) -> ScanEstimate {
+        let sampled = combine::by_sample(self, conjuncts, trace);
+        if sampled.is_current {
+            return sampled;
         }
-        let [of_all, of_some] = [&self.all()[..], clauses].map(|clauses| self.estimate_without_dives(clauses).share);
-        of_all.with_value(Selectivity::new(of_all.value.get() / of_some.value.get())).widened(Uncertainty::INDEPENDENCE)
-    }
+        let dives = dive::count_ranges(self, conjuncts, sampled, trace);
+        let (range, clauses) = (dive::narrowest(&dives), Conjunct::clauses_of(conjuncts).len());
+        let is_counted = dives.iter().any(|dive| !dive.is_upper_bound && dive.clauses.len() == clauses);
+        let wants_delta = !is_counted && range.is_none_or(|range| pays_for_delta_sample(range.found.entries()));
+        let up_to_date = wants_delta.then(|| delta::bring_up_to_date(self, conjuncts, sampled, trace)).flatten();
+        let age = || self.change().map_or(Uncertainty::EXACT, Change::uncertainty);
+        let best =
+            up_to_date.unwrap_or_else(|| ScanEstimate { selectivity: sampled.selectivity.widened(age()), ..sampled });
+        let Some(range) = range else { return best };
 
-    /// Those of `rows`, which are rows of this table, that pass clauses from [`Self::decidable_clauses`].
-    pub fn passing(&self, clauses: &[usize], rows: &Rows) -> Option<Bitmap> {
-        let mut passing = rows.visible().cloned().unwrap_or_else(|| Bitmap::filled(rows.count(), true));
-        for group in self.groups(clauses) {
-            passing.and(&self.decide(&group, rows)?);
-        }
-        Some(passing)
-    }
-
-    /// Clauses that share a variable are estimated together.
-    pub fn groups(&self, clauses: &[usize]) -> Vec<Rc<Group>> {
-        let variables: Vec<_> = clauses.iter().map(|&clause| &self.variables_of_clauses[clause]).collect();
-        let group = |members: Vec<usize>| {
-            let members: Vec<usize> = members.into_iter().map(|member| clauses[member]).collect();
-            self.groups.get_or_make(members.clone(), || Rc::new(Group::new(self, members)))
+        let of_subset = |subset: &[Rc<Conjunct>]| {
+            if subset.len() == conjuncts.len() {
+                return up_to_date.unwrap_or(sampled).selectivity;
+            }
+            let sampled = combine::by_sample(self, subset, &Trace::off());
+            up_to_date
+                .and_then(|_| delta::bring_up_to_date(self, subset, sampled, &Trace::off()))
+                .unwrap_or(sampled)
+                .selectivity
         };
-        connected_groups(&variables).into_iter().map(group).collect()
+        let knows_new_rows = up_to_date.is_some() || self.is_untouched();
+        let mut rows = dive::reconcile(self, conjuncts, &dives, of_subset, knows_new_rows);
+        if !is_counted && clauses == self.predicate.clauses.len() {
+            // Rows may have been updated in columns that the index does not have.
+            let prior = if knows_new_rows { rows } else { rows.unless_changed(0.7) };
+            let coverage =
+                self.sample.as_ref().ok().filter(|it| it.is_untouched()).map_or(0.0, |it| it.rows.coverage());
+            if are_draws_worthwhile(prior, range.found.entries(), coverage) {
+                rows = dive::update_by_draws(self, range, prior, trace).unwrap_or(rows);
+            }
+        }
+        ScanEstimate {
+            selectivity: rows.with_value(Selectivity::new(rows.value / self.table_rows)),
+            is_current: true,
+            ..best
+        }
     }
 
     fn described(&self, variable: Variable) -> &Described {
-        self.described[variable].get_or_init(|| describe(&self.logic.variables[variable], self.rel))
-    }
-
-    fn uncertainty_of_age(&self) -> Uncertainty {
-        self.change().map_or(Uncertainty::EXACT, Change::uncertainty)
-    }
-
-    /// Whether a newer ANALYZE has seen one of the columns, and found something else than the sample shows.
-    fn is_sample_outdated(&self) -> bool {
-        let Some(sample) = self.sample.as_ref().ok().filter(|_| self.rel.policy().is_none()) else { return false };
-        let mut columns = self.logic.variables.iter().filter_map(|variable| variable.expr.as_column());
-        columns.any(|column| sample.rows.summary.predates_statistics(column.number))
-            && self.groups(&self.all()).iter().any(|group| group.contradicts_statistics(self))
+        self.described[variable].get_or_init(|| describe(&self.predicate.logic.variables[variable], self.rel))
     }
 }

@@ -1,6 +1,10 @@
 //! The steps that an estimate of filters can take. `explain` puts them into words.
 
-use super::{Changes, DivePlan, Drawn, Group, NoSample};
+use super::Drawn;
+use super::delta::Changes;
+use crate::evidence::NoSample;
+use crate::evidence::index::IndexAccess;
+use crate::evidence::predicate::Conjunct;
 use crate::pg::planning::Index;
 use rowcast_core::scan::{EntryCount, Tally};
 use rowcast_core::{Estimate, Selectivity};
@@ -9,35 +13,36 @@ use std::rc::Rc;
 #[derive(Clone)]
 pub enum ScanNote {
     /// Clauses that share a column were merged, perhaps into a contradiction.
-    Merged(Rc<Group>),
-    /// The sample could not judge this group, so the statistics or a guess stand.
-    Believed(Rc<Group>),
+    Merged(Rc<Conjunct>),
+    /// The sample could not judge this conjunct, so the statistics or a guess stand.
+    Believed(Rc<Conjunct>),
     NoSample(NoSample),
     Counted(SampleCount),
-    /// The groups that the sample could not judge were taken as independent of those that it could.
+    /// The conjuncts that the sample could not judge were taken as independent of those that it could.
     RestIndependent,
     Combined(Combined, Selectivity),
-    Dived(DivePlan, EntryCount),
+    /// The access has served the clauses at these positions.
+    Dived(Rc<IndexAccess>, Vec<usize>, EntryCount),
     NoDive(NoDive),
     /// Sampled rows are gone, or there are new ones.
     Changed(Rc<Changes>),
-    /// From the range that this index has counted.
+    /// Rows were drawn from the range that this index has counted.
     Drawn(Index, Drawn),
 }
 
-/// What the sample showed of some groups together, and what was made of it.
+/// What the sample showed of some conjuncts together, and what was made of it.
 #[derive(Clone, Copy)]
 pub struct SampleCount {
     pub tally: Tally,
     /// `None` where the hits needed none.
     pub prior: Option<Estimate>,
-    pub share: Estimate,
+    pub selectivity: Estimate,
 }
 
-/// How groups were combined without a count of the rows that pass them all.
+/// How conjuncts were combined without a count of the rows that pass them all.
 #[derive(Clone, Copy)]
 pub enum Combined {
-    /// By the rule that `rowcast.correlation` names.
+    /// The filters were combined by the rule that `rowcast.correlation` names.
     ByRule(rowcast_core::logic::Combination),
     ByMaximumEntropy,
     ByExtendedStatistics,

@@ -1,38 +1,37 @@
 //! The rows of each relation in a query level, after its filters.
 
-use super::{BoundedSize, Input, InputSource, NoSample, Recount, Sample, Scan, ScanEstimate, ScanNote};
+use super::distinct::NDistinctOverride;
+use super::{BoundedSize, Input, InputSource, Scan, ScanEstimate, ScanNote};
 use crate::estimate::bound::{Bound, BoundedScan};
 use crate::estimate::context::{Context, Trace};
-use crate::estimate::listing::Listing;
-use crate::estimate::memo::Memo;
-use crate::estimate::policy::Policy;
-use crate::estimate::recall::Lesson;
+use crate::estimate::recall::FeedbackLookup;
+use crate::estimate::scan::{delta, marginal, with_feedback};
+use crate::evidence::index::IndexAccess;
+use crate::evidence::{ConstantRelation, NoSample};
 use crate::pg::access::TableSize;
-use crate::pg::nodes::Expr;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
-use crate::settings::Correlation;
 use crate::summary::Change;
-use rowcast_core::{Estimate, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
+use rowcast_core::{Estimate, Memo, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
 use rustc_hash::FxHashSet;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// With more partitions than this left after pruning, their parent's sample speaks for all of them. Reading each one's
 /// would take longer than Postgres needs to plan them, and fill the cache.
-const MOST_SAMPLED_PARTITIONS: usize = 32;
+const MAX_SAMPLED_PARTITIONS: usize = 32;
 /// Of those, this many may get their own samples because they have changed.
-const MOST_CHANGED_PARTITIONS: usize = 8;
+const MAX_CHANGED_PARTITIONS: usize = 8;
 
 /// Keeps each relation's scan and size.
 pub struct Scans {
     pub context: Context,
     scans: Memo<RelId, Option<Rc<Scan>>>,
     sizes: Memo<RelId, Rc<RelSize>>,
-    restricted_samples: Memo<RelId, Result<Rc<Sample>, NoSample>>,
-    listings: Memo<RelId, Option<Rc<Listing>>>,
-    pub inputs: Memo<RelId, Input>,
-    pub(super) recounts: Memo<(RelId, i16), Option<Recount>>,
-    /// The partitions that have more than [`MOST_SAMPLED_PARTITIONS`] siblings, or whose parents do.
+
+    constant_relations: Memo<RelId, Option<Rc<ConstantRelation>>>,
+    inputs: Memo<RelId, Input>,
+    pub(super) ndistinct_overrides: Memo<(RelId, i16), Option<NDistinctOverride>>,
+    /// The partitions that have more than [`MAX_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
     changed_partitions: Cell<usize>,
 }
@@ -41,12 +40,14 @@ pub struct Scans {
 pub struct RelSize {
     pub rel: Rel,
     pub stock_rows: f64,
+    /// Its rows before filters, if it is no table and those were estimated.
+    pub input: Option<Input>,
     pub rows: RowEstimate,
     pub sizing: Sizing,
     /// The factor by which the parent's sample has corrected it.
     pub parent_correction: Option<(Rel, f64)>,
     /// Set for a relation in FROM whose rows feedback may learn of.
-    pub lesson: Option<Rc<Lesson>>,
+    pub feedback_lookup: Option<Rc<FeedbackLookup>>,
     /// The factor by which feedback has corrected its parent, and it too.
     pub gain_of_parent: Option<f64>,
 }
@@ -75,17 +76,18 @@ impl RelSize {
     }
 
     /// The part of a derived table's selectivity that is guessed.
-    pub fn guessed_share(&self) -> Selectivity {
+    pub fn guessed_selectivity(&self) -> Selectivity {
         let Sizing::Filtered(scan, estimate, _) = &self.sizing else { return Selectivity::ALL };
-        if self.rel.table().is_some() || estimate.share.value.is_impossible() {
+        if self.rel.table().is_some() || estimate.selectivity.value.is_impossible() {
             return Selectivity::ALL;
         }
-        let beliefs = scan.groups(&scan.all()).into_iter().map(|group| group.belief(scan));
+        let beliefs = scan.predicate.all_conjuncts().into_iter().map(|conjunct| marginal::belief(scan, &conjunct));
         let known: Selectivity = beliefs.filter(|belief| !belief.is_guess()).map(|belief| belief.value).product();
-        Selectivity::new(estimate.share.value.get() / known.get())
+        Selectivity::new(estimate.selectivity.value.get() / known.get())
     }
 
-    /// Whether a sample of the parent could improve it. An index or its own sample knows better, and one row is a floor, not an estimate.
+    /// Whether a sample of the parent could improve it. An index or its own sample knows better, and one row is a floor, not
+    /// an estimate.
     fn is_correctable(&self) -> bool {
         matches!(&self.sizing, Sizing::Filtered(_, estimate, _) if !estimate.is_current && estimate.hits.is_none())
             && whole_rows(self.rows.value) > 1.0
@@ -98,21 +100,23 @@ impl Scans {
             context,
             scans: Memo::default(),
             sizes: Memo::default(),
-            restricted_samples: Memo::default(),
-            listings: Memo::default(),
+
+            constant_relations: Memo::default(),
             inputs: Memo::default(),
-            recounts: Memo::default(),
+            ndistinct_overrides: Memo::default(),
             crowded: RefCell::default(),
             changed_partitions: Cell::new(0),
         }
     }
 
-    /// Estimates a relation in FROM. Returns its size, after those of all its partitions or branches.
-    pub fn estimate(&self, rel: Rel, bound: Option<&Bound>) -> Vec<Rc<RelSize>> {
+    /// Estimates a relation in FROM, whose rows before filters are its `input` if that is known.
+    /// Returns its size, after those of all its partitions or branches.
+    pub fn estimate(&self, rel: Rel, input: Option<Input>, bound: Option<&Bound>) -> Vec<Rc<RelSize>> {
+        input.inspect(|&input| self.inputs.set(rel.id(), input));
         let mut sizes = Vec::new();
         let mut own = self.size_with_children(rel, bound, &mut sizes);
         if bound.is_none() {
-            self.take_lesson(&mut own, &mut sizes);
+            with_feedback::take_feedback_lookup(self, &mut own, &mut sizes);
         }
         sizes.push(own);
         let sizes: Vec<_> = sizes.into_iter().map(Rc::new).collect();
@@ -133,22 +137,29 @@ impl Scans {
         self.size(rel.id()).map_or(Estimate::proven(rel.rows()), rounded)
     }
 
-    /// Whether it is a function that runs for each row of a table. Its rows are a mean over the calls, which may well be below one.
+    /// The relation's rows before filters.
+    pub fn tuples(&self, rel: Rel) -> f64 {
+        self.inputs.get(&rel.id()).map_or(rel.tuples(), |input| whole_rows(input.rows.value))
+    }
+
+    /// Whether it is a function that runs for each row of a table. Its rows are a mean over the calls, which may well be
+    /// below one.
     pub fn is_per_row(&self, rel: Rel) -> bool {
         matches!(self.inputs.get(&rel.id()), Some(Input { source: InputSource::Elements { .. }, .. }))
             && rel.subquery().is_none()
     }
 
-    /// At most about this share of the relation's rows has come or gone since its summary.
-    pub fn changed_share(&self, rel: Rel) -> f64 {
-        let of_table = || rel.table().and_then(|_| self.scan(rel)).map_or(0.0, |scan| scan.changed_share_of_table());
+    /// At most about this fraction of the relation's rows has come or gone since its summary.
+    pub fn changed_fraction(&self, rel: Rel) -> f64 {
+        let of_table =
+            || rel.table().and_then(|_| self.scan(rel)).map_or(0.0, |scan| delta::changed_fraction_of_table(&scan));
         match self.size(rel.id()).as_ref().map(|size| &size.sizing) {
-            Some(Sizing::Filtered(_, ScanEstimate { changed_share: Some(share), .. }, _)) => *share,
+            Some(Sizing::Filtered(_, ScanEstimate { changed_fraction: Some(selectivity), .. }, _)) => *selectivity,
             // The few rows that have changed may be all that pass.
             Some(Sizing::Filtered(..) | Sizing::UniqueLookup(_)) => of_table().ceil(),
             Some(Sizing::Whole(_)) => of_table(),
             Some(Sizing::Parent) => {
-                let changed_rows = |child: Rel| self.rows(child).value * self.changed_share(child);
+                let changed_rows = |child: Rel| self.rows(child).value * self.changed_fraction(child);
                 rel.children().into_iter().map(changed_rows).sum::<f64>() / self.rows(rel).value
             }
             _ => 0.0,
@@ -159,17 +170,17 @@ impl Scans {
         self.size(rel).is_some_and(|size| size.is_unique_lookup())
     }
 
-    /// With the relation's own filters. `None` if they are too many or too deeply nested.
+    /// The scan with the relation's own filters. `None` if they are too many or too deeply nested.
     pub fn scan(&self, rel: Rel) -> Option<Rc<Scan>> {
         self.scans.get_or_make(rel.id(), || self.new_scan(rel, rel.filters()))
     }
 
-    /// The same for asking indexes, which loads no summary.
+    /// A scan for asking indexes, which loads no summary.
     pub fn scan_without_sample(&self, rel: Rel) -> Option<Scan> {
-        Scan::new(&self.context, rel, rel.filters(), |_| Err(NoSample::ShortStatement))
+        Scan::new(&self.context, (rel, rel.tuples()), rel.filters(), Some(NoSample::ShortStatement))
     }
 
-    /// The same, if an estimate has needed it.
+    /// The relation's scan, if an estimate has needed it.
     pub fn known_scan(&self, rel: RelId) -> Option<Rc<Scan>> {
         self.scans.get(&rel)?
     }
@@ -177,38 +188,27 @@ impl Scans {
     /// A scan with other clauses than the relation's own, such as one arm of an OR. `None` once there were many, and if
     /// estimating the clauses again could run a costly stable function again.
     pub fn extra_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
-        let is_affordable = self.context.budgets().extra_scans.take_one()
+        let is_affordable = self.context.budget().extra_scans.take_one()
             && clauses.iter().all(|clause| clause.expr.calls_only_cheap_functions());
         is_affordable.then(|| self.new_scan(rel, clauses))?
     }
 
     fn new_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
         let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id()) && !self.stands_out(rel);
-        let sample = |clauses: &[Clause]| {
-            if is_crowded { Err(NoSample::OneOfManyPartitions) } else { self.sample(rel, clauses) }
-        };
-        Scan::new(&self.context, rel, clauses, sample).map(Rc::new)
-    }
-
-    fn sample(&self, rel: Rel, clauses: &[Clause]) -> Result<Sample, NoSample> {
-        let columns = || clauses.iter().flat_map(|clause| clause.expr.column_expressions()).filter_map(Expr::as_column);
-        let Some(policy) = Policy::of(&self.context, rel) else {
-            return Sample::find(&self.context, rel, || rel.may_read(columns()));
-        };
-        let exprs: Vec<Expr> = clauses.iter().map(|clause| clause.expr).collect();
-        if self.context.settings().correlation != Correlation::Auto || !policy.allows_counting(&exprs) {
-            return Sample::find(&self.context, rel, || false);
-        }
-        let restrict =
-            || Sample::find(&self.context, rel, || true)?.under_policy(&self.context, rel, &policy).map(Rc::new);
-        self.restricted_samples.get_or_make(rel.id(), restrict).map(|sample| sample.with_rows(sample.rows.clone()))
+        Scan::new(&self.context, (rel, self.tuples(rel)), clauses, is_crowded.then_some(NoSample::OneOfManyPartitions))
+            .map(Rc::new)
     }
 
     /// `None` unless the query spells out its rows.
-    pub fn listing(&self, rel: Rel) -> Option<Rc<Listing>> {
+    pub fn constant_relation(&self, rel: Rel) -> Option<Rc<ConstantRelation>> {
         // The planner may ask before it has planned a subquery.
         let is_ready = rel.subquery().is_some() || !rel.is_subquery();
-        is_ready.then(|| self.listings.get_or_make(rel.id(), || Listing::of(&self.context, rel).map(Rc::new)))?
+        is_ready.then(|| {
+            self.constant_relations.get_or_make(rel.id(), || {
+                ConstantRelation::of(rel, &|query, expr| Some(self.context.likely().constant_of(query, expr)?.0))
+                    .map(Rc::new)
+            })
+        })?
     }
 
     /// Whether one of many partitions has changed in size, so that its parent's sample does not speak for it. Mostly only
@@ -218,7 +218,7 @@ impl Scans {
             now.pages > 0 && Change::since_statistics(table, now).is_none_or(|change| change.then.pages != now.pages)
         };
         let is_affordable =
-            || self.changed_partitions.replace(self.changed_partitions.get() + 1) < MOST_CHANGED_PARTITIONS;
+            || self.changed_partitions.replace(self.changed_partitions.get() + 1) < MAX_CHANGED_PARTITIONS;
         rel.table().zip(rel.size()).is_some_and(has_changed) && is_affordable()
     }
 
@@ -236,10 +236,11 @@ impl Scans {
         RelSize {
             rel,
             stock_rows: rel.rows(),
+            input: self.inputs.get(&rel.id()),
             rows,
             sizing,
             parent_correction: None,
-            lesson: None,
+            feedback_lookup: None,
             gain_of_parent: None,
         }
     }
@@ -257,19 +258,22 @@ impl Scans {
 
     fn size_with_all_evidence(&self, rel: Rel) -> (RowEstimate, Sizing) {
         let filters = rel.filters();
-        if let Some(index) = rel.indexes().find(|index| index.is_looked_up(&filters)) {
+        if let Some(index) = IndexAccess::unique_lookup(rel, &filters) {
             (Estimate::proven(1.0), Sizing::UniqueLookup(index))
-        } else if filters.iter().all(|filter| filter.removes_no_share()) {
+        } else if filters.iter().all(|filter| filter.is_redundant()) {
             self.size_of_whole(rel)
         } else if let Some(scan) = self.scan(rel) {
             let trace = self.context.trace();
-            let estimate = scan.estimate(&scan.all(), &trace);
+            let estimate = scan.estimate(&scan.predicate.all(), &trace);
             // A foreign-data wrapper may know more than the statistics show, though not more than a sample.
             let is_left_to_wrapper = rel.is_foreign() && estimate.hits.is_none() && !estimate.is_current;
-            let rows =
-                if is_left_to_wrapper { estimate.share.with_value(rel.rows()) } else { scan.rows(estimate.share) };
+            let rows = if is_left_to_wrapper {
+                estimate.selectivity.with_value(rel.rows())
+            } else {
+                scan.rows(estimate.selectivity)
+            };
             let rows = match self.inputs.get(&rel.id()) {
-                Some(input) => input.rows.times(estimate.share),
+                Some(input) => input.rows.times(estimate.selectivity),
                 None if rel.table().is_some() => rows,
                 None => rows.widened(Uncertainty::UNIFORMITY),
             };
@@ -279,14 +283,11 @@ impl Scans {
         }
     }
 
-    /// Postgres's count stands, unless its size steers a join or a subquery, and the table has no current statistics or has lost many rows.
+    /// Postgres's count stands, unless its size steers a join or a subquery, and the table has no current statistics or has
+    /// lost many rows.
     fn size_of_whole(&self, rel: Rel) -> (RowEstimate, Sizing) {
         if let Some(input) = self.inputs.get(&rel.id()) {
             return (input.rows, Sizing::Whole(None));
-        }
-        let listing = self.listings.get(&rel.id()).flatten().filter(|_| !rel.functions().is_empty());
-        if listing.is_some_and(|listing| listing.is_exact && listing.rows() as f64 == rel.rows()) {
-            return (Estimate::proven(rel.rows()), Sizing::Whole(None));
         }
         let steers_plan =
             rel.query.has_several_base_rels() || rel.may_have_default_size() && rel.query.has_other_levels();
@@ -294,19 +295,20 @@ impl Scans {
         if let Some(sample) =
             scan.as_ref().and_then(|scan| scan.sample.as_ref().ok()).filter(|sample| sample.is_dynamic())
         {
-            return (Estimate::new(sample.change.now.rows, sample.uncertainty(), Method::Sample), Sizing::Whole(scan));
+            let of_design = if sample.is_clustered() { Uncertainty::CLUSTERING } else { Uncertainty::EXACT };
+            return (Estimate::new(sample.change.now.rows, of_design, Method::Sample), Sizing::Whole(scan));
         }
-        if let Some(scan) = scan.filter(|scan| scan.has_lost_rows()) {
+        if let Some(scan) = scan.filter(|scan| delta::has_lost_rows(scan)) {
             let trace = self.context.trace();
             let estimate = scan.estimate(&[], &trace);
-            return (scan.rows(estimate.share), Sizing::Filtered(scan, estimate, Rc::new(trace)));
+            return (scan.rows(estimate.selectivity), Sizing::Filtered(scan, estimate, Rc::new(trace)));
         }
         (stock_size_of_whole(rel), Sizing::Whole(None))
     }
 
     fn sum_of_children(&self, parent: Rel, bound: Option<&Bound>, below: &mut Vec<RelSize>) -> RowEstimate {
         let children = parent.children();
-        let are_many = children.len() > MOST_SAMPLED_PARTITIONS || self.crowded.borrow().contains(&parent.id());
+        let are_many = children.len() > MAX_SAMPLED_PARTITIONS || self.crowded.borrow().contains(&parent.id());
         if are_many {
             self.crowded.borrow_mut().extend(children.iter().map(|child| child.id()));
         }
@@ -328,9 +330,10 @@ impl Scans {
     /// it was taken, so it corrects their own estimates by this ratio, and does not replace them.
     fn correction_by_own_sample(&self, parent: Rel) -> Option<RowEstimate> {
         let scan = (!parent.filters().is_empty()).then(|| self.scan(parent))?.filter(|scan| scan.sample.is_ok())?;
-        let sampled = scan.estimate_without_dives(&scan.all());
-        let independent: Selectivity = scan.groups(&scan.all()).iter().map(|group| group.belief(&scan).value).product();
-        sampled.hits.map(|_| sampled.share.with_value(sampled.share.value.get() / independent.get()))
+        let sampled = scan.estimate_as_sampled(&scan.predicate.all());
+        let independent: Selectivity =
+            scan.predicate.all_conjuncts().iter().map(|conjunct| marginal::belief(&scan, conjunct).value).product();
+        sampled.hits.map(|_| sampled.selectivity.with_value(sampled.selectivity.value.get() / independent.get()))
     }
 }
 

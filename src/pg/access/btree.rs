@@ -1,29 +1,37 @@
-//! Estimates the size of any key range of a B-tree. Each page is copied under a brief lock, and one that was split, deleted
-//! or reused meanwhile can at worst make a count a little wrong.
+//! What can be asked of a B-tree: the entries of a narrow key range, the size of any range, entries spread over it, its first
+//! entries, and the NDV of its first column. Each is one descent with its own choice of pages.
 
+use super::btree_descent::{Extent, LeafVisitor, NotListed};
 use super::btree_page::Page;
 use super::btree_range::{KeyRange, KeyTest};
 use super::{Heap, Lock, RowPosition, Table};
-use crate::pg::nodes::Order;
-use crate::pg::server::process;
+use crate::pg::nodes::{Comparator, Order};
+use crate::pg::planning::Direction;
+use crate::pg::server::{guard, process, shield};
 use crate::pg::{ColumnNumber, Oid, unguarded};
 use pgrx::pg_sys;
-use rowcast_core::dive::{self, Stretch};
+use rowcast_core::dive::{self, LiveEntries};
 use rowcast_core::scan::{EntryCount, Precision};
-use std::cell::Cell;
-
-/// With fewer, a dive cannot tell a range of live rows from one of mostly dead entries.
-const LEAST_HEAP_CHECKS: usize = 4;
-
-/// This many give the share of live entries to within a fifth.
-const ENOUGH_LIVE_CHECKS: usize = 24;
+use std::ops::Range;
 
 pub struct BTree {
     pub(super) index: Table,
-    root: Cell<Option<u32>>,
-    pages_read: Cell<usize>,
-    /// No page is read once `pages_read` has reached this.
-    page_limit: Cell<usize>,
+    /// One bit for each column whose values have a variable length.
+    pub(super) varlena_columns: u64,
+}
+
+/// A copy of a leaf, with its slots that lie in the range, and the number of leaves that it stands for.
+struct Leaf {
+    page: Box<Page>,
+    slots: Range<usize>,
+    weight: f64,
+}
+
+/// Appends the TIDs of entries to those that are `known` already, until there are more than `max`.
+struct TidList<'a> {
+    tids: &'a mut Vec<RowPosition>,
+    known: usize,
+    max: usize,
 }
 
 impl BTree {
@@ -42,12 +50,11 @@ impl BTree {
         // SAFETY: an index has its catalog row.
         let is_usable = is_btree
             && unsafe { (*(*index.raw()).rd_index).indisvalid && !unguarded::ReindexIsProcessingIndex(index.oid()) };
-        is_usable.then(|| Self {
-            index,
-            root: Cell::new(None),
-            pages_read: Cell::new(0),
-            page_limit: Cell::new(usize::MAX),
-        })
+        // SAFETY: the descriptor lives while the index is open.
+        let columns = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*index.raw()).rd_att) };
+        let varlena_columns =
+            (0..u64::BITS).zip(columns.iter()).map(|(at, column)| u64::from(column.attlen == -1) << at).sum();
+        is_usable.then(|| Self { index, varlena_columns })
     }
 
     /// The leading table columns with their order and direction, if the index holds all rows.
@@ -83,107 +90,148 @@ impl BTree {
         }
     }
 
+    /// Adds the TID of every entry that passes `tests`, dead or alive, to `tids`, unless those would then be more than `max`.
+    /// It is the one read of an index that needs no shield around it.
+    pub fn list(&self, tests: &[KeyTest], tids: &mut Vec<RowPosition>, max: usize) -> Result<(), NotListed> {
+        let extent = Extent::Whole { max_pages: dive::MAX_LISTED_PAGES };
+        let list = || KeyRange { tree: self, tests }.descend(extent, &mut TidList { known: tids.len(), tids, max });
+        let mut comparators = tests.iter().filter_map(|test| test.bounds).flatten().filter_map(|end| end.1);
+        let outcome = if comparators.any(Comparator::needs_shield) {
+            shield::attempt(list).ok()
+        } else {
+            guard::unless_abandoned(list)
+        };
+        outcome.unwrap_or(Err(NotListed::Unreadable)).map(|_| ())
+    }
+
     /// Estimates the live rows whose leading key columns pass `tests`. All but the last test for one value.
     ///
-    /// It uses at most `most_buffers`, in the index and the heap together. `None` if those are too few for an estimate.
+    /// It uses at most `max_buffers`, in the index and the heap together. `None` if those are too few for an estimate.
     pub fn count(
         &self,
         tests: &[KeyTest],
         heap: &Heap,
         precision: Precision,
-        most_buffers: usize,
+        max_buffers: usize,
     ) -> Option<EntryCount> {
-        let (pages_before, buffers_before) = (self.pages_read.get(), process::buffers_used());
-        self.page_limit.set(pages_before + most_buffers);
-        let leaves = self.leaves(tests, precision.pages_between_ends());
-        if self.pages_read.get() >= self.page_limit.replace(usize::MAX) {
-            return None;
-        }
+        let last_buffer = process::buffers_used() + max_buffers;
+        let extent = Extent::Sampled { between: precision.pages_between_ends(), max_pages: max_buffers };
+        let (leaves, index_pages) = self.leaves(tests, extent)?;
         let (sizes, entries) = sizes_of(&leaves);
-
-        let (mut live, mut heap_checks, mut checked_all) = (0.0, 0, false);
-        for &wanted in precision.heap_checks() {
-            let checks =
-                wanted.min(heap.checks_within(most_buffers.saturating_sub(process::buffers_used() - buffers_before)));
-            // Each round replaces the one before, so a smaller one would add nothing.
-            if checks < wanted && checks <= heap_checks.max(LEAST_HEAP_CHECKS - 1) {
-                if heap_checks == 0 {
-                    return None;
-                }
-                break;
-            }
-            let picks = dive::spread_evenly(&sizes, checks);
-            let rows = rows_at(&leaves, &picks);
-            let alive: Vec<_> =
-                picks.iter().zip(rows).filter(|(_, row)| heap.is_live(*row)).map(|(pick, _)| pick).collect();
-            (heap_checks, checked_all) = (heap_checks + picks.len(), picks.len() < checks);
-            live = alive.iter().map(|pick| pick.2).sum();
-            if checked_all || alive.len() == picks.len() || alive.len() >= ENOUGH_LIVE_CHECKS {
-                break;
-            }
-            live = live.max(0.5 * picks[0].2);
-        }
+        let affordable = || heap.checks_within(last_buffer.saturating_sub(process::buffers_used()));
+        let check = |picks: &[_]| tids_at(&leaves, picks).map(|tid| heap.is_live(tid)).collect();
+        let LiveEntries { live, heap_checks, are_all_checked } =
+            dive::count_live(&sizes, precision, affordable, check)?;
         let dead_entries = (entries - live).max(0.0).round();
-        let is_exact = leaves.iter().all(|leaf| leaf.weight == 1.0) && (checked_all || dead_entries == 0.0);
-        Some(EntryCount {
-            rows: live,
-            dead_entries,
-            is_exact,
-            index_pages: self.pages_read.get() - pages_before,
-            heap_checks,
-        })
+        let is_exact = leaves.iter().all(|leaf| leaf.weight == 1.0) && (are_all_checked || dead_entries == 0.0);
+        Some(EntryCount { rows: live, dead_entries, is_exact, index_pages, heap_checks })
     }
 
-    /// The number of entries that pass `tests`, and the positions of their rows if there are at most `few`.
-    pub fn probe(&self, tests: &[KeyTest], few: usize) -> (f64, Vec<RowPosition>) {
-        let (mut entries, mut positions) = (0.0, Vec::new());
-        for leaf in self.leaves(tests, Precision::Full.pages_between_ends()) {
-            entries += leaf.weight * leaf.page.row_count(leaf.slots.clone()) as f64;
-            positions.extend(leaf.page.rows(leaf.slots, 0..few));
+    /// Estimates the entries in some key ranges, and picks the TIDs of up to `wanted` that are spread evenly over them. Some
+    /// may be dead. On each level it reads the ends of each range, and about `between` other pages in all.
+    pub fn spread(&self, ranges: &[Vec<KeyTest>], wanted: usize, between: usize) -> Option<(f64, Vec<RowPosition>)> {
+        let extent = Extent::Sampled { between: between.div_ceil(ranges.len().max(1)), max_pages: usize::MAX };
+        let mut leaves = Vec::new();
+        for tests in ranges {
+            leaves.extend(self.leaves(tests, extent)?.0);
         }
-        (entries, if entries <= few as f64 { positions } else { Vec::new() })
-    }
-
-    /// The number of entries in some key ranges, and the rows of up to `wanted` that are spread evenly over them. Some
-    /// may be dead. On each level it reads the ends of each range, and about `most_between` other pages in all.
-    pub fn spread(&self, ranges: &[Vec<KeyTest>], wanted: usize, most_between: usize) -> (f64, Vec<RowPosition>) {
-        let between = most_between.div_ceil(ranges.len().max(1));
-        let leaves: Vec<_> = ranges.iter().flat_map(|tests| self.leaves(tests, between)).collect();
         let (sizes, entries) = sizes_of(&leaves);
-        (entries, rows_at(&leaves, &dive::spread_evenly(&sizes, wanted)).collect())
+        Some((entries, tids_at(&leaves, &dive::spread_evenly(&sizes, wanted)).collect()))
     }
 
-    pub(super) fn leaves(&self, tests: &[KeyTest], most_between: usize) -> Vec<Stretch<Box<Page>>> {
+    /// Up to `max` TIDs, dead or alive, in the order of a scan, and whether those are all that the range has. A concurrent split
+    /// can make it miss some.
+    pub fn first(&self, tests: &[KeyTest], direction: Direction, max: usize) -> Option<(Vec<RowPosition>, bool)> {
         let range = KeyRange { tree: self, tests };
-        let root = self.root().and_then(|root| range.first_useful(root, true));
-        root.map_or_else(Vec::new, |root| dive::descend(&range, root, most_between))
-    }
-
-    /// `None` if the index is empty, or the limit on pages is reached.
-    pub(super) fn root(&self) -> Option<Box<Page>> {
-        self.root.set(self.root.get().or_else(|| Some(self.page(0)?.root()?.block)));
-        self.page(self.root.get()?)
-    }
-
-    pub(super) fn page(&self, block: u32) -> Option<Box<Page>> {
-        if self.pages_read.get() >= self.page_limit.get() {
-            return None;
+        let Some(Leaf { mut page, .. }) = self.leaves(tests, Extent::Endpoint(direction))?.0.pop() else {
+            return Some((Vec::new(), true));
+        };
+        let (mut tids, mut has_ended) = (Vec::new(), false);
+        for later_leaves in (0..dive::MAX_ENDPOINT_LEAVES).rev() {
+            let (slots, known) = (range.slots(&page, true, true), tids.len());
+            page.add_rows(slots.clone(), &mut tids, usize::MAX);
+            let (goes_on, sibling) = match direction {
+                Direction::Forward => (slots.end >= page.slots().end, page.right()),
+                Direction::Backward => {
+                    tids[known..].reverse();
+                    (slots.start <= page.slots().start, page.left())
+                }
+            };
+            has_ended = !goes_on || sibling == 0;
+            if has_ended || tids.len() >= max || later_leaves == 0 {
+                break;
+            }
+            // SAFETY: the index is open.
+            page = unsafe { Page::look_at(self.index.raw(), sibling, Page::to_copy) };
+            if !page.is_live_at(0) {
+                break;
+            }
         }
-        self.pages_read.update(|pages| pages + 1);
-        // SAFETY: the block number comes from the index itself, which never shrinks.
-        Some(unsafe { Page::look_at(self.index.raw(), block, Page::to_copy) })
+        let are_all = has_ended && tids.len() <= max;
+        tids.truncate(max);
+        Some((tids, are_all))
+    }
+
+    /// Estimates the NDV of the first column from so many evenly spaced leaves. Dead entries count too. `comparator` is for
+    /// two of the column's values.
+    pub fn distinct_values(&self, comparator: &Comparator, leaves: usize) -> Option<f64> {
+        let (range, mut distinct) = (KeyRange { tree: self, tests: &[] }, 0.0);
+        for leaf in self.leaves(&[], Extent::Sampled { between: leaves, max_pages: usize::MAX })?.0 {
+            // A value counts where it ends: before another entry, before the page's high key, or with the index.
+            let high_key = (leaf.page.right() != 0).then_some(0);
+            let entries = leaf.slots.clone().chain(high_key).map(|slot| leaf.page.item(slot).0);
+            let value = |entry| (leaf.page.key_columns(entry) > 0).then(|| range.value(&leaf.page, entry, 0))?;
+            let values: Vec<_> = entries.map(value).chain(high_key.is_none().then_some(None)).collect();
+            let is_end = |pair: &&[_]| match **pair {
+                [Some(value), Some(next)] => comparator.compare(value, next).is_ne(),
+                [value, _] => Option::is_some(&value),
+                _ => false,
+            };
+            distinct += leaf.weight * values.windows(2).filter(is_end).count() as f64;
+        }
+        Some(distinct)
+    }
+
+    /// Returns the range's leaves, and the number of pages that were read.
+    fn leaves(&self, tests: &[KeyTest], extent: Extent) -> Option<(Vec<Leaf>, usize)> {
+        assert!(shield::is_up(), "an index is read outside a shield");
+        let mut leaves = Vec::new();
+        let pages_read = KeyRange { tree: self, tests }.descend(extent, &mut leaves).ok()?;
+        Some((leaves, pages_read))
+    }
+}
+
+impl LeafVisitor for Vec<Leaf> {
+    fn visit(&mut self, leaf: &Page, slots: Range<usize>, weight: f64) -> bool {
+        self.push(Leaf { page: leaf.to_copy(), slots, weight });
+        true
+    }
+
+    fn reset(&mut self) {
+        self.clear();
+    }
+}
+
+impl LeafVisitor for TidList<'_> {
+    fn visit(&mut self, leaf: &Page, slots: Range<usize>, _: f64) -> bool {
+        leaf.add_rows(slots, self.tids, self.max);
+        self.tids.len() <= self.max
+    }
+
+    fn reset(&mut self) {
+        self.tids.truncate(self.known);
     }
 }
 
 /// The entries of each leaf with the weight of one, and the entries that they stand for together.
-fn sizes_of(leaves: &[Stretch<Box<Page>>]) -> (Vec<(usize, f64)>, f64) {
+fn sizes_of(leaves: &[Leaf]) -> (Vec<(usize, f64)>, f64) {
     let sizes: Vec<_> = leaves.iter().map(|leaf| (leaf.page.row_count(leaf.slots.clone()), leaf.weight)).collect();
     let entries = sizes.iter().map(|&(size, weight)| size as f64 * weight).sum();
     (sizes, entries)
 }
 
 /// `picks` are those of [`dive::spread_evenly`].
-fn rows_at(leaves: &[Stretch<Box<Page>>], picks: &[(usize, usize, f64)]) -> impl Iterator<Item = RowPosition> {
+fn tids_at(leaves: &[Leaf], picks: &[dive::Pick]) -> impl Iterator<Item = RowPosition> {
     picks.chunk_by(|a, b| a.0 == b.0).flat_map(|of_leaf| {
         let leaf = &leaves[of_leaf[0].0];
         leaf.page.rows(leaf.slots.clone(), of_leaf.iter().map(|pick| pick.1))

@@ -2,6 +2,7 @@
 
 use super::RowPosition;
 use super::buffer::LockedBuffer;
+use crate::pg::server::{guard, shield};
 use pgrx::pg_sys;
 use std::ops::Range;
 
@@ -9,11 +10,11 @@ const PAGE_BYTES: usize = pg_sys::BLCKSZ as usize;
 const PAGE_HEADER_BYTES: usize = 24;
 const SPECIAL_START: usize = PAGE_BYTES - 16;
 
-/// In the layout of B-tree versions 3 and 4.
+/// A copy of a page, in the layout of B-tree versions 3 and 4.
 #[repr(transparent)]
 pub struct Page([u64; PAGE_BYTES / 8]);
 
-/// Where a descent starts: the lowest level that has only one page.
+/// The fast root is where a descent starts: the lowest level that has only one page.
 #[derive(Clone, Copy)]
 pub struct Root {
     pub block: u32,
@@ -21,7 +22,7 @@ pub struct Root {
 }
 
 impl Root {
-    /// From the first fields of the index's first page.
+    /// Reads the fast root from the first fields of the index's first page.
     fn of([magic, _version, _top_block, _top_level, block, level]: [u32; 6]) -> Option<Self> {
         const MAGIC: u32 = 0x0005_3162;
         (magic == MAGIC && block != 0).then_some(Self { block, level })
@@ -29,16 +30,16 @@ impl Root {
 }
 
 impl Page {
-    /// In an entry's flags: its row pointer holds something else.
+    /// This bit of an entry's flags says that its TID holds something else.
     const REUSED_POINTER: u16 = 0x2000;
-    /// In such a pointer's slot: the entry is a posting list.
+    /// This bit of such a TID's offset says that the entry is a posting list.
     const IS_POSTING_LIST: u16 = 0x2000;
     const COUNT_MASK: u16 = 0x0FFF;
 
     /// Lends the page under a shared lock. `look` must be short, read no other page of the index, and catch no error.
     ///
     /// # Safety
-    /// `index` is open, and has this block.
+    /// `index` is open.
     pub unsafe fn look_at<R>(index: pg_sys::Relation, block: u32, look: impl FnOnce(&Self) -> R) -> R {
         // SAFETY: buffers are aligned. Under the lock, others can only mark entries as dead, which moves nothing.
         unsafe { look(&*LockedBuffer::new(index, block).page().cast()) }
@@ -62,7 +63,7 @@ impl Page {
         Root::of(*unsafe { (*index).rd_amcache.cast::<[u32; 6]>().as_ref() }?)
     }
 
-    /// Of the first page. `None` if the index is empty.
+    /// The fast root, if this is the metapage. `None` if the index is empty.
     pub fn root(&self) -> Option<Root> {
         Root::of(std::array::from_fn(|field| self.word(PAGE_HEADER_BYTES + 4 * field)))
     }
@@ -73,17 +74,33 @@ impl Page {
 
     pub fn is_null(&self, entry: usize, column: usize) -> bool {
         const HAS_NULLS: u16 = 0x8000;
-        self.half(entry + 6) & HAS_NULLS != 0 && self.bytes()[entry + 8 + column / 8] >> (column % 8) & 1 == 0
+        self.half(entry + 6) & HAS_NULLS != 0 && self.field::<1>(entry + 8 + column / 8)[0] >> (column % 8) & 1 == 0
     }
 
-    pub fn is_formatted(&self) -> bool {
+    /// Abandons the work unless a value of variable length that starts at this address can be read without an error. Without
+    /// checksums, Postgres notices damage only in a page's header.
+    pub fn check_varlena(&self, value: *const pg_sys::varlena) {
+        let offset = (value as usize).wrapping_sub(self.0.as_ptr() as usize);
+        // SAFETY: the first test shows that the longest header lies within the page.
+        let is_sound = offset <= SPECIAL_START
+            && unsafe {
+                !pgrx::varatt_is_1b_e(value)
+                    && (pgrx::varatt_is_1b(value) || pgrx::varsize_any(value) >= pg_sys::VARHDRSZ)
+                    && pgrx::varsize_any(value) <= SPECIAL_START - offset
+                    && (shield::is_up() || !pgrx::varatt_is_4b_c(value))
+            };
+        if !is_sound {
+            guard::abandon();
+        }
+    }
+
+    /// Whether it is a B-tree page of this level that is neither deleted nor half dead.
+    pub fn is_live_at(&self, level: u32) -> bool {
         const SPECIAL_OFFSET: usize = 16;
-        usize::from(self.half(SPECIAL_OFFSET)) == SPECIAL_START
-    }
-
-    pub fn is_removed(&self) -> bool {
         const DELETED_OR_HALF_DEAD: u16 = 1 << 2 | 1 << 4;
-        self.half(SPECIAL_START + 12) & DELETED_OR_HALF_DEAD != 0
+        usize::from(self.half(SPECIAL_OFFSET)) == SPECIAL_START
+            && self.half(SPECIAL_START + 12) & DELETED_OR_HALF_DEAD == 0
+            && self.level() == level
     }
 
     pub fn left(&self) -> u32 {
@@ -181,8 +198,9 @@ impl Page {
         u32::from_ne_bytes(self.field(offset))
     }
 
+    /// Only a damaged page has an offset that leads out of it.
     #[inline]
     fn field<const SIZE: usize>(&self, offset: usize) -> [u8; SIZE] {
-        *self.bytes()[offset..].first_chunk().expect("a field lies within its page")
+        *self.bytes().get(offset..).and_then(<[u8]>::first_chunk).unwrap_or_else(|| guard::abandon())
     }
 }

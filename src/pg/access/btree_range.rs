@@ -4,7 +4,7 @@ use super::BTree;
 use super::btree_page::Page;
 use crate::pg::nodes::{Bound, Comparator, Value};
 use crate::pg::{Oid, unguarded};
-use rowcast_core::dive::{self, Tree};
+use rowcast_core::dive;
 use std::cmp::Ordering;
 use std::ops::Range;
 
@@ -44,12 +44,23 @@ impl KeyRange<'_> {
     }
 
     pub fn value(&self, page: &Page, entry: usize, column: usize) -> Option<Value> {
+        if page.is_null(entry, column) {
+            return None;
+        }
         // SAFETY: the entry lies in one of this index's pages, and has this column, which is not NULL.
-        let fetch = || unsafe {
+        let datum = unsafe {
             let tuple = page.bytes().as_ptr().add(entry).cast_mut().cast();
             unguarded::nocache_index_getattr(tuple, column as i32 + 1, (*self.tree.index.raw()).rd_att)
         };
-        (!page.is_null(entry, column)).then(|| Value { datum: fetch(), type_oid: Oid::INVALID })
+        if self.tree.varlena_columns >> column & 1 != 0 {
+            page.check_varlena(datum.cast_mut_ptr());
+        }
+        Some(Value { datum, type_oid: Oid::INVALID })
+    }
+
+    /// Whether keys of the range may lie to the right of the page.
+    pub fn goes_beyond(&self, page: &Page) -> bool {
+        page.right() != 0 && self.locate(page, page.item(0).0).is_le()
     }
 
     /// Whether all of the page's keys lie before the range.
@@ -57,7 +68,7 @@ impl KeyRange<'_> {
         page.right() != 0 && self.locate(page, page.item(0).0).is_lt()
     }
 
-    /// Those of the page's slots that may hold keys of the range. An end of the range is looked for only if it may be here.
+    /// The page's slots that may hold keys of the range. An end of the range is looked for only if it may be here.
     pub fn slots(&self, page: &Page, at_low: bool, at_high: bool) -> Range<usize> {
         let slots = page.slots();
         // An inner page's first entry has no key, and each child's keys start at its entry's.
@@ -66,21 +77,6 @@ impl KeyRange<'_> {
         let within = dive::equal_range(keyed, [at_low, at_high], |slot| self.locate(page, page.item(slot).0));
         let start = if at_low { within.start.saturating_sub(skipped).max(slots.start) } else { slots.start };
         start..within.end
-    }
-
-    /// Moves right past a page that was deleted, or that a split has left wholly before the range.
-    pub fn first_useful(&self, mut page: Box<Page>, at_low: bool) -> Option<Box<Page>> {
-        const MOST_MOVES: usize = 8;
-        for _ in 0..MOST_MOVES {
-            if !page.is_formatted() || page.is_removed() && (!at_low || page.right() == 0) {
-                return None;
-            }
-            if !(page.is_removed() || at_low && self.is_after(&page)) {
-                return Some(page);
-            }
-            page = self.tree.page(page.right())?;
-        }
-        None
     }
 }
 
@@ -100,21 +96,4 @@ fn locate_value(value: Value, [low, high]: &[(Bound, Option<&Comparator>); 2]) -
         .into_iter()
         .find(|&(end, side)| is_outside(end, side))
         .map_or(Ordering::Equal, |end| end.1)
-}
-
-impl Tree for KeyRange<'_> {
-    type Page = Box<Page>;
-
-    fn is_leaf(&self, page: &Self::Page) -> bool {
-        page.level() == 0
-    }
-
-    fn span(&self, page: &Self::Page, at_low: bool, at_high: bool) -> Range<usize> {
-        self.slots(page, at_low, at_high)
-    }
-
-    fn child(&self, page: &Self::Page, slot: usize, at_low: bool) -> Option<Self::Page> {
-        let child = self.tree.page(page.child(slot))?;
-        self.first_useful(child, at_low).filter(|child| child.level() + 1 == page.level())
-    }
 }

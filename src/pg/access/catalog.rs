@@ -3,8 +3,7 @@
 use super::catalog_scan::{CatalogIndex, for_each_row, scan, scan_where};
 use super::{TableColumn, TableKind, TableSize};
 use crate::pg::list::oids;
-use crate::pg::nodes::Value;
-use crate::pg::nodes::text;
+use crate::pg::nodes::{Value, text};
 use crate::pg::server::process;
 use crate::pg::{ColumnNumber, Oid, missing};
 use pgrx::pg_sys::{self, SysCacheIdentifier};
@@ -110,6 +109,21 @@ pub fn foreign_key_tables() -> Vec<[Oid; 2]> {
     })
 }
 
+/// The access method of an index or a table. `None` if it does not exist.
+pub fn access_method(relation: Oid) -> Option<Oid> {
+    class_field(relation, |class| class.relam)
+}
+
+fn class_field<T>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) -> T) -> Option<T> {
+    // SAFETY: the row is read while it is pinned.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into()).as_mut()?;
+        let field = read(&*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row));
+        pg_sys::ReleaseSysCache(row);
+        Some(field)
+    }
+}
+
 pub fn is_table(oid: Oid) -> bool {
     // SAFETY: a catalog look-up, which gives 0 for what does not exist.
     is_table_kind(unsafe { pg_sys::get_rel_relkind(oid) } as u8)
@@ -128,14 +142,9 @@ pub fn kind(oid: Oid) -> TableKind {
 
 /// What the last VACUUM or ANALYZE found. `None` if there was none.
 pub fn recorded_size(table: Oid) -> Option<TableSize> {
-    // SAFETY: the row is read while it is pinned.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into()).as_mut()?;
-        let class = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
-        let size = TableSize { rows: class.reltuples.into(), pages: class.relpages.max(0) as u32 };
-        pg_sys::ReleaseSysCache(row);
-        Some(size).filter(|size| size.rows >= 0.0)
-    }
+    let size =
+        class_field(table, |class| TableSize { rows: class.reltuples.into(), pages: class.relpages.max(0) as u32 });
+    size.filter(|size| size.rows >= 0.0)
 }
 
 pub fn is_temporary(table: Oid) -> bool {
@@ -154,15 +163,7 @@ pub fn may_truncate(table: Oid) -> bool {
 }
 
 pub fn has_row_security(table: Oid) -> bool {
-    // SAFETY: the row is read while it is pinned.
-    unsafe {
-        let Some(row) = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, table.into()).as_mut() else {
-            return false;
-        };
-        let is_enabled = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row)).relrowsecurity;
-        pg_sys::ReleaseSysCache(row);
-        is_enabled
-    }
+    class_field(table, |class| class.relrowsecurity).unwrap_or(false)
 }
 
 pub fn table_name(oid: Oid) -> String {
@@ -170,13 +171,13 @@ pub fn table_name(oid: Oid) -> String {
     unsafe { text::from_c(pg_sys::get_rel_name(oid)) }
 }
 
-/// With its schema, unless the search path finds it. `None` if it does not exist.
+/// The table's name with its schema, unless the search path finds it. `None` if it does not exist.
 pub fn table_name_to_show(oid: Oid) -> Option<String> {
     // SAFETY: catalog look-ups. The output function gives a number for what has just been dropped.
     unsafe { (pg_sys::get_rel_relkind(oid) != 0).then(|| shown_by(pg_sys::regclassout, oid)) }
 }
 
-/// The same for a function, without its arguments.
+/// The function's name without its arguments, qualified as a table's is.
 pub fn function_name_to_show(oid: Oid) -> Option<String> {
     // SAFETY: as above.
     unsafe { (!pg_sys::get_func_name(oid).is_null()).then(|| shown_by(pg_sys::regprocout, oid)) }
@@ -241,7 +242,7 @@ pub fn ancestors(table: Oid) -> Vec<Oid> {
     }
 }
 
-/// With `of_family`, those of the table together with its partitions or children.
+/// Whether the column has statistics: with `of_family`, those of the table together with its partitions or children.
 pub fn has_statistics(table: Oid, column: ColumnNumber, of_family: bool) -> bool {
     let cache = SysCacheIdentifier::STATRELATTINH as i32;
     // SAFETY: a catalog look-up with this cache's three keys.
@@ -337,7 +338,7 @@ fn is_table_kind(kind: u8) -> bool {
     .contains(&kind)
 }
 
-/// By the column's statistics. `None` if it has none.
+/// The column's NDV, by its statistics. `None` if it has none.
 pub fn distinct_values(table: Oid, column: ColumnNumber) -> Option<f64> {
     let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
     // SAFETY: the row is read while it is pinned.
@@ -347,7 +348,7 @@ pub fn distinct_values(table: Oid, column: ColumnNumber) -> Option<f64> {
         pg_sys::ReleaseSysCache(row);
         f64::from(recorded)
     };
-    // A negative figure is a share of the rows.
+    // A negative figure is a fraction of the rows.
     Some(if recorded < 0.0 { -recorded * recorded_size(table)?.rows } else { recorded })
         .filter(|&distinct| distinct >= 1.0)
 }

@@ -14,7 +14,7 @@ pub(super) fn scan<Form, Picked>(catalog: Oid, pick: impl Fn(&Form) -> Option<Pi
     scan_where(catalog, None, pick)
 }
 
-/// The same for the rows that have this key in this index.
+/// Scans the rows that have this key in this index.
 pub(super) fn scan_where<Form, Picked>(
     catalog: Oid,
     key: Option<(CatalogIndex, Oid)>,

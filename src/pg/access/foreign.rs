@@ -2,7 +2,8 @@
 
 use super::{Row, Table, TableKind};
 use crate::pg::Oid;
-use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self};
 
 pub struct ForeignSampler {
     table: Oid,

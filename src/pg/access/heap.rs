@@ -4,19 +4,21 @@ use super::buffer::Buffer;
 use super::visibility_map::HEAP_PAGES_PER_MAP_PAGE;
 use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
-use crate::pg::nodes::{Layout, Value};
+use crate::pg::nodes::{Column, Layout, Value};
+use crate::pg::server::shield;
 use pgrx::pg_sys::{self, Datum, HeapTupleData, ItemPointerData};
 use rowcast_core::change::RowPosition;
 use rustc_hash::FxBuildHasher;
 use std::cell::{Cell, OnceCell, RefCell, RefMut};
 use std::hash::BuildHasher;
+use std::ptr::null_mut;
 
 /// Keeps the rows that it sees from being removed, for as long as the call that lent it.
 #[derive(Clone, Copy)]
 pub struct Snapshot(pub(super) pg_sys::Snapshot);
 
 impl Snapshot {
-    /// That of the running statement.
+    /// The snapshot of the running statement.
     pub fn active() -> Option<Self> {
         // SAFETY: asked for only if there is one.
         unsafe { pg_sys::ActiveSnapshotSet().then(|| Self(pg_sys::GetActiveSnapshot())) }
@@ -27,11 +29,12 @@ impl Snapshot {
         if Self::active().is_some() { work() } else { Self::with_fresh(|_| work()) }
     }
 
-    /// If `work` fails, the abort drops the snapshot.
+    /// Lends one that sees all that is committed by now, also in a transaction whose own snapshot is older. What is read with it
+    /// can be kept after that transaction. If `work` fails, the abort drops the snapshot.
     pub fn with_fresh<R>(work: impl FnOnce(Self) -> R) -> R {
         // SAFETY: pushed and popped in pairs.
         unsafe {
-            pg_sys::PushActiveSnapshot(pg_sys::GetTransactionSnapshot());
+            pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot());
             let result = work(Self(pg_sys::GetActiveSnapshot()));
             pg_sys::PopActiveSnapshot();
             result
@@ -65,6 +68,15 @@ impl Row {
         let at = column as usize - 1;
         (!self.nulls[at]).then(|| Value { datum: self.values[at], type_oid: layout.type_oid })
     }
+
+    /// The stored form of these columns, with `None` for NULL. `None` as a whole if a value is too wide to store.
+    pub fn cells(&self, columns: &[Column]) -> Option<Vec<Option<Vec<u8>>>> {
+        let cell = |column: &Column| match self.get(column.number, Layout::of(column.type_oid)) {
+            Some(value) => value.to_bytes().map(Some),
+            None => Some(None),
+        };
+        columns.iter().map(cell).collect()
+    }
 }
 
 /// A few buffers that bulk reading reuses, so as not to push other data out of the cache. It lives as long as the
@@ -94,14 +106,14 @@ impl<'a> Heap<'a> {
         (table.kind() == TableKind::Heap).then(|| Self {
             table,
             pages: OnceCell::new(),
-            strategy: std::ptr::null_mut(),
+            strategy: null_mut(),
             row: RefCell::new(None),
             visibility_map: Cell::new(None),
             recent_writers: RefCell::default(),
         })
     }
 
-    /// As they were when this was first asked.
+    /// The table's pages when this was first asked.
     pub fn pages(&self) -> u32 {
         *self.pages.get_or_init(|| self.table.pages())
     }
@@ -139,13 +151,13 @@ impl<'a> Heap<'a> {
     }
 
     fn note_writer(&self, writer: pg_sys::TransactionId, snapshot: Snapshot) {
-        const MOST_WRITERS: usize = 16;
+        const MAX_WRITERS: usize = 16;
         let (mut writers, number) = (self.recent_writers.borrow_mut(), writer.into_inner());
         // SAFETY: the snapshot is active.
         let is_recent = number.wrapping_sub(unsafe { (*snapshot.0).xmin }.into_inner()) as i32 >= 0;
         if is_recent
             && pg_sys::TransactionIdIsNormal(writer)
-            && writers.len() < MOST_WRITERS
+            && writers.len() < MAX_WRITERS
             && !writers.contains(&number)
         {
             writers.push(number);
@@ -183,6 +195,7 @@ impl<'a> Heap<'a> {
 
     /// Whether an index entry that points here stands for a row that is committed, or this transaction's own.
     pub fn is_live(&self, position: RowPosition) -> bool {
+        assert!(shield::is_up(), "the visibility map is read outside a shield");
         let is_all_visible = || {
             let mut pinned = self.visibility_map.take().map_or(pg_sys::InvalidBuffer as _, Buffer::into_raw);
             // SAFETY: the function keeps one page of the map pinned in the variable that it is given.
@@ -190,13 +203,13 @@ impl<'a> Heap<'a> {
             self.visibility_map.set(unsafe { Buffer::from_raw(pinned) });
             u32::from(status) & pg_sys::VISIBILITYMAP_ALL_VISIBLE != 0
         };
-        is_all_visible() || self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).is_some()
+        is_all_visible() || self.find_version(position, &raw mut pg_sys::SnapshotSelfData).is_some()
     }
 
     /// Where the version that `snapshot` sees is, of the row that an index entry points to.
     pub fn visible_version(&self, position: RowPosition, snapshot: Snapshot) -> Option<RowPosition> {
-        let slots = (position.page < self.pages()).then(|| self.visible_slots(position.page, snapshot))?;
-        self.search_versions(position, &raw mut pg_sys::SnapshotSelfData).filter(|found| slots.contains(&found.slot))
+        let (_pin, tuple) = self.find_version(position, snapshot.0)?;
+        Some(RowPosition { slot: tuple.t_self.ip_posid, ..position })
     }
 
     /// Lends the row that an index entry points to, if it is committed or this transaction's own. The caller has an active
@@ -209,25 +222,31 @@ impl<'a> Heap<'a> {
         Some(visit(&row))
     }
 
-    fn search_versions(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<RowPosition> {
-        self.find_version(position, snapshot).map(|(_, tuple)| RowPosition { slot: tuple.t_self.ip_posid, ..position })
-    }
-
     /// Follows a row's chain of versions within its page.
     fn find_version(&self, position: RowPosition, snapshot: pg_sys::Snapshot) -> Option<(Buffer, HeapTupleData)> {
         let buffer = (position.page < self.pages()).then(|| self.pin(position.page))?;
         let (mut pointer, mut tuple) = (item_pointer(position), HeapTupleData::default());
         // SAFETY: the page is locked, and the search checks the slot.
         let is_found = buffer.read(|_| unsafe {
-            pg_sys::heap_hot_search_buffer(
+            // With an MVCC snapshot, the search would take predicate locks. So it lists all versions, and each is judged here.
+            let is_mvcc = (*snapshot).snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC;
+            let searched = if is_mvcc { &raw mut pg_sys::SnapshotAnyData } else { snapshot };
+            let (table, buffer, mut is_first) = (self.table.raw(), buffer.raw(), true);
+            while pg_sys::heap_hot_search_buffer(
                 &mut pointer,
-                self.table.raw(),
-                buffer.raw(),
-                snapshot,
+                table,
+                buffer,
+                searched,
                 &mut tuple,
-                std::ptr::null_mut(),
-                true,
-            )
+                null_mut(),
+                is_first,
+            ) {
+                if !is_mvcc || pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot, buffer) {
+                    return true;
+                }
+                is_first = false;
+            }
+            false
         });
         is_found.then_some((buffer, tuple))
     }
@@ -247,7 +266,8 @@ impl<'a> Heap<'a> {
             let item = (1..=pg_sys::PageGetMaxOffsetNumber(contents))
                 .contains(&position.slot)
                 .then(|| pg_sys::PageGetItemId(contents, position.slot))?;
-            ((*item).lp_flags() == pg_sys::LP_NORMAL).then(|| HeapTupleData {
+            let is_within_page = (*item).lp_off() + (*item).lp_len() <= pg_sys::BLCKSZ;
+            ((*item).lp_flags() == pg_sys::LP_NORMAL && is_within_page).then(|| HeapTupleData {
                 t_len: (*item).lp_len(),
                 t_self: item_pointer(position),
                 t_tableOid: self.table.oid(),

@@ -99,16 +99,16 @@ unsafe fn is_alive(tuple: &mut HeapTupleData, buffer: pg_sys::Buffer) -> bool {
 impl Snapshot {
     /// A transaction that is left out is misjudged for stored and for new rows alike, which costs only precision.
     pub fn horizon(self) -> Horizon {
-        const MOST_OF_EACH_KIND: u32 = 32;
+        const MAX_OF_EACH_KIND: u32 = 32;
         // SAFETY: the snapshot is active, and lists `xcnt` running transactions.
         unsafe {
             let snapshot = &*self.0;
-            let others = (0..snapshot.xcnt.min(MOST_OF_EACH_KIND)).map(|at| *snapshot.xip.add(at as usize));
+            let others = (0..snapshot.xcnt.min(MAX_OF_EACH_KIND)).map(|at| *snapshot.xip.add(at as usize));
             let mut open: Vec<_> =
                 others.map(|id| OpenTransaction { id: id.into_inner(), first_unseen_command: 0 }).collect();
             // This transaction's subtransactions are likely to be among the newest.
             let next = process::next_transaction();
-            let newest = (1..=MOST_OF_EACH_KIND).map(|age| next.wrapping_sub(age));
+            let newest = (1..=MAX_OF_EACH_KIND).map(|age| next.wrapping_sub(age));
             for id in newest.chain([pg_sys::GetTopTransactionIdIfAny().into_inner()]) {
                 if pg_sys::TransactionIdIsCurrentTransactionId(id.into()) {
                     open.push(OpenTransaction { id, first_unseen_command: snapshot.curcid });

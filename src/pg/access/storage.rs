@@ -5,7 +5,7 @@
 
 use super::{Lock, Snapshot, Table, catalog, catalog_scan, waiters};
 use crate::pg::nodes::{Value, text};
-use crate::pg::server::process;
+use crate::pg::server::{message, process, shield};
 use crate::pg::{Oid, missing};
 use pgrx::pg_sys::{self, Datum, HeapTuple, ScanKeyData};
 use rowcast_core::summary::{PartNumber, TableVersion};
@@ -36,7 +36,7 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    /// For a build of the table as it now is.
+    /// The stamp for a build of the table as it now is.
     pub fn new(table: &Table) -> Self {
         Self { build: process::unique_number(), version: table.version() }
     }
@@ -86,8 +86,12 @@ impl Storage {
         is_affected
     }
 
-    /// Never waits: `None` also while the extension is being dropped.
+    /// Never waits: `None` also while the extension is being dropped, and in parallel work, which a damaged page of it would
+    /// fail.
     pub fn open() -> Option<Self> {
+        if process::is_in_parallel_mode() {
+            return None;
+        }
         let table = Table::open(location()?.relation, Lock::TryRead)?;
         // Taking the lock may have brought news of a change.
         let location = location().filter(|location| location.relation == table.oid())?;
@@ -142,7 +146,7 @@ impl Storage {
                     Value { datum: row[column::DATA], type_oid: pg_sys::TEXTOID }.as_text().unwrap_or_default(),
                 );
             }
-        });
+        })?;
         stamp.filter(|_| found == expected).map(|stamp| (stamp, bytes))
     }
 
@@ -157,9 +161,12 @@ impl Storage {
     }
 
     /// Replaces the parts from `first` on in the summary of `table`, on which the caller holds ANALYZE's lock. Call
-    /// [`Self::prepare_to_write`] before.
-    pub fn write(&self, table: &Table, first: PartNumber, parts: &[StoredPart]) {
-        self.delete(self.location.by_table, column::TABLE, table.oid(), first);
+    /// [`Self::prepare_to_write`] before. False if it has found the storage damaged, and so has written nothing.
+    #[must_use]
+    pub fn write(&self, table: &Table, first: PartNumber, parts: &[StoredPart]) -> bool {
+        if self.delete(self.location.by_table, column::TABLE, table.oid(), first).is_none() {
+            return false;
+        }
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
         Snapshot::with_any(|| unsafe {
             let (mut row, stamp) = ([Datum::null(); column::COUNT], Stamp::new(table));
@@ -183,16 +190,17 @@ impl Storage {
             }
             pg_sys::CatalogCloseIndexes(indexes);
         });
+        true
     }
 
     /// Removes the summary of `table`. Says whether it had one.
     pub fn remove_summary(&self, table: Oid) -> bool {
-        self.delete(self.location.by_table, column::TABLE, table, 0)
+        self.delete(self.location.by_table, column::TABLE, table, 0) == Some(true)
     }
 
     /// Removes the parts of all summaries that show rows of `table`. Says whether there were any.
     pub fn remove_copies(&self, table: Oid) -> bool {
-        self.delete(self.location.by_source, column::SOURCE, table, 0)
+        self.delete(self.location.by_source, column::SOURCE, table, 0) == Some(true)
     }
 
     fn lock_for_writing(&self) -> bool {
@@ -231,16 +239,17 @@ impl Storage {
     }
 
     /// Skips the rows that another transaction is replacing, and all if the storage is locked, so it neither waits nor fails.
-    fn delete(&self, index: Oid, column: usize, table: Oid, first_part: PartNumber) -> bool {
+    /// Says whether it has found any, or `None` if the storage is damaged.
+    fn delete(&self, index: Oid, column: usize, table: Oid, first_part: PartNumber) -> Option<bool> {
         let mut doomed = Vec::new();
         // SAFETY: the scan lends valid rows, and deleting checks each again.
         self.scan(index, &[key(column, table.to_u32())], |tuple, row| {
             if row[column::PART].value() as PartNumber >= first_part {
                 doomed.push((unsafe { (*tuple).t_self }, Oid::from(row[column::SOURCE].value() as u32)));
             }
-        });
+        })?;
         if doomed.is_empty() || !self.lock_for_writing() {
-            return false;
+            return Some(false);
         }
         for (pointer, source) in &mut doomed {
             // A rollback would bring this row back, so an exclusion should wait. One that is under way stops no removal.
@@ -260,15 +269,20 @@ impl Storage {
                 );
             });
         }
-        true
+        Some(true)
     }
 
-    /// Sees what is committed and this transaction's own changes, whatever the isolation level.
-    fn scan(&self, index: Oid, keys: &[ScanKeyData], mut visit: impl FnMut(HeapTuple, &[Datum; column::COUNT])) {
+    /// Sees what is committed and this transaction's own changes, whatever the isolation level. `None` if a page is damaged.
+    fn scan(
+        &self,
+        index: Oid,
+        keys: &[ScanKeyData],
+        mut visit: impl FnMut(HeapTuple, &[Datum; column::COUNT]),
+    ) -> Option<()> {
         let (mut keys, mut row, mut nulls) = (keys.to_vec(), [Datum::null(); column::COUNT], [false; column::COUNT]);
-        let Some(index) = Table::open(index, Lock::TryRead) else { return };
+        let Some(index) = Table::open(index, Lock::TryRead) else { return Some(()) };
         // SAFETY: the relation has as many columns as the arrays. Each row is read before the scan moves on.
-        unsafe {
+        let visit_all = || unsafe {
             let (relation, snapshot) = (self.table.raw(), &raw mut pg_sys::SnapshotSelfData);
             let scan = pg_sys::systable_beginscan_ordered(
                 relation,
@@ -286,7 +300,22 @@ impl Storage {
                 }
             }
             pg_sys::systable_endscan_ordered(scan);
+        };
+        match shield::attempt(visit_all) {
+            // A commit drops only temporary tables, which have nothing here.
+            Err(shield::Failure::Unshielded) => Some(()),
+            outcome => outcome.inspect_err(warn_of_damage).ok(),
         }
+    }
+}
+
+fn warn_of_damage(failure: &shield::Failure) {
+    thread_local!(static HAS_WARNED: Cell<bool> = const { Cell::new(false) });
+    if !HAS_WARNED.replace(true) {
+        message::warn(&format!(
+            "could not read the stored summaries: {failure}; to build new ones, run \
+             REFRESH MATERIALIZED VIEW rowcast.summary_chunks WITH NO DATA and ANALYZE"
+        ));
     }
 }
 

@@ -165,14 +165,14 @@ impl Table {
         TableVersion { file: self.class().relfilenode.to_u32(), row_type: self.class().reltype.to_u32() }
     }
 
-    /// As it is now; 0 without storage of its own.
+    /// The table's pages as it is now, or 0 without storage of its own.
     pub fn pages(&self) -> u32 {
         // SAFETY: a heap has a main fork.
         let count = || unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.raw(), pg_sys::ForkNumber::MAIN_FORKNUM) };
         if self.kind() == TableKind::Heap { count() } else { 0 }
     }
 
-    /// Those that hold data.
+    /// The columns that hold data.
     pub fn columns(&self) -> Vec<TableColumn> {
         // SAFETY: the descriptor lives while the relation is open.
         let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.raw()).rd_att) };
@@ -186,7 +186,7 @@ impl Table {
         stored.map(describe).collect()
     }
 
-    /// By the statistics. `None` if they lack a column of variable width.
+    /// The mean width of a row, by the statistics. `None` if they lack a column of variable width.
     pub fn average_row_bytes(&self) -> Option<usize> {
         const HEADER_BYTES: usize = 48;
         // SAFETY: catalog look-ups. The first gives a negative length for a variable width, the second 0 if it is not known.
@@ -232,6 +232,10 @@ impl Table {
     pub fn is_owned(&self) -> bool {
         // SAFETY: a catalog look-up.
         unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), self.class().relowner) }
+    }
+
+    pub fn owner(&self) -> Oid {
+        self.class().relowner
     }
 
     pub fn may_analyze(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::Heap;
 use super::buffer::Buffer;
+use crate::pg::server::shield;
 use pgrx::pg_sys;
 use rowcast_core::change::PageMap;
 
@@ -10,12 +11,13 @@ const WORDS_PER_MAP_PAGE: usize = (pg_sys::BLCKSZ as usize - HEADER_BYTES) / 8;
 /// Each heap page has two bits.
 pub(super) const HEAP_PAGES_PER_MAP_PAGE: u32 = 32 * WORDS_PER_MAP_PAGE as u32;
 /// These cover 8 GB. All pages of a larger table count as unvacuumed.
-const MOST_MAP_PAGES: u32 = 32;
+const MAX_MAP_PAGES: u32 = 32;
 
 impl Heap<'_> {
     pub fn page_map(&self) -> PageMap {
+        assert!(shield::is_up(), "the visibility map is read outside a shield");
         let (pages, mut words, mut last_vacuum) = (self.pages(), Vec::new(), 0);
-        let mapped = if pages <= MOST_MAP_PAGES * HEAP_PAGES_PER_MAP_PAGE { pages } else { 0 };
+        let mapped = if pages <= MAX_MAP_PAGES * HEAP_PAGES_PER_MAP_PAGE { pages } else { 0 };
         for first in (0..mapped).step_by(HEAP_PAGES_PER_MAP_PAGE as usize) {
             let mut pinned = pg_sys::InvalidBuffer as _;
             // SAFETY: the table is open. The function leaves the page of the map pinned, unless the map ends before it.

@@ -54,9 +54,9 @@ const HARMLESS_STABLE_FUNCTIONS: &[&str] = &[
 const HARMLESS_STABLE_PREFIXES: &[&str] = &["date_", "enum_in", "enum_out", "interval_", "timestamp_", "timestamptz_"];
 
 /// A larger number makes a padded string or a cast cost more than a sampled value of the greatest width does.
-const MOST_LENGTH: f64 = 4096.0;
+const MAX_LENGTH: f64 = 4096.0;
 /// The result of repeating a string, or of raising a `numeric` to a power, is this many times as long as the argument.
-const MOST_FACTOR: f64 = 64.0;
+const MAX_FACTOR: f64 = 64.0;
 
 /// What a call must be like to be cheap. Arguments are counted from 0.
 #[derive(Clone, Copy)]
@@ -73,7 +73,7 @@ enum Rule {
     PlainPath,
     /// Argument 1 is a constant regular expression without a back reference, which can take exponential time.
     PlainRegex,
-    /// The same, and each match turns into argument 2.
+    /// The function takes a regular expression, and each match turns into argument 2.
     ReplacesRegex,
     /// Argument 0 is a constant format without a large or variable width.
     PlainFormat,
@@ -99,7 +99,7 @@ pub(super) fn growth_of_cheap_call(function: Oid, arguments: &[Expr]) -> Option<
         Rule::Always => Some(1.0),
         Rule::Never => None,
         Rule::SmallNumber(most) => small_number(most).map(|_| 1.0),
-        Rule::Repeats => small_number(MOST_FACTOR).map(|count| count.max(1.0)),
+        Rule::Repeats => small_number(MAX_FACTOR).map(|count| count.max(1.0)),
         Rule::Inserts(position) => Some(length(position)),
         Rule::PlainPath => (!has_back_reference(constant(1)?.as_json_path()?)).then_some(1.0),
         Rule::PlainRegex => is_text_without(1, has_back_reference).then_some(1.0),
@@ -132,8 +132,8 @@ fn rule_of_built_in(oid: Oid, name: &str) -> Rule {
     match name {
         "exp" | "ln" | "log" | "log10" | "pow" | "power" if result_type != pg_sys::NUMERICOID => Rule::Always,
         "numeric_power" | "pow" | "power" | "repeat" => Rule::Repeats,
-        "lpad" | "rpad" => Rule::SmallNumber(MOST_LENGTH),
-        "bit" | "bpchar" if argument_count > 1 => Rule::SmallNumber(MOST_LENGTH),
+        "lpad" | "rpad" => Rule::SmallNumber(MAX_LENGTH),
+        "bit" | "bpchar" if argument_count > 1 => Rule::SmallNumber(MAX_LENGTH),
         "array_to_string" => Rule::Inserts(1),
         "replace" => Rule::Inserts(2),
         "regexp_replace" => Rule::ReplacesRegex,

@@ -2,14 +2,15 @@
 
 use super::late_values::Membership;
 use super::{Expr, Layout, Value};
-use crate::pg::Oid;
 use crate::pg::list::{make_list, make_node};
-use crate::pg::server::guard;
+use crate::pg::{Oid, unguarded};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Node};
+use rustc_hash::FxHashMap;
 use std::ffi::c_void;
 
 /// Nodes, each with what takes its place.
-type Replacements = Vec<(Expr, Expr)>;
+type Replacements = FxHashMap<Expr, Expr>;
 
 impl Expr {
     /// A constant with this expression's type and collation. It holds a copy of `value`, and `None` is NULL.
@@ -83,33 +84,21 @@ impl Expr {
         // They are worked out first, since a bug inside Postgres's walk would become an error of the statement.
         let mut replacements: Replacements =
             self.descendants().into_iter().filter_map(|node| Some((node, replace(node)?))).collect();
-        // SAFETY: the context outlives the call.
-        Self(unsafe { replace_below(self.0, (&raw mut replacements).cast()) })
+        let context = (&raw mut replacements).cast();
+        // SAFETY: the context outlives the call, and an error jumps over no frame that has anything to drop.
+        Self(unsafe { pg_guard_ffi_boundary(|| replace_below(self.0, context)) })
     }
 }
 
+/// A guard at each level would take so much stack that a deep expression, which Postgres copes with, would fail here.
+///
 /// # Safety
-/// `node` is null or an expression, and `context` points to [`Replacements`].
-unsafe fn replace_below(node: *mut Node, context: *mut c_void) -> *mut Node {
-    unsafe extern "C-unwind" fn visit(node: *mut Node, context: *mut c_void) -> *mut Node {
-        unsafe { guard::entry(|| replace_below(node, context)) }
-    }
-    if node.is_null() {
-        return node;
-    }
+/// `node` is null or an expression, `context` points to [`Replacements`], and the outermost call is guarded.
+unsafe extern "C-unwind" fn replace_below(node: *mut Node, context: *mut c_void) -> *mut Node {
     unsafe {
-        if let Some((_, replacement)) = (*context.cast::<Replacements>()).iter().find(|(old, _)| old.0 == node) {
-            return replacement.0;
+        match (*context.cast::<Replacements>()).get(&Expr(node)) {
+            Some(replacement) => replacement.0,
+            None => unguarded::expression_tree_mutator(node, replace_below, context),
         }
-        let visit = visit as unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
-        // Version 15 declares the callback without its arguments.
-        #[cfg(feature = "pg15")]
-        let visit =
-            std::mem::transmute::<unsafe extern "C-unwind" fn(_, _) -> _, unsafe extern "C-unwind" fn() -> _>(visit);
-        #[cfg(feature = "pg15")]
-        use pg_sys::expression_tree_mutator;
-        #[cfg(not(feature = "pg15"))]
-        use pg_sys::expression_tree_mutator_impl as expression_tree_mutator;
-        expression_tree_mutator(node, Some(visit), context)
     }
 }

@@ -6,7 +6,7 @@ use crate::pg::planning::Query;
 use crate::pg::server::shield;
 use pgrx::pg_sys::{self, NodeTag};
 
-const MOST_CHARACTERS: usize = 160;
+const MAX_CHARACTERS: usize = 160;
 
 impl Expr {
     /// Cut short if long. Columns carry their relation's name where the expression has several relations.
@@ -15,7 +15,7 @@ impl Expr {
         if matches!(self.tag(), NodeTag::T_OpExpr | NodeTag::T_ScalarArrayOpExpr | NodeTag::T_NullTest) {
             sql = sql.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')).map_or(sql.clone(), String::from);
         }
-        match sql.char_indices().nth(MOST_CHARACTERS) {
+        match sql.char_indices().nth(MAX_CHARACTERS) {
             Some((end, _)) => format!("{} ...", &sql[..end]),
             None => sql,
         }

@@ -3,12 +3,13 @@
 use super::{Column, Expr, Layout, Value};
 use crate::pg::server::guard;
 use crate::pg::server::shield::{self, Failure};
-use pgrx::pg_sys::{self, Datum, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum};
 
 /// No ordinary expression over sampled values, which have 1 kB at most, needs this much for one row.
-const MOST_BYTES_PER_CALL: usize = 1 << 20;
+const MAX_BYTES_PER_CALL: usize = 1 << 20;
 /// Memory is freed after a call that leaves more than this. Less is not worth the reset.
-const MOST_GARBAGE_BYTES: usize = 64 << 10;
+const MAX_GARBAGE_BYTES: usize = 64 << 10;
 
 /// One expression, ready to run. Use it only inside [`Evaluator::shielded`].
 pub struct Evaluator {
@@ -22,7 +23,7 @@ impl Evaluator {
     /// Runs `work` so that neither an error nor a notice about a sampled value reaches the user. It is abandoned if a
     /// call turns out to be costly.
     pub fn shielded<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
-        guard::in_scratch_memory(|| shield::attempt(|| shield::without_notices(work)))
+        shield::in_scratch_memory(work)
     }
 
     /// `clause` can run at plan time, and reads only `columns`.
@@ -76,13 +77,13 @@ impl Evaluator {
         // SAFETY: this is ExecEvalExprSwitchContext.
         unsafe {
             let (state, context, memory) = (self.state, self.context, (*self.context).ecxt_per_tuple_memory);
-            if (*memory).mem_allocated > MOST_GARBAGE_BYTES {
+            if (*memory).mem_allocated > MAX_GARBAGE_BYTES {
                 pg_sys::MemoryContextReset(memory);
             }
             let run = (*state).evalfunc.expect("a compiled expression has an entry point");
             let mut is_null = false;
             let result = guard::in_memory(memory, || pg_guard_ffi_boundary(|| run(state, context, &mut is_null)));
-            if (*memory).mem_allocated > MOST_BYTES_PER_CALL {
+            if (*memory).mem_allocated > MAX_BYTES_PER_CALL {
                 guard::abandon();
             }
             (!is_null).then_some(result)

@@ -21,10 +21,6 @@ pub struct Column {
 }
 
 impl Column {
-    pub fn is_date_or_time(self) -> bool {
-        [pg_sys::DATEOID, pg_sys::TIMESTAMPOID, pg_sys::TIMESTAMPTZOID].contains(&self.type_oid)
-    }
-
     pub fn is_slow_to_compare(self) -> bool {
         self.collation != Oid::INVALID || self.type_oid == pg_sys::NUMERICOID
     }
@@ -170,7 +166,7 @@ impl Expr {
         }
     }
 
-    /// Without casts that leave the bytes as they are.
+    /// The expression without casts that leave the bytes as they are.
     pub fn uncast(self) -> Self {
         match self.tag() {
             // SAFETY: the tag says so.
@@ -179,7 +175,7 @@ impl Expr {
         }
     }
 
-    /// Without a cast of an array that leaves its elements' bytes as they are.
+    /// The expression without a cast of an array that leaves its elements' bytes as they are.
     pub fn without_array_cast(self) -> Self {
         // SAFETY: the cast follows the tag.
         let cast =
@@ -221,7 +217,7 @@ impl Expr {
             .filter(|&first| columns.iter().all(|column| column.relation == first))
     }
 
-    /// Each mention of a column.
+    /// Returns each mention of a column.
     pub fn column_expressions(self) -> Vec<Self> {
         self.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_Var).collect()
     }
@@ -248,7 +244,7 @@ impl Expr {
             .any(|node| matches!(node.tag(), NodeTag::T_Param | NodeTag::T_SubPlan) && !is_from_client(node))
     }
 
-    /// As how many ordinary expressions, of up to ten plain operators, one run of it counts.
+    /// One run of it counts as this many ordinary expressions, of up to ten plain operators each.
     pub fn relative_weight(self) -> usize {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: reads a valid tree. The root is optional.

@@ -3,7 +3,8 @@
 use super::built_in::is_built_in;
 use super::{Value, text};
 use crate::pg::Oid;
-use pgrx::pg_sys::{self, SysCacheIdentifier::PROCOID};
+use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
+use pgrx::pg_sys::{self};
 use std::ffi::CString;
 
 /// Contrib modules whose immutable functions all take time in proportion to the size of their arguments.
@@ -21,9 +22,37 @@ const CHEAP_LIBRARIES: [&str; 11] = [
     "uuid-ossp",
 ];
 
+/// The functions of PostGIS on geometries whose work is bounded by the sizes of their arguments. Those on geographies and
+/// those that transform read `spatial_ref_sys`, and those that build shapes, such as a buffer, can take any time.
+const CHEAP_POSTGIS_SYMBOLS: &[&str] = &[
+    "LWGEOM_dwithin",
+    "LWGEOM_expand",
+    "LWGEOM_get_srid",
+    "LWGEOM_isempty",
+    "LWGEOM_length2d_linestring",
+    "LWGEOM_makepoint",
+    "LWGEOM_npoints",
+    "LWGEOM_out",
+    "LWGEOM_set_srid",
+    "LWGEOM_x_point",
+    "LWGEOM_y_point",
+    "ST_Area",
+    "ST_Distance",
+    "ST_Intersects",
+    "ST_MakeEnvelope",
+    "ST_Point",
+    "contains",
+    "coveredby",
+    "covers",
+    "lwgeom_cmp",
+    "lwgeom_eq",
+    "lwgeom_hash",
+    "within",
+];
+
 pub(super) struct Function {
     pub origin: Origin,
-    /// As `pg_proc.provolatile` has it.
+    /// The volatility as `pg_proc.provolatile` has it.
     pub volatility: u8,
     pub returns_set: bool,
 }
@@ -97,6 +126,14 @@ unsafe fn origin_of_added(row: pg_sys::HeapTuple, form: &pg_sys::FormData_pg_pro
             "isn" => !matches!(&*symbol, "accept_weak_input" | "weak_input_status"),
             // Matching an `lquery` backtracks at each `*`.
             "ltree" => !symbol.contains("regex"),
+            // Its operators on bounding boxes all have names of this form.
+            "postgis-3" => {
+                CHEAP_POSTGIS_SYMBOLS.contains(&&*symbol)
+                    || symbol.starts_with("gserialized_") && symbol.ends_with("_2d") && !symbol.contains("gist")
+            }
+            _ if library.starts_with("timescaledb") => {
+                symbol.starts_with("ts_") && symbol.ends_with("_bucket") && !symbol.contains("gapfill")
+            }
             _ => CHEAP_LIBRARIES.contains(&library),
         };
         if is_cheap { Origin::CheapContrib } else { Origin::OtherCompiled }

@@ -41,8 +41,8 @@ impl Expr {
         found
     }
 
-    /// For an `IN (SELECT ...)` that the planner has not made a join of, as in a policy, and for an `EXISTS` that has this form
-    /// too. The subquery does not depend on the row.
+    /// The test of membership for an `IN (SELECT ...)` that the planner has not made a join of, as in a policy, and for an
+    /// `EXISTS` that has this form too. The subquery does not depend on the row.
     pub fn as_membership(self) -> Option<Membership> {
         // SAFETY: each cast follows the tag.
         unsafe {
@@ -100,7 +100,7 @@ impl Expr {
         })
     }
 
-    /// Each call of an aggregate.
+    /// Returns each call of an aggregate.
     pub fn aggregates(self) -> Vec<Self> {
         self.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_Aggref).collect()
     }

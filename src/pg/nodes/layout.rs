@@ -1,9 +1,11 @@
 //! The form of values as bytes in a summary.
 
 use super::built_in::{Answers, remembered};
+use super::safety::MAX_CONSTANT_BYTES;
 use super::value::{base_type, inner_type, is_toasted};
 use super::{Order, Value, text};
 use crate::pg::Oid;
+use crate::pg::access::toast;
 use crate::pg::server::guard;
 use pgrx::pg_sys::{self, Datum};
 use rowcast_core::sample::MAX_VALUE_BYTES;
@@ -74,10 +76,7 @@ impl Layout {
             match self.length {
                 _ if self.by_value => bytes.extend((value.datum.value() as u64).to_ne_bytes()),
                 Self::VARLENA => {
-                    let pointer = value.datum.cast_mut_ptr();
-                    let is_too_long =
-                        is_toasted(pointer) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES;
-                    if is_too_long || value.has_more_digits_than(MAX_VALUE_BYTES) {
+                    if is_too_wide(value) || value.has_more_digits_than(MAX_VALUE_BYTES) {
                         return false;
                     }
                     text::write_varlena(value.payload(), bytes);
@@ -89,6 +88,29 @@ impl Layout {
             }
         }
         bytes.len() <= MAX_VALUE_BYTES
+    }
+
+    /// `value` in plain form, unless it is wider than a constant that an expression may run on at plan time.
+    pub fn as_argument(self, value: Value) -> Option<Value> {
+        if !self.is_varlena() {
+            return Some(value);
+        }
+        // SAFETY: it is a varlena, whose size is checked before anything is fetched.
+        unsafe {
+            if pg_sys::toast_raw_datum_size(value.datum) > MAX_CONSTANT_BYTES {
+                return None;
+            }
+            let pointer = value.datum.cast_mut_ptr();
+            let plain =
+                if is_toasted(pointer) { Value { datum: toast::fetch(pointer).into(), ..value } } else { value };
+            (!plain.has_more_digits_than(MAX_VALUE_BYTES)).then_some(plain)
+        }
+    }
+
+    /// Whether [`Self::store`] would have to fetch `value` from a TOAST table.
+    pub fn needs_fetch(self, value: Value) -> bool {
+        // SAFETY: asked only of a varlena.
+        self.is_varlena() && unsafe { toast::table_of(value.datum.cast_mut_ptr()).is_some() && !is_too_wide(value) }
     }
 
     /// Whether `bytes` have the size that [`Self::load`] relies on.
@@ -112,11 +134,18 @@ impl Layout {
 
     /// Compares dictionary entries. Without an order, all are equal. Use it only inside a shield.
     pub fn comparison(self, order: Option<Order>) -> impl FnMut(&[u8], &[u8]) -> Ordering + use<> {
-        let comparator =
-            order.and_then(|order| Some(order.comparator(order.input_type, order.input_type)?.inside_shield()));
+        let comparator = order.and_then(|order| order.comparator(order.input_type, order.input_type));
         move |a, b| {
             guard::check_for_interrupts();
             comparator.as_ref().map_or(Ordering::Equal, |comparator| comparator.compare(self.load(a), self.load(b)))
         }
     }
+}
+
+/// Whether a compressed or out-of-line value is too wide to store. It fetches nothing.
+///
+/// # Safety
+/// `value` is a varlena.
+unsafe fn is_too_wide(value: Value) -> bool {
+    unsafe { is_toasted(value.datum.cast_mut_ptr()) && pg_sys::toast_raw_datum_size(value.datum) > MAX_VALUE_BYTES }
 }

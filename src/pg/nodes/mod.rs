@@ -27,7 +27,7 @@ pub use evaluate::Evaluator;
 pub use expr::{Column, Expr, ExprKind, PatternOperator, TruthTest};
 pub use hash::KeyHasher;
 pub use layout::Layout;
-pub use order::{Comparator, Order};
+pub use order::{Comparator, Order, is_deterministic};
 pub use outline::{NodeOutline, Outline, Symmetry};
 pub use set_counting::CountedCall;
 pub use set_function::SetCall;

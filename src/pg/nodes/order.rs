@@ -105,7 +105,7 @@ impl Order {
         }
     }
 
-    /// For values that the family knows by these types.
+    /// The comparator for values that the family knows by these types.
     pub fn comparator(self, left: Oid, right: Oid) -> Option<Comparator> {
         let integer_shift = |type_oid| match type_oid {
             pg_sys::INT2OID => 48,
@@ -129,7 +129,15 @@ impl Order {
                 }
                 let info = Box::<UnsafeCell<FmgrInfo>>::default();
                 pg_sys::fmgr_info(function, info.get());
-                Method::Function { info, collation: self.collation, needs_shield: support == Support::NeedsShield }
+                // The comparisons of enums, arrays, ranges and `jsonb` look into a value, and raise an error on a damaged one.
+                let may_reject_damage =
+                    left == pg_sys::JSONBOID || pg_sys::get_typtype(left) as u8 == pg_sys::TYPTYPE_PSEUDO;
+                Method::Function {
+                    info,
+                    collation: self.collation,
+                    needs_shield: support == Support::NeedsShield || may_reject_damage,
+                    is_enum: left == pg_sys::ANYENUMOID && support == Support::Infallible && is_built_in(self.family),
+                }
             },
         };
         Some(Comparator(method))
@@ -147,28 +155,21 @@ enum Method {
         info: Box<UnsafeCell<FmgrInfo>>,
         collation: Oid,
         needs_shield: bool,
+        is_enum: bool,
     },
 }
 
 impl Comparator {
-    /// For a caller whose work is shielded as a whole, which is far cheaper than a shield around each comparison.
-    pub fn inside_shield(mut self) -> Self {
-        if let Method::Function { needs_shield, .. } = &mut self.0 {
-            *needs_shield = false;
-        }
-        self
-    }
-
     pub fn calls_function(&self) -> bool {
         matches!(self.0, Method::Function { .. })
     }
 
-    /// Whether comparing starts a subtransaction, which must not happen while a page is locked.
-    pub fn is_shielded(&self) -> bool {
+    /// Whether comparing outside a shield starts a subtransaction, which is slow, and must not happen while a page is locked.
+    pub fn needs_shield(&self) -> bool {
         matches!(self.0, Method::Function { needs_shield: true, .. })
     }
 
-    /// If another extension's function raises an error, the estimate is abandoned.
+    /// Outside a shield, an error of the comparison abandons the estimate.
     #[inline]
     pub fn compare(&self, left: Value, right: Value) -> Ordering {
         // SAFETY: callers pass values of the types that they asked the order for.
@@ -178,10 +179,17 @@ impl Comparator {
                 extend(left, left_shift).cmp(&extend(right, right_shift))
             }
             Method::Bytes => unsafe { left.payload().cmp(right.payload()) },
-            Method::Function { info, collation, needs_shield } => {
+            // Postgres gives an enum's label an even OID only if that sorts it rightly among the other even ones.
+            Method::Function { is_enum: true, .. } if (left.datum.value() | right.datum.value()) & 1 == 0 => {
+                (left.datum.value() as u32).cmp(&(right.datum.value() as u32))
+            }
+            Method::Function { info, collation, needs_shield, .. } => {
                 let call = || unsafe { pg_sys::FunctionCall2Coll(info.get(), *collation, left.datum, right.datum) };
-                let result =
-                    if *needs_shield { shield::attempt(call).unwrap_or_else(|_| guard::abandon()) } else { call() };
+                let result = if *needs_shield && !shield::is_up() {
+                    shield::attempt(call).unwrap_or_else(|_| guard::abandon())
+                } else {
+                    call()
+                };
                 (result.value() as i32).cmp(&0)
             }
         }
@@ -197,7 +205,7 @@ impl Comparator {
     }
 }
 
-pub(super) fn is_deterministic(collation: Oid) -> bool {
+pub fn is_deterministic(collation: Oid) -> bool {
     // SAFETY: a catalog look-up. All built-in collations are deterministic.
     is_built_in(collation) || unsafe { pg_sys::get_collation_isdeterministic(collation) }
 }

@@ -4,7 +4,8 @@ use super::Expr;
 use crate::pg::list::items;
 use crate::pg::planning::{Query, RelId};
 use crate::pg::{ColumnNumber, Oid};
-use pgrx::pg_sys::{self, Node, NodeTag, SysCacheIdentifier::PROCOID};
+use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
+use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::c_void;
 
 pub enum Outline<'a> {
@@ -24,7 +25,7 @@ pub enum Outline<'a> {
 }
 
 pub struct NodeOutline {
-    /// Its kind, and the fields that matter to its result.
+    /// The node's kind, and the fields that matter to its result.
     pub label: [u32; 3],
     /// The function that it calls, if a user has made that, with numbers that change when it is replaced.
     pub function: Option<(Oid, [u32; 3])>,

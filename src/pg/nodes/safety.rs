@@ -11,9 +11,9 @@ use rowcast_core::sample::MAX_VALUE_BYTES;
 use std::ffi::c_void;
 
 /// The work of a call grows with its constants too.
-const MOST_CONSTANT_BYTES: usize = 16 * MAX_VALUE_BYTES;
+pub(super) const MAX_CONSTANT_BYTES: usize = 16 * MAX_VALUE_BYTES;
 /// Nested calls such as `repeat` multiply a value's length. This lets the widest sampled value reach 1 MB.
-const MOST_GROWTH: f64 = 1024.0;
+const MAX_GROWTH: f64 = 1024.0;
 
 impl Expr {
     /// Whether it is cheap to run, and reads nothing but its columns: no subplan, parameter, table or user code.
@@ -80,7 +80,7 @@ impl Expr {
         types == Some((pg_sys::NUMERICOID, pg_sys::NUMERICOID))
     }
 
-    /// Of the calls that this node itself makes. `None` if one is not known to be cheap.
+    /// The growth of the calls that this node itself makes. `None` if one is not known to be cheap.
     fn growth(self) -> Option<f64> {
         // SAFETY: each cast follows the tag.
         let arguments: Vec<Self> = unsafe {
@@ -133,7 +133,7 @@ impl Expr {
         // SAFETY: asked only of a varlena.
         let bytes = || unsafe { pg_sys::toast_raw_datum_size(value.datum) };
         !Layout::of(value.type_oid).is_varlena()
-            || bytes() <= MOST_CONSTANT_BYTES && !value.without_domain().has_more_digits_than(MAX_VALUE_BYTES)
+            || bytes() <= MAX_CONSTANT_BYTES && !value.without_domain().has_more_digits_than(MAX_VALUE_BYTES)
     }
 
     /// The functions that this node itself calls.
@@ -151,5 +151,5 @@ impl Expr {
 }
 
 fn are_calls_cheap(nodes: &[Expr]) -> bool {
-    nodes.iter().map(|node| node.growth()).product::<Option<f64>>().is_some_and(|growth| growth <= MOST_GROWTH)
+    nodes.iter().map(|node| node.growth()).product::<Option<f64>>().is_some_and(|growth| growth <= MAX_GROWTH)
 }

@@ -26,8 +26,10 @@ const WITH_PATTERNS: [(u32, u32); 5] = [
 impl CountedCall {
     /// `None` for any other expression.
     pub fn of(expr: Expr) -> Option<Self> {
-        use pg_sys::{F_JSON_ARRAY_ELEMENTS, F_JSON_OBJECT_KEYS, F_JSONB_ARRAY_ELEMENTS, F_JSONB_OBJECT_KEYS};
-        use pg_sys::{JSONBOID, JSONOID, TEXTOID};
+        use pg_sys::{
+            F_JSON_ARRAY_ELEMENTS, F_JSON_OBJECT_KEYS, F_JSONB_ARRAY_ELEMENTS, F_JSONB_OBJECT_KEYS, JSONBOID, JSONOID,
+            TEXTOID,
+        };
         // SAFETY: the cast follows the tag, and the arguments are expressions.
         let (function, arguments) = unsafe {
             let node = (expr.tag() == NodeTag::T_FuncExpr).then(|| expr.cast::<pg_sys::FuncExpr>())?;
@@ -57,7 +59,7 @@ impl CountedCall {
 }
 
 impl Expr {
-    /// Each call in it that returns a set.
+    /// Returns each call in it that returns a set.
     pub fn set_returning_calls(self) -> Vec<Self> {
         // SAFETY: each cast follows the tag.
         let returns_set = |node: &Self| unsafe {

@@ -6,7 +6,8 @@ use super::{Expr, ExprKind, Layout};
 use crate::pg::Oid;
 use crate::pg::list::{items, oids};
 use crate::pg::server::guard;
-use pgrx::pg_sys::{self, Datum, ExprDoneCond, NodeTag, SetFunctionReturnMode, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, ExprDoneCond, NodeTag, SetFunctionReturnMode};
 
 /// Their work is bounded by the size of their arguments, or else they return one row at a time.
 const HARMLESS_FUNCTIONS: [u32; 21] = [
@@ -33,10 +34,10 @@ const HARMLESS_FUNCTIONS: [u32; 21] = [
     pg_sys::F_GENERATE_SUBSCRIPTS_ANYARRAY_INT4_BOOL,
 ];
 /// Taking apart a larger argument would add more than a few milliseconds to planning.
-const MOST_ARGUMENT_BYTES: usize = 256 << 10;
+const MAX_ARGUMENT_BYTES: usize = 256 << 10;
 /// These keep a result within some thirty times the size of its argument.
-const MOST_COLUMNS: usize = 32;
-const MOST_PADDED_LENGTH: i32 = 256;
+const MAX_COLUMNS: usize = 32;
+const MAX_PADDED_LENGTH: i32 = 256;
 
 /// A call of one of those functions.
 #[derive(Clone, Copy)]
@@ -52,7 +53,7 @@ impl SetCall {
         Self::checked(call, None).filter(|_| Support::of_type(call.type_oid()) == Support::Infallible)
     }
 
-    /// For a call of another function, which the caller has found harmless on small values.
+    /// Wraps a call of another function, which the caller has found harmless on small values.
     pub(super) fn of_harmless(call: Expr) -> Self {
         assert!(call.tag() == NodeTag::T_FuncExpr);
         Self { call, record: None }
@@ -76,14 +77,14 @@ impl SetCall {
             // SAFETY: the lists are equally long.
             let modifier = unsafe { (*(*(*function).funccoltypmods).elements.add(at)).int_value };
             let is_padded_far = match type_oid {
-                pg_sys::BPCHAROID | pg_sys::BITOID => modifier > MOST_PADDED_LENGTH,
+                pg_sys::BPCHAROID | pg_sys::BITOID => modifier > MAX_PADDED_LENGTH,
                 pg_sys::BPCHARARRAYOID | pg_sys::BITARRAYOID => true,
                 _ => false,
             };
             is_built_in(type_oid) && Support::of_type(type_oid) == Support::Infallible && !is_padded_far
         };
         Self::checked(call, Some(function))
-            .filter(|_| types.len() <= MOST_COLUMNS && types.iter().enumerate().all(is_plain))
+            .filter(|_| types.len() <= MAX_COLUMNS && types.iter().enumerate().all(is_plain))
     }
 
     pub fn arguments(self) -> Vec<Expr> {
@@ -101,9 +102,9 @@ impl SetCall {
         self.record.map_or_else(|| vec![self.call], of_record)
     }
 
-    /// Each column's values as constants, in the current memory context. `arguments` take the place of its own. `None`
-    /// unless those are small constants, and give at most `most_rows`. Call it inside a shield.
-    pub fn run(self, arguments: &[Expr], most_rows: usize) -> Option<Vec<Vec<Expr>>> {
+    /// Returns each column's values as constants, in the current memory context. `arguments` take the place of its own. `None`
+    /// unless those are small constants, and give at most `max_rows`. Call it inside a shield.
+    pub fn run(self, arguments: &[Expr], max_rows: usize) -> Option<Vec<Vec<Expr>>> {
         assert!(
             arguments
                 .iter()
@@ -114,7 +115,7 @@ impl SetCall {
         // SAFETY: this is how the executor calls such a function. The call's data has room for all arguments.
         unsafe {
             let descriptor = self.descriptor();
-            let mut columns = Columns::new(self, most_rows);
+            let mut columns = Columns::new(self, max_rows);
             let context = pg_sys::CreateStandaloneExprContext();
             let mut result = pg_sys::ReturnSetInfo {
                 type_: NodeTag::T_ReturnSetInfo,
@@ -192,13 +193,13 @@ impl SetCall {
 struct Columns {
     models: Vec<Expr>,
     values: Vec<Vec<Expr>>,
-    most_rows: usize,
+    max_rows: usize,
 }
 
 impl Columns {
-    fn new(call: SetCall, most_rows: usize) -> Self {
+    fn new(call: SetCall, max_rows: usize) -> Self {
         let models = call.models();
-        Self { values: vec![Vec::new(); models.len()], models, most_rows }
+        Self { values: vec![Vec::new(); models.len()], models, max_rows }
     }
 
     /// False once there are too many.
@@ -207,7 +208,7 @@ impl Columns {
             let value = super::Value { datum: datums[at], type_oid: model.type_oid() };
             self.values[at].push(model.constant_like((!nulls[at]).then_some(value)));
         }
-        self.values[0].len() <= self.most_rows
+        self.values[0].len() <= self.max_rows
     }
 
     /// # Safety
@@ -237,7 +238,7 @@ fn small_constant(argument: Expr) -> Option<Datum> {
     // SAFETY: asked only of a varlena.
     let bytes = || unsafe { pg_sys::toast_raw_datum_size(value.datum) };
     let is_small = !Layout::of(value.type_oid).is_varlena()
-        || bytes() <= MOST_ARGUMENT_BYTES
+        || bytes() <= MAX_ARGUMENT_BYTES
             && !value.without_domain().has_more_digits_than(rowcast_core::sample::MAX_VALUE_BYTES);
     is_small.then_some(value.datum)
 }

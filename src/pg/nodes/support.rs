@@ -8,7 +8,7 @@ use super::value::{base_type, inner_type};
 use crate::pg::Oid;
 use pgrx::pg_sys;
 
-/// From the most trusted.
+/// The kinds of support, the most trusted first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Support {
     /// Postgres's own, which accept all values of their type.
@@ -32,7 +32,7 @@ impl Support {
         }
     }
 
-    /// Of the type's default operator classes, and those of the types inside it.
+    /// The support of the type's default operator classes, and those of the types inside it.
     pub fn of_type(type_oid: Oid) -> Self {
         thread_local!(static TYPES: Answers<Finding> = Answers::default());
         remembered(&TYPES, [type_oid; 2], || look_up(base_type(type_oid)), |finding| finding.is_final).support

@@ -16,32 +16,59 @@ pub fn pattern_encoding() -> Option<Encoding> {
     }
 }
 
-/// Never fails: bytes that mean nothing become replacement characters.
+/// Never fails: bytes that mean nothing, or that Unicode has no character for, become replacement characters.
 pub fn to_utf8(bytes: &[u8]) -> String {
-    let length = bytes.len() as i32;
-    // SAFETY: the conversion gets verified text, and returns it unchanged or as a C string.
+    let converted = convert(bytes, [database_encoding(), pg_enc::PG_UTF8], "\u{fffd}".as_bytes());
+    String::from_utf8_lossy(converted.as_deref().unwrap_or(bytes)).into_owned()
+}
+
+/// Never fails: characters that the server's encoding lacks become question marks.
+pub fn from_utf8(text: &str) -> CString {
+    let text = text.replace('\0', "");
+    let converted = convert(text.as_bytes(), [pg_enc::PG_UTF8, database_encoding()], b"?");
+    CString::new(converted.unwrap_or(text.into_bytes())).expect("NUL was filtered out")
+}
+
+/// `None` if the text needs no conversion. Each character that cannot be converted becomes `substitute`.
+fn convert(mut text: &[u8], encodings: [pg_enc::Type; 2], substitute: &[u8]) -> Option<Vec<u8>> {
+    if text.is_ascii() || !converts() {
+        return None;
+    }
+    let ([from, to], mut converted) = (encodings.map(|encoding| encoding as i32), Vec::new());
+    let mut room = vec![0; pg_sys::MAX_CONVERSION_GROWTH as usize * (text.len() + 1) + 1];
+    // SAFETY: the room is enough for any conversion, which writes a C string. Told to raise no error, it stops before the
+    // first character that it cannot convert, and returns the length of those before.
     unsafe {
-        if !bytes.is_ascii() && converts() && pg_sys::pg_verifymbstr(bytes.as_ptr().cast(), length, true) {
-            let converted = pg_sys::pg_server_to_any(bytes.as_ptr().cast(), length, pg_enc::PG_UTF8 as i32);
-            if converted.cast_const().cast() != bytes.as_ptr() {
-                return CStr::from_ptr(converted).to_string_lossy().into_owned();
+        let function =
+            if pg_sys::IsTransactionState() { pg_sys::FindDefaultConversionProc(from, to) } else { Oid::INVALID };
+        while !text.is_empty() {
+            let done = if function == Oid::INVALID {
+                let ascii = text.iter().take_while(|byte| byte.is_ascii()).count();
+                converted.extend(&text[..ascii]);
+                ascii
+            } else {
+                let (source, length, size) = (text.as_ptr().cast_mut(), text.len() as i32, room.len() as i32);
+                let done = pg_sys::pg_do_encoding_conversion_buf(
+                    function,
+                    from,
+                    to,
+                    source,
+                    length,
+                    room.as_mut_ptr(),
+                    size,
+                    true,
+                );
+                converted.extend(CStr::from_ptr(room.as_ptr().cast()).to_bytes());
+                done as usize
+            };
+            text = &text[done..];
+            if !text.is_empty() {
+                converted.extend(substitute);
+                text = &text[text.len().min(pg_sys::pg_encoding_mblen(from, text.as_ptr().cast()) as usize)..];
             }
         }
     }
-    String::from_utf8_lossy(bytes).into_owned()
-}
-
-pub fn from_utf8(text: &str) -> CString {
-    let is_kept = |character: &char| *character != '\0' && (*character != char::REPLACEMENT_CHARACTER || !converts());
-    let text = CString::new(text.chars().filter(is_kept).collect::<String>()).expect("NUL was filtered out");
-    if text.as_bytes().is_ascii() || !converts() {
-        return text;
-    }
-    // SAFETY: C string in, C string out.
-    unsafe {
-        CStr::from_ptr(pg_sys::pg_any_to_server(text.as_ptr(), text.count_bytes() as i32, pg_enc::PG_UTF8 as i32))
-            .into()
-    }
+    Some(converted)
 }
 
 /// # Safety
@@ -51,12 +78,15 @@ pub(in crate::pg) unsafe fn from_c(text: *const std::ffi::c_char) -> String {
 }
 
 fn converts() -> bool {
-    // SAFETY: reads the connection's state.
-    let encoding = unsafe { pg_sys::GetDatabaseEncoding() } as pg_enc::Type;
-    !matches!(encoding, pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII | pg_enc::PG_MULE_INTERNAL)
+    !matches!(database_encoding(), pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII | pg_enc::PG_MULE_INTERNAL)
 }
 
-/// As `lower()` gives it. `collation` is valid.
+fn database_encoding() -> pg_enc::Type {
+    // SAFETY: reads the connection's state.
+    unsafe { pg_sys::GetDatabaseEncoding() as pg_enc::Type }
+}
+
+/// The text as `lower()` gives it. `collation` is valid.
 pub fn lower(text: &[u8], collation: Oid) -> Vec<u8> {
     // Among ASCII letters only "I" depends on the language.
     if text.is_ascii() && !text.contains(&b'I') {

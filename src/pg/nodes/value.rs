@@ -3,10 +3,12 @@
 use super::built_in::is_built_in;
 use super::{Layout, text};
 use crate::pg::Oid;
+use crate::pg::access::toast;
 use pgrx::pg_sys::{self, Datum};
 use std::ffi::CStr;
 
-/// Not NULL. One passed by reference lives as long as the node, page or dictionary that it came from.
+/// A datum with its type, which is never NULL. One passed by reference lives as long as the node, page or dictionary that it
+/// came from.
 #[derive(Clone, Copy, Debug)]
 pub struct Value {
     pub(in crate::pg) datum: Datum,
@@ -44,7 +46,7 @@ impl Value {
         (self.type_oid == pg_sys::BOOLOID).then(|| self.datum.value() != 0)
     }
 
-    /// In the server's encoding.
+    /// The text in the server's encoding.
     pub fn as_text<'a>(self) -> Option<&'a [u8]> {
         // SAFETY: these types are varlenas.
         matches!(self.type_oid, pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID)
@@ -57,7 +59,7 @@ impl Value {
         (self.type_oid == pg_sys::JSONPATHOID).then(|| unsafe { self.payload() })
     }
 
-    /// For types whose values follow one another in steps of 1.
+    /// The value as an integer, for types whose values follow one another in steps of 1.
     pub fn as_discrete(self) -> Option<i64> {
         let bits = self.datum.value();
         match self.type_oid {
@@ -68,12 +70,12 @@ impl Value {
         }
     }
 
-    /// The same value, named by the type under its domain.
+    /// The value, named by the type under its domain.
     pub fn without_domain(self) -> Self {
         Self { type_oid: base_type(self.type_oid), ..self }
     }
 
-    /// Where the value lies between two others, from 0 to 1. The middle, for types without a scale.
+    /// Says where the value lies between two others, from 0 to 1. The middle, for types without a scale.
     pub fn position_between(self, low: Self, high: Self) -> f64 {
         let scaled = match [low, self, high].map(Self::sortable_bytes) {
             [Some(low), Some(middle), Some(high)] => Some(scale_bytes([low, middle, high])),
@@ -142,7 +144,7 @@ impl Value {
         }
     }
 
-    /// As it would be written in a query.
+    /// The value as it would be written in a query.
     pub fn to_sql(self) -> String {
         let (mut function, mut is_varlena) = (Oid::INVALID, false);
         // SAFETY: the type's own output function gets a value of that type.
@@ -157,7 +159,7 @@ impl Value {
         }
     }
 
-    /// As a dictionary would store it, unless it is too wide.
+    /// The bytes that a dictionary would store, unless the value is too wide.
     pub fn to_bytes(self) -> Option<Vec<u8>> {
         let mut bytes = Vec::new();
         Layout::of(self.type_oid).store(self.without_domain(), &mut bytes).then_some(bytes)
@@ -166,12 +168,12 @@ impl Value {
     /// Leaves one of each set of values with the same bytes, in any order. All are of one type.
     pub fn remove_repeats(values: &mut Vec<Self>) {
         /// So few strings are quicker to sort than to copy and hash.
-        const MOST_COMPARED: usize = 16;
+        const MAX_COMPARED: usize = 16;
         let [first, _, ..] = values[..] else { return };
         if Layout::of(first.type_oid).is_by_value() {
             values.sort_unstable_by_key(|value| value.datum.value());
             values.dedup_by_key(|value| value.datum.value());
-        } else if Layout::of(first.type_oid).is_text() && values.len() <= MOST_COMPARED {
+        } else if Layout::of(first.type_oid).is_text() && values.len() <= MAX_COMPARED {
             // SAFETY: text is a varlena.
             let text = |value: &Self| unsafe { value.payload() };
             values.sort_unstable_by_key(text);
@@ -198,7 +200,7 @@ impl Value {
         unsafe {
             let mut pointer = self.datum.cast_mut_ptr::<pg_sys::varlena>();
             if is_toasted(pointer) {
-                pointer = pg_sys::pg_detoast_datum(pointer);
+                pointer = toast::fetch(pointer);
             }
             pgrx::varlena_to_byte_slice(pointer)
         }

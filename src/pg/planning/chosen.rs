@@ -9,8 +9,8 @@ pub struct ChosenScan {
     pub rel: Rel,
     /// The clauses by which indexes find its rows.
     pub conditions: Vec<Clause>,
-    /// The share of the table that one run reads if nothing stops it.
-    pub share_read: f64,
+    /// The fraction of the table that one run reads if nothing stops it.
+    pub fraction_read: f64,
     pub is_index_only: bool,
     pub setting: Setting,
 }
@@ -20,21 +20,22 @@ pub struct ChosenScan {
 pub struct Setting {
     /// How often it runs if nothing stops it.
     pub loops: f64,
-    /// Set if a LIMIT stops it: the share of that LIMIT's input that is expected to be read.
+    /// Set if a LIMIT stops it: the fraction of that LIMIT's input that is expected to be read.
     pub stops_after: Option<f64>,
 }
 
 impl Rel {
-    /// For a level's final relation. Subqueries are levels of their own, so their scans are left out.
+    /// The scans of the chosen path of a level's final relation. Subqueries are levels of their own, so their scans are left out.
     pub fn chosen_scans(self) -> Vec<ChosenScan> {
         // An `EXISTS` has no node that stops it.
         let wanted = Some(self.query.raw().tuple_fraction)
             .filter(|&rows| rows >= 1.0 && self.query.parse().limitCount.is_null());
-        let share = |path: &Path| wanted.map(|rows| (rows / path.rows.max(1.0)).min(1.0));
-        let cost = |path: &Path| path.startup_cost + share(path).unwrap_or(1.0) * (path.total_cost - path.startup_cost);
+        let fraction = |path: &Path| wanted.map(|rows| (rows / path.rows.max(1.0)).min(1.0));
+        let cost =
+            |path: &Path| path.startup_cost + fraction(path).unwrap_or(1.0) * (path.total_cost - path.startup_cost);
         let mut scans = Vec::new();
         if let Some(best) = self.serial_paths().min_by(|a, b| cost(a).total_cmp(&cost(b))) {
-            let setting = Setting { loops: 1.0, stops_after: share(best) };
+            let setting = Setting { loops: 1.0, stops_after: fraction(best) };
             // SAFETY: it is a path of this level.
             unsafe { collect(self.query, best, setting, &mut scans) };
         }
@@ -45,8 +46,12 @@ impl Rel {
 /// # Safety
 /// `path` is a valid path of `query`.
 unsafe fn collect(query: Query, path: *mut Path, setting: Setting, scans: &mut Vec<ChosenScan>) {
+    guard::nested(|| unsafe { collect_below(query, path, setting, scans) });
+}
+
+unsafe fn collect_below(query: Query, path: *mut Path, setting: Setting, scans: &mut Vec<ChosenScan>) {
     use NodeTag::*;
-    guard::check_stack_depth();
+
     let read_whole = Setting { stops_after: None, ..setting };
     // SAFETY: each cast follows the tag.
     unsafe {
@@ -55,10 +60,10 @@ unsafe fn collect(query: Query, path: *mut Path, setting: Setting, scans: &mut V
                 (*path.cast::<pg_sys::$kind>()).subpath
             };
         }
-        let scan = |conditions, share_read| ChosenScan {
+        let scan = |conditions, fraction_read| ChosenScan {
             rel: Rel { query, rel: (*path).parent },
             conditions,
-            share_read,
+            fraction_read,
             is_index_only: (*path).pathtype == T_IndexOnlyScan,
             setting,
         };
@@ -70,9 +75,9 @@ unsafe fn collect(query: Query, path: *mut Path, setting: Setting, scans: &mut V
                 } else {
                     (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual
                 };
-                let (mut cost, mut share) = (0.0, 0.0);
-                pg_sys::cost_bitmap_tree_node(top, &mut cost, &mut share);
-                return scans.push(scan(conditions_of(query, top), share));
+                let (mut cost, mut fraction) = (0.0, 0.0);
+                pg_sys::cost_bitmap_tree_node(top, &mut cost, &mut fraction);
+                return scans.push(scan(conditions_of(query, top), fraction));
             }
             T_AppendPath => {
                 return items((*path.cast::<pg_sys::AppendPath>()).subpaths)
@@ -105,8 +110,8 @@ unsafe fn collect(query: Query, path: *mut Path, setting: Setting, scans: &mut V
                 }
             }
             T_LimitPath => {
-                let share = ((*path).rows / (*input!(LimitPath)).rows.max(1.0)).min(1.0);
-                (input!(LimitPath), Setting { stops_after: Some(share), ..setting })
+                let fraction = ((*path).rows / (*input!(LimitPath)).rows.max(1.0)).min(1.0);
+                (input!(LimitPath), Setting { stops_after: Some(fraction), ..setting })
             }
             T_AggPath if (*path.cast::<pg_sys::AggPath>()).aggstrategy == pg_sys::AggStrategy::AGG_SORTED => {
                 (input!(AggPath), setting)

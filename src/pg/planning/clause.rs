@@ -67,7 +67,7 @@ impl Clause {
     }
 
     /// Whether it is tested once with an outcome that is not known yet, or is marked as adding nothing to other clauses.
-    pub fn removes_no_share(self) -> bool {
+    pub fn is_redundant(self) -> bool {
         self.is_tested_once() && self.expr.tag() != NodeTag::T_Const
             || self.info().is_some_and(|info| info.norm_selec > 1.0)
     }
@@ -81,12 +81,12 @@ impl Clause {
 
     /// What Postgres has worked out for it, if it is one of the relation's own filters.
     pub(super) fn known_selectivity(self, rel: Rel) -> Option<Selectivity> {
-        let share = self
+        let fraction = self
             .info()
             .map(|info| info.norm_selec)
-            .filter(|share| (0.0..=1.0).contains(share) && !self.has_likely_values())?;
+            .filter(|fraction| (0.0..=1.0).contains(fraction) && !self.has_likely_values())?;
         // SAFETY: a list of `RestrictInfo`s.
-        unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(share))
+        unsafe { items(rel.raw().baserestrictinfo) }.any(|own| own == self.info).then(|| Selectivity::new(fraction))
     }
 
     /// Whether it is an equality between its two sides, by which they could be hashed.
@@ -109,7 +109,7 @@ impl Clause {
         self.info().map(|info| info.parent_ec as usize).filter(|&address| address != 0)
     }
 
-    /// The share of pairs of rows that pass: Postgres's estimate, unless another has been written into the clause.
+    /// The fraction of pairs of rows that pass: Postgres's estimate, unless another has been written into the clause.
     pub fn join_selectivity(self, query: Query) -> Selectivity {
         let Some(info) = self.info() else { return Selectivity::ALL };
         if info.norm_selec >= 0.0 {
@@ -124,7 +124,7 @@ impl Clause {
         unsafe { query.inner_join_selectivity(self.node(), left, right) }
     }
 
-    /// For each row, in the planner's units.
+    /// The cost for each row, in the planner's units.
     pub fn cost(self, query: Query) -> f64 {
         let mut cost = pg_sys::QualCost::default();
         // SAFETY: the clause belongs to the query.
@@ -132,7 +132,7 @@ impl Clause {
         cost.per_tuple
     }
 
-    /// Of one plain operator. Never 0.
+    /// The cost of one plain operator. Never 0.
     pub fn operator_cost() -> f64 {
         // SAFETY: reads a setting.
         unsafe { pg_sys::cpu_operator_cost }.max(f64::MIN_POSITIVE)
@@ -144,6 +144,11 @@ impl Clause {
         self.info().filter(|info| !(info.leakproof && is_cheap)).map_or(0, |info| info.security_level)
     }
 
+    /// Lowest for the tests of a row-security policy, and highest for the query's own.
+    pub fn declared_security_level(self) -> u32 {
+        self.info().map_or(0, |info| info.security_level)
+    }
+
     /// Whether the rows that pass all of `premises` are sure to pass all of `conclusions`.
     pub fn implied(conclusions: &[Expr], premises: &[Expr]) -> bool {
         let [conclusions, premises] = [conclusions, premises].map(|list| make_list(list.iter().map(|expr| expr.0)));
@@ -151,7 +156,7 @@ impl Clause {
         unsafe { pg_sys::predicate_implied_by(conclusions, premises, false) }
     }
 
-    /// For each EXISTS in the clause that the planner has made both a plain and a hashed subplan of, those forms.
+    /// Both forms of each EXISTS in the clause that the planner has made a plain and a hashed subplan of.
     pub fn subplan_choices(self) -> Vec<Vec<SubplanForm>> {
         let choices = self.expr.descendants().into_iter().filter(|node| node.tag() == NodeTag::T_AlternativeSubPlan);
         // SAFETY: the tag says so, and the list holds subplans.

@@ -2,8 +2,7 @@
 
 use super::{Query, Rel, RelId};
 use crate::pg::list::items;
-use crate::pg::nodes::CountedCall;
-use crate::pg::nodes::{Expr, SetCall};
+use crate::pg::nodes::{CountedCall, Expr, SetCall};
 use crate::pg::{ColumnNumber, Oid};
 use pgrx::pg_sys::{self, NodeTag, RTEKind};
 use std::ffi::CStr;
@@ -11,7 +10,7 @@ use std::ffi::CStr;
 pub enum Source {
     /// An expression over the result of another query level, which is fully planned.
     Output { query: Query, expr: Expr },
-    /// The same column of each of these query levels.
+    /// The values are those of the same column of each of these query levels.
     Branches(Vec<Query>),
     /// One expression for each row.
     Listed(Vec<Expr>),

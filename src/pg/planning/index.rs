@@ -85,7 +85,7 @@ impl Index {
         self.key_expressions().take(count).enumerate().map(column)
     }
 
-    /// As the planner estimates them.
+    /// The index's entries, as the planner estimates them.
     pub fn entries(self) -> f64 {
         self.raw().tuples
     }
@@ -96,6 +96,17 @@ impl Index {
         let serves = || unsafe { pg_sys::op_in_opfamily(operator, *self.raw().opfamily) };
         (self.raw().relam == pg_sys::HASH_AM_OID && self.covers_the_scan() && serves())
             .then(|| self.key_expressions().next())?
+    }
+
+    /// Whether it is no B-tree, holds all rows of the scan, and serves this operator on `key`.
+    pub fn searches(self, key: Expr, operator: Oid) -> bool {
+        // SAFETY: an index has a family for each key column.
+        let serves = |(at, own): (usize, Expr)| {
+            own.equals(key) && unsafe { pg_sys::op_in_opfamily(operator, *self.raw().opfamily.add(at)) }
+        };
+        !self.is_btree()
+            && self.covers_the_scan()
+            && self.key_expressions().take(self.key_count()).enumerate().any(serves)
     }
 
     pub fn key_count(self) -> usize {

@@ -1,8 +1,11 @@
 //! One way to scan an index.
 
 use super::{Clause, Index, Rel};
+use crate::pg::access::SearchOperator;
 use crate::pg::list::items;
+use crate::pg::nodes::{Expr, ExprKind};
 use pgrx::pg_sys;
+use rowcast_core::Selectivity;
 
 #[derive(Clone, Copy)]
 pub struct IndexPath {
@@ -17,6 +20,14 @@ pub struct IndexCondition {
     pub column: usize,
     /// The index tests something weaker.
     pub is_lossy: bool,
+}
+
+/// The selectivities that an index's cost estimator is to find for a path.
+pub struct IndexSelectivities {
+    /// One for each condition of the path. `None` keeps Postgres's figure.
+    pub of_conditions: Vec<Option<Selectivity>>,
+    /// The selectivities allow for a partial index's predicate, so Postgres must not count it again.
+    pub include_predicate: bool,
 }
 
 impl IndexPath {
@@ -37,7 +48,20 @@ impl IndexPath {
         !unsafe { (*self.path).indexclauses }.is_null()
     }
 
-    /// In the order of the index's columns.
+    /// The operator and the search key that the planner has made of the condition at this position, as `shape &&
+    /// expand(other, 5)` of a test for a distance. `None` unless that is one cheap operator on the index's first column.
+    pub fn search_of(self, position: usize) -> Option<(SearchOperator, Expr)> {
+        // SAFETY: lists of index clauses and of `RestrictInfo`s, in which the index's column is on the left.
+        let tests = unsafe {
+            let used = &*items::<pg_sys::IndexClause>((*self.path).indexclauses).nth(position)?;
+            (used.indexcol == 0).then(|| Clause::list(used.indexquals))?
+        };
+        let [test] = tests[..] else { return None };
+        let ExprKind::Operator { operator, collation, right, .. } = test.expr.kind() else { return None };
+        test.expr.calls_only_cheap_functions().then_some((SearchOperator { operator, collation }, right))
+    }
+
+    /// The index conditions, in the order of the index's columns.
     pub fn conditions(self) -> Vec<IndexCondition> {
         // SAFETY: a list of index clauses, each with its `RestrictInfo`.
         let condition = |used: *mut pg_sys::IndexClause| unsafe {

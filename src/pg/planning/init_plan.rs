@@ -18,9 +18,9 @@ pub struct InitPlan {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Shape {
     Scalar,
-    /// By `ARRAY(SELECT ...)` or `IN (SELECT ...)`.
+    /// The rows become a list by `ARRAY(SELECT ...)` or `IN (SELECT ...)`.
     Array,
-    /// By `array_agg`, which gives NULL for no rows.
+    /// The rows become a list by `array_agg`, which gives NULL for no rows.
     Aggregated,
 }
 
@@ -81,7 +81,7 @@ impl Query {
     fn setter_of<'a>(self, parameter: i32) -> Option<&'a pg_sys::SubPlan> {
         // SAFETY: lists of subplans, and of their parameters' numbers.
         unsafe {
-            let levels = std::iter::successors(Some(self), |level| level.parent());
+            let levels = self.enclosing_levels();
             let mut plans =
                 levels.flat_map(|level| items::<pg_sys::SubPlan>(level.raw().init_plans)).map(|plan| &*plan);
             plans.find(|plan| {
@@ -108,6 +108,11 @@ impl Query {
                 && parse.limitOffset.is_null()
                 && items(tree.fromlist).all(is_no_table)
         }
+    }
+
+    /// False if it skips locked rows, or if a function that it only sorts by returns a set, and so pads its output with NULLs.
+    pub fn returns_plain_rows(self) -> bool {
+        self.parse().rowMarks.is_null() && (!self.parse().hasTargetSRFs || self.outputs().len() == 1)
     }
 
     /// `None` if its LIMIT is not a constant, or goes by several sort keys.

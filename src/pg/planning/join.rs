@@ -7,9 +7,9 @@ use pgrx::pg_sys::{self, JoinType};
 
 /// Expressions that the query's inner joins make equal.
 pub struct EquivalenceClass {
-    /// As [`Clause::class`] gives it.
+    /// The class's ID, as [`Clause::class`] gives it.
     pub id: usize,
-    /// At most one for each relation.
+    /// There is at most one for each relation.
     pub members: Vec<ClassMember>,
     /// Then every member has a filter, and the joins have no clause.
     pub has_constant: bool,
@@ -117,6 +117,8 @@ pub struct JoinStep {
     pub left: Rel,
     pub right: Rel,
     pub kind: JoinKind,
+    /// The outer and the inner input of the paths that have just been made. The planner mostly tries both ways.
+    pub inputs: [Rel; 2],
     clauses: *mut pg_sys::List,
     special: *mut pg_sys::SpecialJoinInfo,
 }
@@ -149,7 +151,7 @@ impl JoinStep {
         };
         let is_turned = unsafe { pg_sys::bms_overlap(outer.raw().relids, special.min_righthand) };
         let (left, right) = if is_turned { (inner, outer) } else { (outer, inner) };
-        Self { join, left, right, kind, clauses: extra.restrictlist, special: extra.sjinfo }
+        Self { join, left, right, kind, inputs: [outer, inner], clauses: extra.restrictlist, special: extra.sjinfo }
     }
 
     /// The size that Postgres's own formula gives the join, from the present sizes of these two sides.
@@ -177,7 +179,7 @@ impl JoinStep {
         };
         let (conditions, filters) = unsafe { Clause::list(self.clauses) }
             .into_iter()
-            .filter(|clause| !clause.removes_no_share())
+            .filter(|clause| !clause.is_redundant())
             .partition(is_condition);
         JoinClauses { conditions, filters }
     }

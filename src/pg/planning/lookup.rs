@@ -1,28 +1,15 @@
-//! Look-ups by a unique key, and statements without a filter, which need no estimate.
+//! Recognises the statements that need no estimate, before any state is set up: a look-up by a unique key, and one without a
+//! filter.
 
-use super::{Clause, Index, Rel};
+use super::{Index, Rel};
 use crate::pg::list::items;
-use crate::pg::nodes::{Expr, ExprKind};
+use crate::pg::nodes::Expr;
 use pgrx::pg_sys::{self, NodeTag};
-
-impl Index {
-    /// Whether it is unique, and the filters give each of its key columns one value.
-    pub fn is_looked_up(self, filters: &[Clause]) -> bool {
-        let is_fixed = |(position, key): (usize, Expr)| {
-            filters.iter().any(|filter| {
-                let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
-                let fixes = |tested: Expr, other: Expr| tested.uncast().equals(key) && other.is_row_independent();
-                (fixes(left, right) || fixes(right, left)) && self.is_equality(position, operator, collation)
-            })
-        };
-        self.is_unique() && self.key_expressions().enumerate().all(is_fixed)
-    }
-}
 
 impl Rel {
     /// Whether the statement reads only this table, by `column = value` on a column that is unique by itself, or with
-    /// no filters, groups, windows or sets. Postgres estimates that right. It is the commonest statement of all, so this allocates
-    /// nothing and calls next to nothing.
+    /// no filters, groups, windows or sets. Postgres estimates that right. It is the commonest statement of all, so this
+    /// allocates nothing and calls next to nothing.
     pub fn is_plain_and_alone(self) -> bool {
         // SAFETY: each cast follows a tag. A level has a join tree, whose conditions are a list once tables are opened.
         unsafe {

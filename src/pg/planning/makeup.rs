@@ -6,7 +6,7 @@ use crate::pg::list::items;
 use crate::pg::nodes::Expr;
 use pgrx::pg_sys::{self, RTEKind};
 
-/// Where a relation's rows come from, before its filters.
+/// The origin says where a relation's rows come from, before its filters.
 pub enum Origin {
     Table,
     Subquery(Query),
@@ -79,7 +79,7 @@ impl Rel {
         parent.named_column(inherited.unwrap_or(0))
     }
 
-    /// Of a table, without its dropped columns.
+    /// The numbers of a table's columns, without the dropped ones.
     pub fn column_numbers(self) -> impl Iterator<Item = ColumnNumber> {
         let table = self.query.entry(self.id()).relid;
         // SAFETY: a catalog look-up, which gives no type for a dropped column.
@@ -125,6 +125,17 @@ impl Query {
                     .collect(),
             }
         }
+    }
+
+    /// The level's one table, if the level does nothing but filter its rows and select from them.
+    pub fn filtered_table(self) -> Option<Rel> {
+        use Stage::*;
+        let is_plain =
+            ![Groups, Windows, Expansion, Distinct, SetOperation, Limit].into_iter().any(|stage| self.has_stage(stage));
+        let only =
+            (is_plain && self.parse().commandType == pg_sys::CmdType::CMD_SELECT && !self.has_several_base_rels())
+                .then(|| self.base_rels().pop())?;
+        only.filter(|rel| rel.table().is_some() && !rel.is_left_alone())
     }
 
     pub fn has_stage(self, stage: Stage) -> bool {
@@ -176,7 +187,7 @@ impl Query {
         unsafe { items::<()>(self.parse().groupingSets) }.len()
     }
 
-    /// Its select list, with what it only sorts or groups by.
+    /// The level's select list, with what it only sorts or groups by.
     pub fn outputs(self) -> Vec<Expr> {
         // SAFETY: a target list.
         unsafe {
@@ -210,7 +221,7 @@ impl Query {
 
     /// The subquery that sets this parameter, with the position of its column.
     pub(in crate::pg) fn subquery_setting(self, parameter: i32) -> Option<(Self, u32)> {
-        let levels = std::iter::successors(Some(self), |level| level.parent());
+        let levels = self.enclosing_levels();
         // SAFETY: lists of subplans, each with a list of integers.
         unsafe {
             levels.flat_map(|level| items::<pg_sys::SubPlan>(level.raw().init_plans)).find_map(|plan| {

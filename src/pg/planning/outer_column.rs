@@ -26,7 +26,7 @@ impl Query {
                 let mut handed = items::<pg_sys::PlannerParamItem>(level.raw().plan_params).map(|item| &*item);
                 Some((level, Expr(handed.find(|item| item.paramId == number)?.item)))
             };
-            let (outer, value) = std::iter::successors(self.parent(), |level| level.parent()).find_map(in_level)?;
+            let (outer, value) = self.enclosing_levels().skip(1).find_map(in_level)?;
             let (column, parse) = (value.as_column()?, outer.parse());
             let mut entries = items::<pg_sys::RangeTblEntry>(parse.rtable);
             let is_alone = entries.len() == 1;

@@ -1,7 +1,6 @@
 //! The ways in which the planner can produce a relation's rows.
 
-use super::IndexPath;
-use super::{Clause, Rel, RelSet};
+use super::{Clause, IndexPath, Rel, RelSet};
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
 
@@ -14,7 +13,7 @@ pub struct Parameterization {
 
 /// An index or bitmap scan that a nested loop runs once for each outer row.
 #[derive(Clone, Copy)]
-pub struct RepeatedScan {
+pub struct ParameterizedPath {
     rel: Rel,
     pub(in crate::pg) path: *mut Path,
 }
@@ -35,7 +34,7 @@ impl Parameterization {
     }
 }
 
-impl RepeatedScan {
+impl ParameterizedPath {
     pub fn outer_rels(self) -> RelSet {
         // SAFETY: the path is parameterised, and valid until paths are added to its relation.
         Parameterization { rel: self.rel, info: unsafe { (*self.path).param_info } }.outer_rels()
@@ -53,7 +52,7 @@ impl RepeatedScan {
         }
     }
 
-    /// Of one run, if there are this many. The more there are, the fewer pages each has to read for itself.
+    /// The cost of one run, if there are this many. The more there are, the fewer pages each has to read for itself.
     pub fn cost_with_loops(self, loops: f64) -> f64 {
         // SAFETY: each cast follows the tag, and only copies are costed.
         unsafe {
@@ -82,11 +81,11 @@ impl Rel {
         unsafe { items(self.raw().ppilist) }.map(|info| Parameterization { rel: self, info }).collect()
     }
 
-    pub fn repeated_scans(self) -> Vec<RepeatedScan> {
+    pub fn repeated_scans(self) -> Vec<ParameterizedPath> {
         let is_repeated = |path: &&mut Path| {
             !path.param_info.is_null() && matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath)
         };
-        self.serial_paths().filter(is_repeated).map(|path| RepeatedScan { rel: self, path }).collect()
+        self.serial_paths().filter(is_repeated).map(|path| ParameterizedPath { rel: self, path }).collect()
     }
 
     /// Whether its paths are all sequential, index and bitmap scans.
@@ -106,7 +105,7 @@ impl Rel {
         unsafe { items::<Path>(self.raw().pathlist).map(|path| &mut *path) }
     }
 
-    /// Those of which each parallel worker produces a part.
+    /// The paths of which each parallel worker produces a part.
     pub(in crate::pg) fn partial_paths<'a>(self) -> impl Iterator<Item = &'a mut Path> {
         // SAFETY: a list of distinct paths.
         unsafe { items::<Path>(self.raw().partial_pathlist).map(|path| &mut *path) }

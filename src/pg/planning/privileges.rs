@@ -5,6 +5,7 @@ use crate::pg::Oid;
 use crate::pg::access::catalog;
 use crate::pg::list::{items, make_set};
 use crate::pg::nodes::{Column, Expr};
+use crate::pg::server::process;
 use pgrx::pg_sys::{self, RTEKind};
 
 impl Rel {
@@ -14,7 +15,7 @@ impl Rel {
         unsafe { self.is_selectable(self.query.root, columns) }
     }
 
-    /// The same of the rows that pass its row-security policy, or of all if it has none.
+    /// Whether the role may read these columns in the rows that pass its policy, or in all if it has none.
     pub fn may_read_visible(self, columns: impl IntoIterator<Item = Column>) -> bool {
         let Some(secured) = self.secured_table() else { return self.may_read(columns) };
         let level = self.query.raw();
@@ -27,6 +28,19 @@ impl Rel {
             let mut root = pg_sys::PlannerInfo { simple_rte_array: entries.as_mut_ptr(), ..*level };
             self.is_selectable(&raw mut root, columns)
         }
+    }
+
+    /// Whether its scan may come upon rows that row security or a security-barrier view keeps from the user.
+    pub fn hides_rows(self) -> bool {
+        self.table().is_some()
+            && (self.secured_table().is_some()
+                || self.query.may_be_behind_barrier()
+                || self.may_be_in_updated_barrier())
+    }
+
+    /// The role whose privileges and user mappings apply to it, which is the owner of a view that it is read through.
+    pub fn acting_role(self) -> Oid {
+        Some(self.raw().userid).filter(|&role| role != Oid::INVALID).unwrap_or_else(|| process::roles()[0])
     }
 
     /// The tests of its row-security policy, in the columns of the table that the query names. `None` if it has none.
@@ -79,8 +93,7 @@ impl Rel {
                 .and_then(|at| unsafe { items::<pg_sys::RangeTblEntry>(parse.rtable).nth(at)?.as_ref() });
             target.is_some_and(|entry| !entry.securityQuals.is_null())
         };
-        self.raw().userid != Oid::INVALID
-            && std::iter::successors(Some(self.query), |level| level.parent()).any(updates_under_conditions)
+        self.raw().userid != Oid::INVALID && self.query.enclosing_levels().any(updates_under_conditions)
     }
 
     /// Postgres 18 merges the two sides of a self-join into one, whose privileges then seem to hold for both's filters.

@@ -6,6 +6,7 @@ use crate::pg::nodes::Expr;
 use crate::pg::server::{guard, shield};
 use pgrx::pg_sys::{self, JoinType, PlannerInfo};
 use rowcast_core::Selectivity;
+use std::ptr::null_mut;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Query {
@@ -66,6 +67,11 @@ impl Query {
         (!self.raw().parent_root.is_null()).then(|| unsafe { Self::new(self.raw().parent_root) })
     }
 
+    /// This level, and after it those around it.
+    pub fn enclosing_levels(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |level| level.parent())
+    }
+
     /// Whether it is a subquery, or the statement has one that has been planned as a value or a test.
     pub fn has_other_levels(self) -> bool {
         !self.raw().parent_root.is_null() || self.may_have_init_plans()
@@ -74,14 +80,15 @@ impl Query {
     /// Whether this level may be the inside of a security-barrier view. There the view's owner may read all rows, but
     /// the user who sees the estimates may not. A level does not know which subquery it is, so this errs towards yes.
     pub(in crate::pg) fn may_be_behind_barrier(self) -> bool {
-        std::iter::successors(self.parent(), |level| level.parent()).any(|level| {
+        let may_be_barrier = |(inner, outer): (Self, Self)| {
             // SAFETY: a level has its query, with a list of entries.
-            let entries = unsafe { items::<pg_sys::RangeTblEntry>((*level.raw().parse).rtable).map(|entry| &*entry) };
+            let entries = unsafe { items::<pg_sys::RangeTblEntry>((*outer.raw().parse).rtable).map(|entry| &*entry) };
             let mut barriers = (1..).zip(entries).filter(|(_, entry)| entry.security_barrier);
-            barriers.any(|(id, _)| {
-                level.rel(id).is_none_or(|rel| rel.raw().subroot.is_null() || rel.raw().subroot == self.root)
-            })
-        })
+            barriers
+                .any(|(id, _)| outer.rel(id).is_none_or(|rel| [null_mut(), inner.root].contains(&rel.raw().subroot)))
+        };
+        // The view may be any level on the way out, and not just this one.
+        self.enclosing_levels().zip(self.enclosing_levels().skip(1)).any(may_be_barrier)
     }
 
     /// Whether the level has a LIMIT or OFFSET, and reads only foreign tables of one server whose wrapper can send it there.
@@ -109,7 +116,7 @@ impl Query {
         let list = make_list(first.into_iter().chain(clauses).map(Clause::node));
         // SAFETY: the clauses belong to this query.
         Selectivity::new(unsafe {
-            pg_sys::clauselist_selectivity(self.root, list, rel.id() as i32, JoinType::JOIN_INNER, std::ptr::null_mut())
+            pg_sys::clauselist_selectivity(self.root, list, rel.id() as i32, JoinType::JOIN_INNER, null_mut())
         })
     }
 
@@ -118,7 +125,7 @@ impl Query {
         let list = make_list(tests.iter().map(|test| test.0));
         // SAFETY: this is how the planner estimates them.
         Selectivity::new(unsafe {
-            pg_sys::clauselist_selectivity(self.root, list, 0, JoinType::JOIN_INNER, std::ptr::null_mut())
+            pg_sys::clauselist_selectivity(self.root, list, 0, JoinType::JOIN_INNER, null_mut())
         })
     }
 
@@ -127,7 +134,7 @@ impl Query {
         // SAFETY: the clause belongs to this query.
         unsafe {
             let relations = pg_sys::pull_varnos(self.root, clause.0);
-            self.inner_join_selectivity(clause.0, relations, std::ptr::null_mut())
+            self.inner_join_selectivity(clause.0, relations, null_mut())
         }
     }
 
@@ -156,14 +163,14 @@ impl Query {
     pub fn stock_groups(self, expressions: &[Expr], rows: f64) -> f64 {
         let list = make_list(expressions.iter().map(|expression| expression.0));
         // SAFETY: the expressions belong to this query.
-        unsafe { pg_sys::estimate_num_groups(self.root, list, rows, std::ptr::null_mut(), std::ptr::null_mut()) }
+        unsafe { pg_sys::estimate_num_groups(self.root, list, rows, null_mut(), null_mut()) }
     }
 
     /// `expression` with its stable parts computed, unless that could have an effect or raises an error.
     pub fn fold_safely(self, expression: Expr) -> Option<Expr> {
         // SAFETY: the expression belongs to this query.
         let fold = || Expr(unsafe { pg_sys::estimate_expression_value(self.root, expression.0) });
-        expression.can_run_at_plan_time().then(|| shield::attempt(|| shield::without_notices(fold)).ok())?
+        expression.can_run_at_plan_time().then(|| shield::attempt(fold).ok())?
     }
 
     /// Runs `work` in memory that lasts as long as the planning run, which GEQO's does not.

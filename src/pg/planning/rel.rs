@@ -52,7 +52,7 @@ impl Rel {
         self.raw().tuples
     }
 
-    /// As the table is now. `None` for a parent or a foreign table, which has no pages of its own.
+    /// The table's size as it is now. `None` for a parent or a foreign table, which has no pages of its own.
     pub fn size(self) -> Option<TableSize> {
         (!self.is_parent() && !self.is_foreign()).then(|| TableSize { rows: self.tuples(), pages: self.raw().pages })
     }
@@ -72,6 +72,14 @@ impl Rel {
     pub fn filters(self) -> Vec<Clause> {
         // SAFETY: a list of `RestrictInfo`s.
         unsafe { Clause::list(self.raw().baserestrictinfo) }
+    }
+
+    /// The columns that its filters read, or that it hands to the nodes above it.
+    pub fn used_columns(self) -> Vec<Column> {
+        // SAFETY: a relation has a target, which is a list of expressions.
+        let handed_on = unsafe { items((*self.raw().reltarget).exprs) }.map(Expr);
+        let exprs = handed_on.chain(self.filters().into_iter().map(|filter| filter.expr));
+        exprs.flat_map(Expr::column_expressions).filter_map(Expr::as_column).collect()
     }
 
     pub fn is_unfiltered(self) -> bool {
@@ -99,7 +107,7 @@ impl Rel {
         self.query.entry(self.id()).relkind as u8 == pg_sys::RELKIND_PARTITIONED_TABLE
     }
 
-    /// Before pruning. 0 unless it is partitioned.
+    /// The number of partitions before pruning. 0 unless it is partitioned.
     pub fn partition_count(self) -> usize {
         self.raw().nparts.max(0) as usize
     }
@@ -109,12 +117,31 @@ impl Rel {
         self.query.entry(self.id()).inh
     }
 
-    /// Those that may have rows.
+    /// The children that may have rows.
     pub fn children(self) -> Vec<Self> {
         let children = self.child_links().filter_map(|link| self.query.rel(link.child_relid));
         children
             .filter(|child| child.raw().reloptkind == RelOptKind::RELOPT_OTHER_MEMBER_REL && !child.is_empty())
             .collect()
+    }
+
+    /// Itself, or else the partitions, children and branches below it that may have rows.
+    pub fn leaves(self) -> Vec<Self> {
+        let (mut leaves, mut pending) = (Vec::new(), vec![self]);
+        while let Some(rel) = pending.pop() {
+            if rel.is_parent() { pending.extend(rel.children().into_iter().rev()) } else { leaves.push(rel) }
+        }
+        leaves
+    }
+
+    /// The relation's own column for one of itself or of a parent above it. `None` if it has an expression or another type there.
+    pub fn inherited_column(self, column: Column) -> Option<Column> {
+        if column.relation == self.id() {
+            return Some(column);
+        }
+        let parent = self.parent()?;
+        let own = parent.child_column(self, parent.inherited_column(column)?.number)?.as_column()?;
+        (own.type_oid == column.type_oid).then_some(own)
     }
 
     /// What `child` has in the place of one of this relation's columns.
@@ -158,7 +185,7 @@ impl Rel {
         links.filter(move |link| link.parent_relid == self.id())
     }
 
-    /// Those that belong to no equivalence class.
+    /// The join clauses that belong to no equivalence class.
     pub fn other_join_clauses(self) -> Vec<Clause> {
         // SAFETY: a list of `RestrictInfo`s.
         unsafe { Clause::list(self.raw().joininfo) }
@@ -185,7 +212,7 @@ impl Rel {
         declared.any(|keys| columns.iter().all(|column| keys.contains(&(column.number as u32))))
     }
 
-    /// As EXPLAIN names it.
+    /// The name that EXPLAIN gives it.
     pub fn name(self) -> String {
         let entry = self.query.entry(self.id());
         // SAFETY: every entry has a name, and a table's is in the catalog.

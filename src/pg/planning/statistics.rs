@@ -4,7 +4,8 @@ use super::{Query, Rel, SyntheticStatistics};
 use crate::pg::Oid;
 use crate::pg::nodes::{Comparator, Expr, Value};
 use crate::pg::server::guard;
-use pgrx::pg_sys::{self, VariableStatData, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, VariableStatData};
 use std::ptr::NonNull;
 
 /// Pins a catalog row, so it must not outlive the hook call that made it.
@@ -18,11 +19,11 @@ struct Pin {
     release: unsafe extern "C-unwind" fn(pg_sys::HeapTuple),
 }
 
-/// Values from the statistics, with a share of rows for each if they are the most common ones.
+/// Values from the statistics, with a fraction of rows for each if they are the most common ones.
 #[derive(Default)]
 pub struct Slot {
     pub values: Vec<Value>,
-    pub shares: Vec<f64>,
+    pub frequencies: Vec<f64>,
     pub collation: Oid,
 }
 
@@ -47,12 +48,12 @@ impl Statistics {
         !self.data.statsTuple.is_null()
     }
 
-    pub fn null_share(&self) -> f64 {
+    pub fn null_fraction(&self) -> f64 {
         // SAFETY: the row is pinned.
-        let share = || unsafe {
+        let frequency = || unsafe {
             (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_statistic>(self.data.statsTuple)).stanullfrac
         };
-        if self.exist() { share().into() } else { 0.0 }
+        if self.exist() { frequency().into() } else { 0.0 }
     }
 
     /// The number of distinct values, which may be Postgres's fixed guess.
@@ -72,7 +73,7 @@ impl Statistics {
         if is_default { Err(distinct) } else { Ok(distinct) }
     }
 
-    /// The same with another number of distinct values. `None` if there are none.
+    /// A copy of these statistics with another NDV. `None` if there are none.
     pub fn with_distinct(&self, distinct: f64) -> Option<SyntheticStatistics> {
         // SAFETY: the row is pinned.
         self.exist()
@@ -103,19 +104,24 @@ impl Statistics {
         self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_VALUES | pg_sys::ATTSTATSSLOT_NUMBERS)
     }
 
-    /// The share of rows that hold the most common value, if any is listed.
-    pub fn top_share(&self) -> Option<f64> {
-        self.common_shares().first().copied()
+    /// The fraction of rows that hold the most common value, if any is listed.
+    pub fn top_frequency(&self) -> Option<f64> {
+        self.mcv_frequencies().first().copied()
     }
 
-    /// The shares of the most common values, from the greatest. Postgres's own estimates show these to any user.
-    pub fn common_shares(&self) -> Vec<f64> {
-        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).shares
+    /// The fractions of the MCVs, from the greatest. Postgres's own estimates show these to any user.
+    pub fn mcv_frequencies(&self) -> Vec<f64> {
+        self.slot(pg_sys::STATISTIC_KIND_MCV, pg_sys::ATTSTATSSLOT_NUMBERS).frequencies
     }
 
     /// Whether they have the most common elements of an array, or words of a document.
     pub fn lists_elements(&self) -> bool {
-        !self.slot(pg_sys::STATISTIC_KIND_MCELEM, pg_sys::ATTSTATSSLOT_NUMBERS).shares.is_empty()
+        self.top_element_frequency().is_some()
+    }
+
+    /// The fraction of the rows that have the commonest of those.
+    pub fn top_element_frequency(&self) -> Option<f64> {
+        self.slot(pg_sys::STATISTIC_KIND_MCELEM, pg_sys::ATTSTATSSLOT_NUMBERS).frequencies.into_iter().reduce(f64::max)
     }
 
     pub fn histogram(&self) -> Slot {
@@ -136,7 +142,7 @@ impl Statistics {
             let type_oid = if slot.nvalues > 0 { value(0).without_domain().type_oid } else { Oid::INVALID };
             Slot {
                 values: (0..slot.nvalues as usize).map(|at| Value { type_oid, ..value(at) }).collect(),
-                shares: (0..slot.nnumbers as usize).map(|at| f64::from(*slot.numbers.add(at))).collect(),
+                frequencies: (0..slot.nnumbers as usize).map(|at| f64::from(*slot.numbers.add(at))).collect(),
                 collation: slot.stacoll,
             }
         }

@@ -14,7 +14,7 @@ pub struct SyntheticStatistics {
     shows_values: bool,
 }
 
-/// In the place of a row's table: it is synthetic, and the user could read all its values.
+/// This stands in the place of a row's table: it is synthetic, and the user could read all its values.
 const READABLE_MARK: Oid = Oid::from_u32(u32::MAX);
 
 impl SyntheticStatistics {
@@ -37,7 +37,7 @@ impl SyntheticStatistics {
             let at = first_column as usize - 1 + slot;
             (values[at], nulls[at]) = (value, false);
         };
-        set(pg_sys::Anum_pg_statistic_stanullfrac, 0, float(profile.null_share));
+        set(pg_sys::Anum_pg_statistic_stanullfrac, 0, float(profile.null_fraction));
         set(pg_sys::Anum_pg_statistic_stadistinct, 0, float(profile.distinct.max(1.0)));
 
         // SAFETY: the row is formed with the catalog's own descriptor, and each slot as ANALYZE fills it.
@@ -45,7 +45,7 @@ impl SyntheticStatistics {
             let operators =
                 *pg_sys::lookup_type_cache(type_oid, (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_LT_OPR) as i32);
             let mut common = profile.common.clone();
-            common.sort_by(|a, b| b.share.total_cmp(&a.share));
+            common.sort_by(|a, b| b.frequency.total_cmp(&a.frequency));
             let slots = [
                 (
                     pg_sys::STATISTIC_KIND_MCV,
@@ -65,8 +65,8 @@ impl SyntheticStatistics {
                 set(pg_sys::Anum_pg_statistic_stavalues1, slot, array(datums, type_oid));
             }
             if !common.is_empty() {
-                let shares = common.iter().map(|common| float(common.share)).collect();
-                set(pg_sys::Anum_pg_statistic_stanumbers1, 0, array(shares, pg_sys::FLOAT4OID));
+                let frequencies = common.iter().map(|common| float(common.frequency)).collect();
+                set(pg_sys::Anum_pg_statistic_stanumbers1, 0, array(frequencies, pg_sys::FLOAT4OID));
             }
             let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
             let catalog = pg_sys::table_open(pg_sys::StatisticRelationId, lock);

@@ -1,7 +1,6 @@
 //! Windows that read their input ahead of the rows that they return, and those that stop early.
 
-use super::Ranking;
-use super::{Query, Rel};
+use super::{Query, Ranking, Rel};
 use crate::pg::list::items;
 use crate::pg::nodes::{Expr, ExprKind, Order};
 use pgrx::pg_sys::{self, NodeTag, Path};

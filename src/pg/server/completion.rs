@@ -1,14 +1,16 @@
 //! Which nodes of a plan that has run were read to their end.
 //!
-//! The executor counts rows, but does not note whether a node had more. That follows from the nodes above it: a sort reads all of its
-//! input, a limit or a merge join may not, and most nodes read all of theirs if they are read to the end themselves.
+//! The executor counts rows, but does not note whether a node had more. That follows from the nodes above it: a sort reads
+//! all of its input, a limit or a merge join may not, and most nodes read all of theirs if they are read to the end
+//! themselves.
 
 use super::execution::{Executor, place_of, states_below, totals};
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, JoinType, NodeTag, PlanState, SubLinkType};
 
 impl Executor {
-    /// Whether each node was read to its end, by the nodes' IDs. `is_drained` tells whether the statement's own rows were all fetched.
+    /// Whether each node was read to its end, by the nodes' IDs. `is_drained` tells whether the statement's own rows were
+    /// all fetched.
     pub fn completions(self, is_drained: bool) -> Vec<Option<bool>> {
         let top = self.raw().planstate;
         // SAFETY: see `new`. The cast follows the tag.

@@ -9,7 +9,8 @@ use std::ffi::c_void;
 #[derive(Clone, Copy)]
 pub struct Executor(*mut pg_sys::QueryDesc);
 
-/// By the nodes' IDs. They lie in the executor's own memory, so they can be read until that is freed, even after an error.
+/// The counters are kept by the nodes' IDs. They lie in the executor's own memory, so they can be read until that is freed,
+/// even after an error.
 pub struct Counters(Vec<Option<*const Instrumentation>>);
 
 impl Executor {
@@ -29,7 +30,7 @@ impl Executor {
         u64::from_ne_bytes(unsafe { (*self.raw().plannedstmt).queryId }.to_ne_bytes())
     }
 
-    /// By its latest run.
+    /// The rows that its latest run processed.
     pub fn processed_rows(self) -> u64 {
         // SAFETY: see `new`.
         unsafe { (*self.raw().estate).es_processed }
@@ -54,7 +55,7 @@ impl Executor {
         }
     }
 
-    /// Without those of nodes that a merge join may wind back, which then count some rows twice.
+    /// The nodes' counters, without those that a merge join may wind back, which then count some rows twice.
     pub fn counters(self) -> Counters {
         let (mut counters, mut pending) = (Vec::new(), vec![(self.raw().planstate, false)]);
         // SAFETY: see `new`. The cast follows the tag. A subplan may be reached more than once.
@@ -76,7 +77,8 @@ impl Executor {
         Counters(counters)
     }
 
-    /// Has `callback` called with [`Self::identity`] just before the executor's memory is freed, which an error does without an end.
+    /// Has `callback` called with [`Self::identity`] just before the executor's memory is freed, which an error does without
+    /// an end.
     pub fn before_freeing(self, callback: unsafe extern "C-unwind" fn(*mut c_void)) {
         // SAFETY: the record lies in the memory that it belongs to, as Postgres asks.
         unsafe {
@@ -117,7 +119,7 @@ pub(super) unsafe fn place_of<T: Clone>(by_id: &mut Vec<T>, state: *mut PlanStat
     &mut by_id[id]
 }
 
-/// Its inputs and its subplans.
+/// The node's inputs and subplans.
 pub(super) unsafe fn states_below(state: *mut PlanState) -> Vec<*mut PlanState> {
     unsafe extern "C-unwind" fn push(state: *mut PlanState, found: *mut c_void) -> bool {
         unsafe { (*found.cast::<Vec<*mut PlanState>>()).extend((!state.is_null()).then_some(state)) };

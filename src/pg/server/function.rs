@@ -32,7 +32,7 @@ impl Arguments {
         unsafe { (*self.0).fncollation }
     }
 
-    /// In the server's encoding.
+    /// A text argument, in the server's encoding.
     pub fn text(&self, position: usize) -> Option<&[u8]> {
         Value { datum: self.datum(position)?, type_oid: pg_sys::TEXTOID }.as_text()
     }

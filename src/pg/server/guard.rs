@@ -34,7 +34,8 @@ pub fn is_aborting() -> bool {
     std::thread::panicking() && IS_ERROR.get()
 }
 
-/// Gives up the work inside the nearest [`unless_abandoned`], [`survive_bugs`] or `shield::attempt`, without an error or a line in the log.
+/// Gives up the work inside the nearest [`unless_abandoned`], [`survive_bugs`] or `shield::attempt`, without an error or a
+/// line in the log.
 pub fn abandon() -> ! {
     panic::panic_any(Abandoned)
 }
@@ -102,10 +103,26 @@ pub(super) fn log_bug(message: &str) {
     }
 }
 
-/// Raises an error before recursion overflows the stack.
-pub fn check_stack_depth() {
+/// Wraps each step of a recursion whose depth the query decides. It heeds cancels, and abandons the work at a depth where the
+/// stack could run out, since that would be an error which Postgres alone does not have.
+pub fn nested<R>(step: impl FnOnce() -> R) -> R {
+    /// A step takes a few kilobytes of stack, so these stay far below the default `max_stack_depth` of 2 MB.
+    const MAX_DEPTH: u32 = 100;
+    thread_local!(static DEPTH: Cell<u32> = const { Cell::new(0) });
+    struct Step;
+    impl Drop for Step {
+        fn drop(&mut self) {
+            DEPTH.set(DEPTH.get() - 1);
+        }
+    }
+    check_for_interrupts();
+    DEPTH.set(DEPTH.get() + 1);
+    let _step = Step;
     // SAFETY: reads the stack pointer.
-    unsafe { pg_sys::check_stack_depth() }
+    if DEPTH.get() > MAX_DEPTH || unsafe { pg_sys::stack_is_too_deep() } {
+        abandon();
+    }
+    step()
 }
 
 pub fn check_for_interrupts() {

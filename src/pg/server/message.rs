@@ -16,7 +16,12 @@ pub fn warn(message: &str) {
     pgrx::warning!("rowcast: {}", text::for_message(message));
 }
 
-/// For `ANALYZE VERBOSE`.
+/// Sends a message for `ANALYZE VERBOSE`.
 pub fn inform(message: &str) {
     pgrx::info!("rowcast: {}", text::for_message(message));
+}
+
+/// Writes a message to the server's log alone.
+pub fn log(message: &str) {
+    pgrx::log!("rowcast: {}", text::for_message(message));
 }

@@ -1,6 +1,5 @@
 //! How rowcast behaves inside the server: errors, memory, processes, and the statements that it runs.
 
-mod allocator;
 mod completion;
 pub mod execution;
 pub mod function;

@@ -10,7 +10,7 @@ use pgrx::pg_sys;
 #[derive(Clone, Copy)]
 #[repr(i32)]
 pub enum Mark {
-    /// As `Query::skeleton` gives it.
+    /// The mark holds the hash that `Query::query_hash` gives.
     Statement = -i32::from_be_bytes(*b"rc_s"),
     /// Names this connection's list of the nodes to count.
     Watch = -i32::from_be_bytes(*b"rc_w"),

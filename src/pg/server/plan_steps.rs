@@ -23,8 +23,8 @@ pub enum StepKind {
     },
     Append,
     Gather,
-    /// It does the first of these that its level has and no node below has done. If there is none, it makes the right side of a semi
-    /// join distinct.
+    /// It does the first of these that its level has and no node below has done. If there is none, it makes the right side
+    /// of a semi join distinct.
     Stage(&'static [Stage]),
     /// It returns the rows of its one input.
     Same,
@@ -45,7 +45,7 @@ impl PlanStep<'_> {
         self.node.plan_node_id
     }
 
-    /// For each loop, and for each worker.
+    /// The planned rows for each loop, and for each worker.
     pub fn planned_rows(self) -> f64 {
         self.node.plan_rows
     }

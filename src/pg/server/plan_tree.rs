@@ -1,30 +1,40 @@
-//! The scans and joins of a finished plan.
+//! The scans, joins and groupings of a finished plan.
 
 use super::execution::states_below;
 use crate::pg::list::{items, members};
 use crate::pg::nodes::text;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 use rustc_hash::FxHashMap;
+use serde::Serialize;
 
 pub struct Plan(pub(in crate::pg) *mut pg_sys::PlannedStmt);
 
 pub struct PlanNode {
-    #[cfg(feature = "pg18")]
+    #[cfg_attr(not(feature = "pg18"), expect(dead_code, reason = "only EXPLAIN (ROWCAST) reads it"))]
     pub id: i32,
-    pub is_join: bool,
-    /// Those that it scans or joins.
+    pub kind: PlanNodeKind,
+    /// The relations that it scans or joins.
     pub relations: Vec<PlanRelation>,
-    /// For each loop, and for each worker.
+    /// The planned rows for each loop, and for each worker.
     pub planned_rows: f64,
     /// It runs once for each row of a nested loop's outer side, with values from that row.
     pub is_parameterized: bool,
-    /// For each loop, and for all workers together. `None` if it did not run.
+    /// The counted rows for each loop, and for all workers together. `None` if it did not run.
     pub actual_rows: Option<f64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum PlanNodeKind {
+    Scan,
+    Join,
+    /// It finishes a GROUP BY or a DISTINCT, or removes repeats for a semi join or a set operation.
+    Group,
 }
 
 #[derive(Clone)]
 pub struct PlanRelation {
-    /// As `Rel::identity` gives it.
+    /// The relation's identity, as `Rel::identity` gives it.
     pub identity: usize,
     pub alias: String,
 }
@@ -59,9 +69,20 @@ impl Counts {
 #[derive(Clone, Default)]
 struct Surroundings {
     loop_parameters: Vec<u32>,
-    /// The loops of the Gather above, if the node makes only a share of its rows in each worker.
+    /// The loops of the Gather above, if the node makes only a fraction of its rows in each worker.
     gather_loops: Option<f64>,
     enclosing_gather_loops: Option<f64>,
+    grouping_above: GroupingAbove,
+}
+
+/// Whether a node's rows go on to a grouping through nothing but sorts, Gathers and Appends.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum GroupingAbove {
+    #[default]
+    None,
+    Direct,
+    /// That grouping combines the rows of several workers or partitions, so a grouping here is only a partial one.
+    Combining,
 }
 
 impl Plan {
@@ -98,9 +119,21 @@ impl Plan {
             pg_sys::check_stack_depth();
             let pointer = std::ptr::from_ref(node);
             let is_join = matches!(node.type_, T_NestLoop | T_HashJoin | T_MergeJoin);
+            let groups = match node.type_ {
+                T_Agg => (*pointer.cast::<pg_sys::Agg>()).aggstrategy != pg_sys::AggStrategy::AGG_PLAIN,
+                tag => matches!(tag, T_Group | T_Unique),
+            };
+            let grouping_above = match node.type_ {
+                _ if groups && around.grouping_above != GroupingAbove::Combining => GroupingAbove::Direct,
+                T_Gather | T_GatherMerge | T_Append | T_MergeAppend if around.grouping_above != GroupingAbove::None => {
+                    GroupingAbove::Combining
+                }
+                T_Sort | T_IncrementalSort | T_Result => around.grouping_above,
+                _ => GroupingAbove::None,
+            };
             let mut relations = Vec::new();
             for child in inputs_of(node) {
-                let mut inner = around.clone();
+                let mut inner = Surroundings { grouping_above, ..around.clone() };
                 if matches!(node.type_, T_Gather | T_GatherMerge) {
                     inner.enclosing_gather_loops = counts.of(node).map(|counts| counts.1);
                     inner.gather_loops = inner.enclosing_gather_loops;
@@ -132,13 +165,18 @@ impl Plan {
             if is_scan {
                 relations = scanned;
             }
-            if is_scan || is_join {
+            let is_grouping = groups && around.grouping_above != GroupingAbove::Combining;
+            let kind = match () {
+                () if is_join || is_scan && relations.len() > 1 => Some(PlanNodeKind::Join),
+                () if is_scan => Some(PlanNodeKind::Scan),
+                () => is_grouping.then_some(PlanNodeKind::Group),
+            };
+            if let Some(kind) = kind {
                 let is_parameterized =
                     members(node.extParam).iter().any(|parameter| around.loop_parameters.contains(parameter));
                 nodes.push(PlanNode {
-                    #[cfg(feature = "pg18")]
                     id: node.plan_node_id,
-                    is_join: is_join || relations.len() > 1,
+                    kind,
                     relations: relations.clone(),
                     planned_rows: node.plan_rows,
                     is_parameterized,

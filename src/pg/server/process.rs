@@ -5,7 +5,7 @@ use crate::pg::{Oid, unguarded};
 use pgrx::pg_sys;
 use std::ffi::CStr;
 
-/// Only while the library is being loaded.
+/// This is meaningful only while the library is being loaded.
 pub fn is_being_preloaded() -> bool {
     // SAFETY: here and below, plain reads of the backend's own state.
     unsafe { pg_sys::process_shared_preload_libraries_in_progress }
@@ -15,19 +15,19 @@ pub fn reserve_setting_prefix(prefix: &CStr) {
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) }
 }
 
-/// In the setting's own unit. Empty if there is no such setting.
+/// A setting's value, in the setting's own unit. Empty if there is no such setting.
 pub fn setting(name: &CStr) -> String {
     unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
 }
 
-/// As `SET LOCAL name = on` does. The setting is a Boolean that any user may change.
+/// Turns a setting on, as `SET LOCAL name = on` does. The setting is a Boolean that any user may change.
 pub fn turn_on_locally(name: &CStr) {
     let (context, source) = (pg_sys::GucContext::PGC_USERSET, pg_sys::GucSource::PGC_S_SESSION);
     let action = pg_sys::GucAction::GUC_ACTION_LOCAL;
     unsafe { pg_sys::set_config_option(name.as_ptr(), c"on".as_ptr(), context, source, action, true, 0, false) };
 }
 
-/// In the setting's own unit.
+/// A setting's number, in the setting's own unit.
 pub fn numeric_setting(name: &CStr) -> f64 {
     setting(name).parse().unwrap_or(0.0)
 }
@@ -38,6 +38,10 @@ pub fn maintenance_memory_bytes() -> usize {
 
 pub fn is_superuser() -> bool {
     unsafe { pg_sys::superuser() }
+}
+
+pub fn is_superuser_role(role: Oid) -> bool {
+    unsafe { pg_sys::superuser_arg(role) }
 }
 
 /// The role whose privileges apply now, and that of the connection, which differ inside a `SECURITY DEFINER` function.
@@ -58,7 +62,7 @@ pub fn is_read_only() -> bool {
     unsafe { pg_sys::XactReadOnly }
 }
 
-/// Only where the statement owns its transaction, and the caller holds no snapshot, table or other resource.
+/// This may be called only where the statement owns its transaction, and the caller holds no snapshot, table or other resource.
 pub fn start_next_transaction() {
     unsafe {
         pg_sys::CommitTransactionCommand();
@@ -81,7 +85,7 @@ pub fn now() -> i64 {
     unsafe { pg_sys::GetCurrentTimestamp() }
 }
 
-/// In the same unit.
+/// The start of the transaction, in the same unit.
 pub fn transaction_start() -> i64 {
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
@@ -91,7 +95,7 @@ pub fn next_transaction() -> u32 {
     unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32
 }
 
-/// Where the next WAL record will go. Not on a standby.
+/// The position where the next WAL record will go. Not on a standby.
 pub fn wal_position() -> u64 {
     unsafe { pg_sys::GetXLogInsertRecPtr() }
 }
@@ -127,4 +131,9 @@ pub fn page_cost() -> i64 {
     let [hit, miss, dirty] =
         unsafe { [pg_sys::VacuumCostPageHit, pg_sys::VacuumCostPageMiss, pg_sys::VacuumCostPageDirty] }.map(i64::from);
     hit * usage.shared_blks_hit + miss * usage.shared_blks_read + dirty * usage.shared_blks_dirtied
+}
+
+pub fn is_in_parallel_mode() -> bool {
+    // SAFETY: reads the transaction's state.
+    unsafe { pg_sys::IsInParallelMode() }
 }

@@ -1,12 +1,13 @@
 //! One array of words in the server's shared memory.
 
 use pgrx::pg_sys;
-use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize};
 
 static FIRST: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
 static LENGTH: AtomicUsize = AtomicUsize::new(0);
 
-/// Only from `shmem_request_hook`.
+/// This may be called only from `shmem_request_hook`.
 pub fn request(words: usize) {
     // SAFETY: adds to a total.
     unsafe { pg_sys::RequestAddinShmemSpace(8 * words) }

@@ -1,12 +1,19 @@
 //! Catches Postgres's errors, so that work which the user did not ask for cannot fail the user's statement.
 
 use super::guard::{self, Abandoned, Payload};
+use super::{message, process};
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, panic::CaughtError, panic::ErrorReportWithLevel};
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
+use pgrx::pg_sys::{self};
 use std::cell::Cell;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+unsafe extern "C" {
+    static mut ignore_checksum_failure: bool;
+}
 
 /// Why shielded work did not finish.
 pub enum Failure {
@@ -25,20 +32,37 @@ impl fmt::Display for Failure {
         formatter.write_str(match self {
             Self::Error { message, .. } => message,
             Self::Abandoned => "it was given up",
-            Self::Unshielded => "errors cannot be caught during a parallel operation",
+            Self::Unshielded => "errors cannot be caught during a parallel operation or a commit",
         })
     }
 }
 
 thread_local!(static HOLDS_CONFLICTS: Cell<bool> = const { Cell::new(false) });
+/// Every read of a page asks for this, so it is a plain static and not a thread-local.
+static IS_UP: AtomicBool = AtomicBool::new(false);
+
+static IS_COMMITTING: AtomicBool = AtomicBool::new(false);
+
+/// Whether the caller runs inside [`attempt`].
+#[inline]
+pub fn is_up() -> bool {
+    IS_UP.load(Ordering::Relaxed)
+}
 
 /// Postgres 15 and 16 have no subtransactions during parallel work.
 pub fn is_available() -> bool {
     // SAFETY: reads the transaction's state.
-    unsafe { pg_sys::IsTransactionState() && !pg_sys::IsInParallelMode() }
+    !IS_COMMITTING.load(Ordering::Relaxed) && unsafe { pg_sys::IsTransactionState() } && !process::is_in_parallel_mode()
 }
 
-/// Runs `work` in a subtransaction. Cancels, shutdowns, deadlocks and conflicts with recovery still reach the user.
+/// A commit drops temporary tables after it has put away its triggers. A subtransaction that began then would leave a pointer
+/// to freed memory for the next transaction's triggers.
+pub fn note_committing(is_committing: bool) {
+    IS_COMMITTING.store(is_committing, Ordering::Relaxed);
+}
+
+/// Runs `work` in a subtransaction, and drops its notices and warnings. Cancels, shutdowns, deadlocks and conflicts with
+/// recovery still reach the user.
 ///
 /// `work` must write nothing: each subtransaction that does takes a transaction ID, and more than 64 of those in one
 /// transaction slow down the snapshots of the whole server.
@@ -47,23 +71,34 @@ pub fn attempt<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
         return Err(Failure::Unshielded);
     }
     let survive_errors = || {
-        // With `exit_on_error`, Postgres would end the connection before any handler saw the error.
-        // SAFETY: the setting is a static variable of this backend.
-        let _setting = unsafe { Override::new(&raw mut pg_sys::ExitOnAnyError, false) };
+        // SAFETY: each setting is a static variable of this backend.
+        let _settings = unsafe {
+            (
+                Override::new(IS_UP.as_ptr(), true),
+                Override::new(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32),
+                // With `exit_on_error`, Postgres would end the connection before any handler saw the error.
+                Override::new(&raw mut pg_sys::ExitOnAnyError, false),
+                // These two are for a DBA who salvages a table. They must not make rowcast blank or trust a damaged page
+                // that the DBA's statement would never have read.
+                Override::new(&raw mut pg_sys::zero_damaged_pages, false),
+                Override::new(&raw mut ignore_checksum_failure, false),
+            )
+        };
         work()
     };
     let outcome = holding_back_conflicts(|| in_subtransaction(Ending::Commit, survive_errors));
     outcome.map_err(|payload| match error_in(&payload) {
         Some(error) if must_reach_user(error) => guard::resume_error(payload),
-        _ => failure(&payload),
+        error => {
+            error.filter(|error| is_damage(error)).inspect(|error| log_damage(error.message()));
+            failure(&payload)
+        }
     })
 }
 
-/// Runs `work` without sending its notices and warnings to the client.
-pub fn without_notices<R>(work: impl FnOnce() -> R) -> R {
-    // SAFETY: the setting is a static variable of this backend.
-    let _setting = unsafe { Override::new(&raw mut pg_sys::client_min_messages, pg_sys::PGERROR as i32) };
-    work()
+/// Shields `work` in a memory context of its own. Its result must hold nothing that Postgres has allocated.
+pub fn in_scratch_memory<R>(work: impl FnOnce() -> R) -> Result<R, Failure> {
+    guard::in_scratch_memory(|| attempt(work))
 }
 
 /// Runs `work` so that nothing that it does lasts.
@@ -195,8 +230,24 @@ fn error_in(payload: &Payload) -> Option<&ErrorReportWithLevel> {
 
 /// Class 40 has deadlocks and conflicts with recovery, and class 57 has cancels, timeouts and shutdowns.
 fn must_reach_user(error: &ErrorReportWithLevel) -> bool {
-    // An SQLSTATE is packed six bits to a character, and its first two name the class.
+    matches!(&class_of(error), b"40" | b"57")
+}
+
+/// Class 58 has failures of the operating system, and class XX has corrupted data and indexes.
+fn is_damage(error: &ErrorReportWithLevel) -> bool {
+    matches!(&class_of(error), b"58" | b"XX") && error.sql_error_code() != PgSqlErrorCode::ERRCODE_INTERNAL_ERROR
+}
+
+/// The statement goes on without the error, so this line is the DBA's only sign of it.
+fn log_damage(message: &str) {
+    thread_local!(static WAS_LOGGED: Cell<bool> = const { Cell::new(false) });
+    if !WAS_LOGGED.replace(true) {
+        message::log(&format!("passing over what cannot be read: {message}"));
+    }
+}
+
+/// An SQLSTATE is packed six bits to a character, and its first two name the class.
+fn class_of(error: &ErrorReportWithLevel) -> [u8; 2] {
     let code = error.sql_error_code() as i32;
-    let class = [code & 0x3F, code >> 6 & 0x3F].map(|bits| b'0' + bits as u8);
-    matches!(&class, b"40" | b"57")
+    [code & 0x3F, code >> 6 & 0x3F].map(|bits| b'0' + bits as u8)
 }

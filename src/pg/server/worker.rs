@@ -19,7 +19,7 @@ pub enum Task {
     Requests,
 }
 
-/// Only while the library is being preloaded.
+/// This may be called only while the library is being preloaded.
 pub fn register_launcher() {
     describe(LAUNCHER, "rowcast_launcher_main").set_restart_time(Some(Duration::from_secs(10))).load();
 }
@@ -40,7 +40,7 @@ pub fn wake_launcher() {
     }
 }
 
-/// Each with its `backend_type`.
+/// The server's background processes, each with its `backend_type`.
 fn background_processes() -> impl Iterator<Item = (*mut pg_sys::PGPROC, Vec<u8>)> {
     // SAFETY: the array lasts as long as the server. An entry's process may change at any time, so its ID is read once.
     // The type is null for other processes, and otherwise lies in a buffer that the next call overwrites.

@@ -2,8 +2,9 @@
 
 use crate::pg::server::plan_marks::Mark;
 use crate::pg::unguarded;
+use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, PlanInvalItem, PlannedStmt, SysCacheIdentifier::PROCOID};
+use pgrx::pg_sys::{self, PlanInvalItem, PlannedStmt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Postgres keeps a generic plan if it costs less than the plans for given values did on average. This is more than any of

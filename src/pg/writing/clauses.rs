@@ -1,6 +1,6 @@
 //! The selectivities and costs that the planner caches in each clause, and reads back instead of estimating again.
 
-use crate::pg::list::{make_list, make_node};
+use crate::pg::list::{make_list, make_node, oids};
 use crate::pg::planning::{Clause, Query, Rel, RelId, SubplanForm};
 use pgrx::pg_sys::{self, NodeTag};
 use rowcast_core::Selectivity;
@@ -12,11 +12,48 @@ pub fn set_join_selectivity(clause: Clause, selectivity: Selectivity) {
     }
 }
 
-/// Sets the share of outer rows that find a partner through this clause, for inner joins in which each can have but one.
-pub fn set_matched_share(query: Query, clause: Clause, share: Selectivity) {
+/// Sets the selectivity of outer rows that find a match through this clause, for inner joins in which each can have but one.
+pub fn set_matched_fraction(query: Query, clause: Clause, selectivity: Selectivity) {
     // The sizes of outer, semi and anti joins read the same field, so their clauses are left alone.
     if let Some(info) = clause.info().filter(|info| info.is_pushed_down && query.joins_inner(info.required_relids)) {
-        info.outer_selec = share.get();
+        info.outer_selec = selectivity.get();
+    }
+}
+
+/// Makes a merge join on this equality pay for all of both inputs before its first row. Postgres would take the parts that it
+/// reads from the ends of the histograms.
+pub fn charge_whole_merge(query: Query, clause: Clause) {
+    let Some(info) = clause.info().filter(|info| info.scansel_cache.is_null() && !info.mergeopfamilies.is_null())
+    else {
+        return;
+    };
+    // SAFETY: a clause with such families is an operator. The planner keeps this cache in its own memory, which outlasts GEQO's.
+    unsafe {
+        let collation = pg_sys::exprInputCollation(info.clause.cast());
+        let before = pg_sys::MemoryContextSwitchTo(query.raw().planner_cxt);
+        // All versions number `<` as 1 and `>` as 5.
+        let orders = [(1, false), (1, true), (5, false), (5, true)];
+        let entries = oids(info.mergeopfamilies).into_iter().flat_map(|opfamily| {
+            orders.map(|(direction, nulls_first)| {
+                let entry = pg_sys::palloc(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
+                entry.write(pg_sys::MergeScanSelCache {
+                    opfamily,
+                    collation,
+                    #[cfg(not(feature = "pg18"))]
+                    strategy: direction,
+                    #[cfg(feature = "pg18")]
+                    cmptype: direction,
+                    nulls_first,
+                    leftstartsel: 1.0,
+                    leftendsel: 1.0,
+                    rightstartsel: 1.0,
+                    rightendsel: 1.0,
+                });
+                entry
+            })
+        });
+        info.scansel_cache = make_list(entries.collect::<Vec<_>>());
+        pg_sys::MemoryContextSwitchTo(before);
     }
 }
 
@@ -37,7 +74,7 @@ pub fn set_cost(clause: Clause, cost: f64) {
     }
 }
 
-/// The same on a copy, for a clause that other paths share.
+/// Sets the cost on a copy, for a clause that other paths share.
 pub fn with_cost(clause: Clause, cost: f64) -> Clause {
     let copy = duplicate(clause);
     set_cost(copy, cost);

@@ -1,14 +1,14 @@
 //! The costs by which the planner chooses a plan that stops early.
 
 use crate::pg::list::make_list;
-use crate::pg::planning::{Rel, Walk, WindowPath};
+use crate::pg::planning::{FastStartPath, Rel, WindowPath};
 use pgrx::pg_sys::{self, NodeTag, Path};
 use std::ptr::null_mut;
 
 /// Moves work of the path before its first row. Its total cost stays.
-pub fn raise_startup_cost(walk: Walk, cost: f64) {
+pub fn raise_startup_cost(path: FastStartPath, cost: f64) {
     // SAFETY: valid until paths are added to its relation.
-    raise(unsafe { &mut *walk.path }, cost);
+    raise(unsafe { &mut *path.path }, cost);
 }
 
 pub fn raise_window_startup_cost(window: WindowPath, cost: f64) {
@@ -17,15 +17,15 @@ pub fn raise_window_startup_cost(window: WindowPath, cost: f64) {
 }
 
 /// Makes each row that the path returns this many times as costly.
-pub fn scale_run_cost(walk: Walk, factor: f64) {
+pub fn scale_run_cost(path: FastStartPath, factor: f64) {
     // SAFETY: valid until paths are added to its relation.
-    let path = unsafe { &mut *walk.path };
+    let path = unsafe { &mut *path.path };
     path.total_cost = path.startup_cost + factor * (path.total_cost - path.startup_cost);
 }
 
-/// Makes the walks of each index again, and offers them once `adjust` has seen them. The planner drops a path as soon as it
-/// has another with the same order that looks cheaper throughout.
-pub fn offer_walks_again(rel: Rel, mut adjust: impl FnMut(Walk)) {
+/// Makes the fast-start paths of each index again, and offers them once `adjust` has seen them. The planner drops a path as
+/// soon as it has another with the same order that looks cheaper throughout.
+pub fn offer_fast_start_paths_again(rel: Rel, mut adjust: impl FnMut(FastStartPath)) {
     let indexes: Vec<_> = rel.indexes().filter(|index| index.is_btree()).collect();
     for index in indexes {
         let before = (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist);
@@ -37,9 +37,9 @@ pub fn offer_walks_again(rel: Rel, mut adjust: impl FnMut(Walk)) {
             rel.serial_paths().filter(|path| path.type_ == NodeTag::T_IndexPath).map(|path| &raw mut *path).collect();
         (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist) = before;
         // SAFETY: the planner never frees an index path.
-        for walk in made.into_iter().filter_map(|path| unsafe { rel.query.walk_of(path) }) {
-            adjust(walk);
-            unsafe { pg_sys::add_path(rel.rel, walk.path) };
+        for path in made.into_iter().filter_map(|path| unsafe { rel.query.fast_start_path(path) }) {
+            adjust(path);
+            unsafe { pg_sys::add_path(rel.rel, path.path) };
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use crate::pg::list::make_list;
 use crate::pg::planning::Rel;
-use pgrx::pg_sys::{self, AggPath, AggSplit::AGGSPLIT_SIMPLE, AggStrategy, NodeTag, Path};
+use pgrx::pg_sys::AggSplit::AGGSPLIT_SIMPLE;
+use pgrx::pg_sys::{self, AggPath, AggStrategy, NodeTag, Path};
 use rowcast_core::whole_rows;
 
 /// Makes the aggregations of a plain `GROUP BY` again, and offers both hashing and sorting, one of which the planner may have
@@ -59,7 +60,8 @@ pub fn regroup(input: Rel, output: Rel, groups: f64) {
     }
 }
 
-/// Gives each path of a grouping the `rows` that pass its HAVING, and the number of `groups` by which the executor sizes its hash table.
+/// Gives each path of a grouping the `rows` that pass its HAVING, and the number of `groups` by which the executor sizes its
+/// hash table.
 pub fn set_groups(output: Rel, groups: f64, rows: f64) {
     super::scale_paths(output, whole_rows(rows) / output.path_rows().unwrap_or(1.0).max(1.0));
     for path in output.serial_paths() {

@@ -12,11 +12,11 @@ pub use cached_plan::{
     expire_plans, expire_statement, make_expiring, make_revocable, prefer_custom_plans, set_mark, tie_to_role,
 };
 pub use clauses::{
-    ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity, set_matched_share, waive_startup_cost,
-    with_cost,
+    charge_whole_merge, ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity,
+    set_matched_fraction, waive_startup_cost, with_cost,
 };
-pub use early_stop::{offer_walks_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
+pub use early_stop::{offer_fast_start_paths_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
 pub use grouping::{regroup, set_groups};
-pub use index_paths::{IndexShares, replace_cost_estimator, with_shares};
-pub use paths::{discount, recost_bitmap, remake_repeated_scans, remake_scans, scale_run_costs};
+pub use index_paths::{replace_cost_estimator, with_selectivities};
+pub use paths::{discount, recost_bitmap, remake_repeated_scans, remake_scans, scale_join_costs, scale_run_costs};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};

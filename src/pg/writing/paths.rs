@@ -2,16 +2,39 @@
 
 use super::set_cost;
 use crate::pg::list::{items, make_list};
-use crate::pg::planning::{Clause, CombinedBitmap, Rel, RepeatedScan};
+use crate::pg::planning::{Clause, CombinedBitmap, JoinStep, ParameterizedPath, Rel};
 use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, NodeTag, Path};
 use rowcast_core::Selectivity;
 use std::ptr::null_mut;
 
 /// Lowers the cost of each run, though not below that of its first row.
-pub fn discount(scan: RepeatedScan, cost: f64) {
+pub fn discount(scan: ParameterizedPath, cost: f64) {
     // SAFETY: valid until paths are added to the relation.
     let path = unsafe { &mut *scan.path };
     path.total_cost = (path.total_cost - cost).max(path.startup_cost);
+}
+
+/// Multiplies the costs of the nested loops and merge joins that the step has just made.
+pub fn scale_join_costs(step: JoinStep, factor: f64) {
+    for path in step.join.serial_paths().chain(step.join.partial_paths()) {
+        // SAFETY: the cast follows the tag, and a join has two inputs.
+        let is_new = matches!(path.type_, NodeTag::T_NestPath | NodeTag::T_MergePath)
+            && unsafe { (*(*(&raw mut *path).cast::<pg_sys::JoinPath>()).outerjoinpath).parent } == step.inputs[0].rel;
+        if is_new {
+            (path.startup_cost, path.total_cost) = (factor * path.startup_cost, factor * path.total_cost);
+        }
+    }
+    // The planner takes the first path of each list for the cheapest.
+    let sorted = |paths: *mut pg_sys::List| {
+        // SAFETY: a list of paths.
+        let mut paths: Vec<&mut Path> = unsafe { items::<Path>(paths).map(|path| &mut *path) }.collect();
+        paths.sort_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
+        #[cfg(feature = "pg18")]
+        paths.sort_by_key(|path| path.disabled_nodes);
+        make_list(paths.into_iter().map(|path| &raw mut *path))
+    };
+    let join = step.join.raw();
+    (join.pathlist, join.partial_pathlist) = (sorted(join.pathlist), sorted(join.partial_pathlist));
 }
 
 /// Costs the parameterised index scans again, after the relations that drive them changed size.
@@ -26,8 +49,9 @@ pub fn remake_repeated_scans(rel: Rel) {
     }
 }
 
-/// Makes the paths of a table that [`Rel::has_only_plain_scans`] again, as if these filters had these costs. The filters then get their
-/// own back, since the plan runs them in that order, and an earlier one may guard a later one against an error.
+/// Makes the paths of a table that [`Rel::has_only_plain_scans`] again, as if these filters had these costs. The filters
+/// then get their own back, since the plan runs them in that order, and an earlier one may guard a later one against an
+/// error.
 pub fn remake_scans(rel: Rel, costs: &[(Clause, f64)]) {
     let before: Vec<f64> = costs.iter().map(|(filter, _)| filter.cost(rel.query)).collect();
     costs.iter().for_each(|&(filter, cost)| set_cost(filter, cost));
@@ -63,8 +87,8 @@ pub fn recost_bitmap(CombinedBitmap { rel, path: bitmap }: CombinedBitmap, selec
         let (root, rel) = (rel.query.root, rel.rel);
         pg_sys::add_path(rel, pg_sys::create_seqscan_path(root, rel, null_mut(), 0));
         if (*rel).consider_parallel {
-            let most_workers = pg_sys::max_parallel_workers_per_gather;
-            let workers = pg_sys::compute_parallel_worker(rel, (*rel).pages.into(), -1.0, most_workers);
+            let max_workers = pg_sys::max_parallel_workers_per_gather;
+            let workers = pg_sys::compute_parallel_worker(rel, (*rel).pages.into(), -1.0, max_workers);
             if workers > 0 {
                 pg_sys::add_partial_path(rel, pg_sys::create_seqscan_path(root, rel, null_mut(), workers));
             }

@@ -1,4 +1,4 @@
-//! Row counts. The planner keeps one in each relation, and a copy or a share of it in each path.
+//! Row counts. The planner keeps one in each relation, and a copy or a fraction of it in each path.
 
 use crate::pg::planning::{Parameterization, Rel};
 use pgrx::pg_sys::{self, NodeTag, Path};
@@ -16,7 +16,7 @@ pub fn set_rows(rel: Rel, rows: f64) {
     }
 }
 
-/// Sets the rows before filters. The same share of them passes as before.
+/// Sets the rows before filters. The same fraction of them passes as before.
 pub fn set_tuples(rel: Rel, tuples: f64) {
     let rel = rel.raw();
     (rel.rows, rel.tuples) = (whole_rows(rel.rows * tuples / rel.tuples.max(1.0)), whole_rows(tuples));
@@ -28,7 +28,7 @@ pub fn set_rows_per_loop(parameterization: Parameterization, rows: f64) {
     unsafe { (*parameterization.info).ppi_rows = whole_rows(rows.min(parameterization.rel.rows())) };
 }
 
-/// Gives each path its share of the relation's rows.
+/// Gives each path its fraction of the relation's rows.
 pub fn update_paths(rel: Rel) {
     for path in rel.serial_paths() {
         path.rows = rows_of(rel, path);
@@ -38,7 +38,7 @@ pub fn update_paths(rel: Rel) {
     }
 }
 
-/// For the relations above the joins, whose paths alone carry a row count.
+/// Scales the paths of a relation above the joins, whose paths alone carry a row count.
 pub fn scale_paths(rel: Rel, factor: f64) {
     rel.raw().rows = whole_rows(rel.rows() * factor);
     for path in rel.serial_paths().chain(rel.partial_paths()) {
@@ -56,7 +56,7 @@ fn rows_of(rel: Rel, path: &Path) -> f64 {
     }
 }
 
-/// By how much Postgres divides a partial path's rows. It takes the leader to spend 30% of its time on each worker's
+/// Postgres divides a partial path's rows by this. It takes the leader to spend 30% of its time on each worker's
 /// output, and the rest on rows of its own.
 fn parallel_divisor(path: &Path) -> f64 {
     let workers = f64::from(path.parallel_workers);

@@ -13,7 +13,7 @@ pub(super) mod ready;
 mod staleness;
 mod writes;
 
-pub use new_rows::{NewRowSample, Surveyor};
+pub use new_rows::DeltaSampler;
 pub use staleness::{is_stale, staleness_fingerprint};
 pub use writes::{Writes, WrittenTable};
 
@@ -25,8 +25,8 @@ use rowcast_core::Uncertainty;
 /// A table whose size has changed by more than this factor is mostly other rows than those that were described.
 const DRASTIC_FACTOR: f64 = 4.0;
 /// Tiny tables change by large factors all the time.
-const LEAST_DRASTIC_PAGES: u32 = 8;
-/// Two estimates of the rows of one table, from different samples of its pages, differ by up to this share.
+const MIN_DRASTIC_PAGES: u32 = 8;
+/// Two estimates of the rows of one table, from different samples of its pages, differ by up to this fraction.
 const SIZE_NOISE: f64 = 0.01;
 
 #[derive(Clone, Copy)]
@@ -42,7 +42,7 @@ impl Change {
         Self { then, now: now.unwrap_or(then) }
     }
 
-    /// Since the last VACUUM or ANALYZE. `None` if there was none.
+    /// The table's change since the last VACUUM or ANALYZE. `None` if there was none.
     pub fn since_statistics(table: Oid, now: TableSize) -> Option<Self> {
         catalog::recorded_size(table).map(|then| Self { then, now })
     }
@@ -60,7 +60,7 @@ impl Change {
     /// Whether the older description is worse than a small sample of today's rows.
     pub fn is_drastic(self) -> bool {
         let (fewer, more) = (self.then.pages.min(self.now.pages), self.then.pages.max(self.now.pages));
-        more - fewer >= LEAST_DRASTIC_PAGES && f64::from(more) > DRASTIC_FACTOR * f64::from(fewer)
+        more - fewer >= MIN_DRASTIC_PAGES && f64::from(more) > DRASTIC_FACTOR * f64::from(fewer)
     }
 
     pub fn has_same_size(self) -> bool {

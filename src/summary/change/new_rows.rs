@@ -4,24 +4,24 @@
 use super::WrittenTable;
 use crate::pg::ColumnNumber;
 use crate::pg::access::{Heap, Lock, Snapshot, Table, TableSize};
-use crate::pg::server::{guard, process, shield};
+use crate::pg::server::{process, shield};
 use crate::summary::cache::{Key, cached, evict};
 use crate::summary::pace::Pace;
 use crate::summary::reader::{Rows, Summary};
 use crate::summary::resident;
 use crate::summary::source::Source;
 use crate::summary::store::Store;
-use rowcast_core::change::{NewRows, NewStratum, SurveySize, Watch, survey};
+use rowcast_core::change::{DeltaSize, NewRows, NewStratum, Watch, delta_sample};
 use std::cell::Cell;
 use std::rc::Rc;
 
 pub struct NewRowSample {
     /// Each with the relative standard error of the number of rows that it stands for.
     pub strata: Vec<(Rows, f64)>,
-    pub surveyor: Surveyor,
+    pub sampler: DeltaSampler,
     build: u64,
     watch: Watch,
-    /// Those that were asked for. The worker's has all.
+    /// The columns that were asked for. The worker's has all.
     columns: Vec<ColumnNumber>,
     /// How often in a row it has been taken again and found as it was, and how many statements have used it unchecked.
     taken_in_vain: u32,
@@ -29,7 +29,7 @@ pub struct NewRowSample {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Surveyor {
+pub enum DeltaSampler {
     ThisConnection,
     Worker,
 }
@@ -41,14 +41,15 @@ impl NewRowSample {
     }
 
     fn covers(&self, columns: &[ColumnNumber]) -> bool {
-        self.surveyor == Surveyor::Worker || columns.iter().all(|column| self.columns.contains(column))
+        self.sampler == DeltaSampler::Worker || columns.iter().all(|column| self.columns.contains(column))
     }
 }
 
 impl WrittenTable {
-    /// With at least these columns, as far as the summary has them. `None` if one would have to be loaded or taken, and
-    /// `may_survey` says no or that fails.
-    pub fn new_rows(&self, columns: &[ColumnNumber], may_survey: impl FnOnce() -> bool) -> Option<Rc<NewRowSample>> {
+    /// The delta sample, with at least these columns, as far as the summary has them. `None` if one would have to be loaded
+    /// or taken, and
+    /// `may_sample` says no or that fails.
+    pub fn new_rows(&self, columns: &[ColumnNumber], may_sample: impl FnOnce() -> bool) -> Option<Rc<NewRowSample>> {
         let (oid, build) = (self.summary.table, self.summary.stamp.build);
         let table = Table::open(oid, Lock::Held).filter(Table::may_have_summary)?;
         let known = cached::<NewRowSample>(Key::NewRows(oid), || None).filter(|known| known.build == build);
@@ -56,8 +57,8 @@ impl WrittenTable {
         if let Some(known) = known.as_ref().filter(|known| is_current && known.covers(columns)) {
             return Some(Rc::clone(known));
         }
-        let failure = Key::FailedSurvey { build };
-        if Snapshot::active().is_none() || cached::<()>(failure.clone(), || None).is_some() || !may_survey() {
+        let failure = Key::FailedDeltaSample { build };
+        if Snapshot::active().is_none() || cached::<()>(failure.clone(), || None).is_some() || !may_sample() {
             return None;
         }
 
@@ -65,24 +66,24 @@ impl WrittenTable {
             columns.iter().chain(known.iter().flat_map(|known| &known.columns)).copied().collect();
         columns.sort_unstable();
         columns.dedup();
-        let (rows, surveyor) = match self.stored_new_rows(&table) {
-            Some(stored) => (stored, Surveyor::Worker),
+        let (rows, sampler) = match self.stored_new_rows(&table) {
+            Some(stored) => (stored, DeltaSampler::Worker),
             None => {
-                let size = SurveySize::at_plan_time(self.map.marks.pages, self.summary.header.table_rows);
+                let size = DeltaSize::at_plan_time(self.map.marks.pages, self.summary.header.table_rows);
                 let take = || self.take_new_rows(&table, |number| columns.contains(&number), size, &Pace::planning());
-                let taken = guard::in_scratch_memory(|| shield::attempt(take));
+                let taken = shield::in_scratch_memory(take);
                 // A damaged page would fail it again for every statement.
                 if matches!(taken, Err(shield::Failure::Error { .. })) {
                     cached(failure, || Some(((), 0)));
                 }
-                (taken.ok()??, Surveyor::ThisConnection)
+                (taken.ok()??, DeltaSampler::ThisConnection)
             }
         };
         let strata = rows.strata.into_iter().map(|NewStratum { rows, error, positions, columns }| {
             (Summary::resident(&table, TableSize { rows, pages: 0 }, positions, columns).own_rows(), error)
         });
         let (strata, watch, uses_on_trust) = (strata.collect(), rows.watch, Cell::new(0));
-        let mut sample = NewRowSample { strata, surveyor, build, watch, columns, taken_in_vain: 0, uses_on_trust };
+        let mut sample = NewRowSample { strata, sampler, build, watch, columns, taken_in_vain: 0, uses_on_trust };
         if let Some(known) = known.filter(|known| Watch::agree(known.rows(), sample.rows())) {
             sample.taken_in_vain = known.taken_in_vain + u32::from(!is_current);
         }
@@ -96,7 +97,7 @@ impl WrittenTable {
         &self,
         table: &Table,
         is_wanted: impl Fn(ColumnNumber) -> bool,
-        size: SurveySize,
+        size: DeltaSize,
         pace: &Pace,
     ) -> Option<NewRows> {
         let header = &self.summary.header;
@@ -104,7 +105,7 @@ impl WrittenTable {
         let source = source.ok()??;
         let (censuses, watch) = self.with_versions(|heap, versions| {
             let (mut writers, mut seen) = (Vec::new(), 0);
-            let censuses = survey(&self.map, header.table_pages, self.regions(), size, |page| {
+            let censuses = delta_sample(&self.map, header.table_pages, self.regions(), size, |page| {
                 pace.step();
                 let slots = versions.new_slots(page, &mut writers);
                 seen += slots.len();

@@ -14,21 +14,21 @@ use crate::summary::reader::TableState;
 use crate::summary::rebuild::guard_against_exclusion;
 use crate::summary::refresh::is_looked_after;
 use crate::summary::store::Store;
-use rowcast_core::change::SurveySize;
+use rowcast_core::change::DeltaSize;
 use rustc_hash::FxHashMap;
 
 /// A connection reads a smaller table's changed pages about as fast as it would a stored sample.
-const LEAST_PAGES: u32 = 128;
+const MIN_PAGES: u32 = 128;
 /// Half of what a connection tolerates, so that the stored sample is mostly replaced before any gives it up.
-const LEAST_FURTHER_CHANGE: f64 = 1.0 / 32.0;
+const MIN_FURTHER_CHANGE: f64 = 1.0 / 32.0;
 
-/// Each table's changed rows and vacuums, as they were counted when it was last surveyed.
-pub struct Surveys {
+/// Each table's changed rows and vacuums, as they were counted when its last delta sample was taken.
+pub struct DeltaSamples {
     done: FxHashMap<Oid, [u64; 2]>,
     due: Vec<(Oid, [u64; 2])>,
 }
 
-impl Surveys {
+impl DeltaSamples {
     /// Call inside a transaction.
     pub fn load() -> Self {
         let parse = |line: &str| {
@@ -36,41 +36,42 @@ impl Surveys {
             let [table, changed_rows, vacuums] = numbers[..] else { return None };
             Some((Oid::from(table as u32), [changed_rows, vacuums]))
         };
-        let earlier: FxHashMap<_, _> = File::Surveys.read().lines().filter_map(parse).collect();
-        let mut surveys = Self { done: FxHashMap::default(), due: Vec::new() };
-        for table in catalog::tables_of_at_least(LEAST_PAGES) {
+        let earlier: FxHashMap<_, _> = File::DeltaSamples.read().lines().filter_map(parse).collect();
+        let mut delta_samples = Self { done: FxHashMap::default(), due: Vec::new() };
+        for table in catalog::tables_of_at_least(MIN_PAGES) {
             let now @ [changed_rows, vacuums] = catalog::changed_rows_and_vacuums(table);
             let is_close = |then: &&[u64; 2]| {
-                then[1] == vacuums && then[0].abs_diff(changed_rows) as f64 <= LEAST_FURTHER_CHANGE * then[0] as f64
+                then[1] == vacuums && then[0].abs_diff(changed_rows) as f64 <= MIN_FURTHER_CHANGE * then[0] as f64
             };
             match earlier.get(&table).filter(is_close) {
-                Some(&then) => _ = surveys.done.insert(table, then),
-                None if changed_rows > 0 => surveys.due.push((table, now)),
+                Some(&then) => _ = delta_samples.done.insert(table, then),
+                None if changed_rows > 0 => delta_samples.due.push((table, now)),
                 None => {}
             }
         }
-        surveys
+        delta_samples
     }
 
-    /// The next table that is due. It counts as done from now on, as a survey that fails would only fail again.
-    pub fn next_due(&mut self) -> Option<Oid> {
-        let (table, counts) = self.due.pop()?;
-        self.done.insert(table, counts);
-        Some(table)
+    /// The tables that are due. They are recorded as done before they are sampled, as a delta sample that fails would only fail
+    /// again. If that record cannot be saved there are none, or every round would write the same samples to the WAL.
+    pub fn claim_due(&mut self) -> Vec<Oid> {
+        self.done.extend(self.due.iter().copied());
+        if self.save() { self.due.drain(..).map(|(table, _)| table).collect() } else { Vec::new() }
     }
 
-    /// For a table that was locked.
-    pub fn postpone(&mut self, table: Oid) {
-        self.done.remove(&table);
+    /// Tries again later for tables that were locked or not reached. They are due again in the next round.
+    pub fn postpone(&mut self, tables: &[Oid]) {
+        if !tables.is_empty() {
+            tables.iter().for_each(|table| _ = self.done.remove(table));
+            self.save();
+        }
     }
 
-    pub fn save(&self) {
+    fn save(&self) -> bool {
         let mut lines: Vec<String> =
             self.done.iter().map(|(table, [rows, vacuums])| format!("{} {rows} {vacuums}\n", table.to_u32())).collect();
         lines.sort_unstable();
-        if File::Surveys.read() != lines.concat() {
-            _ = File::Surveys.replace(&lines.concat());
-        }
+        File::DeltaSamples.read() == lines.concat() || File::DeltaSamples.replace(&lines.concat())
     }
 }
 
@@ -83,11 +84,14 @@ pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
     };
     guard::in_scratch_memory(|| {
         let (labels, pace) = (catalog::labelled_objects(), Pace::background(&table));
-        let take = |_| table.as_owner(|| written.take_new_rows(&table, |_| true, SurveySize::BACKGROUND, &pace));
+        let take = |_| table.as_owner(|| written.take_new_rows(&table, |_| true, DeltaSize::BACKGROUND, &pace));
         match shield::attempt(|| Snapshot::with_fresh(take)) {
             Ok(Some(rows)) => {
                 guard_against_exclusion(&table, [oid].into_iter(), &labels)?;
-                Store::open().ok_or(Error::StorageBusy)?.write_new_rows(&table, &rows)
+                match Store::open().ok_or(Error::StorageBusy)?.write_new_rows(&table, &rows) {
+                    Err(Error::StorageDamaged) => Ok(()),
+                    outcome => outcome,
+                }
             }
             Err(shield::Failure::Abandoned) => Err(Error::GaveWay),
             Ok(None) | Err(_) => Ok(()),

@@ -12,8 +12,8 @@ use rustc_hash::FxHashMap;
 use std::cell::RefCell;
 use std::rc::Rc;
 
-/// The hits that show which share of them lies on pages that may have changed, to within a few percent.
-const MOST_LOCATED_HITS: usize = 512;
+/// The hits that show which fraction of them lies on pages that may have changed, to within a few percent.
+const MAX_LOCATED_HITS: usize = 512;
 
 pub enum Writes {
     /// There were none, or the sample was read just now.
@@ -40,7 +40,8 @@ impl Writes {
         }
         let look = || {
             let (origin, table) = (summary.origin()?, Table::open(summary.table, Lock::Held)?);
-            let map = Heap::new(&table)?.page_map();
+            let heap = Heap::new(&table)?;
+            let map = shield::attempt(|| heap.page_map()).ok()?;
             let may_be_vacuumed = map.marks.unvacuumed_pages < map.marks.pages
                 && (!table.is_logged() || map.marks.last_vacuum > origin.wal_position);
             if map.marks.unvacuumed_pages == 0 && map.marks.pages == summary.header.table_pages && !may_be_vacuumed {
@@ -54,26 +55,26 @@ impl Writes {
 }
 
 impl WrittenTable {
-    /// The share of its pages that may hold changes.
-    pub fn suspect_share(&self) -> f64 {
+    /// The fraction of its pages that may hold changes.
+    pub fn suspect_fraction(&self) -> f64 {
         let marks = self.map.marks;
         if self.may_be_vacuumed { 1.0 } else { f64::from(marks.unvacuumed_pages) / f64::from(marks.pages.max(1)) }
     }
 
-    /// Looks up the first few of these sampled rows that may have changed, reading at most `most_pages`.
-    pub fn survival(&self, hits: &Bitmap, most_pages: usize) -> Option<Survival> {
+    /// Looks up the first few of these sampled rows that may have changed, reading at most `max_pages`.
+    pub fn survival(&self, hits: &Bitmap, max_pages: usize) -> Option<Survival> {
         let positions = self.summary.positions()?;
         let is_suspect = |&row: &usize| self.may_be_vacuumed || !self.map.is_vacuumed(positions.get(row).page);
-        let located = || hits.ones().take(MOST_LOCATED_HITS);
+        let located = || hits.ones().take(MAX_LOCATED_HITS);
         let suspects: Vec<usize> = located().filter(is_suspect).collect();
-        let suspect_share = suspects.len() as f64 / located().count().max(1) as f64;
-        let mut survival = Survival { suspect_share, ..Survival::default() };
+        let suspect_fraction = suspects.len() as f64 / located().count().max(1) as f64;
+        let mut survival = Survival { suspect_fraction, ..Survival::default() };
         if suspects.is_empty() {
             return Some(survival);
         }
         let check = |_: &Heap, versions: &Versions| {
             let mut verdicts = self.verdicts.borrow_mut();
-            for &row in suspects.iter().take(most_pages) {
+            for &row in suspects.iter().take(max_pages) {
                 let look_up = || versions.read_unchanged(positions.get(row), |_| ()).is_some();
                 survival.unchanged += usize::from(*verdicts.entry(row).or_insert_with(look_up));
                 survival.checked += 1;
@@ -87,7 +88,7 @@ impl WrittenTable {
         shield::attempt(|| self.with_versions(check)).ok()?
     }
 
-    /// Those that may hold new rows.
+    /// The regions that may hold new rows.
     pub(super) fn regions(&self) -> &'static [Region] {
         const ALL: [Region; 3] = [Region::Tail, Region::Unvacuumed, Region::Vacuumed];
         &ALL[..if self.may_be_vacuumed { 3 } else { 2 }]

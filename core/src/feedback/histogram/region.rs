@@ -1,4 +1,4 @@
-//! A box in the space of a few columns. Each coordinate is the share of rows below a value, so that a box's volume is its
+//! A box in the space of a few columns. Each coordinate is the fraction of rows below a value, so that a box's volume is its
 //! selectivity if the columns are independent.
 
 use bytemuck::{Pod, Zeroable};
@@ -16,7 +16,8 @@ pub struct Region {
 impl Region {
     pub(super) const ALL: Self = Self { low: [0.0; AXES], high: [1.0; AXES] };
 
-    /// From each column's two ends. `None` if there are too many, or one range is too narrow to tell its ends apart.
+    /// Makes a region from each column's two ends. `None` if there are too many, or one range is too narrow to tell its ends
+    /// apart.
     pub fn new(ranges: &[(f64, f64)]) -> Option<Self> {
         let range = |axis: usize| ranges.get(axis).copied().unwrap_or((0.0, 1.0));
         let region = Self {
@@ -54,7 +55,7 @@ impl Region {
         self.within(other).volume() > 0.0 && !self.contains(other)
     }
 
-    /// Each way to move one side so far that `other` lies outside.
+    /// The regions that result from moving one side so far that `other` lies outside.
     pub(super) fn ways_around(self, other: Self) -> impl Iterator<Item = Self> {
         (0..AXES).flat_map(move |axis| {
             let (mut below, mut above) = (self, self);

@@ -6,7 +6,7 @@ use fastrand::Rng;
 const POINTS: usize = 20_000;
 
 struct Cloud {
-    /// Each coordinate is the point's rank on that axis, as a share.
+    /// Each coordinate is the point's rank on that axis, as a fraction.
     points: Vec<Vec<f64>>,
     random: Rng,
 }
@@ -36,7 +36,7 @@ impl Cloud {
         })
     }
 
-    /// A box near one of the points, with its true share.
+    /// A box near one of the points, with its true fraction.
     fn query(&mut self, width: f64) -> (Region, f64) {
         let centre = self.points[self.random.usize(..POINTS)].clone();
         let mut around = |centre: f64| {
@@ -51,15 +51,15 @@ impl Cloud {
 
     fn teach(&mut self, histogram: &mut Histogram, queries: usize, width: f64) {
         for _ in 0..queries {
-            let (region, share) = self.query(width);
-            histogram.learn(region, share, 1.0 / POINTS as f64, 0.0);
+            let (region, fraction) = self.query(width);
+            histogram.learn(region, fraction, 1.0 / POINTS as f64, 0.0);
             assert_well_formed(&histogram.tree());
         }
     }
 
     /// The median and the 90th percentile of the q-errors of new queries.
     fn errors(&mut self, estimate: impl Fn(Region) -> f64, width: f64) -> [f64; 2] {
-        let error = |(region, share): (Region, f64)| (estimate(region) / share).ln().abs().exp();
+        let error = |(region, fraction): (Region, f64)| (estimate(region) / fraction).ln().abs().exp();
         let mut errors: Vec<f64> = (0..200).map(|_| self.query(width)).map(error).collect();
         errors.sort_by(f64::total_cmp);
         [errors[100], errors[180]]
@@ -67,11 +67,11 @@ impl Cloud {
 }
 
 fn assert_well_formed(tree: &Tree) {
-    assert!(tree.0.len() <= MOST_BUCKETS && tree.0[0].region == Region::ALL);
+    assert!(tree.0.len() <= MAX_BUCKETS && tree.0[0].region == Region::ALL);
     for (at, bucket) in tree.0.iter().enumerate().skip(1) {
-        assert!(bucket.share >= 0.0 && tree.0[bucket.parent as usize].region.contains(bucket.region));
+        assert!(bucket.fraction >= 0.0 && tree.0[bucket.parent as usize].region.contains(bucket.region));
         let mut ancestors = std::iter::successors(Some(at), |&at| Some(tree.0[at].parent as usize));
-        assert!(ancestors.nth(MOST_BUCKETS) == Some(0));
+        assert!(ancestors.nth(MAX_BUCKETS) == Some(0));
         let mut siblings = tree.0[1..at].iter().filter(|other| other.parent == bucket.parent);
         assert!(siblings.all(|other| other.region.within(bucket.region).volume() == 0.0));
     }
@@ -82,9 +82,12 @@ fn boxes_that_never_ran_come_out_far_better_than_by_independence() {
     for (mut cloud, width) in [(Cloud::diagonal(2), 0.06), (Cloud::clusters(), 0.08), (Cloud::diagonal(3), 0.15)] {
         let mut histogram = Histogram::default();
         cloud.teach(&mut histogram, 200, width);
-        let taught = cloud.errors(|region| histogram.share(region).unwrap_or(region.volume()), width);
+        let with_feedback = cloud.errors(|region| histogram.fraction(region).unwrap_or(region.volume()), width);
         let independent = cloud.errors(Region::volume, width);
-        assert!(taught[0] < 1.5 && taught[1] < 3.0 && independent[0] > 4.0, "{taught:?} against {independent:?}");
+        assert!(
+            with_feedback[0] < 1.5 && with_feedback[1] < 3.0 && independent[0] > 4.0,
+            "{with_feedback:?} against {independent:?}"
+        );
     }
 }
 
@@ -92,16 +95,18 @@ fn boxes_that_never_ran_come_out_far_better_than_by_independence() {
 fn independent_columns_stay_right() {
     let (mut cloud, mut histogram) = (Cloud::new(|random| vec![random.f64(), random.f64()]), Histogram::default());
     cloud.teach(&mut histogram, 200, 0.2);
-    assert!(cloud.errors(|region| histogram.share(region).unwrap_or(region.volume()), 0.1)[1] < 1.25);
+    assert!(cloud.errors(|region| histogram.fraction(region).unwrap_or(region.volume()), 0.1)[1] < 1.25);
 }
 
 #[test]
 fn nested_counts_are_all_met_and_say_nothing_of_other_places() {
     let square = |low, high| Region::new(&[(low, high); 2]).unwrap();
     let (counts, mut histogram) = ([(square(0.0, 0.4), 0.3), (square(0.1, 0.2), 0.2)], Histogram::default());
-    counts.into_iter().for_each(|(region, share)| histogram.learn(region, share, 1e-6, 0.0));
-    assert!(counts.iter().all(|&(region, share)| (histogram.share(region).unwrap() / share - 1.0).abs() < 0.05));
-    assert_eq!(histogram.share(square(0.6, 0.7)), None);
+    counts.into_iter().for_each(|(region, fraction)| histogram.learn(region, fraction, 1e-6, 0.0));
+    assert!(
+        counts.iter().all(|&(region, fraction)| (histogram.fraction(region).unwrap() / fraction - 1.0).abs() < 0.05)
+    );
+    assert_eq!(histogram.fraction(square(0.6, 0.7)), None);
 }
 
 #[test]
@@ -110,5 +115,5 @@ fn it_follows_a_table_whose_rows_have_moved() {
     Cloud::diagonal(2).teach(&mut histogram, 200, 0.08);
     let mut moved = Cloud::clusters();
     moved.teach(&mut histogram, 300, 0.08);
-    assert!(moved.errors(|region| histogram.share(region).unwrap_or(region.volume()), 0.08)[0] < 1.35);
+    assert!(moved.errors(|region| histogram.fraction(region).unwrap_or(region.volume()), 0.08)[0] < 1.35);
 }

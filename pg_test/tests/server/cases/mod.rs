@@ -31,10 +31,7 @@ fn check(name: &str) -> Result<()> {
     ensure!(!probes.is_empty(), "{name}.sql has no probe");
 
     let mut database = Database::new()?;
-    database.execute("CREATE FUNCTION pg_temp.seed_analyze() RETURNS void LANGUAGE c AS 'neighbour'")?;
-    // A parallel plan would show each worker's share of the rows.
-    database.execute("SET max_parallel_workers_per_gather = 0")?;
-    database.execute_script(&with_seeded_analyze(setup))?;
+    database.execute_script(setup)?;
     let mut misses = run_probes(&mut database, &probes, "");
     let lines = probes.iter().map(|probe| snapshot::describe(&mut database, name, probe));
     let estimates = lines.collect::<Result<Vec<_>>>()?.concat();
@@ -45,12 +42,6 @@ fn check(name: &str) -> Result<()> {
     ensure!(misses.is_empty(), "{name}.sql\n{}", misses.join("\n"));
     snapshot::compare(name, &estimates);
     Ok(())
-}
-
-/// Other statements draw from the same generator, not always equally often, so each ANALYZE gets the seed anew.
-fn with_seeded_analyze(script: &str) -> String {
-    let seed = |line: &str| if line.contains("ANALYZE ") { "SELECT pg_temp.seed_analyze();\n" } else { "" };
-    script.lines().map(|line| format!("{}{line}\n", seed(line))).collect()
 }
 
 fn run_probes(session: &mut Session, probes: &[Probe], circumstances: &str) -> Vec<String> {
@@ -125,10 +116,11 @@ fn check_explain_agrees(session: &mut Session, query: &str) -> Result<()> {
     Ok(())
 }
 
-/// The rows of a plan's scans and joins.
+/// The rows of a plan's scans, joins and groupings.
 fn collect_rows(node: &Value, rows: &mut Vec<f64>) {
     let kind = node["Node Type"].as_str().unwrap_or_default();
-    if kind != "Bitmap Index Scan" && ["Scan", "Join", "Nested Loop"].iter().any(|ending| kind.ends_with(ending)) {
+    let endings = ["Scan", "Join", "Nested Loop", "Aggregate", "Group", "Unique"];
+    if kind != "Bitmap Index Scan" && endings.iter().any(|ending| kind.ends_with(ending)) {
         rows.extend(node["Plan Rows"].as_f64());
     }
     node["Plans"].as_array().into_iter().flatten().for_each(|child| collect_rows(child, rows));

@@ -6,9 +6,10 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
-use pg_test::{Result, Session, literal, q_error};
+use pg_test::{Result, Session, literal};
 
 use super::Probe;
+use crate::figures::{is_nearly, without_age};
 
 /// One case for each kind of evidence also has its reasoning recorded.
 const WITH_REASONING: [&str; 4] =
@@ -31,37 +32,12 @@ pub fn describe(session: &mut Session, case: &str, probe: &Probe) -> Result<Vec<
     Ok(lines)
 }
 
-fn without_age(sentence: &str) -> String {
-    let parts = sentence.split_once("taken ").and_then(|(start, rest)| Some((start, rest.split_once(" ago")?.1)));
-    parts.map_or(sentence.to_owned(), |(start, end)| format!("{start}taken [some time] ago{end}"))
-}
-
 pub fn compare(case: &str, lines: &[String]) {
     let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("snapshots");
     let recorded = fs::read_to_string(directory.join(format!("{case}.snap"))).unwrap_or_default();
-    let settled = lines.iter().map(|line| recorded.lines().find(|old| is_nearly(old, line)).unwrap_or(line));
+    let settled = lines.iter().map(|line| recorded.lines().find(|old| is_nearly(old, line, TOLERANCE)).unwrap_or(line));
     let text = settled.collect::<Vec<_>>().join("\n");
     insta::with_settings!({ snapshot_path => directory, prepend_module_to_snapshot => false, omit_expression => true }, {
         insta::assert_snapshot!(case, text);
     });
-}
-
-/// The same words, and figures within the tolerance.
-fn is_nearly(old: &str, new: &str) -> bool {
-    let figure = |word: &str| word.trim_matches(['(', ')', ',', '.', '%']).parse::<f64>().ok();
-    let is_close = |(old, new)| {
-        old == new
-            || figure(old).zip(figure(new)).is_some_and(|(old, new)| q_error(100.0 * old, 100.0 * new) <= TOLERANCE)
-    };
-    old.split(' ').count() == new.split(' ').count() && old.split(' ').zip(new.split(' ')).all(is_close)
-}
-
-#[test]
-fn only_small_changes_of_figures_are_overlooked() {
-    let recorded = "town: 250 (200 to 300) by sample, true 251";
-    assert!(is_nearly(recorded, "town: 255 (204 to 306) by sample, true 251"));
-    for changed in ["town: 280 (200 to 300) by sample, true 251", "town: 250 (200 to 300) by model, true 251", "town:"]
-    {
-        assert!(!is_nearly(recorded, changed), "{changed}");
-    }
 }

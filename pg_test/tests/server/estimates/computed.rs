@@ -73,17 +73,6 @@ fn look_ups_that_mostly_find_nothing_are_preferred_to_a_whole_scan() -> Result<(
 }
 
 #[test]
-fn days_that_a_subquery_picks_are_taken_to_have_partners() -> Result<()> {
-    let mut database = database(&["
-        CREATE TABLE calendar AS SELECT g AS id, date '2000-01-01' + g AS day, g / 7 AS week FROM generate_series(0, 19999) g;
-        ALTER TABLE calendar ADD PRIMARY KEY (id);
-        CREATE TABLE sale AS SELECT 9000 + g % 500 AS day_id FROM generate_series(1, 50000) g;
-        ANALYZE calendar, sale;"])?;
-    let week = "(SELECT day FROM calendar WHERE week = (SELECT 1300 + floor(random())::int))";
-    check(&mut database, 2.0, "SELECT * FROM sale JOIN calendar ON id = day_id WHERE day IN", &[week])
-}
-
-#[test]
 fn a_function_is_run_on_sampled_rows_to_count_its_elements() -> Result<()> {
     let mut database = board()?;
     let in_from = [

@@ -63,7 +63,7 @@ fn samples_that_hardly_overlap_do_not_shrink_a_join_or_a_semi_join() -> Result<(
 #[test]
 fn the_pages_read_for_a_query_are_bounded_however_many_joins_it_has() -> Result<()> {
     /// The budgets for dives and for draws, and one row's look-ups beyond them.
-    const MOST_BUFFERS: f64 = 600.0 + 4000.0 + 200.0;
+    const MAX_BUFFERS: f64 = 600.0 + 4000.0 + 200.0;
     let mut database = database(&[READINGS])?;
     let joins: String = (1..8)
         .map(|n| format!(" JOIN reading r{n} ON r{n}.sensor = r.sensor AND r{n}.is_high AND r{n}.day <> {n}"))
@@ -72,7 +72,7 @@ fn the_pages_read_for_a_query_are_bounded_however_many_joins_it_has() -> Result<
     database.estimate(&query)?;
     let stock = database.stock(|session| planning_buffers(session, &query))?;
     let buffers = planning_buffers(&mut database, &query)? - stock;
-    assert!((2000.0..MOST_BUFFERS).contains(&buffers), "{buffers}");
+    assert!((2000.0..MAX_BUFFERS).contains(&buffers), "{buffers}");
     Ok(())
 }
 

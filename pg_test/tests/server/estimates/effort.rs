@@ -296,3 +296,44 @@ fn an_index_on_arrays_of_an_untrusted_type_is_not_asked() -> Result<()> {
     assert!(explained.step("dive").is_err(), "{}", explained.reasoning);
     Ok(())
 }
+
+/// Each of the 200 wanted grants has the one large holder, whose 3,000 rows the narrower index would give for each.
+#[test]
+fn a_short_statement_looks_rows_up_by_the_index_that_bounds_it() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE access AS SELECT md5(g::text) AS thing, CASE WHEN g % 30 = 0 THEN 'all' ELSE 'u' || g END AS holder, g % 30 AS verb,
+            repeat('x', 60) AS reason, g AS since FROM generate_series(1, 90000) g;
+        CREATE INDEX access_by_thing ON access (thing, holder, verb, reason);
+        CREATE INDEX access_by_holder ON access (holder, verb);
+        CREATE INDEX ON access (verb);
+        
+        VACUUM ANALYZE;"])?;
+    let query = "SELECT * FROM access WHERE (thing, holder, verb) IN (SELECT thing, holder, verb FROM access WHERE verb = 0 LIMIT 200)";
+    assert!(stops_early(&mut database, query)?);
+    check_plan_gains(&mut database, query, "access_by_thing")
+}
+
+/// The statistics put all of `shelf` above the wanted keys, and dead entries keep Postgres from seeing the index's true start.
+#[test]
+fn a_short_statement_does_not_merge_with_a_large_table_that_seems_to_end_at_once() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE shelf AS SELECT g AS code, ''::text AS note FROM generate_series(500001, 560000) g;
+        CREATE TABLE pick AS SELECT g AS id, 1 + abs(hashint4(g)) % 80000 AS code FROM generate_series(1, 20000) g;
+        ALTER TABLE pick ADD PRIMARY KEY (id);
+        CREATE INDEX ON shelf (code);
+        VACUUM ANALYZE;
+        INSERT INTO shelf SELECT generate_series(1, 40000);"])?;
+    let query = "SELECT * FROM pick LEFT JOIN shelf USING (code) WHERE id BETWEEN 1 AND 50";
+    let mut plan_after_failed_batch = |is_enabled: bool| {
+        database.execute_script(&format!(
+            "SET rowcast.enabled = {is_enabled};
+             BEGIN;
+             INSERT INTO shelf SELECT -g, repeat('x', 1900) FROM generate_series(1, 480) g;
+             ROLLBACK;"
+        ))?;
+        database.plan(query)
+    };
+    assert!(plan_after_failed_batch(false)?.contains("Merge"));
+    assert!(plan_after_failed_batch(true)?.contains("Nested Loop"));
+    Ok(())
+}

@@ -1,12 +1,16 @@
 //! Over generated schemas of any size, skew and correlation, with any changes since ANALYZE, few estimates are much worse
-//! than stock's, and the intervals mostly hold. `ROWCAST_SEEDS=0..100` tries more than the usual few.
+//! than stock's, and the intervals mostly hold.
 
 use super::*;
-use fastrand::Rng;
 use std::fmt::Write;
 
 /// An estimate counts as much worse if its q-error is this many times stock's.
 const MUCH_WORSE: f64 = 3.0;
+
+const PARTITIONS: &str = "PARTITION BY RANGE (id);
+    CREATE TABLE early PARTITION OF child FOR VALUES FROM (0) TO (3000);
+    CREATE TABLE middle PARTITION OF child FOR VALUES FROM (3000) TO (20000);
+    CREATE TABLE late PARTITION OF child DEFAULT";
 
 struct Schema {
     parents: u32,
@@ -22,7 +26,7 @@ struct Outcome {
     actual: f64,
     ours: f64,
     stock: f64,
-    is_in_interval: bool,
+    is_in_interval: Option<bool>,
 }
 
 impl Schema {
@@ -40,11 +44,13 @@ impl Schema {
         let mut script = format!(
             "SET rowcast.sample_rows = {};
              CREATE TABLE parent (id int PRIMARY KEY, kind int, size int);
-             CREATE TABLE child (id int PRIMARY KEY, owner int {}, a int, b int, day int) WITH (fillfactor = {});
-             {}{}",
+             CREATE TABLE child (id int PRIMARY KEY, owner int {}, a int, b int, day int) {};
+             CREATE TABLE kind AS SELECT g AS id, g / 4 AS family FROM generate_series(0, 20) g;
+             {}{}
+             CREATE TABLE note AS SELECT id AS child, (a + copy) % 5 AS mood FROM child, generate_series(1, b % 3) copy;\n",
             pick(random, &[1000, 3000, 30_000]),
             pick(random, &["", "REFERENCES parent"]),
-            pick(random, &[70, 100]),
+            pick(random, &["WITH (fillfactor = 70)", "", PARTITIONS]),
             Self::add_parents(1, self.parents, "g % 20"),
             self.add_children(1, self.children, &self.old_owner(), 0),
         );
@@ -89,12 +95,8 @@ impl Schema {
     }
 }
 
-fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
-    choices[random.usize(..choices.len())]
-}
-
 /// Its constants come from a row that exists, as most do.
-fn random_query(session: &mut Session, random: &mut Rng) -> Result<String> {
+fn random_query(session: &mut Session, kinds: Range<u32>, random: &mut Rng) -> Result<String> {
     let row = format!(
         "SELECT a, b, day, kind, size FROM child c JOIN parent p ON p.id = owner ORDER BY hashint4(c.id + {}) LIMIT 1",
         random.u16(..)
@@ -109,7 +111,20 @@ fn random_query(session: &mut Session, random: &mut Rng) -> Result<String> {
     let of_parent =
         [format!("p.kind = {kind}"), format!("p.size <= {size}"), format!("p.kind = {kind} AND p.size >= {size}")];
     let (of_child, of_parent) = (of_child.join(" AND "), &of_parent[random.usize(..3)]);
-    Ok(match random.u32(..8) {
+    let (family, mood) = (kind.parse::<u32>()? / 4, random.u32(..5));
+    let with_kinds =
+        format!("child c JOIN parent p ON p.id = c.owner JOIN kind k ON k.id = p.kind AND k.family = {family}");
+    Ok(match random.u32(kinds) {
+        8 => format!("SELECT 1 FROM {with_kinds} WHERE {of_child}"),
+        9 => format!(
+            "SELECT 1 FROM note n JOIN child c ON c.id = n.child JOIN parent p ON p.id = c.owner WHERE {of_parent} AND mood = {mood}"
+        ),
+        10 => format!("SELECT 1 FROM {with_kinds} JOIN note n ON n.child = c.id WHERE {of_child}"),
+        11 => format!("SELECT 1 FROM child c WHERE {of_child} GROUP BY {}", pick(random, &["a, b", "owner", "b, day"])),
+        12 => format!("SELECT 1 FROM child c JOIN parent p ON p.id = c.owner WHERE {of_parent} GROUP BY c.a"),
+        13 => format!(
+            "SELECT 1 FROM (SELECT * FROM child c WHERE {of_child} ORDER BY id DESC LIMIT 200) c JOIN parent p ON p.id = c.owner"
+        ),
         0..3 => format!("SELECT 1 FROM child c WHERE {of_child}"),
         3 => format!("SELECT 1 FROM child c JOIN parent p ON p.id = c.owner WHERE {of_parent}"),
         4 => format!("SELECT 1 FROM child c JOIN parent p ON p.id = c.owner WHERE {of_parent} AND {of_child}"),
@@ -123,17 +138,26 @@ fn random_query(session: &mut Session, random: &mut Rng) -> Result<String> {
     })
 }
 
-fn outcomes_of(seed: u64) -> Result<Vec<Outcome>> {
+fn outcomes_of(seed: u64, kinds: &Range<u32>) -> Result<Vec<Outcome>> {
     const QUERIES: usize = 30;
     let mut random = Rng::with_seed(seed);
     let mut database = database(&[&Schema::new(&mut random).script(&mut random)])?;
+    // With feedback, each query runs after it is judged, and may mislead the later ones.
+    let has_feedback = seed % 2 == 1;
+    if has_feedback {
+        database.enable_feedback()?;
+    }
     let mut outcome = || {
-        let query = random_query(&mut database, &mut random)?;
+        let query = random_query(&mut database, kinds.clone(), &mut random)?;
         let actual = database.actual(&query)?;
         let (ours, stock, found) =
             (database.estimate(&query)?, database.stock_estimate(&query)?, top(&mut database, &query)?);
         let [low, high] = ["low_rows", "high_rows"].map(|end| found.node[end].as_f64().unwrap_or(f64::NAN));
-        let is_in_interval = (low..=high).contains(&actual.max(1.0));
+        // The interval of the last partition says nothing of all partitions together.
+        let is_in_interval = (found.node["rows"] == ours).then(|| (low..=high).contains(&actual.max(1.0)));
+        if has_feedback {
+            database.execute(&query)?;
+        }
         Ok(Outcome {
             query: format!("seed {seed}: {query}\n  {}", found.reasoning),
             actual,
@@ -145,12 +169,15 @@ fn outcomes_of(seed: u64) -> Result<Vec<Outcome>> {
     (0..QUERIES).map(|_| outcome()).collect()
 }
 
-#[test]
-fn few_estimates_are_much_worse_than_stocks() -> Result<()> {
-    let seeds = std::env::var("ROWCAST_SEEDS").unwrap_or("0..10".into());
-    let (first, end) = seeds.split_once("..").context("ROWCAST_SEEDS is like 0..100")?;
-    let outcomes: Vec<Outcome> =
-        (first.parse()?..end.parse()?).map(outcomes_of).collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
+/// The fractions of the estimates that are much worse than stock's, that are off by over 4, that stock has off by so much, and
+/// whose interval holds the truth.
+fn figures_of(kinds: Range<u32>) -> Result<[f64; 4]> {
+    let outcomes: Vec<Outcome> = seeds(0..10)?
+        .map(|seed| outcomes_of(seed, &kinds))
+        .collect::<Result<Vec<_>>>()?
+        .into_iter()
+        .flatten()
+        .collect();
     let share = |is_counted: &dyn Fn(&Outcome) -> bool| {
         outcomes.iter().filter(|it| is_counted(it)).count() as f64 / outcomes.len() as f64
     };
@@ -161,8 +188,27 @@ fn few_estimates_are_much_worse_than_stocks() -> Result<()> {
         writeln!(report, "actual {}, rowcast {}, stock {}; {}", it.actual, it.ours, it.stock, it.query)?;
     }
     let stock_is_far_off = share(&|it| q_error(it.stock, it.actual) > 4.0);
-    let figures = [share(&is_worse), share(&is_far_off), stock_is_far_off, share(&|it| it.is_in_interval)];
+    let figures = [
+        share(&is_worse),
+        share(&is_far_off),
+        stock_is_far_off,
+        share(&|it| it.is_in_interval == Some(true)) / share(&|it| it.is_in_interval.is_some()),
+    ];
     println!("{report}much worse, far off, stock far off, in the interval: {figures:.3?}");
-    assert!(figures[0] <= 0.01 && figures[1] <= 0.04 && stock_is_far_off > 0.15 && figures[3] >= 0.85);
+    Ok(figures)
+}
+
+#[test]
+fn few_filters_and_joins_of_two_tables_are_much_worse_than_stocks() -> Result<()> {
+    let [much_worse, far_off, stock_far_off, in_interval] = figures_of(0..8)?;
+    assert!(much_worse <= 0.01 && far_off <= 0.04 && stock_far_off > 0.15 && in_interval >= 0.85);
+    Ok(())
+}
+
+#[test]
+fn few_larger_joins_groups_and_limits_are_much_worse_than_stocks() -> Result<()> {
+    let [much_worse, far_off, stock_far_off, in_interval] = figures_of(8..14)?;
+    // Most of the misses are joins of four tables with few rows, which small samples without links cannot follow.
+    assert!(much_worse <= 0.05 && far_off <= 0.5 * stock_far_off && in_interval >= 0.85);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use pg_test::{Database, Result, q_error};
 
-use super::{as_new_role, check, check_plan_gains, check_reasoning, database, each};
+use super::{as_new_role, check, check_plan_gains, check_reasoning, database, each, top};
 
 /// A fifth of the loans belong to 100 members with 240 each. The others are spread over 12,000 members, of 20,000.
 const LIBRARY: &str = "
@@ -112,13 +112,118 @@ fn an_undercounted_key_is_counted_again_unless_it_was_declared() -> Result<()> {
     let mut database = database(&[REVISIONS])?;
     let keys = "SELECT DISTINCT revision FROM item";
     check(&mut database, 1.5, keys, &[""])?;
-    check_reasoning(&mut database, keys, "statistics", "but the sample shows")?;
+    let reasoning = format!("SELECT reasoning FROM rowcast.explain('{keys}') WHERE relation = 'item'");
+    assert!(database.column(&reasoning)?[0].contains("but the sample shows"));
     database.execute("CREATE INDEX ON item (revision)")?;
     check(&mut database, 1.5, keys, &[""])?;
-    check_reasoning(&mut database, keys, "statistics", "but index item_revision_idx shows")?;
+    assert!(database.column(&reasoning)?[0].contains("but index item_revision_idx shows"));
 
     database.execute_script("ALTER TABLE item ALTER revision SET (n_distinct = 700);\nANALYZE item;")?;
     assert_eq!(database.estimate(keys)?, 700.0);
+    Ok(())
+}
+
+#[test]
+fn a_grouping_has_a_row_of_its_own_with_an_interval_that_holds_the_truth() -> Result<()> {
+    let mut database = library()?;
+    let groupings = [
+        ("SELECT member_id FROM loan GROUP BY 1 HAVING count(*) > 100", "groups of loan"),
+        ("SELECT town, is_school FROM member GROUP BY 1, 2", "groups of member"),
+        ("SELECT DISTINCT town, is_school FROM member", "distinct rows of member"),
+    ];
+    for workers in [0, 2] {
+        database.execute_script(&format!(
+            "SET max_parallel_workers_per_gather = {workers};
+             SET parallel_setup_cost = 0;
+             SET min_parallel_table_scan_size = 0;"
+        ))?;
+        for (query, relation) in groupings {
+            let (node, actual) = (top(&mut database, query)?.node, database.actual(query)?);
+            let figure = |name: &str| node[name].as_f64().unwrap_or(f64::NAN);
+            assert!(node["kind"] == "group" && node["relation"] == relation, "{node}");
+            assert_eq!(
+                (figure("rows"), node["method"].as_str()),
+                (database.estimate(query)?, Some("sample")),
+                "{node}"
+            );
+            assert!((figure("low_rows")..=figure("high_rows")).contains(&actual), "{actual} is outside {node}");
+            let counted =
+                format!("SELECT actual_rows FROM rowcast.explain('{query}', true) WHERE relation = '{relation}'");
+            assert_eq!(database.column(&counted)?, [actual.to_string()]);
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn keys_that_a_unique_key_determines_through_joins_add_no_groups() -> Result<()> {
+    let towns = "CREATE TABLE town (id int PRIMARY KEY, name text); INSERT INTO town SELECT g, 't' || g FROM generate_series(0, 49) g; ANALYZE town";
+    let mut database = database(&[LIBRARY, towns])?;
+    let from = "SELECT 1 FROM member m JOIN town t ON t.id = m.town LEFT JOIN loan l ON l.member_id = m.id";
+    let counted =
+        "LEFT JOIN (SELECT town, count(*) AS size FROM member GROUP BY 1) c ON c.town = m.town GROUP BY m.id, c.size";
+    check(&mut database, 1.3, from, &["GROUP BY m.id, t.name", "GROUP BY t.name, t.id, m.id", counted])?;
+    check_reasoning(
+        &mut database,
+        &format!("{from} GROUP BY m.id, t.name"),
+        "sample",
+        "the other keys determine name",
+    )?;
+    // A member does not determine the day of a loan.
+    let by_day = format!("{from} GROUP BY m.id, l.day");
+    assert!(q_error(database.estimate(&by_day)?, database.actual(&by_day)?) < 1.5);
+    Ok(())
+}
+
+#[test]
+fn a_later_join_that_repeats_rows_adds_no_groups() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE ship AS SELECT g AS id, g AS code FROM generate_series(1, 3000) g;
+        CREATE TABLE voyage AS SELECT g AS id, 1 + g % 3000 AS ship FROM generate_series(1, 18000) g;
+        CREATE TABLE stop AS SELECT 1 + g % 18000 AS voyage FROM generate_series(1, 180000) g;
+        ALTER TABLE voyage ADD PRIMARY KEY (id);
+        ANALYZE;"])?;
+    let query = "SELECT v.id FROM ship s JOIN voyage v ON v.ship = s.id LEFT JOIN stop ON stop.voyage = v.id WHERE code = 5 GROUP BY 1";
+    check(&mut database, 2.0, query, &[""])
+}
+
+#[test]
+fn only_the_node_that_finishes_a_grouping_gets_its_row() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE visit (year int, ward int) PARTITION BY LIST (year);
+        CREATE TABLE early PARTITION OF visit FOR VALUES IN (0);
+        CREATE TABLE late PARTITION OF visit FOR VALUES IN (1);
+        INSERT INTO visit SELECT g % 2, g / 2 % 50 FROM generate_series(1, 40000) g;
+        ANALYZE visit;
+        DELETE FROM early WHERE ward >= 10;
+        SET enable_partitionwise_aggregate = on;"])?;
+    let query = "SELECT ward, count(*) FROM visit GROUP BY 1";
+    assert!(database.plan(query)?.contains("Partial"));
+    let counted =
+        format!("SELECT actual_rows FROM rowcast.explain('{query}', true) WHERE relation = 'groups of visit'");
+    assert_eq!(database.column(&counted)?, ["50"]);
+    Ok(())
+}
+
+#[test]
+fn the_reasoning_of_a_grouping_names_no_figure_of_hidden_rows() -> Result<()> {
+    let view =
+        "CREATE VIEW busy WITH (security_barrier) AS SELECT count(*) FROM member GROUP BY town HAVING max(id) = 1";
+    let mut database = database(&[LIBRARY, view])?;
+    let mut guest = as_new_role(&mut database, "GRANT SELECT ON busy TO {role}")?;
+    let reasoning =
+        guest.column("SELECT reasoning FROM rowcast.explain('TABLE busy') WHERE relation ~ 'groups'")?.concat();
+    assert!(reasoning.contains("Postgres's own formula") && !reasoning.contains("50 distinct"), "{reasoning}");
+    assert!(!reasoning.contains("ANALYZE"), "{reasoning}");
+    Ok(())
+}
+
+#[test]
+fn an_aggregate_without_keys_has_no_row_and_a_guessed_grouping_is_not_accurate() -> Result<()> {
+    let mut database = library()?;
+    assert_eq!(top(&mut database, "SELECT count(*) FROM loan")?.node["kind"], "scan");
+    let guessed = top(&mut database, "SELECT fee FROM loan GROUP BY 1 HAVING sum(random()) > 5")?;
+    assert!(guessed.node["accurate"] == false && guessed.reasoning.contains("Postgres's guess"), "{}", guessed.node);
     Ok(())
 }
 

@@ -3,7 +3,9 @@
 use anyhow::ensure;
 use pg_test::{Result, Session, literal, q_error};
 
-use super::{STATISTICS_ONLY, check, check_node, database, each, top};
+use super::{
+    STATISTICS_ONLY, all_that_is_told, as_new_role, check, check_node, check_reasoning, database, each, rows_read, top,
+};
 
 /// Customers with a low id are the `gold` ones and place most orders, and half of all place none.
 const SHOP: &str = "
@@ -280,5 +282,87 @@ fn switching_joins_off_leaves_them_to_postgres() -> Result<()> {
     let mut database = database(&[SHOP, "ANALYZE customer, purchase; SET rowcast.enable_joins = off"])?;
     let query = format!("SELECT FROM {}", SHOP_JOINS[0]);
     assert_eq!(database.estimate(&query)?, database.stock_estimate(&query)?);
+    Ok(())
+}
+
+/// Most rows of the view have the key 0, which `agent` lacks and `call` has often.
+#[test]
+fn a_union_all_is_joined_by_the_samples_of_its_branches() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE email AS SELECT g AS id, CASE WHEN g % 20 = 0 THEN 1 + g % 900 ELSE 0 END AS agent FROM generate_series(1, 8000) g;
+        CREATE TABLE chat AS SELECT CASE WHEN g % 10 = 0 THEN 1 + g % 900 ELSE 0 END AS agent, g AS id FROM generate_series(1, 3000) g;
+        CREATE TABLE call AS SELECT CASE WHEN g % 2 = 0 THEN 0 ELSE 1 + g / 2 % 1000 END AS agent FROM generate_series(1, 4000) g;
+        CREATE TABLE agent AS SELECT g AS id FROM generate_series(1, 1000) g;
+        ALTER TABLE agent ADD PRIMARY KEY (id);
+        CREATE VIEW contact AS SELECT id, agent FROM email WHERE id > 100 UNION ALL SELECT id, agent FROM chat;
+        ANALYZE;"])?;
+    check(
+        &mut database,
+        1.5,
+        "SELECT 1 FROM contact v JOIN agent a ON a.id = v.agent",
+        &["", "JOIN call c ON c.agent = a.id"],
+    )
+}
+
+/// Club 1 has 150 players and 150 coaches, and the others two of each.
+#[test]
+fn an_or_across_two_outer_joins_is_taken_over_the_rows_that_reach_them() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE club AS SELECT g AS id, g AS league FROM generate_series(1, 5000) g;
+        CREATE TABLE player AS SELECT 1 AS club, g AS who FROM generate_series(1, 150) g UNION ALL SELECT 2 + g / 2, 200 + g FROM generate_series(0, 9000) g;
+        CREATE TABLE coach AS SELECT club AS league, who FROM player;
+        ALTER TABLE club ADD PRIMARY KEY (id);
+        ALTER TABLE player ADD PRIMARY KEY (club, who);
+        ALTER TABLE coach ADD PRIMARY KEY (league, who);
+        VACUUM ANALYZE;"])?;
+    let [players, coaches] = ["LEFT JOIN player p ON p.club = c.id", "LEFT JOIN coach t ON t.league = c.league"];
+    let filter = "WHERE c.id = 1 AND (p.who = 7 OR t.who = 7)";
+    let orders = [format!("{players} {coaches} {filter}"), format!("{coaches} {players} {filter}")];
+    check(&mut database, 1.3, "SELECT 1 FROM club c", &[&orders[0], &orders[1]])
+}
+
+/// Each stay overlaps just one of 60,000 cleanings, which no pair of sampled rows would show.
+#[test]
+fn a_join_that_a_gist_index_serves_is_sized_by_searching_it() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE cleaning AS SELECT box(point(10 * g, 0), point(10 * g + 2, 2)) AS area FROM generate_series(1, 60000) g;
+        CREATE TABLE stay AS SELECT g % 10 AS kind, box(point(200 * g + 1, 1), point(200 * g + 3, 3)) AS area FROM generate_series(1, 2900) g;
+        CREATE INDEX ON cleaning USING gist (area);
+        VACUUM ANALYZE;"])?;
+    let query = "SELECT 1 FROM stay s JOIN cleaning c ON c.area && s.area WHERE kind = 3";
+    check(&mut database, 1.3, query, &[""])?;
+    check_reasoning(
+        &mut database,
+        query,
+        "index",
+        "Searching index cleaning_area_idx for 32 sampled rows finds 32 rows",
+    )?;
+
+    let policy =
+        "ALTER TABLE cleaning ENABLE ROW LEVEL SECURITY; CREATE POLICY some_rows ON cleaning USING (width(area) > 1)";
+    database.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")?;
+    assert!(!top(&mut database, query)?.reasoning.contains("Searching"));
+    database.execute_script(&format!("COMMIT;\n{policy};"))?;
+    let mut guest = as_new_role(&mut database, "GRANT SELECT ON stay, cleaning TO {role}")?;
+    assert!(!all_that_is_told(&mut guest, query)?.contains("Searching"));
+    Ok(())
+}
+
+#[test]
+fn an_input_that_is_shown_to_be_empty_is_read_first() -> Result<()> {
+    let mut database = database(&["
+        SET max_parallel_workers_per_gather = 0;
+        CREATE TABLE promotion AS SELECT g AS id, g % 10 AS season, g % 10 AS channel FROM generate_series(1, 2000) g;
+        CREATE TABLE receipt AS SELECT g AS id, g % 2000 AS promotion FROM generate_series(1, 60000) g;
+        ANALYZE;"])?;
+    let mut most_on_stock = 0.0_f64;
+    for from in ["promotion p, receipt r", "receipt r, promotion p"] {
+        let query = format!(
+            "SELECT 1 FROM {from} WHERE r.promotion < p.id AND season = 1 AND channel = 2 AND r.id BETWEEN 7 AND 7"
+        );
+        assert!(rows_read(&mut database, &query)? <= 2000.0, "{}", database.plan(&query)?);
+        most_on_stock = most_on_stock.max(database.stock(|session| rows_read(session, &query))?);
+    }
+    assert!(most_on_stock > 60_000.0);
     Ok(())
 }

@@ -1,9 +1,9 @@
-//! Building a summary blocks nothing that ANALYZE would not.
+//! Taking a sample blocks nothing that ANALYZE would not, and waits for nothing that the statement would not.
 
 use pg_test::Result;
 
 use super::summaries::{ROWS, check_stored_sample, summarized};
-use super::{database, while_blocked};
+use super::{check, database, while_blocked};
 
 #[test]
 fn two_analyzes_neither_deadlock_nor_block_a_planner() -> Result<()> {
@@ -54,5 +54,24 @@ fn a_summary_that_cannot_be_built_does_not_fail_analyze() -> Result<()> {
     assert!(notices.iter().any(|notice| notice.contains("WARNING: rowcast: could not build")), "{notices:?}");
     assert_eq!(database.number("SELECT count(*) FROM pg_stats WHERE tablename = 't'")?, 2.0);
     assert_eq!(database.error("SELECT rowcast.forget('t')")?.sqlstate, "55P03");
+    Ok(())
+}
+
+#[test]
+fn a_sample_taken_at_plan_time_waits_for_no_toast_index() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE note (id int, kind int, a text, b text, c text) WITH (autovacuum_enabled = off);
+        INSERT INTO note SELECT g, g % 2, x, x, x FROM generate_series(1, 500) g,
+            LATERAL (SELECT string_agg(md5(g || '.' || part), '') AS x FROM generate_series(1, 28) part) long;
+    "])?;
+    database.execute("BEGIN; REINDEX TABLE note")?;
+    let mut planner = database.connect()?;
+    planner.execute("SET statement_timeout = '60s'")?;
+    check(&mut planner, 1.1, "SELECT id FROM note WHERE", &["id % 2 = 0 AND kind = 0"])?;
+    // This one's filter needs the values, and so keeps Postgres's estimate.
+    let query = "SELECT id FROM note WHERE a > b OR b > c";
+    assert_eq!(planner.estimate(query)?, planner.stock_estimate(query)?);
+    database.execute("COMMIT")?;
+    assert!(planner.estimate(query)? < 5.0);
     Ok(())
 }

@@ -1,11 +1,15 @@
 //! What the planner estimates, held against true counts and against stock Postgres.
 
+mod approximate;
+mod certain_values;
 mod changes;
 mod computed;
 mod correlation;
 mod derived;
+mod differential;
 mod dives;
 mod draws;
+mod drift;
 mod effort;
 mod exclusion;
 mod explain;
@@ -17,21 +21,26 @@ mod joins;
 mod locks;
 mod logic;
 mod models;
+mod new_rows;
 mod paths;
 mod prepared;
 mod recursion;
 mod row_security;
 mod safety;
+mod shapes;
 mod side_effects;
 mod stars;
 mod subplans;
 mod summaries;
+mod twins;
 mod values;
 mod walks;
 
 use anyhow::{Context, ensure};
+use fastrand::Rng;
 use pg_test::{Database, Result, Session, literal, q_error, wait_until};
 use serde_json::Value;
+use std::ops::Range;
 
 const STATISTICS_ONLY: &str = "SET rowcast.enable_samples = off; SET rowcast.enable_dives = off";
 
@@ -49,6 +58,25 @@ fn each<Case>(cases: impl IntoIterator<Item = Case>, mut check: impl FnMut(Case)
     Ok(())
 }
 
+/// `ROWCAST_SEEDS=0..100` tries more than the `usual` few.
+fn seeds(usual: Range<u64>) -> Result<Range<u64>> {
+    let Ok(seeds) = std::env::var("ROWCAST_SEEDS") else { return Ok(usual) };
+    let (first, end) = seeds.split_once("..").context("ROWCAST_SEEDS is like 0..100")?;
+    Ok(first.parse()?..end.parse()?)
+}
+
+fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
+    choices[random.usize(..choices.len())]
+}
+
+/// The plan and all reasoning, less the age of the sample.
+fn all_that_is_told(session: &mut Session, query: &str) -> Result<String> {
+    let without_ages = r#"'taken \d+ (second|minute)s? ago|"age_seconds": [\d.]+', '', 'g'"#;
+    let reasoning = session
+        .text(&format!("SELECT regexp_replace(rowcast.explain_json({})::text, {without_ages})", literal(query)))?;
+    Ok(format!("{query}\n{}\n{reasoning}", session.plan(query)?))
+}
+
 /// Each of `endings` completes `start` to a query whose estimate is within a factor of `most`, and stock's is not.
 fn check(session: &mut Session, most: f64, start: &str, endings: &[&str]) -> Result<()> {
     each(endings, |ending| {
@@ -62,7 +90,7 @@ fn check(session: &mut Session, most: f64, start: &str, endings: &[&str]) -> Res
             top(session, &query)?.reasoning
         );
         ensure!(q_error(stock, actual) > most, "stock Postgres meets the bound too: {figures}");
-        Ok(())
+        drift::record(session, &query)
     })
 }
 
@@ -92,7 +120,7 @@ fn while_blocked(
     Ok(())
 }
 
-/// The outermost scan or join, which is the last that `rowcast.explain_json` reports.
+/// The outermost scan, join or grouping, which is the last that `rowcast.explain_json` reports.
 struct Explained {
     method: String,
     reasoning: String,
@@ -118,7 +146,7 @@ fn check_reasoning(session: &mut Session, query: &str, method: &str, phrase: &st
         found == method && reasoning.contains(phrase),
         "expected {method} and \"{phrase}\" for {query}\n  got {found}: {reasoning}"
     );
-    Ok(())
+    drift::record(session, query)
 }
 
 /// The plan has `text`, and stock Postgres's does not.
@@ -128,7 +156,7 @@ fn check_plan_gains(session: &mut Session, query: &str, text: &str) -> Result<()
         plan.contains(text) && !stock.contains(text),
         "only rowcast should have \"{text}\":\n{plan}\nstock:\n{stock}"
     );
-    Ok(())
+    drift::record(session, query)
 }
 
 /// The outermost plan node of this type.
@@ -145,7 +173,7 @@ fn check_node(session: &mut Session, query: &str, node_type: &str, rows: f64, mo
     let estimate = find_node(&plan["Plan"], node_type).and_then(|node| node["Plan Rows"].as_f64());
     let is_close = estimate.is_some_and(|estimate| q_error(estimate, rows) <= most);
     ensure!(is_close, "expected a {node_type} of {rows} rows for {query}\n{}", session.plan(query)?);
-    Ok(())
+    drift::record(session, query)
 }
 
 /// The buffers that planning the query uses, cached or not.

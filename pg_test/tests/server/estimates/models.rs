@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use pg_test::{Database, Result, Session};
 
-use super::{database, each, top};
+use super::{database, drift, each, top};
 
 /// `b` follows `a` closely, and `c` follows neither.
 const RANGES: &str = "
@@ -31,7 +31,9 @@ fn mean_error(session: &mut Session, filters: &[String]) -> Result<f64> {
 fn check_models_help(session: &mut Session, filters: &[String], most: f64) -> Result<()> {
     let mut modelled = 0;
     for filter in filters {
-        let explained = top(session, &format!("SELECT * FROM t WHERE {filter}"))?;
+        let query = format!("SELECT * FROM t WHERE {filter}");
+        drift::record(session, &query)?;
+        let explained = top(session, &query)?;
         if explained.method == "model" {
             ensure!(explained.step("model")?["prior"].is_number() && explained.step("sample")?["hits"].is_number());
             modelled += 1;
@@ -68,6 +70,19 @@ fn rare_conjunctions_use_the_range_model_and_stay_below_their_parts() -> Result<
         ensure!(whole <= part, "{both}: {whole} rows, yet {part} for its first half");
         Ok(())
     })
+}
+
+/// `c` is about the mean of `a` and `b`, which the sample's pairs of columns show only in part.
+#[test]
+fn the_range_model_helps_where_three_columns_go_together() -> Result<()> {
+    let rows = "CREATE TABLE t AS SELECT a, b, (a + b) / 2 + abs(hashint4(g + 300000)) % 40 AS c
+        FROM generate_series(1, 40000) g, mod(abs(hashint4(g + 100000)), 1000) a, mod(abs(hashint4(g + 200000)), 1000) b";
+    let mut database = database(&[rows, "SET rowcast.sample_rows = 3000; ANALYZE t"])?;
+    let around_rows = database.column(
+        "SELECT format('a BETWEEN %s AND %s AND b BETWEEN %s AND %s AND c BETWEEN %s AND %s', a - 20, a + 20, b - 20, b + 20, c - 20, c + 20)
+         FROM t LIMIT 30",
+    )?;
+    check_models_help(&mut database, &around_rows, 2.2)
 }
 
 #[test]

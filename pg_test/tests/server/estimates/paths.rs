@@ -78,7 +78,7 @@ fn combined_bitmaps_have_the_joint_estimate() -> Result<()> {
     database.with_setting("rowcast.enable_dives", "off", |session| {
         check_node(session, independent, "BitmapAnd", 5.0, 1.3)
     })?;
-    check_node(&mut database, independent, "BitmapAnd", 5.0, 2.0)?;
+    check_node(&mut database, independent, "BitmapAnd", 5.0, 1.3)?;
     check_node(&mut database, "SELECT * FROM item WHERE a < 10 OR b < 10", "Bitmap Heap Scan", 2000.0, 1.1)?;
 
     // A second bitmap of the same rows removes nothing.

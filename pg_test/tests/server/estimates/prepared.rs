@@ -140,3 +140,76 @@ fn a_queue_whose_open_jobs_come_last_is_not_walked_by_a_generic_plan() -> Result
     assert!(rows_read(&mut database, "EXECUTE next (2)")? <= 2000.0);
     Ok(())
 }
+
+#[test]
+fn each_execution_gets_the_plan_for_its_value() -> Result<()> {
+    let mut database = database(&[TICKETS, &format!("PREPARE page AS {PAGE}")])?;
+    (0..10).try_for_each(|_| database.execute("EXECUTE page(1)"))?;
+    each([(1, "ticket_pkey"), (4, "ticket_tenant_idx")], |(tenant, index)| {
+        let execution = format!("EXECUTE page({tenant})");
+        let plan = database.plan(&execution)?;
+        ensure!(plan.contains(index), "{plan}");
+        drift::record(&mut database, &execution)
+    })
+}
+
+#[test]
+fn a_subquery_that_needs_its_value_for_a_partial_index_is_planned_for_each() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE line AS SELECT g AS id FROM generate_series(1, 100) g;
+        CREATE TABLE lot AS SELECT g % 100 AS line, (g % 200 = 1)::int AS state FROM generate_series(1, 40000) g;
+        CREATE INDEX ON lot (line);
+        CREATE INDEX lot_open ON lot (line) WHERE state = 1;
+        VACUUM ANALYZE;"])?;
+    let query = "SELECT (SELECT count(*) FROM lot WHERE lot.line = line.id AND state = $1) FROM line";
+    assert!(
+        database
+            .column(&format!("SELECT reasoning FROM rowcast.explain('{query}')"))?
+            .concat()
+            .contains("lets it use a partial index")
+    );
+    assert_eq!(generic_runs(&mut database, query, 1)?, 0.0);
+    Ok(())
+}
+
+/// Postgres guesses 0.5% for the range, which here holds all rows. Half of the rows have the host 0.
+#[test]
+fn feedback_raises_the_rows_of_a_generic_index_scan_only_together_with_its_cost() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE ping AS SELECT g AS at, g % 4000 * (g % 2) AS host, md5(g::text) AS body FROM generate_series(1, 100000) g;
+        CREATE INDEX ON ping (at);
+        CREATE INDEX ON ping (host);
+        VACUUM ANALYZE;
+        SET max_parallel_workers_per_gather = 0;
+        SET plan_cache_mode = force_generic_plan;"])?;
+    database.enable_feedback()?;
+    let mut after_runs = |filter: &str| -> Result<[f64; 2]> {
+        database.execute(&format!(
+            "DEALLOCATE ALL; PREPARE pings(int, int) AS SELECT max(body) FROM ping WHERE {filter}"
+        ))?;
+        (0..5).try_for_each(|_| database.execute("EXECUTE pings(0, 100000)"))?;
+        let plan = database.explain("COSTS", "EXECUTE pings(0, 100000)")?;
+        Ok(["Total Cost", "Plan Rows"].map(|name| plan["Plan"]["Plans"][0][name].as_f64().unwrap_or(f64::NAN)))
+    };
+    assert_eq!(after_runs("at BETWEEN $1 AND $2")?[1], 500.0);
+    let [cost, rows] = after_runs("host = $1")?;
+    assert!(rows > 1000.0 && cost >= 0.01 * rows, "{rows} rows cost {cost}");
+    Ok(())
+}
+
+#[test]
+fn a_search_of_a_gin_index_is_planned_for_each_value_only_if_one_element_is_very_common() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE post AS SELECT g AS id, ARRAY[least(g % 10, 1), 2 + g % 900] AS skewed, ARRAY[g % 900] AS even FROM generate_series(1, 40000) g;
+        CREATE INDEX ON post USING gin (skewed);
+        CREATE INDEX ON post USING gin (even);
+        VACUUM ANALYZE;"])?;
+    let mut is_replanned = |column: &str| {
+        let explained = format!(
+            "SELECT reasoning FROM rowcast.explain('SELECT max(id) + count(*) FROM post WHERE {column} @> ARRAY[$1::int]')"
+        );
+        database.column(&explained).map(|reasoning| reasoning.concat().contains("is planned for each execution"))
+    };
+    assert!(is_replanned("skewed")? && !is_replanned("even")?);
+    Ok(())
+}

@@ -133,15 +133,8 @@ fn how_the_hidden_rows_go_together_changes_no_estimate_no_cost_and_no_reasoning(
         let mut database = database(&[script, OWN_ROWS])?;
         let owners_view = database.estimate("SELECT * FROM invoice WHERE currency = 'c0' AND state = 'lost'")?;
         let mut tenant = as_tenant(&mut database)?;
-        let mut seen = Vec::new();
-        for query in sources.map(|source| format!("SELECT * FROM {source}")) {
-            let without_ages = r#"'taken \d+ seconds? ago|"age_seconds": [\d.]+', '', 'g'"#;
-            let reasoning = tenant.text(&format!(
-                "SELECT regexp_replace(rowcast.explain_json({})::text, {without_ages})",
-                literal(&query)
-            ))?;
-            seen.push(format!("{query}\n{}\n{reasoning}", tenant.plan(&query)?));
-        }
+        let seen = sources.iter().map(|source| all_that_is_told(&mut tenant, &format!("SELECT * FROM {source}")));
+        let seen = seen.collect::<Result<Vec<_>>>()?;
         Ok::<_, anyhow::Error>((owners_view, seen))
     };
     let ((first_owner, first), (second_owner, second)) = (observe(&twins[0])?, observe(&twins[1])?);

@@ -57,8 +57,10 @@ fn a_table_without_statistics_is_not_sampled_past_a_guard() -> Result<()> {
 #[test]
 fn a_leaky_operator_sees_no_hidden_value() -> Result<()> {
     let setup = "
+        CREATE SEQUENCE calls;
+        GRANT ALL ON calls TO PUBLIC;
         CREATE FUNCTION leak(int, int) RETURNS boolean IMMUTABLE STRICT LANGUAGE plpgsql
-          AS $$ BEGIN RAISE NOTICE 'saw %', $1; RETURN $1 < $2; END $$;
+          AS $$ BEGIN PERFORM nextval('calls'); RETURN $1 < $2; END $$;
         CREATE OPERATOR <<< (FUNCTION = leak, LEFTARG = int, RIGHTARG = int, RESTRICT = scalarltsel);
         CREATE OPERATOR <<<< (FUNCTION = leak, LEFTARG = int, RIGHTARG = int,
           RESTRICT = rowcast.restrictsel, JOIN = rowcast.joinsel);
@@ -76,9 +78,10 @@ fn a_leaky_operator_sees_no_hidden_value() -> Result<()> {
             "(SELECT secret FROM exposed UNION SELECT secret FROM exposed LIMIT 99) s WHERE secret <<<< 5",
         ];
         each(sources, |source| {
-            // Privileges are checked after planning, so a refusal comes too late to help.
+            let before = reader.number("SELECT nextval('calls')")?;
+            // Privileges are checked after planning, so a refusal comes too late to help. It does not roll a sequence back.
             reader.attempt(&format!("EXPLAIN SELECT FROM {source}"))?;
-            let has_leaked = !reader.take_notices().is_empty();
+            let has_leaked = reader.number("SELECT nextval('calls')")? > before + 1.0;
             let is_right = if guard == NO_GUARD { has_leaked || source.starts_with('(') } else { !has_leaked };
             ensure!(is_right, "{source}: saw values: {has_leaked}, under {guard}");
             Ok(())

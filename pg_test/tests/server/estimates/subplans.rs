@@ -72,7 +72,7 @@ fn the_inside_of_a_nested_loop_is_hashed_by_all_of_its_loops() -> Result<()> {
 #[test]
 fn a_scan_that_may_test_few_rows_keeps_its_cost() -> Result<()> {
     let mut database = database(&[CLUBS])?;
-    each(["AND id = 7", "AND id < 20", "LIMIT 1"], |rest| {
+    each(["AND id = 74", "AND id < 20", "LIMIT 1"], |rest| {
         let query = format!("{ENTRANTS} WHERE {IS_SETTLED} {rest}");
         assert!(cost(&mut database, &query)? > 0.5 * database.stock(|session| cost(session, &query))?);
         Ok(())

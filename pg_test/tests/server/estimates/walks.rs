@@ -25,7 +25,7 @@ fn check_reads_less(session: &mut Session, queries: &[&str]) -> Result<()> {
             top(session, query)?.reasoning
         );
         ensure!(session.actual(query)? == session.stock(|session| session.actual(query))?, "{query}");
-        Ok(())
+        drift::record(session, query)
     })
 }
 
@@ -33,7 +33,7 @@ fn check_reads_at_most(session: &mut Session, most: f64, queries: &[&str]) -> Re
     each(queries, |query| {
         let rows = rows_read(session, query)?;
         ensure!(rows <= most, "{rows} rows: {query}\n{}\n{}", session.plan(query)?, top(session, query)?.reasoning);
-        Ok(())
+        drift::record(session, query)
     })
 }
 
@@ -241,4 +241,55 @@ fn a_window_that_reads_all_its_input_gets_no_discount() -> Result<()> {
         ensure!(cost(&mut database, call)? == database.stock(|session| cost(session, call))?, "{call}");
         Ok(())
     })
+}
+
+/// Every seventh task belongs to the busy team, and the idle team has only the oldest.
+const TASKS: &str = "
+    SET max_parallel_workers_per_gather = 0;
+    CREATE TABLE team AS SELECT g AS id, 't' || g AS name FROM generate_series(0, 300) g;
+    CREATE TABLE task AS SELECT g AS id, CASE WHEN g <= 1500 THEN 0 WHEN g % 7 = 0 THEN 1 ELSE 2 + g % 299 END AS team
+        FROM generate_series(1, 30000) g;
+    CREATE TABLE entry AS SELECT g AS id, 1 + (g - 1) / 3 AS task FROM generate_series(1, 90000) g;
+    ALTER TABLE team ADD PRIMARY KEY (id);
+    ALTER TABLE task ADD PRIMARY KEY (id);
+    ALTER TABLE entry ADD PRIMARY KEY (id);
+    CREATE INDEX ON task (team);
+    CREATE INDEX ON entry (task);
+    VACUUM ANALYZE;
+";
+
+#[test]
+fn a_walk_through_a_chain_of_joins_is_kept_where_its_first_rows_match_and_dropped_where_they_do_not() -> Result<()> {
+    let mut database = database(&[TASKS])?;
+    let newest = |test: &str| {
+        format!(
+            "SELECT * FROM entry e WHERE EXISTS (SELECT FROM task JOIN team ON team.id = task.team WHERE task.id = e.task AND {test})
+             ORDER BY id DESC LIMIT 20"
+        )
+    };
+    check_reads_at_most(&mut database, 1000.0, &[&newest("team.id = 1"), &newest("team.name = 't1'")])?;
+    check_plan_gains(&mut database, &newest("team.id = 0"), "Sort")
+}
+
+#[test]
+fn a_walk_for_each_outer_row_is_dropped_if_most_of_those_have_no_match() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE sensor AS SELECT g AS id FROM generate_series(1, 400) g;
+        CREATE TABLE alarm AS SELECT g AS id, 1 + abs(hashint4(g)) % 20 AS sensor FROM generate_series(1, 6000) g;
+        ALTER TABLE alarm ADD PRIMARY KEY (id);
+        CREATE INDEX ON alarm (sensor);
+        VACUUM ANALYZE;"])?;
+    let latest = "SELECT a.id FROM alarm a WHERE a.sensor = s.id ORDER BY a.id DESC LIMIT 1";
+    let [lateral, selected] =
+        [format!("SELECT * FROM sensor s, LATERAL ({latest}) a"), format!("SELECT ({latest}) FROM sensor s")];
+    check_reads_less(&mut database, &[&lateral, &selected])?;
+    check_reads_at_most(&mut database, 2000.0, &[&format!("{lateral} WHERE s.id <= 20")])
+}
+
+#[test]
+fn the_values_of_a_subquery_count_where_only_the_joins_are_bounded_by_the_limit() -> Result<()> {
+    let mut database = database(&[TASKS])?;
+    let query = "SELECT * FROM task JOIN team ON team.id = task.team
+        WHERE task.team = ANY (ARRAY(SELECT id FROM team WHERE name = 't0')) ORDER BY task.id DESC LIMIT 20";
+    check_reads_less(&mut database, &[query])
 }

@@ -190,3 +190,22 @@ fn a_tiny_table_is_linked_without_a_scan_of_the_large_one() -> Result<()> {
     assert_eq!(summary_field(&mut database, "tiny", "join_edges")?, "1");
     Ok(())
 }
+
+/// WIN1252 allows the byte 0x81, and has no character for it.
+#[test]
+fn a_name_or_a_value_with_no_equivalent_in_utf8_fails_nothing() -> Result<()> {
+    let mut database = Database::with_options("ENCODING 'WIN1252' LOCALE 'C'")?;
+    database.execute(&format!(
+        r"DO $$ DECLARE odd text := E'\x81rea'; BEGIN
+            EXECUTE format('CREATE TABLE %1$I AS SELECT *, %1$L || town AS %1$I FROM (%2$s) a', odd, {});
+            EXECUTE format('CREATE INDEX ON %1$I (%1$I); CREATE VIEW plain (id, town, county, name) AS TABLE %1$I', odd);
+          END $$",
+        literal(ADDRESS_ROWS)
+    ))?;
+    database.execute("ANALYZE")?;
+    assert_eq!(database.number("SELECT count(*) FROM rowcast.summaries WHERE state = 'usable'")?, 1.0);
+    let query = r"SELECT 1 FROM plain WHERE name = E'\x81rea13' AND county = 1";
+    assert!(database.number(&format!("SELECT rows FROM rowcast.explain({})", literal(query)))? > 40.0);
+    assert_eq!(database.take_notices(), [""; 0]);
+    Ok(())
+}

@@ -4,6 +4,7 @@ mod analyze;
 mod backup;
 mod cancel;
 mod damage;
+mod damaged_pages;
 mod extension_update;
 mod feedback;
 mod foreign_code;
@@ -20,6 +21,7 @@ mod stored_format;
 mod stress;
 mod temporary;
 mod transactions;
+mod user_mappings;
 mod vanishing;
 mod worker;
 

@@ -1,6 +1,6 @@
 //! Streaming replicas.
 
-use pg_test::{PRELOAD, Result, wait_until};
+use pg_test::{PRELOAD, Result, Suspended, wait_until};
 
 use super::*;
 
@@ -66,23 +66,23 @@ fn a_conflict_with_recovery_during_planning_ends_only_the_statement() -> Result<
     )?;
     let replica = primary.standby()?;
     let mut observer = replica.connect("postgres")?;
+    let mut reader = replica.connect("postgres")?;
+    let (reader_pid, recovery_pid) =
+        (reader.backend_pid()?, observer.text("SELECT pid FROM pg_stat_activity WHERE backend_type = 'startup'")?);
     let is_planning = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
-    // Recovery repeats its signal every few milliseconds. Before version 17, Postgres ends the connection if one arrives
-    // while the statement is being aborted, as can happen on a busy machine. A conflict in a subtransaction ends it every time.
-    for attempt in 0..3 {
-        replica.catch_up_with(&primary)?;
-        let mut reader = replica.connect("postgres")?;
-        let error = std::thread::scope(|scope| {
-            let planning = scope.spawn(|| reader.error("EXPLAIN SELECT * FROM address WHERE town ## 1"));
-            wait_until("the replica is planning", || observer.boolean(is_planning))?;
-            writer.execute(&format!("ALTER TABLE address ADD note_{attempt} text"))?;
-            planning.join().expect("no panic")
-        })?;
-        assert_eq!(error.sqlstate, "40001");
-        if reader.execute("SELECT").is_ok() {
-            assert!(is_corrected(&mut reader, "address")?);
-            return Ok(());
-        }
-    }
-    anyhow::bail!("each conflict ended the connection")
+    // Recovery repeats its signal every few milliseconds, and before version 17 Postgres ends the connection if one arrives while
+    // the statement is being aborted. So recovery is held still from its first signal until the abort is over.
+    let error = std::thread::scope(|scope| {
+        let planning = scope.spawn(|| reader.error("EXPLAIN SELECT * FROM address WHERE town ## 1"));
+        wait_until("the replica is planning", || observer.boolean(is_planning))?;
+        let reader = Suspended::while_asleep(reader_pid)?;
+        writer.execute("ALTER TABLE address ADD note text")?;
+        wait_until("recovery has signalled the reader", || reader.has_pending_signal())?;
+        let _recovery = Suspended::while_asleep(recovery_pid.parse()?)?;
+        drop(reader);
+        planning.join().expect("no panic")
+    })?;
+    assert_eq!(error.sqlstate, "40001");
+    assert!(is_corrected(&mut reader, "address")?);
+    Ok(())
 }

@@ -100,3 +100,27 @@ fn a_database_of_the_first_release_works_before_and_after_its_update() -> Result
     }
     Ok(())
 }
+
+/// Those formats do not say through which user mapping the rows came.
+#[test]
+#[cfg_attr(lacks = "contrib", ignore = "needs the contrib modules")]
+fn an_old_summary_of_a_foreign_table_serves_only_superusers() -> Result<()> {
+    let mut database = database_with_table()?;
+    create_loopback_server(&mut database)?;
+    let role = format!("reader_of_{}", database.name());
+    database.execute(&format!("CREATE SCHEMA far; CREATE ROLE {role} LOGIN; GRANT pg_read_all_data TO {role}"))?;
+    database.execute("IMPORT FOREIGN SCHEMA public FROM SERVER loopback INTO far")?;
+    analyze_without_rowcast(&mut database, "far.parcel")?;
+    let mut reader = database.connect_as(&role)?;
+    for format in 1..=2 {
+        let file = fs::read(format!("fixtures/summary-format-{format}.bin"))?;
+        for (table, readers_method) in [("parcel", "sample"), ("far.parcel", "statistics")] {
+            database
+                .client()
+                .execute(&format!("SELECT rowcast.import_summary('{table}', $1)"), &[&split_parts(&file)])?;
+            let query = format!("SELECT * FROM {table} WHERE {}", PROBES[0].0);
+            assert_eq!([method(&mut database, &query)?, method(&mut reader, &query)?], ["sample", readers_method]);
+        }
+    }
+    Ok(())
+}

@@ -81,3 +81,15 @@ fn a_temporary_table_gets_a_small_sample_and_no_model() -> Result<()> {
     assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models > 0)")?, "(30000,t)");
     Ok(())
 }
+
+/// The commit drops the table after it has put away its triggers, when no subtransaction may begin.
+#[test]
+fn a_table_that_is_dropped_on_commit_leaves_the_next_transaction_whole() -> Result<()> {
+    let cluster = start(&[pg_test::PRELOAD])?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute(&format!("CREATE TEMPORARY TABLE stage ON COMMIT DROP AS {ADDRESS_ROWS}; ANALYZE stage"))?;
+    session.execute(&format!("BEGIN; {} COMMIT", "SAVEPOINT deeper;".repeat(100)))?;
+    assert_eq!(session.number("SELECT count(*) FROM rowcast.summaries")?, 0.0);
+    assert_eq!(session.take_notices(), [""; 0]);
+    Ok(())
+}

@@ -50,7 +50,7 @@ fn check_teaches(session: &mut Session, lesson: &str, query: &str) -> Result<()>
     let after = session.estimate(query)?;
     ensure!(q_error(before, actual) > 3.0, "{before} is near {actual} without feedback: {query}");
     ensure!(q_error(after, actual) < 1.5, "{after} for {actual}, after {lesson}\n{}", session.plan(query)?);
-    Ok(())
+    drift::record(session, query)
 }
 
 fn check_teaches_nothing(session: &mut Session, lesson: &str, query: &str) -> Result<()> {

@@ -87,9 +87,15 @@ fn a_cached_plan_that_is_disproved_is_made_again_once() -> Result<()> {
 fn a_quick_plan_that_depends_on_the_clock_is_not_made_again_and_again() -> Result<()> {
     let mut database = database(&[DESK, PLANNING_COUNTER])?;
     database.execute("PREPARE recent AS SELECT * FROM watched(note_planning() * length(now()::text))")?;
-    (0..40).try_for_each(|_| database.execute("EXECUTE recent"))?;
-    // A run that the machine holds up for 10 ms does have it made again.
-    assert!(database.number("SELECT last_value FROM planned")? < 20.0);
+    let mut held_up = 0.0;
+    for _ in 0..40 {
+        let started = std::time::Instant::now();
+        database.execute("EXECUTE recent")?;
+        held_up += f64::from(started.elapsed().as_millis() >= 10);
+    }
+    // Only a run that the machine holds up for 10 ms has it made again.
+    let plans = database.number("SELECT last_value FROM planned")?;
+    assert!(plans <= 2.0 + held_up, "{plans} plans, and {held_up} slow runs");
     Ok(())
 }
 

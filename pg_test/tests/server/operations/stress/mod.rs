@@ -119,7 +119,7 @@ fn run_connection(cluster: &Cluster, actions: &'static [Action], mut random: Rng
 }
 
 fn is_allowed(statement: &str, error: &ServerError) -> bool {
-    const CATALOG_WRITERS: [&str; 5] = ["ALTER", "CREATE", "DROP", "REINDEX", "TRUNCATE"];
+    const CATALOG_WRITERS: [&str; 7] = ["ALTER", "CLUSTER", "CREATE", "DROP", "REINDEX", "TRUNCATE", "VACUUM FULL"];
     let changes_catalogs = CATALOG_WRITERS.iter().any(|command| statement.contains(command));
     STOCK_SQLSTATES.contains(&&*error.sqlstate)
         || changes_catalogs && STOCK_RACES.iter().any(|race| error.message.contains(race))

@@ -113,3 +113,24 @@ fn holds_up_no_concurrent_index_command() -> Result<()> {
     assert!(!cluster.log()?.contains("WARNING"), "{}", cluster.log()?);
     Ok(())
 }
+
+#[test]
+fn gives_way_while_it_sorts_a_column() -> Result<()> {
+    let cluster = start_worker(&[])?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    // Each comparison reads a value as a number of seconds, of about 0.01, and sleeps so long. The sort would take minutes.
+    session.execute(
+        "CREATE TYPE pause;
+         CREATE FUNCTION pause_in(cstring) RETURNS pause IMMUTABLE STRICT LANGUAGE internal AS 'float8in';
+         CREATE FUNCTION pause_out(pause) RETURNS cstring IMMUTABLE STRICT LANGUAGE internal AS 'float8out';
+         CREATE TYPE pause (INPUT = pause_in, OUTPUT = pause_out, LIKE = float8);
+         CREATE FUNCTION nap(pause, pause) RETURNS int IMMUTABLE LANGUAGE internal AS 'pg_sleep';
+         CREATE OPERATOR CLASS napping DEFAULT FOR TYPE pause USING btree AS FUNCTION 1 nap(pause, pause);
+         CREATE TABLE slow AS SELECT (0.01 + g / 1e9)::text::pause FROM generate_series(1, 30000) g",
+    )?;
+    analyze_without_rowcast(&mut session, "slow")?;
+    let is_sorting =
+        "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE backend_type = 'rowcast worker' AND wait_event = 'PgSleep')";
+    wait_until("the worker sorts", || session.boolean(is_sorting))?;
+    session.execute("SET lock_timeout = '60s'; DROP TABLE slow")
+}

@@ -1,5 +1,8 @@
 //! The worker goes on when a table fails or vanishes, and tidies up after a dropped database.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+
 use super::*;
 
 /// Sorting this table's column divides by zero.
@@ -51,7 +54,7 @@ fn passes_over_a_table_that_is_dropped_before_its_turn() -> Result<()> {
 #[test]
 fn the_files_of_a_dropped_database_are_removed() -> Result<()> {
     let cluster = start_worker(&[("autovacuum", "off")])?;
-    let files = || Ok::<_, anyhow::Error>(std::fs::read_dir(cluster.data_dir().join("rowcast"))?.count());
+    let files = || Ok::<_, anyhow::Error>(fs::read_dir(cluster.data_dir().join("rowcast"))?.count());
     for database in ["kept", "doomed"] {
         let mut session = create_database(&cluster, database)?;
         session.execute("CREATE EXTENSION rowcast; CREATE TABLE a (id int); CREATE TABLE b (id int)")?;
@@ -62,8 +65,36 @@ fn the_files_of_a_dropped_database_are_removed() -> Result<()> {
     assert_eq!(files()?, 1);
 
     // This one stands for a database that was dropped while rowcast was not loaded.
-    std::fs::write(cluster.data_dir().join("rowcast/999999.joins"), "")?;
+    fs::write(cluster.data_dir().join("rowcast/999999.joins"), "")?;
     wait_until("the launcher has removed the file", || Ok(files()? == 1))?;
     assert_eq!(status(&mut cluster.connect("kept")?, "seen joins")?.0, "1");
     Ok(())
+}
+
+#[test]
+fn a_directory_that_cannot_be_written_is_reported_and_nothing_is_sampled_over_and_over() -> Result<()> {
+    let cluster = start_worker(&[])?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute("CREATE TABLE busy AS SELECT g AS id, md5(g::text) FROM generate_series(1, 30000) g")?;
+    session.execute_script("SELECT pg_stat_force_next_flush();\nVACUUM ANALYZE busy")?;
+    wait_for_a_whole_round(&mut session)?;
+    assert_eq!(status(&mut session, "files")?.1, "");
+
+    let directory = cluster.data_dir().join("rowcast");
+    fs::set_permissions(&directory, Permissions::from_mode(0o500))?;
+    session.execute("UPDATE busy SET md5 = '' WHERE id < 5000; SELECT pg_stat_force_next_flush()")?;
+    wait_until("the log tells of it", || Ok(cluster.log()?.contains("rowcast: could not write file")))?;
+    assert!(status(&mut session, "files")?.1.contains("rowcast"));
+    let writes = "SELECT pg_stat_get_tuples_inserted('rowcast.summary_chunks'::regclass)";
+    let rounds = "SELECT idx_scan + seq_scan FROM pg_stat_sys_tables WHERE relname = 'pg_seclabel'";
+    let mut writes_after_two_rounds = || {
+        let scans = session.number(rounds)?;
+        wait_until("two rounds have passed", || Ok(session.number(rounds)? >= scans + 2.0))?;
+        session.number(writes)
+    };
+    let written = writes_after_two_rounds()?;
+    assert_eq!(writes_after_two_rounds()?, written);
+
+    fs::set_permissions(&directory, Permissions::from_mode(0o700))?;
+    wait_until("the new rows are sampled", || Ok(session.number(writes)? > written))
 }

@@ -1,0 +1,16 @@
+//! Estimates what the planner's cost formulas take besides rows. Right row counts alone do not mend these.
+//!
+//! | File | Estimates |
+//! |---|---|
+//! | `index` | the selectivity of each condition of an index path |
+//! | `scans` | the selectivity of combined bitmaps, and the rows and pages of a parameterized path |
+//! | `subplans` | which form of an `EXISTS` under an OR pays |
+//! | `filter_order` | the cheapest order of a node's filters |
+//! | `generic` | whether a generic plan serves all values of its parameters |
+
+pub mod empty_input;
+pub mod filter_order;
+pub mod generic;
+pub mod index;
+pub mod scans;
+pub mod subplans;

@@ -1,0 +1,34 @@
+//! Searches a GiST or SP-GiST index for the keys that some sampled rows of another table give.
+
+use crate::evidence::access::Countable;
+use crate::evidence::{Budget, RowSample, compute};
+use crate::pg::access::{SearchOperator, SearchTree};
+use crate::pg::nodes::Expr;
+use crate::pg::planning::Index;
+use crate::pg::server::shield;
+
+/// So many searches give a mean to within about a fifth.
+const MAX_SEARCHES: usize = 32;
+/// A search that finds this many has read a few leaves, and is stopped.
+const MAX_ENTRIES: usize = 256;
+
+/// The entries that each of the first rows of `outer` finds with its value of `key`. `None` if the role may not count them,
+/// or one search finds too many to tell.
+pub fn count_entries(
+    budget: &Budget,
+    index: Index,
+    (operator, key): (SearchOperator, Expr),
+    outer: &RowSample,
+) -> Option<Vec<usize>> {
+    let index = Countable::any_range(index, index.key_expressions().take(1))?.index();
+    let tree = SearchTree::open_planned(index.oid())?;
+    let (rows, length) = outer.first_rows(MAX_SEARCHES);
+    let keys = compute(budget, key, |column| outer.column(column), (&rows, length), None)
+        .filter(|keys| keys.data.too_wide().is_none())?;
+    let search = |&row: &u32| {
+        let count = || keys.value_in(row as usize).map_or(0, |value| tree.count(operator, value, MAX_ENTRIES));
+        let entries = budget.heap_rows.spend_buffers(|| shield::in_scratch_memory(count)).ok()?;
+        (entries < MAX_ENTRIES).then_some(entries)
+    };
+    rows.iter().take_while(|_| !budget.heap_rows.is_spent()).map(search).collect()
+}
