@@ -34,6 +34,14 @@ pub enum RowSecurity {
     Statistics,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum Effort {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"always"]
+    Always,
+}
+
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_SAMPLES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -41,6 +49,7 @@ pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_MODELS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_REORDER: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
+static EFFORT: GucSetting<Effort> = GucSetting::<Effort>::new(Effort::Auto);
 static CORRELATION: GucSetting<Correlation> = GucSetting::<Correlation>::new(Correlation::Auto);
 static CONTRADICTION: GucSetting<Contradiction> = GucSetting::<Contradiction>::new(Contradiction::Empty);
 static ROW_SECURITY: GucSetting<RowSecurity> = GucSetting::<RowSecurity>::new(RowSecurity::VisibleRows);
@@ -53,6 +62,8 @@ static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024);
 /// changes one during planning cannot make a plan's estimates disagree.
 #[derive(Clone, Copy)]
 pub struct Settings {
+    /// Evidence is gathered only as far as it could pay.
+    pub follows_stakes: bool,
     pub uses_samples: bool,
     pub uses_dives: bool,
     pub estimates_joins: bool,
@@ -67,6 +78,7 @@ pub struct Settings {
 impl Settings {
     pub fn read() -> Self {
         Self {
+            follows_stakes: EFFORT.get() == Effort::Auto,
             uses_samples: ENABLE_SAMPLES.get(),
             uses_dives: ENABLE_DIVES.get(),
             estimates_joins: ENABLE_JOINS.get(),
@@ -94,6 +106,12 @@ pub fn wants_feedback() -> bool {
     ENABLED.get() && ENABLE_FEEDBACK.get()
 }
 
+/// Whether statements may rest or be reverted.
+#[inline]
+pub fn keeps_history() -> bool {
+    wants_feedback() && EFFORT.get() == Effort::Auto
+}
+
 pub fn sample_rows() -> usize {
     SAMPLE_ROWS.get() as usize
 }
@@ -115,6 +133,14 @@ pub fn define() {
     ] {
         GucRegistry::define_bool_guc(name, description, c"", setting, GucContext::Userset, shown);
     }
+    GucRegistry::define_enum_guc(
+        c"rowcast.effort",
+        c"Whether evidence is gathered only where it pays.",
+        c"",
+        &EFFORT,
+        GucContext::Userset,
+        shown,
+    );
     GucRegistry::define_enum_guc(
         c"rowcast.correlation",
         c"How filters on different columns combine.",

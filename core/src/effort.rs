@@ -27,6 +27,8 @@ pub mod limits {
     pub const DIVE_BUFFERS: usize = 600;
     /// These cover the first rows of three ordered scans or subqueries.
     pub const ENDPOINT_BUFFERS: usize = 800;
+    /// A check of some sampled rows mostly ends after a few dozen.
+    pub const SURVIVAL_BUFFERS: usize = 1000;
     /// These take two milliseconds when cached, and cover the look-ups of about four joins.
     pub const HEAP_ROW_BUFFERS: usize = 4000;
     /// A sample reads 32 pages, or up to about 300 if it is of a table's new rows.

@@ -29,9 +29,11 @@ pub mod recursion;
 pub mod sample;
 pub mod scan;
 mod selectivity;
+pub mod stakes;
 pub mod summary;
 mod uncertainty;
 mod weighing;
+pub mod work;
 
 pub use estimate::{Estimate, Interval, Method, Quantity, RowEstimate, whole_rows};
 pub use memo::Memo;

@@ -48,10 +48,19 @@ impl Database {
         Ok(Self { cluster, session: cluster.connect_with_rowcast(&name)?, name, watch })
     }
 
-    /// Turns feedback on, for this connection and for new ones.
+    /// Turns feedback on, for this connection and for new ones. No statement rests, so each plan shows what was learned.
     pub fn enable_feedback(&mut self) -> Result<()> {
-        let setting = "SET rowcast.enable_feedback = on";
-        self.session.execute(&format!("ALTER DATABASE {} {setting}; {setting}", self.name))
+        self.enable_history()?;
+        self.set_everywhere("rowcast.effort = always")
+    }
+
+    /// Turns feedback on as it is by default, when statements may also rest or be reverted.
+    pub fn enable_history(&mut self) -> Result<()> {
+        self.set_everywhere("rowcast.enable_feedback = on")
+    }
+
+    fn set_everywhere(&mut self, setting: &str) -> Result<()> {
+        self.session.execute(&format!("ALTER DATABASE {} SET {setting}; SET {setting}", self.name))
     }
 
     /// Opens another connection as the superuser.

@@ -16,6 +16,9 @@ pub fn correct_scan(level: &Level, rel: Rel) {
     if rel.query.wanted_rows().is_none() || rel.tuples() < MIN_ROWS || rel.filters().is_empty() {
         return;
     }
+    if level.limits.is_settled_by_cheapest_walk(&level.scans, rel) {
+        return;
+    }
     let correct =
         |path: FastStartPath| level.limits.of_scan(&level.scans, path).is_some_and(|scanned| lengthen(path, scanned));
     let has_rivals = rel.indexes().count() > usize::from(rel.query.wants_order());
@@ -76,7 +79,7 @@ pub fn correct_join(level: &Level, join: Rel) {
         return;
     };
     for path in join.fast_start_paths() {
-        level.limits.of_join(&level.scans, joins, path, join.rows()).inspect(|&scanned| _ = lengthen(path, scanned));
+        level.limits.of_join(&level.scans, joins, path, join).inspect(|&scanned| _ = lengthen(path, scanned));
     }
 }
 

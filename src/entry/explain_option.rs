@@ -74,10 +74,10 @@ pub fn abandon(transaction_depth: i32) {
 }
 
 /// Call when the planner is called with this text.
-pub fn prepare_for(text: *const c_char) {
+pub fn prepare_for(text: *const c_char, statement: u32) {
     let is_wanted = REQUESTS.with_borrow(|all| all.last().is_some_and(|it| !it.output.is_null() && it.text == text));
     if is_wanted && Storage::exists() {
-        frames::prepare(Run::new(Purpose::Annotate));
+        frames::prepare(Run::new(Purpose::Annotate, statement));
     }
 }
 

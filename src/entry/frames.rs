@@ -4,7 +4,9 @@ use super::run::{Purpose, Run};
 use super::skipped_hooks;
 use crate::estimate::scan::distinct;
 use crate::pg::access::Storage;
+use crate::pg::planning::{Query, Rel};
 use crate::settings;
+use rowcast_core::feedback::history::TableStamp;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,6 +16,8 @@ enum State {
     Waiting,
     Running(Rc<Run>),
     LeftToPostgres,
+    /// Postgres plans by itself for the statement's history, which keeps the tables that it opens and one of its levels.
+    Stock(TableStamp, Option<Query>),
 }
 
 struct Frame {
@@ -22,6 +26,8 @@ struct Frame {
     transaction_depth: i32,
     /// No values were given for parameters, so the plan may be used again with any.
     may_be_cached: bool,
+    /// The number of the statement's hash.
+    statement: u32,
 }
 
 thread_local! {
@@ -31,6 +37,7 @@ thread_local! {
 
 /// Whether the innermost frame has a run, or may get one. Every hook asks, so this is kept where it takes one load.
 static IS_ACTIVE: AtomicBool = AtomicBool::new(false);
+static IS_STOCK: AtomicBool = AtomicBool::new(false);
 
 /// Makes `run` that of the next call of the planner, which `plan` makes.
 pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
@@ -46,14 +53,14 @@ pub fn prepare(run: Rc<Run>) {
 }
 
 /// Returns what [`end`] needs.
-pub fn begin(transaction_depth: i32, may_be_cached: bool) -> usize {
+pub fn begin(transaction_depth: i32, may_be_cached: bool, statement: u32) -> usize {
     let state = match PREPARED_RUN.take() {
         Some(run) => State::Running(run),
         None if settings::ENABLED.get() => State::Waiting,
         None => State::LeftToPostgres,
     };
     change_frames(|frames| {
-        frames.push(Frame { state, transaction_depth, may_be_cached });
+        frames.push(Frame { state, transaction_depth, may_be_cached, statement });
         frames.len() - 1
     })
 }
@@ -62,8 +69,61 @@ pub fn begin(transaction_depth: i32, may_be_cached: bool) -> usize {
 pub fn end(outer_frames: usize) -> Option<Rc<Run>> {
     change_frames(|frames| match frames.drain(outer_frames.min(frames.len())..).next()?.state {
         State::Running(run) => Some(run),
-        State::Waiting | State::LeftToPostgres => None,
+        _ => None,
     })
+}
+
+/// Sets the innermost frame aside until [`end_stock`].
+#[inline]
+pub fn begin_stock(transaction_depth: i32) {
+    let state = State::Stock(TableStamp::default(), None);
+    change_frames(|frames| frames.push(Frame { state, transaction_depth, may_be_cached: false, statement: 0 }));
+}
+
+#[inline]
+pub fn end_stock() -> (TableStamp, Option<Query>) {
+    match change_frames(|frames| frames.pop_if(|frame| matches!(frame.state, State::Stock(..)))) {
+        Some(Frame { state: State::Stock(tables, level), .. }) => (tables, level),
+        _ => Default::default(),
+    }
+}
+
+#[inline]
+pub fn is_stock() -> bool {
+    IS_STOCK.load(Ordering::Relaxed)
+}
+
+/// Call when the planner has opened a table between [`begin_stock`] and its end.
+pub fn note_stock_table(rel: Rel) {
+    let counted = rel.counted_size();
+    FRAMES.with_borrow_mut(|frames| {
+        let Some(Frame { state: State::Stock(tables, level), .. }) = frames.last_mut() else { return };
+        *level = Some(rel.query);
+        if let Some((then, now)) = counted.zip(rel.size()) {
+            tables.new_pages += now.pages as f32 - then.pages as f32;
+            // Other values prune to other partitions, which must not look like an ANALYZE.
+            if rel.parent_members().is_none() {
+                tables.counted_rows = tables.counted_rows.rotate_left(7) ^ (then.rows as f32).to_bits();
+            }
+        }
+    });
+}
+
+/// Whether the statement's history may give it Postgres's plan. `rowcast.explain` always shows rowcast's.
+#[inline]
+pub fn follows_history() -> bool {
+    is_active()
+        && FRAMES.with_borrow(|frames| match frames.last() {
+            Some(Frame { state: State::Running(run), .. }) => {
+                ![Purpose::Explain, Purpose::RecordStock].contains(&run.purpose)
+            }
+            _ => true,
+        })
+}
+
+/// Whether a hook has started a run.
+pub fn has_run() -> bool {
+    FRAMES.with_borrow(|frames| matches!(frames.last(), Some(Frame { state: State::Running(_), .. })))
 }
 
 /// Call when the (sub)transaction at this depth aborts.
@@ -116,14 +176,15 @@ pub fn has_stopped_halfway() -> bool {
 pub fn current_run() -> Option<Rc<Run>> {
     let running = FRAMES.with_borrow(|frames| match &frames.last()?.state {
         State::Running(run) => Some(Rc::clone(run)),
-        State::Waiting | State::LeftToPostgres => None,
+        _ => None,
     });
     running.or_else(start_if_waiting)
 }
 
 #[inline(never)]
 fn start_if_waiting() -> Option<Rc<Run>> {
-    let run = is_waiting().then(|| Storage::exists().then(|| Run::new(Purpose::Plan)))?;
+    let statement = FRAMES.with_borrow(|frames| Some(frames.last()?.statement)).filter(|_| is_waiting())?;
+    let run = Storage::exists().then(|| Run::new(Purpose::Plan, statement));
     set_state(run.clone().map_or(State::LeftToPostgres, State::Running));
     run
 }
@@ -139,8 +200,9 @@ fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
         if frames.is_empty() {
             distinct::forget_overrides();
         }
-        IS_ACTIVE
-            .store(frames.last().is_some_and(|frame| !matches!(frame.state, State::LeftToPostgres)), Ordering::Relaxed);
+        let state = frames.last().map(|frame| &frame.state);
+        IS_ACTIVE.store(matches!(state, Some(State::Waiting | State::Running(_))), Ordering::Relaxed);
+        IS_STOCK.store(matches!(state, Some(State::Stock(..))), Ordering::Relaxed);
         result
     })
 }

@@ -8,6 +8,8 @@ mod functions;
 mod index_cost_hook;
 mod label_provider;
 mod memory_hooks;
+mod plan_cache;
+mod planner_call;
 mod planner_hooks;
 mod run;
 mod skipped_hooks;
@@ -24,13 +26,14 @@ pub extern "C-unwind" fn _PG_init() {
     settings::define();
     functions::note_how_loaded();
     planner_hooks::install();
+    executor_hooks::install();
     state_hooks::install();
     utility_hooks::install();
     #[cfg(feature = "pg18")]
     explain_option::install();
     if process::is_being_preloaded() {
         memory_hooks::install();
-        executor_hooks::install();
+
         worker::register_launcher();
     }
 }

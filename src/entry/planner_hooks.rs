@@ -1,14 +1,11 @@
 //! The planner's hooks, in the order in which it calls them. Each calls its predecessor, and does so outside [`entry`].
 
-use super::run::{Replanning, Run};
+use super::planner_call::PlannerCall;
+use super::run::Run;
 use super::{frames, index_cost_hook, skipped_hooks};
 use crate::estimate::scan::distinct;
-use crate::pg::planning::{Approximation, JoinStep, Query, Rel, Stage};
+use crate::pg::planning::{JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
-use crate::pg::server::plan_marks::Mark;
-use crate::pg::server::plan_tree::Plan;
-use crate::pg::server::process;
-use crate::pg::writing;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -59,11 +56,16 @@ unsafe fn enter_run(work: impl FnOnce(&Run)) {
     unsafe { entry(|| _ = frames::current_run().map(|run| work(&run))) }
 }
 
+#[inline]
+unsafe fn is_of_run(root: *mut PlannerInfo) -> bool {
+    frames::is_active() && unsafe { has_join_tree(root) }
+}
+
 /// `CREATE INDEX` and `CLUSTER` borrow parts of the planner for a stand-in query that has no join tree. A function that
 /// is folded during planning can run them, so an open call of the planner does not show that `root` is part of it.
 #[inline]
-unsafe fn is_of_run(root: *mut PlannerInfo) -> bool {
-    frames::is_active() && unsafe { root.as_ref().and_then(|root| root.parse.as_ref()?.jointree.as_ref()).is_some() }
+unsafe fn has_join_tree(root: *mut PlannerInfo) -> bool {
+    unsafe { root.as_ref().and_then(|root| root.parse.as_ref()?.jointree.as_ref()).is_some() }
 }
 
 unsafe extern "C-unwind" fn plan(
@@ -82,50 +84,14 @@ unsafe extern "C-unwind" fn plan(
         ) -> *mut pg_sys::PlannedStmt;
     }
     unsafe {
-        let may_be_cached = parameters.is_null();
-        let (depth, spare) = entry(|| {
-            #[cfg(feature = "pg18")]
-            super::explain_option::prepare_for(text);
-            let outer_frames = frames::begin(process::transaction_depth(), may_be_cached);
-            let approximation = if frames::is_active() { Approximation::of(query) } else { Approximation::Unlikely };
-            if approximation == Approximation::Evident {
-                frames::keep_stock_plan();
-            }
-            // The planner changes the query that it is given.
-            (outer_frames, (approximation == Approximation::Possible).then(|| pg_sys::copyObjectImpl(query.cast())))
-        });
-        let planner = PLANNER.unwrap_or(standard_planner);
-        let mut plan = planner(query, text, options, parameters);
-        if let Some(spare) = spare.filter(|_| entry(frames::has_stopped_halfway)) {
-            plan = planner(spare.cast(), text, options, parameters);
-        }
-        entry(|| frames::end(depth).map(|run| finish(&run, plan, may_be_cached)));
-        plan
-    }
-}
-
-unsafe fn finish(run: &Run, plan: *mut pg_sys::PlannedStmt, may_be_cached: bool) {
-    unsafe {
-        let marks = run.finish(&Plan::from_raw(plan));
-        match marks.replanning {
-            Some(Replanning::ForEachExecution) => writing::prefer_custom_plans(plan),
-            Some(Replanning::InEachTransaction) => writing::make_expiring(plan),
-            None => {}
-        }
-        if let Some(statement) = marks.statement {
-            writing::set_mark(plan, Mark::Statement, statement);
-            if may_be_cached {
-                writing::make_revocable(plan, statement);
+        let mut call = entry(|| PlannerCall::begin(query, text, parameters));
+        loop {
+            let (query, parameters) = call.arguments;
+            let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
+            if let Some(chosen) = entry(|| call.planned(plan)) {
+                return chosen;
             }
         }
-        if let Some(watch) = marks.watch {
-            writing::set_mark(plan, Mark::Watch, watch);
-        }
-        if marks.uses_feedback {
-            writing::tie_to_role(plan);
-        }
-        #[cfg(feature = "pg18")]
-        super::explain_option::annotate(run, plan);
     }
 }
 
@@ -136,6 +102,8 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
         }
         if is_of_run(root) {
             entry(|| relation_opened(Rel::from_raw(root, rel)));
+        } else if frames::is_stock() && has_join_tree(root) {
+            entry(|| frames::note_stock_table(Rel::from_raw(root, rel)));
         }
     }
 }

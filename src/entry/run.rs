@@ -42,8 +42,8 @@ pub enum Replanning {
 /// What is to be noted on a finished plan.
 #[derive(Clone, Copy, Default)]
 pub struct Marks {
-    pub replanning: Option<Replanning>,
-    pub statement: Option<u32>,
+    /// Feedback follows its statement, and so wants to hear of a long run.
+    pub is_countable: bool,
     pub watch: Option<u32>,
     /// It rests on what this role has learned.
     pub uses_feedback: bool,
@@ -61,12 +61,13 @@ pub struct Run {
 }
 
 impl Run {
-    pub fn new(purpose: Purpose) -> Rc<Self> {
+    /// `statement` is the number of its `StatementHash`.
+    pub fn new(purpose: Purpose, statement: u32) -> Rc<Self> {
         let tracing = if matches!(purpose, Purpose::Plan | Purpose::RecordStock) { Tracing::Off } else { Tracing::On };
         let corrections = (purpose != Purpose::RecordStock && settings::ENABLED.get()).then(|| {
             Corrections::new(Shared {
                 is_join_search_shared: planner_hooks::is_join_search_shared(),
-                ..Shared::new(tracing)
+                ..Shared::new(tracing, statement)
             })
         });
         Rc::new(Self {
@@ -173,16 +174,21 @@ impl Run {
         }
     }
 
+    pub fn replanning(&self) -> Option<Replanning> {
+        self.replanning.get()
+    }
+
     /// Call with the plan that the planner has made.
     pub fn finish(&self, plan: &Plan) -> Marks {
-        let mut marks = Marks { replanning: self.replanning.get(), ..Marks::default() };
+        self.recorder.as_ref().zip(self.levels()).inspect(|(recorder, levels)| recorder.record_budget(levels));
+        let mut marks = Marks::default();
         // `rowcast.explain` only looks, so its runs teach nothing.
         let levels = self.levels().filter(|_| self.purpose != Purpose::Explain);
         let Some((levels, feedback_context)) = levels.zip(levels.and_then(Levels::feedback_context)) else {
             return marks;
         };
-        let Some((statement, history)) = feedback_context.known_statement() else { return marks };
-        marks.statement = Some(statement);
+        let Some(history) = feedback_context.known_history() else { return marks };
+        marks.is_countable = true;
         if feedback_context.has_lookups() || history.has_run_long() {
             guard::survive_bugs(|| {
                 let (probes, counters): (Vec<_>, _) =
@@ -192,7 +198,7 @@ impl Run {
                     let planned_in = Cell::new(Some(process::transaction_start()));
                     marks.watch = Some(watches::keep(Watch {
                         owner: feedback_context.owner,
-                        statement,
+                        statement: feedback_context.statement,
                         probes,
                         counters,
                         planned_in,

@@ -78,12 +78,12 @@ impl Context {
 }
 
 impl Shared {
-    pub fn new(tracing: Tracing) -> Self {
+    pub fn new(tracing: Tracing, statement: u32) -> Self {
         let sources = Sources::new();
         Self {
             likely: InitPlanValues::new(&sources),
             sources,
-            feedback_context: FeedbackContext::open(),
+            feedback_context: FeedbackContext::open(statement),
             tracing,
             is_join_search_shared: false,
         }

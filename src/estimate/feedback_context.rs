@@ -5,13 +5,14 @@ use crate::pg::planning::{Query, RelId, RelSet};
 use crate::{feedback, settings};
 use once_cell::unsync::OnceCell;
 use rowcast_core::Memo;
-use rowcast_core::feedback::{Fingerprint, Owner, StatementHistory};
+use rowcast_core::feedback::{CountingHistory, Fingerprint, Owner};
 use std::cell::Cell;
 use std::rc::Rc;
 
 pub struct FeedbackContext {
     pub owner: Owner,
-    statement: Cell<Option<(u32, StatementHistory)>>,
+    pub statement: u32,
+    history: Cell<Option<CountingHistory>>,
     /// A short statement needs none.
     fingerprints: OnceCell<Box<Fingerprints>>,
 }
@@ -40,26 +41,26 @@ pub struct JoinParts {
 
 impl FeedbackContext {
     /// `None` if feedback is off, or the library was not preloaded.
-    pub fn open() -> Option<Self> {
+    pub fn open(statement: u32) -> Option<Self> {
         (settings::wants_feedback() && feedback::memory().is_some()).then(|| Self {
             owner: feedback::owner(),
-            statement: Cell::new(None),
+            statement,
+            history: Cell::new(None),
             fingerprints: OnceCell::new(),
         })
     }
 
-    /// The statement's number, and what is known of its earlier runs. `query` is any of its levels.
-    pub fn statement(&self, query: Query) -> Option<(u32, StatementHistory)> {
-        if self.statement.get().is_none() {
-            let number = query.query_hash();
-            self.statement.set(Some((number, feedback::memory()?.history(self.owner, number))));
+    /// What is known of the statement's earlier runs. Once this has been asked for, feedback follows the statement.
+    pub fn history(&self) -> Option<CountingHistory> {
+        if self.history.get().is_none() {
+            self.history.set(Some(feedback::memory()?.counting_history(self.owner, self.statement)));
         }
-        self.statement.get()
+        self.history.get()
     }
 
-    /// The statement's hash and history, if they have been asked for.
-    pub fn known_statement(&self) -> Option<(u32, StatementHistory)> {
-        self.statement.get()
+    /// `None` unless it has been asked for.
+    pub fn known_history(&self) -> Option<CountingHistory> {
+        self.history.get()
     }
 
     pub fn fingerprints(&self) -> &Fingerprints {

@@ -11,8 +11,8 @@
 //! | `subquery` | the rows and column statistics of subqueries, recursions and functions, and the values of InitPlans |
 //! | `cost` | what the planner's cost formulas take besides rows |
 //!
-//! `bound` tells whether a query level is so short that it needs none of these. `recall` asks what earlier executions have shown,
-//! and `probes` finds the plan nodes that the next one should count. `context`, `likely`, `feedback_context` and `level` hold the
+//! `bound` tells whether a query level is so short that it needs none of these, and `stakes` how much any other may spend.
+//! `recall` asks what earlier executions have shown, and `probes` finds the plan nodes that the next one should count. `context`, `likely`, `feedback_context` and `level` hold the
 //! state of one call of the planner.
 
 pub mod bound;
@@ -29,4 +29,5 @@ pub mod pipeline;
 pub mod probes;
 pub mod recall;
 pub mod scan;
+mod stakes;
 pub mod subquery;

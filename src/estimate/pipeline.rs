@@ -15,14 +15,15 @@
 //! from the planner.
 
 use super::bound::Bound;
-use super::group;
 use super::join::Joins;
 use super::level::{Level, Levels};
 use super::recall::Recall;
 use super::scan::{Input, RelSize, distinct};
 use super::subquery::{self, init_plan, outer_rows};
+use super::{group, stakes};
 use crate::pg::planning::{Query, Rel, Stage};
 use rowcast_core::feedback::Question;
+use rowcast_core::stakes::Stakes;
 use rowcast_core::{Estimate, Method, Uncertainty, whole_rows};
 use std::rc::Rc;
 
@@ -35,6 +36,12 @@ pub fn is_left_to_wrapper(query: Query) -> bool {
 /// Sizes `rels`, which are those in the level's FROM. Each comes after its partitions or branches.
 pub fn relations(levels: &Levels, level: &Level, rels: &[Rel]) -> Vec<Rc<RelSize>> {
     let bound = level.bound.get_or_init(|| bound_work(levels, level, rels)).as_ref();
+    let budget = level.scans.context.budget();
+    if budget.follows_stakes() {
+        let of_bound = |bound: &Bound| Stakes::of_rows(bound.work.rows_read);
+        let is_all_bounded = |bound: &&Bound| rels.iter().all(|rel| bounds_all(bound, &rel.leaves()));
+        budget.grant(bound.filter(is_all_bounded).map_or_else(|| stakes::of_level(level, rels), of_bound), rels.len());
+    }
     if bound.is_none() {
         distinct::correct_keys(&level.scans, rels, level.lookup_keys());
     }
@@ -83,14 +90,16 @@ fn bound_work(levels: &Levels, level: &Level, rels: &[Rel]) -> Option<Bound> {
     let first = find();
     // Earlier runs can add nothing to a bound that indexes have counted in full.
     let is_certain = !level.query.has_other_levels() && first.as_ref().is_some_and(|bound| bound.is_counted(rels));
-    let statement =
-        levels.feedback_context().filter(|_| !is_certain).and_then(|context| context.statement(level.query));
-    if statement.is_some_and(|(_, history)| history.has_run_large()) {
+    let history = levels.feedback_context().filter(|_| !is_certain).and_then(|context| context.history());
+    if history.is_some_and(|history| history.has_run_large()) {
         find_values();
         return None;
     }
-    let bounds_all = |bound: &Bound| rels.iter().all(|&rel| rel.table().is_none() || bound.scan_of(rel).is_some());
-    if first.as_ref().is_some_and(bounds_all) || !find_values() { first } else { find() }
+    if first.as_ref().is_some_and(|bound| bounds_all(bound, rels)) || !find_values() { first } else { find() }
+}
+
+fn bounds_all(bound: &Bound, rels: &[Rel]) -> bool {
+    rels.iter().all(|&rel| rel.table().is_none() || bound.scan_of(rel).is_some())
 }
 
 /// Only a whole statement is looked up here. A subquery's rows are learned of by the relation that reads it.

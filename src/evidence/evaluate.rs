@@ -9,7 +9,7 @@
 
 use super::budget::Allowance;
 use crate::pg::nodes::{Column, Evaluator, Expr};
-use crate::pg::planning::{Index, Rel};
+use crate::pg::planning::Rel;
 use crate::pg::server::shield::Failure;
 use crate::summary::{Rows, SampledColumn};
 use rowcast_core::sample::{Bitmap, Value};
@@ -95,7 +95,10 @@ impl Tests {
         effort: Effort,
         calls: &Allowance,
     ) -> Result<Option<Outcome>, Stopped> {
-        let limits = CallLimits::new(effort, self.scanned_rows(rel, table_rows), self.weight(), calls.left());
+        let weight = self.0.iter().map(|test| rel.weight_of(test.clause)).max().unwrap_or(1);
+        // With an index for one of the expressions, the scan may run them on next to no rows.
+        let scanned_rows = if self.0.iter().any(|test| rel.may_index(test.clause)) { 0 } else { table_rows as usize };
+        let limits = CallLimits::new(effort, scanned_rows, weight, calls.left());
         let needed_calls = |test: &Test| if test.known.is_empty() { candidates.rows() } else { test.known.len() };
         if effort == Effort::Complete && self.0.iter().map(needed_calls).sum::<usize>() > limits.max_calls {
             return Ok(None);
@@ -121,25 +124,10 @@ impl Tests {
                 Err(Failure::Abandoned | Failure::Unshielded) => return Err(Stopped),
             }
         }
-        calls.spend(progress.calls);
+        calls.spend(weight * progress.calls);
         let mut outcome = progress.outcome;
         outcome.passing.truncate(rows.get(progress.next_row).copied().unwrap_or(usize::MAX));
         Ok((outcome.passing.rows() > 0 && (progress.next_row > 0 || rows.is_empty())).then_some(outcome))
-    }
-
-    /// With an index for one of the expressions, the scan may run them on next to no rows.
-    fn scanned_rows(&self, rel: Rel, table_rows: f64) -> usize {
-        let is_tested = |key: Expr| {
-            key.columns().into_iter().flatten().any(|column| self.0.iter().any(|test| test.columns.contains(&column)))
-        };
-        let serves_a_test = |index: Index| {
-            index.key_expressions().any(|key| (!index.is_btree() || key.as_column().is_none()) && is_tested(key))
-        };
-        if rel.indexes().any(serves_a_test) { 0 } else { table_rows as usize }
-    }
-
-    fn weight(&self) -> usize {
-        self.0.iter().map(|test| test.clause.relative_weight()).max().unwrap_or(1)
     }
 }
 

@@ -243,6 +243,8 @@ impl FilteredSample {
     /// They run in the order in which they were written, so that guards come first.
     fn tests(&self, mut clauses: Vec<usize>, rows: &SampledRows) -> Option<Tests> {
         clauses.sort_unstable();
-        (!self.has_stopped.get()).then(|| Tests::new(self.predicate.exprs(&clauses), &rows.raw))?
+        let exprs = self.predicate.exprs(&clauses);
+        let is_affordable = || exprs.iter().all(|&expr| self.sources.budget.can_run(self.predicate.rel, expr));
+        (!self.has_stopped.get()).then(|| Tests::new(exprs.clone(), &rows.raw))?.filter(|_| is_affordable())
     }
 }

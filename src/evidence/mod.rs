@@ -40,7 +40,7 @@ mod table;
 
 pub use crate::summary::SampledColumn;
 pub use access::may_read_visible;
-pub use budget::Budget;
+pub use budget::{Balance, Budget};
 pub use computed::{column_of, compute, rows_to_compute};
 pub use constant_relation::ConstantRelation;
 pub use evaluate::{Verdict, judge_row};

@@ -1,6 +1,6 @@
 //! Runs filters on rows as they lie in the table. Such rows are a sample, so the same rules hold for what may be read and run.
 
-use super::{Countable, HeapRow, Readable, Stored};
+use super::{Budget, Countable, HeapRow, Readable, Stored};
 use crate::pg::nodes::{Column, Evaluator, Expr};
 use crate::pg::planning::{Clause, Rel};
 
@@ -21,23 +21,24 @@ struct Test<'a> {
 
 impl RowFilter {
     /// A filter for any rows of the table.
-    pub fn new(rel: Rel, filters: impl IntoIterator<Item = Clause>) -> Self {
-        Self::with_access(filters, |columns| Readable::in_any_row(rel, columns))
+    pub fn new(budget: &Budget, rel: Rel, filters: impl IntoIterator<Item = Clause>) -> Self {
+        Self::with_access((budget, rel), filters, |columns| Readable::in_any_row(rel, columns))
     }
 
     /// A filter for the rows of a key range that the role may count.
-    pub fn for_range(range: Countable, filters: impl IntoIterator<Item = Clause>) -> Self {
-        Self::with_access(filters, |columns| Readable::in_range(range, columns))
+    pub fn for_range(budget: &Budget, range: Countable, filters: impl IntoIterator<Item = Clause>) -> Self {
+        Self::with_access((budget, range.index().rel), filters, |columns| Readable::in_range(range, columns))
     }
 
     fn with_access(
+        (budget, rel): (&Budget, Rel),
         filters: impl IntoIterator<Item = Clause>,
         authorize: impl Fn(&[Column]) -> Option<Readable>,
     ) -> Self {
         let (mut judged, mut unjudged) = (Vec::new(), Vec::new());
         for filter in filters {
-            let columns =
-                filter.expr.columns().filter(|columns| !columns.is_empty() && filter.expr.can_run_at_plan_time());
+            let may_run = || filter.expr.can_run_at_plan_time() && budget.can_run(rel, filter.expr);
+            let columns = filter.expr.columns().filter(|columns| !columns.is_empty() && may_run());
             match columns.and_then(|columns| authorize(&columns)) {
                 Some(columns) => judged.push((filter.expr, columns)),
                 None => unjudged.push(filter),

@@ -123,7 +123,7 @@ impl Sample {
     /// Looks some of these sampled rows up where they lay. `None` if the table is unchanged, or its changes cannot be seen.
     pub fn survival(&self, budget: &Budget, hits: &Bitmap) -> Option<Survival> {
         let written = self.written()?;
-        budget.heap_rows.spend_buffers(|| written.survival(hits, budget.heap_rows.left()))
+        budget.survival.spend_buffers(|| written.survival(hits, budget.survival.left()))
     }
 
     /// Keeps a column's NDV for as long as the summary lasts, with whether an index gave it. `None` unless the role may read

@@ -17,8 +17,8 @@ pub struct Sources {
 
 impl Sources {
     pub fn new() -> Rc<Self> {
-        let (budget, proofs, restricted_samples) = Default::default();
-        Rc::new(Self { settings: Settings::read(), budget, proofs, restricted_samples })
+        let (settings, (proofs, restricted_samples)) = (Settings::read(), Default::default());
+        Rc::new(Self { settings, budget: Budget::new(settings.follows_stakes), proofs, restricted_samples })
     }
 
     /// `None` if the table has no policy, if it is not certain which rows pass it, or if the DBA allows no evidence under a policy.

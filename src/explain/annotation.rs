@@ -14,8 +14,8 @@ use rustc_hash::FxHashMap;
 use serde::Deserialize;
 use serde_json::json;
 
-pub const NOT_ANNOTATED: &str =
-    "There is none, as the plan was cached before this EXPLAIN, or the database lacks the extension.";
+pub const NOT_ANNOTATED: &str = "There is none, as the plan was cached before this EXPLAIN, the statement gets Postgres's \
+    own plan, or the database lacks the extension.";
 
 #[derive(Clone, Deserialize)]
 pub struct Annotation {

@@ -6,15 +6,17 @@ use super::interval::{self, RowInterval};
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
 use super::{
-    bound_wording, feedback_wording, group_wording, input_wording, join_wording, limit_wording, scan_wording,
-    value_wording,
+    bound_wording, effort_wording, feedback_wording, group_wording, input_wording, join_wording, limit_wording,
+    scan_wording, value_wording,
 };
 use crate::apply::Applied;
 use crate::estimate::cost::generic::Dependence;
 use crate::estimate::group::GroupEstimate;
 use crate::estimate::join::JoinEstimate;
+use crate::estimate::level::Levels;
 use crate::estimate::scan::{RelSize, Sizing, distinct};
 use crate::pg::planning::{JoinStep, Query, Rel, RelSet, Stage};
+use rowcast_core::feedback::history::StatementHistory;
 use rowcast_core::{Estimate, Method, RowEstimate, Uncertainty};
 use rustc_hash::FxHashMap;
 use std::cell::{Cell, RefCell};
@@ -24,6 +26,8 @@ use std::rc::Rc;
 pub struct Recorder {
     /// The levels stand in the order in which they were planned, which does not depend on the estimates.
     pub(super) levels: RefCell<Vec<LevelRecords>>,
+    /// What is said of the whole statement, at its outermost node.
+    pub(super) of_statement: RefCell<Vec<Sentence>>,
     has_approximate_index: Cell<bool>,
 }
 
@@ -74,6 +78,17 @@ impl Recorder {
     /// Gives the reason why all further estimates are Postgres's own.
     pub fn note_approximate_index(&self) {
         self.has_approximate_index.set(true);
+    }
+
+    /// Call once the planner is done. A short statement has its reason already.
+    pub fn record_budget(&self, levels: &Levels) {
+        let level = levels.all().into_iter().find(|level| level.bound().is_none());
+        let balance = level.map(|level| level.scans.context.budget().balance()).filter(|balance| balance.spent >= 0.5);
+        self.of_statement.borrow_mut().extend(balance.and_then(effort_wording::describe_budget));
+    }
+
+    pub fn record_history(&self, history: &StatementHistory) {
+        self.of_statement.borrow_mut().extend(effort_wording::describe_history(history));
     }
 
     pub fn record_scan(&self, rel: Rel, applied: Option<Applied<Rc<RelSize>>>) {

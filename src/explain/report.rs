@@ -38,7 +38,7 @@ pub(super) fn describe_nodes<'a>(
     ours: &Recorder,
     stock: &Recorder,
 ) -> Vec<(&'a PlanNode, Value)> {
-    let (ours, stock) = (ours.levels.borrow(), stock.levels.borrow());
+    let (closing, ours, stock) = (ours.of_statement.borrow(), ours.levels.borrow(), stock.levels.borrow());
     // Inputs come first, so these are known by the time of each join above them.
     let mut vague_nodes: Vec<(&PlanNode, String)> = Vec::new();
     let mut described_groupings = Vec::new();
@@ -74,7 +74,18 @@ pub(super) fn describe_nodes<'a>(
             "steps": steps, }),
         ))
     };
-    nodes.iter().filter_map(describe).collect()
+    let mut described: Vec<_> = nodes.iter().filter_map(describe).collect();
+    if let Some((_, outermost)) = described.last_mut() {
+        append(outermost, &closing);
+    }
+    described
+}
+
+fn append(line: &mut Value, sentences: &[Sentence]) {
+    for sentence in sentences {
+        line["reasoning"] = format!("{} {}", line["reasoning"].as_str().unwrap_or_default(), sentence.text).into();
+        line["steps"].as_array_mut().into_iter().for_each(|steps| steps.push(json!(sentence)));
+    }
 }
 
 fn is_below(input: &PlanNode, join: &PlanNode) -> bool {

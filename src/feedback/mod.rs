@@ -2,6 +2,7 @@
 //! What the counts mean is in the core's `feedback`.
 
 pub mod file;
+pub mod history;
 pub mod observations;
 pub mod watches;
 pub mod writes;
@@ -48,7 +49,7 @@ pub fn forget_own() {
 
 /// All that is known in this database. Says how many facts that were.
 pub fn reset() -> usize {
-    memory().inspect(Memory::forget_history).map_or(0, |memory| memory.forget_databases(|it| it == database()))
+    memory().inspect(Memory::forget_counting_history).map_or(0, |memory| memory.forget_databases(|it| it == database()))
 }
 
 pub fn forget_database(dropped: Oid) {

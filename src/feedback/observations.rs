@@ -1,13 +1,15 @@
 //! Follows the executions of marked plans from start to end, which for a cursor are many statements apart.
 //!
-//! Only some have their rows counted. The others are timed, so that one that runs long is counted the next time. A function here
-//! returns a statement if its cached plans are to be made again.
+//! Each is timed for its statement's history. Some also have their rows counted, and one that runs long is counted the next time.
 
+use super::history::{self, Provenance};
 use super::watches::{self, CountedNode, Watch};
 use super::{memory, minute, owner};
 use crate::pg::server::execution::{Counters, Executor};
 use crate::pg::server::process;
-use rowcast_core::feedback::{Count, Execution, Owner, RunCost, StatementHistory};
+use crate::settings;
+use rowcast_core::feedback::history::{FinishedRun, Planner, Planning, StatementHistory};
+use rowcast_core::feedback::{Count, CountingHistory, Execution, Learned, Owner, RunCost};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::AtomicBool;
@@ -16,6 +18,8 @@ use std::time::Instant;
 
 /// A plan whose watch has been dropped is made again once in this many runs, which gives it a new one.
 const RENEWAL_INTERVAL: u32 = 64;
+/// Each call of the executor searches the open runs. Beyond this many cursors, the oldest is no longer followed.
+const MAX_OPEN_RUNS: usize = 32;
 
 /// What to do about a plan that is about to start.
 #[derive(Clone, Copy)]
@@ -23,14 +27,6 @@ pub enum Choice {
     Ignore,
     Count { watch: u32, is_first: bool },
     Renew,
-}
-
-/// The start of one call of the executor.
-#[derive(Clone, Copy)]
-pub struct Stopwatch {
-    started: Instant,
-    buffers: usize,
-    transaction_depth: i32,
 }
 
 /// How a call of the executor has moved through the statement's rows.
@@ -42,46 +38,54 @@ pub enum Progress {
     Backwards,
 }
 
-struct CountedRun {
+/// What a run means for this connection's cached plans of its statement.
+pub struct Outcome {
+    pub statement: u32,
+    /// They are to be made again.
+    pub is_outdated: bool,
+    /// The history after the run, if it is kept.
+    pub history: Option<StatementHistory>,
+}
+
+struct OpenRun {
     executor: usize,
+    owner: Owner,
+    statement: u32,
+    /// The history of its values, if its statement is split.
+    class: Option<u32>,
+    provenance: Provenance,
+    planning: Option<Planning>,
+    has_watch: bool,
+    counting: Option<Counting>,
+    cost: RunCost,
+    rows: u64,
+    running: Option<Stopwatch>,
+    /// `None` until the executor is first called.
+    progress: Option<Progress>,
+}
+
+struct Counting {
     watch: Rc<Watch>,
     counters: Counters,
     query_id: u64,
     is_first: bool,
-    cost: RunCost,
-    running: Option<Stopwatch>,
-    progress: Progress,
+}
+
+/// The start of one call of the executor.
+#[derive(Clone, Copy)]
+struct Stopwatch {
+    started: Instant,
+    buffers: usize,
+    transaction_depth: i32,
 }
 
 thread_local! {
-    static COUNTED_RUNS: RefCell<Vec<CountedRun>> = const { RefCell::new(Vec::new()) };
+    static OPEN_RUNS: RefCell<Vec<OpenRun>> = const { RefCell::new(Vec::new()) };
     static RANDOM: Cell<u64> = const { Cell::new(0) };
 }
 
 /// The executor's hooks ask for every statement, so this is kept where it takes one load.
 static IS_ANY_OPEN: AtomicBool = AtomicBool::new(false);
-
-impl Stopwatch {
-    #[inline]
-    pub fn start() -> Self {
-        Self {
-            started: Instant::now(),
-            buffers: process::buffers_used(),
-            transaction_depth: process::transaction_depth(),
-        }
-    }
-
-    #[inline]
-    pub fn cost(self) -> RunCost {
-        let buffers = process::buffers_used().saturating_sub(self.buffers) as u64;
-        RunCost { microseconds: self.started.elapsed().as_micros() as u64, buffers }
-    }
-
-    /// Whether the abort of the (sub)transaction at this depth has ended the call.
-    pub fn is_ended_by(self, transaction_depth: i32) -> bool {
-        self.transaction_depth >= transaction_depth
-    }
-}
 
 #[inline]
 pub fn is_any_open() -> bool {
@@ -100,100 +104,166 @@ pub fn choose(number: u32, will_run: bool) -> Choice {
     if watch.owner != owner() {
         return if is_one_in(RENEWAL_INTERVAL) { Choice::Renew } else { Choice::Ignore };
     }
-    let is_calm = memory.history(watch.owner, watch.statement).is_calm(&watch.probes);
-    if is_calm && !is_one_in(StatementHistory::CALM_INTERVAL) {
+    let is_calm = memory.counting_history(watch.owner, watch.statement).is_calm(&watch.probes);
+    if is_calm && !is_one_in(CountingHistory::CALM_INTERVAL) {
         Choice::Ignore
     } else {
         Choice::Count { watch: number, is_first }
     }
 }
 
-/// The caller has arranged for [`abandon`] to be called before the executor's memory is freed.
-pub fn open(executor: Executor, watch: u32, is_first: bool) {
-    let Some(watch) = watches::find(watch) else { return };
-    let run = CountedRun {
-        executor: executor.identity(),
-        watch,
-        counters: executor.counters(),
-        query_id: executor.query_id(),
-        is_first,
-        cost: RunCost::default(),
-        running: None,
-        progress: Progress::Partway,
+/// `choice` is `None` for a plan without a watch. If it is to count, the caller has arranged for [`abandon`] to be called before
+/// the executor's memory is freed.
+#[inline]
+pub fn open(
+    executor: Executor,
+    (statement, class): (u32, Option<u32>),
+    provenance: Provenance,
+    choice: Option<Choice>,
+) {
+    let counting = match choice {
+        Some(Choice::Count { watch, is_first }) => watches::find(watch).map(|watch| Counting {
+            watch,
+            counters: executor.counters(),
+            query_id: executor.query_id(),
+            is_first,
+        }),
+        _ => None,
     };
-    COUNTED_RUNS.with_borrow_mut(|open| open.push(run));
+    let run = OpenRun {
+        executor: executor.identity(),
+        owner: owner(),
+        statement,
+        class,
+        provenance,
+        planning: provenance.take_planning(),
+        has_watch: choice.is_some(),
+        counting,
+        cost: RunCost::default(),
+        rows: 0,
+        running: None,
+        progress: None,
+    };
+    OPEN_RUNS.with_borrow_mut(|open| {
+        if open.len() >= MAX_OPEN_RUNS {
+            open.remove(0);
+        }
+        open.push(run);
+    });
     IS_ANY_OPEN.store(true, Relaxed);
 }
 
-/// Call before the executor runs. False if its rows are not counted.
-pub fn resume(executor: usize) -> bool {
-    change(executor, |run| run.running = Some(Stopwatch::start()))
+/// Call before the executor runs.
+#[inline]
+pub fn resume(executor: usize) {
+    let (buffers, transaction_depth) = (process::buffers_used(), process::transaction_depth());
+    change(executor, |run| run.running = Some(Stopwatch { started: Instant::now(), buffers, transaction_depth }));
 }
 
-pub fn pause(executor: usize, progress: Progress) {
-    change(executor, |run| {
+#[inline]
+pub fn pause(executor: Executor, progress: Progress) {
+    change(executor.identity(), |run| {
         run.stop_clock();
-        run.progress = run.progress.max(progress);
+        run.rows += executor.processed_rows();
+        run.progress = run.progress.max(Some(progress));
     });
 }
 
 /// Call before the executor's end.
-pub fn close(executor: Executor) -> Option<u32> {
+#[inline]
+pub fn close(executor: Executor) -> Option<Outcome> {
     let run = take(|run| run.executor == executor.identity())?;
-    let completions = executor.completions(run.progress == Progress::ToTheEnd);
-    run.learn(&completions)
+    let is_drained = run.progress? == Progress::ToTheEnd;
+    let completions = if run.counting.is_some() { executor.completions(is_drained) } else { Vec::new() };
+    Some(run.finish(Some(&completions)))
 }
 
-/// Drops the observation of an executor that has had no end, and so has failed. The rows that a long run had reached are
-/// lower bounds, and for a statement that always times out they are all that can be learned.
-pub fn abandon(executor: usize) -> Option<u32> {
-    take(|run| run.executor == executor)?.learn_from_failure()
+/// Drops the observation of an executor that has had no end, and so has failed.
+pub fn abandon(executor: usize) -> Option<Outcome> {
+    Some(take(|run| run.executor == executor)?.finish(None))
 }
 
 /// Drops one more observation that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
-pub fn abandon_aborted(transaction_depth: i32) -> Option<Option<u32>> {
-    let has_ended = |run: &CountedRun| run.running.is_some_and(|it| it.is_ended_by(transaction_depth));
-    take(has_ended).map(CountedRun::learn_from_failure)
+pub fn abandon_aborted(transaction_depth: i32) -> Option<Outcome> {
+    let is_running_in_it = |run: &OpenRun| run.running.is_some_and(|it| it.transaction_depth >= transaction_depth);
+    Some(take(|run| transaction_depth == 0 || is_running_in_it(run))?.finish(None))
 }
 
-/// `has_watch` tells whether its plan could have been counted. One that could not is made again if it was long.
-pub fn note_uncounted_run(owner: Owner, statement: u32, cost: RunCost, has_watch: bool) -> Option<u32> {
-    (memory()?.note_uncounted_run(owner, statement, cost) || !has_watch).then_some(statement)
-}
-
-impl CountedRun {
+impl OpenRun {
+    #[inline]
     fn stop_clock(&mut self) {
-        if let Some(more) = self.running.take().map(Stopwatch::cost) {
-            self.cost.microseconds += more.microseconds;
-            self.cost.buffers += more.buffers;
+        if let Some(stopwatch) = self.running.take() {
+            self.cost.microseconds += stopwatch.started.elapsed().as_micros() as u64;
+            self.cost.buffers += process::buffers_used().saturating_sub(stopwatch.buffers) as u64;
         }
     }
 
-    fn learn_from_failure(mut self) -> Option<u32> {
+    /// `completions` is `None` if it has failed.
+    #[inline]
+    fn finish(mut self, completions: Option<&[Option<bool>]>) -> Outcome {
         self.stop_clock();
-        self.cost.is_long().then(|| self.learn(&[]))?
+        let Learned { is_disproved, has_new_range: is_instructive } = match &self.counting {
+            // The rows that a long run had reached are lower bounds. For a statement that always times out, they are all that
+            // can be learned.
+            Some(counting) if completions.is_some() || self.cost.is_long() => {
+                self.learn(counting, completions.unwrap_or_default())
+            }
+            Some(_) => Learned::default(),
+            None => Learned { is_disproved: self.note_uncounted(), has_new_range: false },
+        };
+        let Self { owner, statement, provenance, planning, cost, .. } = self;
+        if !settings::keeps_history() || !provenance.is_of(owner) {
+            // No history would ever take Postgres's plan away again.
+            let is_orphaned = provenance.planner == Planner::Stock && is_one_in(RENEWAL_INTERVAL);
+            return Outcome { statement, is_outdated: is_disproved || is_orphaned, history: None };
+        }
+        let Provenance { planner, epoch, is_shared_plan, .. } = provenance;
+        let (rows, has_failed) = (self.rows as f32, completions.is_none());
+        let run = FinishedRun { planner, epoch, planning, is_shared_plan, cost, rows, has_failed, is_instructive };
+        let is_sampled = is_one_in(StatementHistory::SAMPLING_INTERVAL);
+        let history =
+            history::update(owner, self.class.unwrap_or(statement), |history| history.note_run(&run, is_sampled));
+        if is_sampled && self.class.is_some() {
+            history::update(owner, statement, StatementHistory::note_run_of_class);
+        }
+        let is_reusable = planning.is_none_or(|planning| planning.is_generic || planning.may_be_reused);
+        let is_outdated = is_disproved || is_reusable && history.epoch() != epoch;
+        Outcome { statement, is_outdated, history: Some(history) }
     }
 
-    fn learn(self, completions: &[Option<bool>]) -> Option<u32> {
-        let Watch { owner, statement, ref probes, ref counters, .. } = *self.watch;
+    /// Says whether the plan is to be made again, so that its rows can be counted. The run of a short statement is no news.
+    #[inline]
+    fn note_uncounted(&self) -> bool {
+        let is_news = self.provenance.is_countable && (self.has_watch || self.cost.is_long());
+        is_news
+            && memory()
+                .is_some_and(|it| it.note_uncounted_run(self.owner, self.statement, self.cost) || !self.has_watch)
+    }
+
+    #[inline(never)]
+    fn learn(&self, counting: &Counting, completions: &[Option<bool>]) -> Learned {
+        let Watch { owner, statement, ref probes, ref counters, .. } = *counting.watch;
         let count = |&CountedNode { node, gather }: &CountedNode| {
-            let (rows, loops) = self.counters.of(node)?;
-            let loops = gather.map_or(loops, |gather| self.counters.of(gather).map_or(1.0, |(_, loops)| loops));
+            let (rows, loops) = counting.counters.of(node)?;
+            let loops = gather.map_or(loops, |gather| counting.counters.of(gather).map_or(1.0, |(_, loops)| loops));
             Some(Count { rows, loops, is_complete: completions.get(node as usize) == Some(&Some(true)) })
         };
         let counts: Vec<_> = counters.iter().map(count).collect();
-        let Self { query_id, cost, is_first, .. } = self;
-        let execution = Execution { owner, statement, query_id, cost, minute: minute(), is_first };
-        (self.progress != Progress::Backwards && memory()?.learn(&execution, probes, &counts)).then_some(statement)
+        let Counting { query_id, is_first, .. } = *counting;
+        let execution = Execution { owner, statement, query_id, cost: self.cost, minute: minute(), is_first };
+        let memory = memory().filter(|_| self.progress != Some(Progress::Backwards));
+        memory.map(|it| it.learn(&execution, probes, &counts)).unwrap_or_default()
     }
 }
 
-fn change(executor: usize, change: impl FnOnce(&mut CountedRun)) -> bool {
-    COUNTED_RUNS.with_borrow_mut(|open| open.iter_mut().rfind(|it| it.executor == executor).map(change).is_some())
+#[inline]
+fn change(executor: usize, change: impl FnOnce(&mut OpenRun)) {
+    OPEN_RUNS.with_borrow_mut(|open| open.iter_mut().rfind(|it| it.executor == executor).map(change));
 }
 
-fn take(is_wanted: impl Fn(&CountedRun) -> bool) -> Option<CountedRun> {
-    COUNTED_RUNS.with_borrow_mut(|open| {
+#[inline]
+fn take(is_wanted: impl Fn(&OpenRun) -> bool) -> Option<OpenRun> {
+    OPEN_RUNS.with_borrow_mut(|open| {
         let run = open.remove(open.iter().rposition(is_wanted)?);
         IS_ANY_OPEN.store(!open.is_empty(), Relaxed);
         Some(run)

@@ -24,6 +24,7 @@ const ORDERS: [(&[&str], &[&str]); 2] = [
             "limit",
             "level group subquery",
             "cost",
+            "stakes",
             "pipeline",
             "probes",
         ],

@@ -7,9 +7,9 @@
 //! a scan had 100 times its estimate, and the join above it 300 times       the join's own factor is 3
 //! ```
 
+use super::counting::RunCost;
 use super::fact::Fact;
 use super::fingerprint::Fingerprint;
-use super::history::RunCost;
 use super::memory::{Memory, Owner, worth_at};
 use super::misestimate::{NodeKind, Object, Objects};
 use super::recall::Question;
@@ -55,6 +55,15 @@ pub struct Execution {
     pub minute: u64,
     /// The plan has not been started before, so the values that planning has seen are those that it ran with.
     pub is_first: bool,
+}
+
+/// What follows from the counts of one execution.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Learned {
+    /// A new plan would rest on other estimates, and this one is disproved.
+    pub is_disproved: bool,
+    /// A histogram has got a range that it had not seen. Unlike other facts, that keeps improving for hundreds of runs.
+    pub has_new_range: bool,
 }
 
 /// One probe's count, set against its estimate.
@@ -108,14 +117,14 @@ impl Finding<'_> {
 }
 
 impl Memory<'_> {
-    /// `counts` has one for each probe that ran. Says whether a new plan would rest on other estimates, and this one is disproved.
-    pub fn learn(&self, execution: &Execution, probes: &[Probe], counts: &[Option<Count>]) -> bool {
-        let (mut is_surprising, mut is_disproved) = (false, false);
+    /// `counts` has one for each probe that ran.
+    pub fn learn(&self, execution: &Execution, probes: &[Probe], counts: &[Option<Count>]) -> Learned {
+        let (mut is_surprising, mut is_disproved, mut has_new_range) = (false, false, false);
         for finding in findings(probes, counts).into_iter().flatten() {
             let Probe { question, planned, .. } = finding.probe;
             let has_same_values = execution.is_first || !question.fingerprint.is_momentary;
             if has_same_values && question.fingerprint.obstacle.is_none() {
-                self.learn_from(execution, &finding);
+                has_new_range |= self.learn_from(execution, &finding) && question.ranges.is_some();
             }
             // This is no use of the fact, so the time that is given keeps it no longer.
             let next = finding.is_surprise().then(|| self.recall(execution.owner, question, || 0)).flatten();
@@ -130,15 +139,16 @@ impl Memory<'_> {
         }
         // A statement whose counts never settle would otherwise be counted in every run, which a trifling one cannot afford.
         self.note_counted_run(execution, probes, is_disproved || is_surprising && !execution.cost.is_trifling());
-        is_disproved
+        Learned { is_disproved, has_new_range }
     }
 
-    fn learn_from(&self, execution: &Execution, finding: &Finding) {
+    /// Says whether it is a new case of a doubtful estimate.
+    fn learn_from(&self, execution: &Execution, finding: &Finding) -> bool {
         let (question, count) = (&finding.probe.question, finding.count);
         let is_off = finding.error.abs() > LN_2;
         let is_doubtful = is_off || finding.probe.uses_feedback || !question.prior.uncertainty.is_precise();
         if !count.is_complete && !is_off {
-            return;
+            return false;
         }
         if is_off && question.prior.uncertainty.is_precise() {
             for object in finding.probe.objects.named() {
@@ -149,7 +159,7 @@ impl Memory<'_> {
         }
         let is_new_case = question.fingerprint.has_parameters || self.learn_count(execution, finding, is_doubtful);
         if !is_new_case || !is_doubtful {
-            return;
+            return false;
         }
         let factor = count.error_of(question.own_rows * finding.leaf_error.exp());
         self.learn_factor(execution, question, factor, finding);
@@ -166,6 +176,7 @@ impl Memory<'_> {
                 Some((histogram, execution.owner.label(&ranges.columns, worth_at(execution.minute, known.is_some()))))
             });
         }
+        true
     }
 
     /// Says whether it is news: these constants have not been seen, or had other rows then. A fact is made only if `is_wanted`.

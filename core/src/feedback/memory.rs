@@ -3,6 +3,7 @@
 use super::fact::Fact;
 use super::fingerprint::{Fingerprint, Sources, mix};
 use super::histogram::Histogram;
+use super::history::Histories;
 use super::misestimate::Entry;
 use super::slots::{Label, Slots};
 use std::sync::atomic::AtomicU64;
@@ -19,7 +20,8 @@ const WHOLE_TABLE: f64 = (1_u64 << 32) as f64;
 /// The lowest bit of a counter is no part of its count.
 const HAS_MISLED: u64 = 1;
 /// The words of each part, in the order of the fields.
-const PARTS: [usize; 5] = [
+const PARTS: [usize; 6] = [
+    Histories::words_for(STATEMENTS),
     Slots::<Fact>::words_for(Memory::FACTS),
     Slots::<Histogram>::words_for(HISTOGRAMS),
     Slots::<Entry>::words_for(MISESTIMATES),
@@ -28,15 +30,16 @@ const PARTS: [usize; 5] = [
 ];
 
 /// It changes with the layout of the words, with the way that keys are made, and with what a role may learn.
-const FILE_VERSION: u32 = 2;
+const FILE_VERSION: u32 = 3;
 const FILE_MARK: &[u8; 4] = b"RCFB";
 
 pub struct Memory<'a> {
     words: &'a [AtomicU64],
+    histories: Histories<'a>,
     pub(super) facts: Slots<'a, Fact>,
     pub(super) histograms: Slots<'a, Histogram>,
     pub(super) misestimates: Slots<'a, Entry>,
-    pub(super) statements: &'a [AtomicU64],
+    pub(super) counting: &'a [AtomicU64],
     writes: &'a [AtomicU64],
 }
 
@@ -66,7 +69,7 @@ impl Owner {
         Label { owner: self.word(), worth, sources: fingerprint.sources }
     }
 
-    fn word(self) -> u64 {
+    pub(super) fn word(self) -> u64 {
         u64::from(self.database) << 32 | u64::from(self.caller)
     }
 }
@@ -85,15 +88,21 @@ pub(super) fn worth_at(minute: u64, is_repeated: bool) -> u64 {
 
 impl<'a> Memory<'a> {
     pub const FACTS: usize = 16_384;
-    pub const WORDS: usize = PARTS[0] + PARTS[1] + PARTS[2] + PARTS[3] + PARTS[4];
+    pub const WORDS: usize = PARTS[0] + PARTS[1] + PARTS[2] + PARTS[3] + PARTS[4] + PARTS[5];
 
     /// Takes [`Self::WORDS`] words. If all are 0, nothing is known.
     pub fn new(words: &'a [AtomicU64]) -> Self {
         let mut rest = words;
-        let [facts, histograms, misestimates, statements, writes] =
+        let [histories, facts, histograms, misestimates, counting, writes] =
             PARTS.map(|length| rest.split_off(..length).expect("the caller gives all words"));
         let (facts, histograms, misestimates) = (Slots::new(facts), Slots::new(histograms), Slots::new(misestimates));
-        Self { words, facts, histograms, misestimates, statements, writes }
+        Self { words, histories: Histories::new(histories), facts, histograms, misestimates, counting, writes }
+    }
+
+    /// The one part of the same words that every statement reads.
+    #[inline]
+    pub fn histories(words: &'a [AtomicU64]) -> Histories<'a> {
+        Histories::new(&words[..PARTS[0]])
     }
 
     /// `fraction` is the part of the table that a statement has written.
@@ -139,7 +148,8 @@ impl<'a> Memory<'a> {
     /// No other process may be left. `None` if nothing has been learned, or an immediate shutdown has ended one in mid-write.
     pub fn to_file(&self) -> Option<Vec<u8>> {
         let is_whole = self.facts.is_at_rest() && self.histograms.is_at_rest() && self.misestimates.is_at_rest();
-        (is_whole && self.facts.count(|_| true) + self.misestimates.count(|_| true) > 0).then(|| {
+        let entries = self.facts.count(|_| true) + self.misestimates.count(|_| true) + self.histories.0.count(|_| true);
+        (is_whole && self.histories.0.is_at_rest() && entries > 0).then(|| {
             let body: Vec<u8> = self.words.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).collect();
             [FILE_MARK, &FILE_VERSION.to_le_bytes()[..], &XxHash3_64::oneshot(&body).to_le_bytes(), &body].concat()
         })
@@ -164,6 +174,7 @@ impl<'a> Memory<'a> {
     }
 
     fn remove(&self, is_unwanted: impl Fn(Label) -> bool) -> usize {
+        self.histories.0.remove(&is_unwanted);
         self.misestimates.remove(&is_unwanted);
         self.facts.remove(&is_unwanted) + self.histograms.remove(&is_unwanted)
     }

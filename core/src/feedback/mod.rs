@@ -13,13 +13,15 @@
 //! | `recall` | which of those answers a question |
 //! | `learn` | what one execution adds to them, and whether its plan must be made again |
 //! | `misestimate` | the estimates that were far off, for people to read |
-//! | `history` | which executions are counted |
+//! | `counting` | which executions are counted |
+//! | `history` | whose plan a statement gets: rowcast's, or Postgres's own |
 //! | `memory`, `slots` | where all of that lies, and how processes share it without waiting |
 
+mod counting;
 mod fact;
 mod fingerprint;
 mod histogram;
-mod history;
+pub mod history;
 mod learn;
 mod memory;
 mod misestimate;
@@ -27,10 +29,10 @@ mod modifications;
 mod recall;
 mod slots;
 
+pub use counting::{CountingHistory, RunCost};
 pub use fingerprint::{Fingerprint, Key, Obstacle};
 pub use histogram::Region;
-pub use history::{RunCost, StatementHistory};
-pub use learn::{Count, Execution, Probe};
+pub use learn::{Count, Execution, Learned, Probe};
 pub use memory::{FileError, Memory, Owner};
 pub use misestimate::{Misestimate, NodeKind, Object, Objects, Outcome};
 pub use recall::{Question, Ranges, Recalled, Recollection};

@@ -44,7 +44,7 @@ impl CallLimits {
         Self {
             effort,
             tolerable_calls: scanned_rows / ROWS_PER_CALL / weight,
-            max_calls: (wanted / weight).min(budget).max(MIN_CALLS),
+            max_calls: (wanted.min(budget) / weight).max(MIN_CALLS),
         }
     }
 

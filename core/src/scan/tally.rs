@@ -8,7 +8,7 @@
 //! ```
 
 use crate::sample::Bitmap;
-use crate::{Estimate, Method, Observation, Selectivity, Uncertainty, weigh};
+use crate::{Estimate, Interval, Method, Observation, Selectivity, Uncertainty, weigh};
 
 /// With this many hits the standard error is 8%, so a prior could add nothing, and none is worked out.
 const DECISIVE_HITS: usize = 150;
@@ -33,6 +33,14 @@ impl Tally {
     /// Whether every row of the table was judged.
     pub fn is_exact(self, table_rows: f64) -> bool {
         self.trials as f64 >= table_rows && self.undecided == 0
+    }
+
+    /// The rows that it stands for, to within two standard errors. It takes no prior, and far less time than an estimate.
+    pub fn rough_rows(self, table_rows: f64) -> Interval<f64> {
+        let (weight, root) = (table_rows / self.trials.max(1) as f64, |hits: usize| (hits as f64).sqrt());
+        let error = if self.is_exact(table_rows) { 0.0 } else { 1.0 };
+        let [low, high] = [(root(self.hits) - error).max(0.0), root(self.hits + self.undecided) + 2.0 * error];
+        Interval { low: weight * low * low, high: weight * high * high }
     }
 
     pub fn is_decisive(self) -> bool {

@@ -4,12 +4,15 @@ use crate::entry::frames;
 use crate::entry::run::{Purpose, Run};
 use crate::error::Error;
 use crate::explain::{self, Recorder};
+use crate::feedback::history;
 use crate::pg::nodes::text;
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::plan_tree::Counts;
 use crate::pg::server::statement::Statement;
 use crate::pg::server::whole_error::WholeError;
+use crate::settings;
 use pgrx::PgSqlErrorCode::{ERRCODE_SYNTAX_ERROR, ERRCODE_UNDEFINED_FUNCTION};
+use rowcast_core::feedback::history::StockPlan;
 use std::ffi::{CStr, CString};
 
 /// Some editors put this before the text of a file, where nobody sees it.
@@ -25,9 +28,14 @@ pub fn explain(arguments: &Arguments) -> Result<Reply, Error> {
         if runs && statement.has_parameters {
             return Err(Error::RunWithParameters);
         }
-        let [stock, ours] = [Purpose::RecordStock, Purpose::Explain].map(Run::new);
-        frames::with_run(&stock, || statement.plan());
+        let number = statement.hash().number();
+        let [stock, ours] = [Purpose::RecordStock, Purpose::Explain].map(|purpose| Run::new(purpose, number));
+        let stock_plan = frames::with_run(&stock, || statement.plan());
         let plan = frames::with_run(&ours, || statement.plan());
+        if settings::keeps_history() {
+            let (_, history) = history::of_class(number, &StockPlan::new(stock_plan.cost(), Default::default()));
+            recorder(&ours).record_history(&history);
+        }
         let counts = if runs { statement.run(&plan) } else { Counts::default() };
         Ok(Reply::Json(explain::report(&plan.nodes(&counts), recorder(&ours), recorder(&stock))))
     };

@@ -46,7 +46,7 @@ pub fn dependence(context: &Context, result: Rel) -> Option<Dependence> {
     let misfit_of = |scan: &ChosenScan| {
         let filters = scan.rel.filters();
         if scan.rel.is_left_alone()
-            || IndexAccess::unique_lookup(scan.rel, &[&filters[..], &scan.conditions].concat()).is_some()
+            || IndexAccess::unique_lookup(scan.rel, &[&filters[..], &scan.access.conditions].concat()).is_some()
         {
             return None;
         }
@@ -65,7 +65,8 @@ pub fn dependence(context: &Context, result: Rel) -> Option<Dependence> {
 fn lost_partial_index(scan: &ChosenScan) -> Option<Clause> {
     let (rel, filters) = (scan.rel, scan.rel.filters());
     let is_correlated = filters.iter().any(|filter| filter.expr.has_runtime_parameters());
-    let rows_read = scan.setting.loops * scan.fraction_read * scan.setting.stops_after.unwrap_or(1.0) * rel.tuples();
+    let rows_read =
+        scan.setting.loops * scan.access.fraction_read * scan.setting.stops_after.unwrap_or(1.0) * rel.tuples();
     let reads =
         |filter: &Clause, column: &Column| filter.expr.columns().is_some_and(|columns| columns.contains(column));
     let needs_value = |index: Index| {
@@ -143,7 +144,7 @@ impl Varying {
                 index.key_expressions().take_while(|&key| filters.iter().any(|filter| tests(filter, key)));
             index.covers_the_scan() && narrowed.any(|key| key.equals(self.key))
         };
-        let key_index = match scan.conditions.contains(&self.clause) {
+        let key_index = match scan.access.conditions.contains(&self.clause) {
             true => KeyIndex::Used,
             false if self.test == VaryingTest::Search || rel.indexes().any(leads_to_key) => KeyIndex::Unused,
             false => KeyIndex::None,
@@ -151,7 +152,8 @@ impl Varying {
         let rows_in = |index: Index| {
             let first =
                 index.key_expressions().next().filter(|first| index.covers_the_scan() && !first.equals(self.key))?;
-            let unused = filters.iter().filter(|filter| tests(filter, first) && !scan.conditions.contains(filter));
+            let unused =
+                filters.iter().filter(|filter| tests(filter, first) && !scan.access.conditions.contains(filter));
             Some(rel.tuples() * rel.query.stock_selectivity(rel, unused.copied()).get())
         };
         // Feedback may have raised the scan for some common value, which must not be taken for the average one.
@@ -159,13 +161,13 @@ impl Varying {
             if key_index == KeyIndex::Used { rel.query.stock_selectivity(rel, [self.clause]).get() } else { 1.0 };
         Access {
             table_rows: rel.tuples(),
-            rows_read: scan.setting.loops * scan.fraction_read.min(planned) * rel.tuples(),
+            rows_read: scan.setting.loops * scan.access.fraction_read.min(planned) * rel.tuples(),
             stops_after: scan.setting.stops_after,
             key_index,
             rows_of_other_index: rel.indexes().filter_map(rows_in).reduce(f64::min),
             has_ordered_index: rel.query.wanted_rows().is_some() && rel.indexes().any(Index::gives_wanted_order),
             is_joined: rel.query.has_several_base_rels() && scan.setting.loops <= 1.0,
-            is_index_only: scan.is_index_only,
+            is_index_only: scan.access.is_index_only,
         }
     }
 }

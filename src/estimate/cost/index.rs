@@ -75,6 +75,15 @@ pub fn selectivities(level: &Level, path: IndexPath) -> Option<IndexSelectivitie
     selectivities.of_conditions.iter().any(Option::is_some).then_some(selectivities)
 }
 
+/// The fraction of a table that these filters of it pass. `None` if that would be a mere guess.
+pub fn selectivity_of(level: &Level, rel: Rel, filters: &[Clause]) -> Option<Selectivity> {
+    let (scan, mut positions) = scan_with(level, rel, filters)?;
+    positions.sort_unstable();
+    positions.dedup();
+    let estimate = scan.estimate(&positions, &Trace::off()).selectivity;
+    (!estimate.is_guess()).then(|| scan.selectivity_of_tuples(estimate))
+}
+
 /// A generic plan has only a guess for a range such as `BETWEEN $1 AND $2`. If a join key follows it in the index, each loop reads
 /// all of that range.
 fn hedge_unknown_range(selectivities: &mut IndexSelectivities, path: IndexPath, conditions: &[IndexCondition]) {

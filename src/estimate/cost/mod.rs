@@ -12,5 +12,6 @@ pub mod empty_input;
 pub mod filter_order;
 pub mod generic;
 pub mod index;
+pub mod rival;
 pub mod scans;
 pub mod subplans;

@@ -50,7 +50,7 @@ impl Sampler {
             .context
             .budget()
             .joined_rows
-            .grant((table_rows / TABLE_ROWS_PER_JOINED_ROW).min(MAX_EARNED_ROWS) as usize);
+            .raise_ceiling((table_rows / TABLE_ROWS_PER_JOINED_ROW).min(MAX_EARNED_ROWS) as usize);
         let is_likely_empty =
             |rel: &Rel| match scans.size(rel.id()).as_ref().map(|size| (&size.sizing, size.rows.value)) {
                 Some((Sizing::Filtered(scan, estimate, _), rows)) => {

@@ -104,7 +104,7 @@ impl JoinEvidence for Joins {
 
 /// Estimates a join, alike for every step that makes the same set.
 pub fn estimate_step(joins: &Joins, step: JoinStep) -> Rc<JoinEstimate> {
-    joins.scans.context.budget().joined_rows.grant(ROWS_PER_STEP);
+    joins.scans.context.budget().joined_rows.raise_ceiling(ROWS_PER_STEP);
     let members = step.join.members();
     if let Some(imposed) = imposed::imposed_size(joins, step, &members) {
         return imposed;

@@ -16,8 +16,9 @@ const MIN_KEPT_FRACTION: f64 = 0.5;
 /// Once this fraction of a table has changed, its old sample may miss the rows that come first.
 const MIN_CHANGED_FRACTION: f64 = 0.02;
 
-/// `rows` are those of the whole join.
-pub(super) fn scanned(scans: &Scans, joins: &Joins, path: FastStartPath, rows: f64) -> Option<ScanFraction> {
+/// `join` has all relations of the level.
+pub(super) fn scanned(scans: &Scans, joins: &Joins, path: FastStartPath, join: Rel) -> Option<ScanFraction> {
+    let rows = join.rows();
     let (rel, RowGoal { wanted, stock_fraction, min_entries }) = (path.rel, RowGoal::of_result(path.rel.query, rows)?);
     let mut others = rel.query.base_rels();
     others.retain(|&other| other != rel && !other.is_optional() && other.is_joined());
@@ -33,7 +34,11 @@ pub(super) fn scanned(scans: &Scans, joins: &Joins, path: FastStartPath, rows: f
         return None;
     }
     let (index, entries) = (index_of(path.route), scan_range.entries);
-    let endpoint = index.and_then(|ordered| {
+    // If even Postgres's figure makes another plan cheaper, the endpoint could change nothing that the budget would pay for.
+    let budget = scans.context.budget();
+    let is_contender = stock_fraction * path.total_cost() <= join.least_total_cost() || !budget.follows_stakes();
+    let endpoint = index.filter(|_| is_contender).and_then(|ordered| {
+        budget.release_withheld();
         read_endpoint(joins, &scan, ordered, limit::entries_to_confirm(wanted, stock_fraction * entries), &ids)
     });
     let has_changed = || dropping.iter().chain([&rel]).any(|&rel| scans.changed_fraction(rel) >= MIN_CHANGED_FRACTION);

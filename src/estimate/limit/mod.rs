@@ -100,9 +100,20 @@ impl LimitEstimates {
         })
     }
 
-    /// The scanned fraction of a path of the join of all the level's relations, which has these `rows`.
-    pub fn of_join(&self, scans: &Scans, joins: &Joins, path: FastStartPath, rows: f64) -> Option<ScanFraction> {
-        self.of_joins.get_or_make(key_of(path), || joined::scanned(scans, joins, path, rows))
+    /// Whether the table's matches are dense, and the walk that Postgres likes best is as long as it thinks. Nothing that could be
+    /// found out about its other walks would pay then.
+    pub fn is_settled_by_cheapest_walk(&self, scans: &Scans, rel: Rel) -> bool {
+        let walks =
+            || rel.fast_start_paths().into_iter().filter(|path| path.gives_whole_order() && path.parallelism() == 1.0);
+        scans.context.budget().balance().stops_early
+            && walks()
+                .min_by(|a, b| a.total_cost().total_cmp(&b.total_cost()))
+                .is_some_and(|it| self.of_scan(scans, it).is_none())
+    }
+
+    /// The scanned fraction of a path of the join of all the level's relations.
+    pub fn of_join(&self, scans: &Scans, joins: &Joins, path: FastStartPath, join: Rel) -> Option<ScanFraction> {
+        self.of_joins.get_or_make(key_of(path), || joined::scanned(scans, joins, path, join))
     }
 
     /// The scanned fraction of a path of `rel`, which is a table or the whole join of a level that is short.
@@ -146,6 +157,11 @@ impl LimitEstimates {
             })
         };
         if is_join { &self.of_joins } else { &self.of_scans }.get_or_make(key_of(path), find)
+    }
+
+    /// The fractions that have been found for any path, those of joins first.
+    pub fn all(&self) -> Vec<ScanFraction> {
+        [&self.of_joins, &self.of_scans].into_iter().flat_map(Memo::values).flatten().collect()
     }
 
     /// The fractions that have been found for the paths of one table, or of the whole join.

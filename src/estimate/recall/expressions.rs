@@ -58,10 +58,7 @@ impl Recall<'_> {
 
     /// A fingerprint for what has other values in each statement that it occurs in.
     pub(super) fn in_this_statement(self, name: &str, number: u32) -> Fingerprint {
-        Fingerprint::named(
-            name,
-            &[number, self.feedback_context.statement(self.context.query).map_or(0, |statement| statement.0)],
-        )
+        Fingerprint::named(name, &[number, self.feedback_context.statement])
     }
 
     fn of_node(self, scope: Scope, expr: Expr) -> Fingerprint {

@@ -48,7 +48,7 @@ impl<'a> Recall<'a> {
             feedback::memory().is_some_and(|memory| memory.has_misled(feedback::database(), table.to_u32()))
         };
         !rows.uncertainty.is_precise()
-            || self.feedback_context.known_statement().is_some_and(|(_, history)| history.has_run_long())
+            || self.feedback_context.known_history().is_some_and(|history| history.has_run_long())
             || rels.any(|rel| rel.table().is_none_or(has_misled))
     }
 
@@ -57,8 +57,8 @@ impl<'a> Recall<'a> {
     }
 
     pub fn feedback_lookup(self, question: Question, suspect: Option<Fingerprint>) -> Rc<FeedbackLookup> {
-        // The plan needs the statement's number, which nothing has asked for yet if there is no FROM.
-        self.feedback_context.statement(self.context.query);
+        // Nothing has asked for the history yet if there is no FROM.
+        self.feedback_context.history();
         self.feedback_context.fingerprints().has_lookups.set(true);
         Rc::new(FeedbackLookup { recalled: self.answer(&question), question, suspect })
     }

@@ -11,10 +11,14 @@ use crate::estimate::context::Trace;
 use crate::evidence::index::{Condition, IndexAccess, IndexScan, Picks};
 use crate::evidence::predicate::Conjunct;
 use crate::pg::Oid;
+use crate::pg::planning::Index;
 use rowcast_core::scan::{self, DiveCount, EntryCount, Precision, draws};
-use rowcast_core::{Estimate, Memo, Method, RowEstimate, Selectivity, Uncertainty};
+use rowcast_core::{Estimate, Interval, Memo, Method, RowEstimate, Selectivity, Uncertainty};
 use std::cmp::Reverse;
 use std::rc::Rc;
+
+/// A range is far wider than another if it has this many times its entries.
+const MIN_SURPLUS: f64 = 4.0;
 
 /// The planner costs each index several times, but each set of ranges is read once. The keys have the index and the served
 /// clauses.
@@ -33,6 +37,13 @@ pub(super) struct Dived {
     pub clauses: Vec<usize>,
     /// The index's predicate leaves out some rows that pass those clauses. Its count then only bounds the whole scan.
     pub is_upper_bound: bool,
+}
+
+pub(super) struct RoughCount {
+    pub index: Index,
+    pub entries: f64,
+    /// The range holds just the rows that pass all filters.
+    pub serves_all: bool,
 }
 
 /// Asks the indexes that can count some of the `conjuncts`. `sampled` is the estimate for all of them by the stored sample.
@@ -62,17 +73,18 @@ pub(super) fn count_ranges(
         if precision == Precision::Rough && clauses.len() < scan.predicate.clauses.len() && scan.is_untouched() {
             continue;
         }
-        let count = |precision| {
-            let key = (access.index.oid(), clauses.clone(), precision);
-            let found = scan.dives.counts.get(&key).or_else(|| index_scan.count(scan.context.budget(), precision))?;
-            scan.dives.counts.set(key, found);
-            Some((found, precision))
-        };
+        // With the budget spent, a range that is surely far wider than a counted one is of no use to any plan.
+        let is_frugal = scan.context.budget().is_overdrawn();
+        let is_far_wider = |found: &EntryCount| scan.rows(of_key.selectivity).value > MIN_SURPLUS * found.entries();
+        if is_frugal && precision == Precision::Rough && scan.dives.counts.values().iter().any(is_far_wider) {
+            continue;
+        }
+        let count = |precision| Some((count(scan, &index_scan, clauses.clone(), precision)?, precision));
         let is_upper_bound = !access.rest_of_predicate().is_empty();
         let settles = |(found, _): &(EntryCount, _)| {
-            found.is_exact || !is_upper_bound && found.settles(scan.rows(of_key.selectivity).value)
+            is_frugal || found.is_exact || !is_upper_bound && found.settles(scan.rows(of_key.selectivity).value)
         };
-        let rough = (precision == Precision::Rough).then(|| count(precision)).flatten().filter(settles);
+        let rough = (is_frugal || precision == Precision::Rough).then(|| count(precision)).flatten().filter(settles);
         let Some((found, precision)) = rough.or_else(|| count(Precision::Full)) else {
             trace.note(|| ScanNote::NoDive(NoDive::OutOfBudget));
             break;
@@ -81,6 +93,46 @@ pub(super) fn count_ranges(
         dives.push(Dived { scan: index_scan, found, precision, clauses, is_upper_bound });
     }
     dives
+}
+
+/// Finds roughly how wide each index's range is. `sampled` gives the rows for the conjuncts that it serves. If those are precise,
+/// only a changed table's narrowest range is counted.
+pub(super) fn rough_counts(
+    scan: &Scan,
+    conjuncts: &[Rc<Conjunct>],
+    sampled: impl Fn(&[Rc<Conjunct>]) -> Option<Interval<f64>>,
+) -> Vec<RoughCount> {
+    /// A smaller table is read whole in less time than a count takes.
+    const MIN_ROWS: f64 = 500.0;
+    let index_scans = (!conjuncts.is_empty() && scan.table_rows >= MIN_ROWS).then(|| index_scans(scan, conjuncts).ok());
+    let with_sample = |index_scan: IndexScan| {
+        let served = subset(conjuncts, |at| index_scan.access.served.contains(at));
+        let is_whole = index_scan.access.rest_of_predicate().is_empty();
+        let rows = is_whole.then(|| sampled(&served)).flatten().filter(|rows| rows.low > 0.5 * rows.high);
+        (
+            rows.map_or(0.0, |rows| rows.high),
+            is_whole && served.len() == conjuncts.len(),
+            Conjunct::clauses_of(&served),
+            index_scan,
+        )
+    };
+    let mut ranges: Vec<_> = index_scans.into_iter().flatten().flatten().map(with_sample).collect();
+    ranges.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let count = |(at, (rows, serves_all, clauses, index_scan)): (usize, (f64, bool, Vec<usize>, IndexScan))| {
+        let needs_count = rows == 0.0 || at == 0 && !scan.is_untouched();
+        let entries = if needs_count { count(scan, &index_scan, clauses, Precision::Rough)?.entries() } else { rows };
+        Some(RoughCount { index: index_scan.access.index, entries, serves_all })
+    };
+    ranges.into_iter().enumerate().filter_map(count).collect()
+}
+
+fn count(scan: &Scan, index_scan: &IndexScan, clauses: Vec<usize>, precision: Precision) -> Option<EntryCount> {
+    let key = |precision| (index_scan.access.index.oid(), clauses.clone(), precision);
+    let exact = || scan.dives.counts.get(&key(Precision::Rough)).filter(|found| found.is_exact);
+    let known = scan.dives.counts.get(&key(precision)).or_else(exact);
+    let found = known.or_else(|| index_scan.count(scan.context.budget(), precision))?;
+    scan.dives.counts.set(key(precision), found);
+    Some(found)
 }
 
 /// The range with the fewest entries, which the scan is likely to read.
@@ -131,7 +183,7 @@ pub(super) fn update_by_draws(
 ) -> Option<RowEstimate> {
     let clauses = &scan.predicate.clauses;
     let others: Vec<_> = scan.predicate.others(&range.clauses).into_iter().map(|at| clauses[at]).collect();
-    let picks = range.scan.can_judge_any(&others).then(|| picks(scan, range))??;
+    let picks = range.scan.can_judge_any(scan.context.budget(), &others).then(|| picks(scan, range))??;
     let tids = picks.tids.iter().copied().take(draws::max_draws(picks.entries));
     let found = range.scan.draw(scan.context.budget(), &others, tids, draws::ENOUGH_DRAWN_HITS)?;
     let unjudged: Vec<usize> = (0..clauses.len()).filter(|&at| found.unjudged.contains(&clauses[at])).collect();

@@ -25,6 +25,7 @@ mod input;
 pub mod marginal;
 mod note;
 mod prior;
+pub mod rough;
 pub mod row_sample;
 pub mod rows;
 mod size;
@@ -183,12 +184,15 @@ impl Scan {
         if sampled.is_current {
             return sampled;
         }
+        let age = || self.change().map_or(Uncertainty::EXACT, Change::uncertainty);
+        if self.is_small_and_alone() {
+            return ScanEstimate { selectivity: sampled.selectivity.widened(age()), ..sampled };
+        }
         let dives = dive::count_ranges(self, conjuncts, sampled, trace);
         let (range, clauses) = (dive::narrowest(&dives), Conjunct::clauses_of(conjuncts).len());
         let is_counted = dives.iter().any(|dive| !dive.is_upper_bound && dive.clauses.len() == clauses);
         let wants_delta = !is_counted && range.is_none_or(|range| pays_for_delta_sample(range.found.entries()));
         let up_to_date = wants_delta.then(|| delta::bring_up_to_date(self, conjuncts, sampled, trace)).flatten();
-        let age = || self.change().map_or(Uncertainty::EXACT, Change::uncertainty);
         let best =
             up_to_date.unwrap_or_else(|| ScanEstimate { selectivity: sampled.selectivity.widened(age()), ..sampled });
         let Some(range) = range else { return best };
@@ -219,6 +223,18 @@ impl Scan {
             is_current: true,
             ..best
         }
+    }
+
+    /// Whether it is all of a statement, on a table that has kept its few pages since all its rows were sampled. Looking for changes
+    /// would take as long as any plan.
+    fn is_small_and_alone(&self) -> bool {
+        const MAX_PAGES: u32 = 32;
+        let query = self.rel.query;
+        self.context.budget().follows_stakes()
+            && self.rel.size().is_some_and(|size| size.pages <= MAX_PAGES)
+            && self.sample.as_ref().is_ok_and(|sample| sample.is_whole() && sample.change.has_same_size())
+            && !query.has_other_levels()
+            && self.rel.is_whole_level()
     }
 
     fn described(&self, variable: Variable) -> &Described {

@@ -100,15 +100,16 @@ impl IndexScan {
 
     /// `None` if the ranges are empty or cannot be read, or the budget is spent.
     pub fn pick(&self, budget: &Budget) -> Option<Picks> {
-        let (tree, ranges) = (self.open().filter(|_| !budget.heap_rows.is_spent())?, self.ranges(&[]).all());
+        let (tree, ranges) =
+            (self.open().filter(|_| budget.heap_rows.covers(2 * draws::LEAVES))?, self.ranges(&[]).all());
         let spread = || shield::in_scratch_memory(|| tree.spread(&ranges, draws::PICKED_ENTRIES, draws::LEAVES));
         let (entries, tids) = budget.heap_rows.spend_buffers(spread).ok()??;
         (!tids.is_empty()).then(|| Picks { entries, tids: draws::even_order(tids.len()).map(|at| tids[at]).collect() })
     }
 
     /// Whether any of `filters` may be run on the rows of its ranges.
-    pub fn can_judge_any(&self, filters: &[Clause]) -> bool {
-        RowFilter::for_range(self.proof, filters.iter().copied()).judges_any()
+    pub fn can_judge_any(&self, budget: &Budget, filters: &[Clause]) -> bool {
+        RowFilter::for_range(budget, self.proof, filters.iter().copied()).judges_any()
     }
 
     /// Runs `filters` on the rows of some of its entries, until there are `max_hits`. `None` if they cannot be read, or a filter
@@ -120,7 +121,7 @@ impl IndexScan {
         tids: impl Iterator<Item = RowPosition>,
         max_hits: usize,
     ) -> Option<Draws> {
-        let filter = RowFilter::for_range(self.proof, filters.iter().copied());
+        let filter = RowFilter::for_range(budget, self.proof, filters.iter().copied());
         let count = |table: &TableReader| {
             let (mut filter, mut tally) = (filter.prepare(), Tally { hits: 0, undecided: 0, trials: 0 });
             for tid in tids.take(budget.heap_rows.left()) {
@@ -165,8 +166,10 @@ impl IndexScan {
             let bounds = Some([(Bound::Unbounded, None); 2]);
             tests.push(KeyTest { bounds, descending: column.descending, nulls_first: column.nulls_first });
         }
-        let (columns, filter) =
-            (Readable::in_range(self.proof, columns)?, RowFilter::for_range(self.proof, filters.iter().copied()));
+        let (columns, filter) = (
+            Readable::in_range(self.proof, columns)?,
+            RowFilter::for_range(budget, self.proof, filters.iter().copied()),
+        );
         if !filter.unjudged().is_empty() || !can_read_rows() || budget.endpoints.is_spent() {
             return None;
         }

@@ -61,9 +61,10 @@ impl InnerTable {
     pub fn new(sources: &Sources, leaves: Vec<KeyedTable>, wanted: &[Column], question: Question) -> Option<Self> {
         let with_access = |leaf: KeyedTable| {
             let access = match IndexedKey::best(sources, &leaf, wanted) {
-                Some(key) => {
-                    Access::Index(key, RowFilter::new(leaf.predicate.rel, leaf.predicate.clauses.iter().copied()))
-                }
+                Some(key) => Access::Index(
+                    key,
+                    RowFilter::new(&sources.budget, leaf.predicate.rel, leaf.predicate.clauses.iter().copied()),
+                ),
                 None => Access::Samples(SampledKeys::of(&leaf).filter(|keys| keys.can_answer(question))?),
             };
             Some((leaf, access))

@@ -22,7 +22,7 @@ use crate::pg::nodes::Column;
 use std::rc::Rc;
 
 /// Fewer buffers would hardly cover the rows that a join's sample takes at least.
-const MIN_BUFFERS: usize = 200;
+const MIN_BUFFERS: usize = 100;
 
 /// A table, or one partition of it, with its own columns for the key.
 pub struct KeyedTable {
@@ -44,5 +44,5 @@ impl KeyedTable {
 
 /// Whether heap rows can be read now, and enough of the budget is left to make it worth starting.
 pub fn can_look_up(budget: &Budget) -> bool {
-    budget.heap_rows.left() >= MIN_BUFFERS && can_read_rows()
+    budget.covers_lookups(MIN_BUFFERS) && can_read_rows()
 }

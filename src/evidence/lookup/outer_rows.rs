@@ -67,34 +67,46 @@ struct Pool {
 impl OuterRows {
     /// Takes rows that pass the table's filters from the `candidates`, each of which comes with the position of its leaf.
     /// `None` if there are none.
-    pub fn drawn(leaves: Vec<KeyedTable>, candidates: &[(usize, Candidates)], stored: StoredRows) -> Option<Self> {
+    pub fn drawn(
+        budget: &Budget,
+        leaves: Vec<KeyedTable>,
+        candidates: &[(usize, Candidates)],
+        stored: StoredRows,
+    ) -> Option<Self> {
         let mut pools =
             Vec::from([Origin::New, Origin::Index, Origin::Old].map(|origin| Pool::new(origin, candidates)));
         if stored == StoredRows::Settled {
             pools[2].rows.clear();
         }
         pools.retain(|pool| pool.passing_rows > 0.0);
-        Self::new(leaves, pools)
+        Self::new(budget, leaves, pools)
     }
 
     /// Takes just these rows, which an earlier join or an index scan has led to.
-    pub fn reached(leaves: Vec<KeyedTable>, rows: &[Place]) -> Option<Self> {
+    pub fn reached(budget: &Budget, leaves: Vec<KeyedTable>, rows: &[Place]) -> Option<Self> {
         // How many rows they stand for does not matter, as long as they are not taken for all.
-        Self::new(leaves, vec![Pool { origin: Origin::Join, passing_rows: 1e9, is_complete: false, rows: rows.into() }])
+        Self::new(
+            budget,
+            leaves,
+            vec![Pool { origin: Origin::Join, passing_rows: 1e9, is_complete: false, rows: rows.into() }],
+        )
     }
 
     /// Looks the keys of up to `max_rows` rows of each origin up in `inner`.
     pub fn probe(&self, budget: &Budget, inner: &InnerTable, max_rows: usize) -> Option<Vec<ProbedStratum>> {
         // Half of the budget is kept for the query's other joins.
-        let last_buffer = process::buffers_used() + (budget.heap_rows.left() / 2).max(MIN_BUFFERS);
+        let is_only_join = budget.follows_stakes() && self.leaves[0].0.predicate.rel.query.base_rels().len() <= 2;
+        let last_buffer =
+            process::buffers_used() + (budget.heap_rows.left() / if is_only_join { 1 } else { 2 }).max(MIN_BUFFERS);
         let rels = self.leaves.iter().map(|(leaf, _)| leaf.predicate.rel);
         let probe = || TableReader::with_all(rels, |heaps| self.probe_in(heaps, inner, max_rows, last_buffer))?;
+        budget.note_lookups();
         budget.heap_rows.spend_buffers(|| Evaluator::shielded(probe)).ok()?
     }
 
-    fn new(leaves: Vec<KeyedTable>, pools: Vec<Pool>) -> Option<Self> {
+    fn new(budget: &Budget, leaves: Vec<KeyedTable>, pools: Vec<Pool>) -> Option<Self> {
         let with_filter = |leaf: KeyedTable| {
-            let filter = RowFilter::new(leaf.predicate.rel, leaf.predicate.clauses.iter().copied());
+            let filter = RowFilter::new(budget, leaf.predicate.rel, leaf.predicate.clauses.iter().copied());
             (leaf, filter)
         };
         pools

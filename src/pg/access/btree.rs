@@ -41,7 +41,7 @@ impl BTree {
 
     /// An index that the planner has opened for this statement.
     pub fn open_planned(index: Oid) -> Option<Self> {
-        Self::of(Table::reopen_index(index)?)
+        Self::of(Table::reopen(index)?)
     }
 
     fn of(index: Table) -> Option<Self> {

@@ -91,9 +91,9 @@ impl Lock {
 }
 
 impl Table {
-    /// An index that the planner has opened and locked for this statement. This spares the look-up in the catalog cache, which
+    /// A table or an index that the planner has opened and locked for this statement. This spares the look-up in the catalog cache, which
     /// nearly every statement would make. `None` for a hypothetical one.
-    pub(super) fn reopen_index(oid: Oid) -> Option<Self> {
+    pub(in crate::pg) fn reopen(oid: Oid) -> Option<Self> {
         // SAFETY: this gives null for a relation that does not exist. Closing it without a lock only drops the reference.
         Some(Self { relation: NonNull::new(unsafe { pg_sys::RelationIdGetRelation(oid) })?, oid, lock: Lock::Held })
     }
@@ -173,6 +173,10 @@ impl Table {
     }
 
     /// The columns that hold data.
+    pub(in crate::pg) fn counted_size(&self) -> TableSize {
+        TableSize { rows: self.class().reltuples.into(), pages: self.class().relpages as u32 }
+    }
+
     pub fn columns(&self) -> Vec<TableColumn> {
         // SAFETY: the descriptor lives while the relation is open.
         let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.raw()).rd_att) };

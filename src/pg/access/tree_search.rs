@@ -21,7 +21,7 @@ impl SearchTree {
     /// holds signatures, as of trigrams, may be read whole for a single key. Under SERIALIZABLE there is none either, since
     /// a scan takes predicate locks, which could make the transaction fail.
     pub fn open_planned(index: Oid) -> Option<Self> {
-        let index = Table::reopen_index(index)?;
+        let index = Table::reopen(index)?;
         // SAFETY: reads a setting, and the state of a snapshot.
         let may_scan =
             unsafe { pg_sys::XactIsoLevel != pg_sys::XACT_SERIALIZABLE as i32 && pg_sys::ActiveSnapshotSet() };

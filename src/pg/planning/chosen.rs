@@ -1,17 +1,52 @@
-//! The scans of the path that the planner is about to choose for a query level.
+//! The path that the planner chooses for a query level, by what each node does to the rows of its inputs.
 
-use super::{Clause, IndexPath, Query, Rel};
+use super::{Clause, Direction, IndexPath, Query, Rel};
+use crate::pg::Oid;
 use crate::pg::list::items;
 use crate::pg::server::guard;
 use pgrx::pg_sys::{self, NodeTag, Path};
 
-pub struct ChosenScan {
-    pub rel: Rel,
+/// It is valid once its level is planned, until the planner's memory is freed.
+#[derive(Clone, Copy)]
+pub struct ChosenPath {
+    query: Query,
+    path: *mut Path,
+}
+
+pub enum PathKind {
+    Scan(TableAccess),
+    /// The chosen path of a subquery in FROM.
+    Subquery(ChosenPath),
+    Append(Vec<ChosenPath>),
+    /// A `min` or `max` takes the first row of each of these.
+    FirstRows(Vec<ChosenPath>),
+    Join {
+        outer: ChosenPath,
+        inner: ChosenPath,
+        is_nested_loop: bool,
+        sorts_outer: bool,
+    },
+    Limit(ChosenPath),
+    /// It reads all of its input before its first row.
+    Blocking(ChosenPath),
+    Streaming(ChosenPath),
+    Other,
+}
+
+pub struct TableAccess {
     /// The clauses by which indexes find its rows.
     pub conditions: Vec<Clause>,
     /// The fraction of the table that one run reads if nothing stops it.
     pub fraction_read: f64,
+    /// Set for a plain or an index-only scan.
+    pub index: Option<(Oid, Direction)>,
+    pub is_sequential: bool,
     pub is_index_only: bool,
+}
+
+pub struct ChosenScan {
+    pub rel: Rel,
+    pub access: TableAccess,
     pub setting: Setting,
 }
 
@@ -24,117 +59,163 @@ pub struct Setting {
     pub stops_after: Option<f64>,
 }
 
-impl Rel {
-    /// The scans of the chosen path of a level's final relation. Subqueries are levels of their own, so their scans are left out.
-    pub fn chosen_scans(self) -> Vec<ChosenScan> {
-        // An `EXISTS` has no node that stops it.
-        let wanted = Some(self.query.raw().tuple_fraction)
-            .filter(|&rows| rows >= 1.0 && self.query.parse().limitCount.is_null());
-        let fraction = |path: &Path| wanted.map(|rows| (rows / path.rows.max(1.0)).min(1.0));
-        let cost =
-            |path: &Path| path.startup_cost + fraction(path).unwrap_or(1.0) * (path.total_cost - path.startup_cost);
-        let mut scans = Vec::new();
-        if let Some(best) = self.serial_paths().min_by(|a, b| cost(a).total_cmp(&cost(b))) {
-            let setting = Setting { loops: 1.0, stops_after: fraction(best) };
-            // SAFETY: it is a path of this level.
-            unsafe { collect(self.query, best, setting, &mut scans) };
-        }
-        scans
+impl Query {
+    /// The relation that has the level's finished paths.
+    pub fn final_rel(self) -> Option<Rel> {
+        let finals = self.raw().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];
+        // SAFETY: a list of this level's relations.
+        unsafe { items(finals) }.next().map(|rel| Rel { query: self, rel })
+    }
+
+    /// The levels of all the statement's CTEs, and of its subqueries that are values or tests.
+    pub fn subplan_levels(self) -> Vec<Option<Self>> {
+        // SAFETY: a list of roots, which last as long as the run.
+        unsafe { items::<pg_sys::PlannerInfo>((*self.raw().glob).subroots) }
+            .map(|root| (!root.is_null()).then(|| unsafe { Self::new(root) }))
+            .collect()
     }
 }
 
-/// # Safety
-/// `path` is a valid path of `query`.
-unsafe fn collect(query: Query, path: *mut Path, setting: Setting, scans: &mut Vec<ChosenScan>) {
-    guard::nested(|| unsafe { collect_below(query, path, setting, scans) });
+impl Rel {
+    /// The chosen path of a level's final relation.
+    pub fn chosen_path(self) -> Option<ChosenPath> {
+        let cost = |path: &Path| {
+            let fraction = self.fraction_for_exists(path.rows).unwrap_or(1.0);
+            path.startup_cost + fraction * (path.total_cost - path.startup_cost)
+        };
+        self.serial_paths()
+            .min_by(|a, b| cost(a).total_cmp(&cost(b)))
+            .map(|path| ChosenPath { query: self.query, path })
+    }
+
+    /// The scans of that path. Subqueries are levels of their own, so their scans are left out.
+    pub fn chosen_scans(self) -> Vec<ChosenScan> {
+        let mut scans = Vec::new();
+        if let Some(best) = self.chosen_path() {
+            best.collect_scans(Setting { loops: 1.0, stops_after: self.fraction_for_exists(best.rows()) }, &mut scans);
+        }
+        scans
+    }
+
+    /// An `EXISTS` has no node that stops it.
+    fn fraction_for_exists(self, rows: f64) -> Option<f64> {
+        let wanted = self.query.raw().tuple_fraction;
+        (wanted >= 1.0 && self.query.parse().limitCount.is_null()).then(|| (wanted / rows.max(1.0)).min(1.0))
+    }
 }
 
-unsafe fn collect_below(query: Query, path: *mut Path, setting: Setting, scans: &mut Vec<ChosenScan>) {
-    use NodeTag::*;
+impl ChosenPath {
+    pub fn rel(self) -> Rel {
+        // SAFETY: see the type, as in the other methods.
+        Rel { query: self.query, rel: unsafe { (*self.path).parent } }
+    }
 
-    let read_whole = Setting { stops_after: None, ..setting };
-    // SAFETY: each cast follows the tag.
-    unsafe {
-        macro_rules! input {
-            ($kind:ident) => {
-                (*path.cast::<pg_sys::$kind>()).subpath
-            };
-        }
-        let scan = |conditions, fraction_read| ChosenScan {
-            rel: Rel { query, rel: (*path).parent },
-            conditions,
-            fraction_read,
-            is_index_only: (*path).pathtype == T_IndexOnlyScan,
-            setting,
-        };
-        let (input, setting) = match (*path).type_ {
-            T_Path if (*path).pathtype == T_SeqScan => return scans.push(scan(Vec::new(), 1.0)),
-            T_IndexPath | T_BitmapHeapPath => {
-                let top = if (*path).type_ == T_IndexPath {
-                    path
-                } else {
-                    (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual
+    /// The rows of one loop, in one worker.
+    pub fn rows(self) -> f64 {
+        unsafe { (*self.path).rows }
+    }
+
+    pub fn is_parameterized(self) -> bool {
+        unsafe { !(*self.path).param_info.is_null() }
+    }
+
+    pub fn kind(self) -> PathKind {
+        use NodeTag::*;
+        let (Self { query, path }, of) = (self, |path| Self { path, ..self });
+        // SAFETY: each cast follows the tag.
+        unsafe {
+            macro_rules! node {
+                ($kind:ident) => {
+                    (*path.cast::<pg_sys::$kind>())
                 };
-                let (mut cost, mut fraction) = (0.0, 0.0);
-                pg_sys::cost_bitmap_tree_node(top, &mut cost, &mut fraction);
-                return scans.push(scan(conditions_of(query, top), fraction));
             }
-            T_AppendPath => {
-                return items((*path.cast::<pg_sys::AppendPath>()).subpaths)
-                    .for_each(|part| collect(query, part, setting, scans));
-            }
-            T_MergeAppendPath => {
-                return items((*path.cast::<pg_sys::MergeAppendPath>()).subpaths)
-                    .for_each(|part| collect(query, part, setting, scans));
-            }
-            T_MinMaxAggPath => {
-                for aggregate in
-                    items::<pg_sys::MinMaxAggInfo>((*path.cast::<pg_sys::MinMaxAggPath>()).mmaggregates).map(|it| &*it)
-                {
-                    let stops_after = Some(1.0 / (*aggregate.path).rows.max(1.0));
-                    collect(Query::new(aggregate.subroot), aggregate.path, Setting { stops_after, ..setting }, scans);
+            let scan = |bitmap_or_index: Option<*mut Path>, index| {
+                let (mut cost, mut fraction_read) = (0.0, 1.0);
+                bitmap_or_index.inspect(|&top| pg_sys::cost_bitmap_tree_node(top, &mut cost, &mut fraction_read));
+                PathKind::Scan(TableAccess {
+                    conditions: bitmap_or_index.map_or_else(Vec::new, |top| conditions_of(query, top)),
+                    fraction_read,
+                    index,
+                    is_sequential: bitmap_or_index.is_none(),
+                    is_index_only: (*path).pathtype == T_IndexOnlyScan,
+                })
+            };
+            match (*path).type_ {
+                T_Path if (*path).pathtype == T_SeqScan => scan(None, None),
+                T_IndexPath => {
+                    let is_backward = node!(IndexPath).indexscandir == pg_sys::ScanDirection::BackwardScanDirection;
+                    let direction = if is_backward { Direction::Backward } else { Direction::Forward };
+                    scan(Some(path), Some(((*node!(IndexPath).indexinfo).indexoid, direction)))
                 }
-                return;
-            }
-            T_NestPath | T_MergePath | T_HashPath => {
-                let join = &*path.cast::<pg_sys::JoinPath>();
-                let is_sorted =
-                    (*path).type_ == T_MergePath && !(*path.cast::<pg_sys::MergePath>()).outersortkeys.is_null();
-                let of_outer = if is_sorted { read_whole } else { setting };
-                collect(query, join.outerjoinpath, of_outer, scans);
-                match (*join.innerjoinpath).param_info.is_null() {
-                    true => (join.innerjoinpath, read_whole),
-                    false => {
-                        (join.innerjoinpath, Setting { loops: setting.loops * (*join.outerjoinpath).rows, ..of_outer })
-                    }
+                T_BitmapHeapPath => scan(Some(node!(BitmapHeapPath).bitmapqual), None),
+                T_SubqueryScanPath if !(*(*path).parent).subroot.is_null() => PathKind::Subquery(Self {
+                    query: Query::new((*(*path).parent).subroot),
+                    path: node!(SubqueryScanPath).subpath,
+                }),
+                T_AppendPath => PathKind::Append(items(node!(AppendPath).subpaths).map(of).collect()),
+                T_MergeAppendPath => PathKind::Append(items(node!(MergeAppendPath).subpaths).map(of).collect()),
+                T_RecursiveUnionPath => PathKind::Append(
+                    [node!(RecursiveUnionPath).leftpath, node!(RecursiveUnionPath).rightpath].map(of).into(),
+                ),
+                T_MinMaxAggPath => PathKind::FirstRows(
+                    items::<pg_sys::MinMaxAggInfo>(node!(MinMaxAggPath).mmaggregates)
+                        .map(|it| Self { query: Query::new((*it).subroot), path: (*it).path })
+                        .collect(),
+                ),
+                T_NestPath | T_MergePath | T_HashPath => PathKind::Join {
+                    outer: of(node!(JoinPath).outerjoinpath),
+                    inner: of(node!(JoinPath).innerjoinpath),
+                    is_nested_loop: (*path).type_ == T_NestPath,
+                    sorts_outer: (*path).type_ == T_MergePath && !node!(MergePath).outersortkeys.is_null(),
+                },
+                T_LimitPath => PathKind::Limit(of(node!(LimitPath).subpath)),
+                T_AggPath if node!(AggPath).aggstrategy == pg_sys::AggStrategy::AGG_SORTED => {
+                    PathKind::Streaming(of(node!(AggPath).subpath))
                 }
+                T_AggPath => PathKind::Blocking(of(node!(AggPath).subpath)),
+                T_SortPath => PathKind::Blocking(of(node!(SortPath).subpath)),
+                T_UniquePath => PathKind::Blocking(of(node!(UniquePath).subpath)),
+                T_GroupingSetsPath => PathKind::Blocking(of(node!(GroupingSetsPath).subpath)),
+                T_WindowAggPath => PathKind::Blocking(of(node!(WindowAggPath).subpath)),
+                T_IncrementalSortPath => PathKind::Streaming(of(node!(SortPath).subpath)),
+                T_GatherPath => PathKind::Streaming(of(node!(GatherPath).subpath)),
+                T_GatherMergePath => PathKind::Streaming(of(node!(GatherMergePath).subpath)),
+                T_GroupPath => PathKind::Streaming(of(node!(GroupPath).subpath)),
+                T_LockRowsPath => PathKind::Streaming(of(node!(LockRowsPath).subpath)),
+                T_MaterialPath => PathKind::Streaming(of(node!(MaterialPath).subpath)),
+                T_MemoizePath => PathKind::Streaming(of(node!(MemoizePath).subpath)),
+                T_ModifyTablePath => PathKind::Streaming(of(node!(ModifyTablePath).subpath)),
+                T_ProjectionPath => PathKind::Streaming(of(node!(ProjectionPath).subpath)),
+                T_ProjectSetPath => PathKind::Streaming(of(node!(ProjectSetPath).subpath)),
+                T_UpperUniquePath => PathKind::Streaming(of(node!(UpperUniquePath).subpath)),
+                _ => PathKind::Other,
             }
-            T_LimitPath => {
-                let fraction = ((*path).rows / (*input!(LimitPath)).rows.max(1.0)).min(1.0);
-                (input!(LimitPath), Setting { stops_after: Some(fraction), ..setting })
-            }
-            T_AggPath if (*path.cast::<pg_sys::AggPath>()).aggstrategy == pg_sys::AggStrategy::AGG_SORTED => {
-                (input!(AggPath), setting)
-            }
-            T_AggPath => (input!(AggPath), read_whole),
-            T_SortPath => (input!(SortPath), read_whole),
-            T_UniquePath => (input!(UniquePath), read_whole),
-            T_GroupingSetsPath => (input!(GroupingSetsPath), read_whole),
-            T_WindowAggPath => (input!(WindowAggPath), read_whole),
-            T_IncrementalSortPath => (input!(SortPath), setting),
-            T_GatherPath => (input!(GatherPath), setting),
-            T_GatherMergePath => (input!(GatherMergePath), setting),
-            T_GroupPath => (input!(GroupPath), setting),
-            T_LockRowsPath => (input!(LockRowsPath), setting),
-            T_MaterialPath => (input!(MaterialPath), setting),
-            T_MemoizePath => (input!(MemoizePath), setting),
-            T_ModifyTablePath => (input!(ModifyTablePath), setting),
-            T_ProjectionPath => (input!(ProjectionPath), setting),
-            T_ProjectSetPath => (input!(ProjectSetPath), setting),
-            T_UpperUniquePath => (input!(UpperUniquePath), setting),
-            _ => return,
+        }
+    }
+
+    fn collect_scans(self, setting: Setting, scans: &mut Vec<ChosenScan>) {
+        let read_whole = Setting { stops_after: None, ..setting };
+        let stopped = |wanted: f64, input: Self| Setting {
+            stops_after: Some((wanted / input.rows().max(1.0)).min(1.0)),
+            ..setting
         };
-        collect(query, input, setting, scans);
+        guard::nested(|| match self.kind() {
+            PathKind::Scan(access) => scans.push(ChosenScan { rel: self.rel(), access, setting }),
+            PathKind::Append(parts) => parts.into_iter().for_each(|part| part.collect_scans(setting, scans)),
+            PathKind::FirstRows(parts) => {
+                parts.into_iter().for_each(|part| part.collect_scans(stopped(1.0, part), scans))
+            }
+            PathKind::Join { outer, inner, sorts_outer, .. } => {
+                let of_outer = if sorts_outer { read_whole } else { setting };
+                outer.collect_scans(of_outer, scans);
+                let in_loop = Setting { loops: setting.loops * outer.rows(), ..of_outer };
+                inner.collect_scans(if inner.is_parameterized() { in_loop } else { read_whole }, scans);
+            }
+            PathKind::Limit(input) => input.collect_scans(stopped(self.rows(), input), scans),
+            PathKind::Blocking(input) => input.collect_scans(read_whole, scans),
+            PathKind::Streaming(input) => input.collect_scans(setting, scans),
+            PathKind::Subquery(_) | PathKind::Other => {}
+        });
     }
 }
 

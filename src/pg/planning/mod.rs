@@ -16,17 +16,18 @@ mod outer_column;
 mod paths;
 mod privileges;
 mod query;
-mod query_hash;
+
 mod recursion;
 mod rel;
 mod row_bounds;
+mod statement_hash;
 mod statistics;
 mod synthetic;
 mod window;
 
 pub use approximate::Approximation;
 pub use bitmap_scan::CombinedBitmap;
-pub use chosen::ChosenScan;
+pub use chosen::{ChosenPath, ChosenScan, PathKind, TableAccess};
 pub use clause::{Clause, SubplanForm};
 pub use derived::{Grouping, Ranking, Source, Ties};
 pub use fast_start::{Direction, FastStartPath, Route, Wanted};
@@ -42,6 +43,7 @@ pub use recursion::Recursion;
 pub use rel::{Rel, RelSet};
 pub use row_bounds::LookupKey;
 pub use rowcast_core::join::RelId;
+pub use statement_hash::StatementHash;
 pub use statistics::Statistics;
 pub use synthetic::{Profile, SyntheticStatistics};
 pub use window::{RankLimit, WindowPath};

@@ -1,7 +1,7 @@
 //! A scanned or joined relation.
 
 use super::{Clause, Index, Query, RelId};
-use crate::pg::access::TableSize;
+use crate::pg::access::{Table, TableSize};
 use crate::pg::list::{items, members};
 use crate::pg::nodes::{Column, Expr, text};
 use crate::pg::{ColumnNumber, Oid};
@@ -57,6 +57,11 @@ impl Rel {
         (!self.is_parent() && !self.is_foreign()).then(|| TableSize { rows: self.tuples(), pages: self.raw().pages })
     }
 
+    /// The table's size when `ANALYZE` or `VACUUM` last counted it.
+    pub fn counted_size(self) -> Option<TableSize> {
+        Table::reopen(self.table()?).map(|table| table.counted_size())
+    }
+
     /// Whether it may be a smaller table that was never analysed, which Postgres takes to have ten pages.
     pub fn may_have_default_size(self) -> bool {
         const DEFAULT_PAGES: u32 = 10;
@@ -80,6 +85,23 @@ impl Rel {
         let handed_on = unsafe { items((*self.raw().reltarget).exprs) }.map(Expr);
         let exprs = handed_on.chain(self.filters().into_iter().map(|filter| filter.expr));
         exprs.flat_map(Expr::column_expressions).filter_map(Expr::as_column).collect()
+    }
+
+    /// The planner's cost of testing one row.
+    pub fn filter_cost(self) -> f64 {
+        self.raw().baserestrictcost.per_tuple
+    }
+
+    /// One run of an expression over its columns counts as this many ordinary ones. A function that declares a high cost, as
+    /// `to_tsvector` does, is taken to work through every byte of them.
+    pub fn weight_of(self, expr: Expr) -> usize {
+        const BYTES_AT_DECLARED_COST: i32 = 32;
+        let weight = expr.relative_weight();
+        let Some(table) = self.table().filter(|_| weight > 1) else { return weight };
+        // SAFETY: a catalog look-up, which gives 0 for a column without statistics.
+        let width = |column: Column| unsafe { pg_sys::get_attavgwidth(table, column.number) };
+        let bytes: i32 = expr.columns().into_iter().flatten().map(width).sum();
+        weight * (bytes / BYTES_AT_DECLARED_COST).max(1) as usize
     }
 
     pub fn is_unfiltered(self) -> bool {
@@ -198,6 +220,15 @@ impl Rel {
     pub fn indexes(self) -> impl Iterator<Item = Index> {
         // SAFETY: a list of indexes.
         unsafe { items(self.raw().indexlist) }.map(move |index| Index { rel: self, index })
+    }
+
+    /// Whether an index on an expression, or one that is no B-tree, reads a column of this filter, and so may serve it.
+    pub fn may_index(self, filter: Expr) -> bool {
+        let tested = filter.columns().unwrap_or_default();
+        let is_tested = |key: Expr| key.columns().into_iter().flatten().any(|column| tested.contains(&column));
+        self.indexes().any(|index| {
+            index.key_expressions().any(|key| (!index.is_btree() || key.as_column().is_none()) && is_tested(key))
+        })
     }
 
     pub fn has_extended_statistics(self) -> bool {

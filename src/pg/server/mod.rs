@@ -6,6 +6,7 @@ pub mod function;
 pub mod guard;
 pub mod message;
 pub mod plan_marks;
+mod plan_shape;
 pub mod plan_steps;
 pub mod plan_tree;
 pub mod process;

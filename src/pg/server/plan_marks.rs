@@ -10,8 +10,12 @@ use pgrx::pg_sys;
 #[derive(Clone, Copy)]
 #[repr(i32)]
 pub enum Mark {
-    /// The mark holds the hash that `Query::query_hash` gives.
+    /// The mark holds the number of its `StatementHash`.
     Statement = -i32::from_be_bytes(*b"rc_s"),
+    /// The mark says how the plan was made, for the statement's history.
+    Provenance = -i32::from_be_bytes(*b"rc_p"),
+    /// If the statement is split, the mark holds the number of the history of its values.
+    Class = -i32::from_be_bytes(*b"rc_c"),
     /// Names this connection's list of the nodes to count.
     Watch = -i32::from_be_bytes(*b"rc_w"),
     /// Names the reasoning that `EXPLAIN` is to print.

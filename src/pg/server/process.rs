@@ -125,6 +125,16 @@ pub fn buffers_used() -> usize {
     (usage.shared_blks_hit + usage.shared_blks_read + usage.local_blks_hit + usage.local_blks_read) as usize
 }
 
+/// Those of them that were not in Postgres's own cache.
+pub fn buffers_read() -> usize {
+    let usage = unsafe { &*std::ptr::addr_of!(pg_sys::pgBufferUsage) };
+    (usage.shared_blks_read + usage.local_blks_read) as usize
+}
+
+pub fn random_page_cost() -> f64 {
+    unsafe { pg_sys::random_page_cost }
+}
+
 /// The cost of the pages that this backend has read so far, as vacuum counts it.
 pub fn page_cost() -> i64 {
     let usage = unsafe { pg_sys::pgBufferUsage };

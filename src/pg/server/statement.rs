@@ -4,6 +4,7 @@ use super::plan_tree::{Counts, Plan};
 use super::shield;
 use crate::error::Error;
 use crate::pg::list::items;
+use crate::pg::planning::StatementHash;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
@@ -57,6 +58,11 @@ impl Statement {
                 _ => Err(Error::RewrittenByRules),
             }
         }
+    }
+
+    pub fn hash(&self) -> StatementHash {
+        // SAFETY: only copies of the query are planned.
+        unsafe { StatementHash::of(self.query) }
     }
 
     /// Raises the error that EXPLAIN would if the user lacks a privilege.

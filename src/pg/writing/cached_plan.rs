@@ -1,10 +1,12 @@
 //! Keeps the plan cache from reusing a plan, and marks plans for the executor's hooks.
 
+use crate::pg::list::items;
+use crate::pg::planning::StatementHash;
 use crate::pg::server::plan_marks::Mark;
 use crate::pg::unguarded;
 use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, PlanInvalItem, PlannedStmt};
+use pgrx::pg_sys::{self, CachedPlanSource, PlanInvalItem, PlannedStmt};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Postgres keeps a generic plan if it costs less than the plans for given values did on average. This is more than any of
@@ -33,8 +35,8 @@ pub unsafe fn prefer_custom_plans(plan: *mut PlannedStmt) {
 /// # Safety
 /// The planner has just returned `plan`, in the current memory context.
 pub unsafe fn make_expiring(plan: *mut PlannedStmt) {
-    if !has_mode(pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN) {
-        unsafe { depend_on(plan, PROCOID as i32, EXPIRY_HASH) };
+    if !is_generic_plan_forced() {
+        unsafe { depend_on(plan, &[(PROCOID as i32, EXPIRY_HASH)]) };
         HAS_EXPIRING_PLANS.store(true, Ordering::Relaxed);
     }
 }
@@ -48,12 +50,42 @@ pub fn expire_plans() {
     }
 }
 
-/// Lets [`expire_statement`] have the plan made again, in the same way.
+/// Marks a plan for the executor's hooks. If it `may_be_cached`, [`expire_statement`] can have it made again, in the same way.
 ///
 /// # Safety
 /// As for [`make_expiring`].
-pub unsafe fn make_revocable(plan: *mut PlannedStmt, statement: u32) {
-    unsafe { depend_on(plan, PROCOID as i32, statement) };
+#[inline]
+pub unsafe fn mark_statement(plan: *mut PlannedStmt, statement: u32, provenance: u32, may_be_cached: bool) {
+    let all = [(Mark::Statement as i32, statement), (Mark::Provenance as i32, provenance), (PROCOID as i32, statement)];
+    unsafe { depend_on(plan, &all[..2 + usize::from(may_be_cached)]) };
+}
+
+/// Has the plan cache weigh a generic plan anew for each prepared form of the statement, against custom plans of this mean cost.
+/// Without one, it makes some custom plans first.
+#[inline(never)]
+pub fn reset_plan_choice(statement: u32, custom_cost: Option<f32>) {
+    // SAFETY: the list of saved statements is private to the cache, so an empty one is put at its end, whose successor is the
+    // list's head. Nothing here reads a catalog, so no invalidation can see that statement or change the list.
+    unsafe {
+        let last = pg_sys::CreateCachedPlan(std::ptr::null_mut(), c"".as_ptr(), pg_sys::CommandTag::CMDTAG_UNKNOWN);
+        (*last).is_complete = true;
+        pg_sys::SaveCachedPlan(last);
+        let mut link = (*(*last).node.next).next;
+        while link != &raw mut (*last).node {
+            let source = &mut *link.byte_sub(std::mem::offset_of!(CachedPlanSource, node)).cast::<CachedPlanSource>();
+            if items(source.query_list).any(|query| StatementHash::of(query).number() == statement) {
+                source.num_custom_plans = if custom_cost.is_some() { source.num_custom_plans } else { 0 };
+                source.total_custom_cost = source.num_custom_plans as f64 * f64::from(custom_cost.unwrap_or(0.0));
+                source.generic_cost = -1.0;
+            }
+            link = source.node.next;
+        }
+        pg_sys::DropCachedPlan(last);
+    }
+}
+
+pub fn is_generic_plan_forced() -> bool {
+    has_mode(pg_sys::PlanCacheMode::PLAN_CACHE_MODE_FORCE_GENERIC_PLAN)
 }
 
 /// It reaches this connection's plans alone. Each other connection finds out for itself.
@@ -65,7 +97,7 @@ pub fn expire_statement(statement: u32) {
 /// # Safety
 /// As for [`make_expiring`].
 pub unsafe fn set_mark(plan: *mut PlannedStmt, mark: Mark, number: u32) {
-    unsafe { depend_on(plan, mark as i32, number) };
+    unsafe { depend_on(plan, &[(mark as i32, number)]) };
 }
 
 /// Has the plan made again for any other role.
@@ -77,13 +109,15 @@ pub unsafe fn tie_to_role(plan: *mut PlannedStmt) {
 }
 
 #[inline(never)]
-unsafe fn depend_on(plan: *mut PlannedStmt, cache: i32, hash: u32) {
-    // SAFETY: one guard serves both calls, and nothing in it needs dropping.
+unsafe fn depend_on(plan: *mut PlannedStmt, dependencies: &[(i32, u32)]) {
+    // SAFETY: one guard serves all calls, and nothing in it needs dropping.
     unsafe {
         pg_guard_ffi_boundary(|| {
-            let item = unguarded::palloc(size_of::<PlanInvalItem>()).cast::<PlanInvalItem>();
-            item.write(PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
-            (*plan).invalItems = unguarded::lappend((*plan).invalItems, item.cast());
+            for &(cache, hash) in dependencies {
+                let item = unguarded::palloc(size_of::<PlanInvalItem>()).cast::<PlanInvalItem>();
+                item.write(PlanInvalItem { type_: pg_sys::NodeTag::T_PlanInvalItem, cacheId: cache, hashValue: hash });
+                (*plan).invalItems = unguarded::lappend((*plan).invalItems, item.cast());
+            }
         });
     }
 }

@@ -26,7 +26,9 @@ pub fn describe(session: &mut Session, case: &str, probe: &Probe) -> Result<Vec<
     let method = node["method"].as_str().context("no method")?;
     let mut lines = vec![format!("{}: {rows} ({low} to {high}) by {method}, true {actual}", probe.name)];
     if WITH_REASONING.contains(&case) {
-        let sentences = node["steps"].as_array().into_iter().flatten().filter_map(|step| step["text"].as_str());
+        // What the evidence cost depends on how each version of Postgres fills its pages.
+        let steps = node["steps"].as_array().into_iter().flatten().filter(|step| step["step"] != "spent");
+        let sentences = steps.filter_map(|step| step["text"].as_str());
         lines.extend(sentences.map(|sentence| format!("    {}", without_age(sentence))));
     }
     Ok(lines)

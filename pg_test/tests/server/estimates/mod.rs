@@ -17,6 +17,7 @@ mod feedback;
 mod filter_order;
 mod generated;
 mod groups;
+mod history;
 mod joins;
 mod locks;
 mod logic;

@@ -95,6 +95,7 @@ fn a_flood_of_constants_stays_within_the_memory_and_spares_a_fact_in_use() -> Re
              END LOOP; END $$"
         )
     };
+    session.execute("SET rowcast.effort = always")?;
     session.execute("CREATE FUNCTION one(int) RETURNS SETOF int LANGUAGE plpgsql AS 'BEGIN RETURN NEXT 1; END'")?;
     session.execute(&format!("{RARE}; {}", flood(200)))?;
     let memory = session.backend_memory_kb()?;

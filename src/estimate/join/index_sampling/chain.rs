@@ -56,6 +56,8 @@ impl ChainSample {
         let changed =
             rels.iter().filter(|rel| rels.len() > 2 && !rel.is_left_alone() && scans.changed_fraction(**rel) > 0.0);
         let (driver, _) = changed.filter_map(|&rel| is_new(rel)).min_by(|a, b| a.1.total_cmp(&b.1))?;
+        // The statistics know nothing of where such rows lead.
+        scans.context.budget().raise_stakes(rels.iter().map(|rel| rel.tuples()).sum());
         Some(Self { driver, hops: Memo::default(), arrivals: Memo::default() })
     }
 

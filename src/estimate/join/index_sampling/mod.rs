@@ -124,7 +124,7 @@ impl<'a> Direction<'a> {
         let old_rows = if adds_nothing { StoredRows::Settled } else { old_rows };
         let leaves = leaves_of(self.scans, self.rels[0], &self.key.from())?;
         let outer = match self.reached {
-            Some(reached) => OuterRows::reached(leaves, reached)?,
+            Some(reached) => OuterRows::reached(self.scans.context.budget(), leaves, reached)?,
             None => {
                 let of_leaf = |(at, leaf): (usize, &KeyedTable)| {
                     let (scan, rel) = (self.scans.scan(leaf.predicate.rel), leaf.predicate.rel);
@@ -133,7 +133,7 @@ impl<'a> Direction<'a> {
                         .map(move |part| (at, part))
                 };
                 let candidates: Vec<_> = leaves.iter().enumerate().flat_map(of_leaf).collect();
-                OuterRows::drawn(leaves, &candidates, old_rows)?
+                OuterRows::drawn(self.scans.context.budget(), leaves, &candidates, old_rows)?
             }
         };
         let strata = outer.probe(self.scans.context.budget(), &inner, self.max_rows(fanout))?;

@@ -37,7 +37,10 @@ impl Pair {
                 if is_outdated {
                     edge.older = Some(edge.selectivity.value);
                 }
-                (edge.selectivity, edge.is_current) = (selectivity, true);
+                // A few rows from the unique side can suggest more matches than the other side has rows.
+                let max =
+                    self.unique_side().map_or(Selectivity::ALL, |rel| Selectivity::new(1.0 / scans.rows(rel).value));
+                (edge.selectivity, edge.is_current) = (selectivity.with_value(selectivity.value.min(max)), true);
             }
         }
     }

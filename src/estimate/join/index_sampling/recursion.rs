@@ -33,6 +33,8 @@ pub fn descend(scans: &Scans, descent: &Descent) -> Option<RecursionSize> {
     if !may_probe(scans) || descent.table.is_left_alone() {
         return None;
     }
+    // Nothing bounds how much of the table a recursion reaches.
+    scans.context.budget().raise_stakes(descent.table.tuples());
     through_index(scans, descent, &first).or_else(|| in_sample(scans, descent, first))
 }
 

@@ -26,7 +26,7 @@ pub struct RunCost {
 /// What is known of a statement's earlier runs. It is one word, and a statement that falls on another's simply replaces it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
-pub struct StatementHistory {
+pub struct CountingHistory {
     /// Tells this statement from others that fall on the same word.
     tag: [u8; 3],
     /// The two lowest bits are flags, and the others the magnitude of its latest counted run.
@@ -49,7 +49,7 @@ impl RunCost {
     }
 
     pub(super) fn is_trifling(self) -> bool {
-        self.magnitude() <= StatementHistory::TRIFLING_MAGNITUDE
+        self.magnitude() <= CountingHistory::TRIFLING_MAGNITUDE
     }
 
     /// The logarithm of its time, to the base 2.
@@ -63,7 +63,7 @@ impl RunCost {
     }
 }
 
-impl StatementHistory {
+impl CountingHistory {
     /// A calm statement is counted once in this many runs.
     pub const CALM_INTERVAL: u32 = 8;
     const LONG: u8 = 1;
@@ -104,20 +104,20 @@ fn digest(probes: &[Probe]) -> u16 {
 
 impl Memory<'_> {
     #[inline]
-    pub fn history(&self, owner: Owner, statement: u32) -> StatementHistory {
+    pub fn counting_history(&self, owner: Owner, statement: u32) -> CountingHistory {
         let (word, blank) = self.word_of(owner, statement);
-        Some(bytemuck::cast::<_, StatementHistory>(word.load(Relaxed)))
+        Some(bytemuck::cast::<_, CountingHistory>(word.load(Relaxed)))
             .filter(|known| known.tag == blank.tag)
             .unwrap_or(blank)
     }
 
     /// Says whether the run is the first of its kind that was long, or large.
     pub fn note_uncounted_run(&self, owner: Owner, statement: u32, cost: RunCost) -> bool {
-        let before = self.history(owner, statement);
+        let before = self.counting_history(owner, statement);
         let mut after = before.after(cost);
         let is_news = after.flags != before.flags;
         // It took over four times as long as the latest counted run, so something may have changed.
-        if is_news || cost.magnitude() > before.magnitude().max(StatementHistory::TRIFLING_MAGNITUDE) + 2 {
+        if is_news || cost.magnitude() > before.magnitude().max(CountingHistory::TRIFLING_MAGNITUDE) + 2 {
             after.calm_runs = 0;
         }
         if after != before {
@@ -128,38 +128,38 @@ impl Memory<'_> {
 
     pub(super) fn note_counted_run(&self, execution: &Execution, probes: &[Probe], is_surprising: bool) {
         let Execution { owner, statement, cost, .. } = *execution;
-        let mut known = self.history(owner, statement).after(cost);
+        let mut known = self.counting_history(owner, statement).after(cost);
         let is_quick_unaided = cost.is_quick() && !probes.iter().any(|probe| probe.uses_feedback);
         known.quick_runs = if is_quick_unaided { (known.quick_runs + 1).min(RUNS_TO_FORGET) } else { 0 };
         let flags = if known.quick_runs < RUNS_TO_FORGET {
-            known.flags & (StatementHistory::LONG | StatementHistory::LARGE)
+            known.flags & (CountingHistory::LONG | CountingHistory::LARGE)
         } else {
             0
         };
         known.flags = cost.magnitude() << 2 | flags;
         known.calm_runs = if is_surprising { 0 } else { (known.calm_runs + 1).min(CALM_RUNS) };
-        self.set_history(owner, statement, StatementHistory { digest: digest(probes), ..known });
+        self.set_history(owner, statement, CountingHistory { digest: digest(probes), ..known });
     }
 
-    /// Forgets the history of all databases, whose statements cannot be told apart here. Their next runs are merely counted
+    /// Forgets this for all databases, whose statements cannot be told apart here. Their next runs are merely counted
     /// again.
-    pub fn forget_history(&self) {
-        self.statements.iter().for_each(|word| word.store(0, Relaxed));
+    pub fn forget_counting_history(&self) {
+        self.counting.iter().for_each(|word| word.store(0, Relaxed));
     }
 
-    fn set_history(&self, owner: Owner, statement: u32, history: StatementHistory) {
+    fn set_history(&self, owner: Owner, statement: u32, history: CountingHistory) {
         self.word_of(owner, statement).0.store(bytemuck::cast(history), Relaxed);
     }
 
     /// Every statement that is planned comes here, so this is one multiplication and no full hash.
     #[inline]
-    fn word_of(&self, owner: Owner, statement: u32) -> (&AtomicU64, StatementHistory) {
+    fn word_of(&self, owner: Owner, statement: u32) -> (&AtomicU64, CountingHistory) {
         let who = owner.database.rotate_left(20) ^ owner.role.rotate_left(10) ^ owner.caller;
         let hash = (u64::from(who) << 32 | u64::from(statement ^ who)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
         let [_, _, tag @ .., _, _, _] = hash.to_le_bytes();
         (
-            &self.statements[(hash >> 48) as usize % self.statements.len()],
-            StatementHistory { tag, ..StatementHistory::zeroed() },
+            &self.counting[(hash >> 48) as usize % self.counting.len()],
+            CountingHistory { tag, ..CountingHistory::zeroed() },
         )
     }
 }
@@ -177,7 +177,7 @@ mod tests {
         let execution =
             Execution { owner: OWNER, statement: 7, query_id: 0, cost: taking(1000), minute: 0, is_first: true };
         let count = |runs| (0..runs).for_each(|_| memory.note_counted_run(&execution, &[], false));
-        let known = || memory.history(OWNER, 7);
+        let known = || memory.counting_history(OWNER, 7);
         count(CALM_RUNS);
         assert!(!memory.note_uncounted_run(OWNER, 7, taking(3000)) && known().is_calm(&[]));
         assert!(!memory.note_uncounted_run(OWNER, 7, taking(9000)) && !known().is_calm(&[]));
@@ -185,7 +185,7 @@ mod tests {
             memory.note_uncounted_run(OWNER, 7, taking(200_000))
                 && !memory.note_uncounted_run(OWNER, 7, taking(200_000))
         );
-        assert!(!known().has_run_large() && !memory.history(Owner { role: 11, ..OWNER }, 7).has_run_long());
+        assert!(!known().has_run_large() && !memory.counting_history(Owner { role: 11, ..OWNER }, 7).has_run_long());
         count(RUNS_TO_FORGET - 1);
         assert!(known().has_run_long());
         count(1);

@@ -1,0 +1,76 @@
+//! Sizes a query level's relations roughly, before any costly evidence, to find what its plan could cost. The core's `stakes` has
+//! the arithmetic.
+//!
+//! It uses the stored samples' dictionary codes and rough counts in indexes. Both are kept for the estimates that follow.
+
+use super::level::Level;
+use super::scan::{Scans, rough};
+use crate::pg::planning::{Index, LookupKey, Rel, Statistics, Wanted};
+use rowcast_core::stakes::{Input, Stakes};
+
+/// Each partition takes a sample and a descent of its own, so a relation with more is taken to be read whole.
+const MAX_LEAVES: usize = 16;
+/// A subquery's rows also steer the plan around it, which is not known yet. One that reads outer values is run many times, too.
+const SUBQUERY_FACTOR: f64 = 4.0;
+const CORRELATED_FACTOR: f64 = 30.0;
+/// The rows of a subquery or a function may be this many times the planner's figure.
+const DERIVED_FACTOR: f64 = 4.0;
+
+pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
+    let query = level.query;
+    let inputs: Vec<Input> = rels.iter().map(|&rel| input(&level.scans, rel, level.lookup_keys())).collect();
+    let wanted = match query.wanted_rows() {
+        Some(Wanted::Rows(rows))
+            if query.group_by().is_none() && query.distinct_on().is_none() && !query.has_anti_join() =>
+        {
+            Some(rows)
+        }
+        _ => None,
+    };
+    let is_correlated = || rels.iter().flat_map(|rel| rel.filters()).any(|filter| filter.expr.has_runtime_parameters());
+    Stakes::of(&inputs, wanted).times(match query.parent() {
+        None => 1.0,
+        Some(_) if is_correlated() => CORRELATED_FACTOR,
+        Some(_) => SUBQUERY_FACTOR,
+    })
+}
+
+fn input(scans: &Scans, rel: Rel, keys: &[LookupKey]) -> Input {
+    let leaves = rel.leaves();
+    let are_few = leaves.len() <= MAX_LEAVES;
+    let of_leaf = |&leaf: &Rel| match leaf.table() {
+        Some(_) if are_few => rough::size(scans, leaf),
+        Some(_) => rough::RoughSize::unknown(leaf.tuples()),
+        None => rough::RoughSize::unknown(DERIVED_FACTOR * leaf.rows()),
+    };
+    let sizes: Vec<_> = leaves.iter().map(of_leaf).collect();
+    let sum = |figure: &dyn Fn(&rough::RoughSize) -> f64| sizes.iter().map(figure).sum::<f64>();
+    let table_rows = sum(&|size| size.table_rows);
+
+    let own_keys = || keys.iter().filter(|key| key.rel == rel.id());
+    let distinct = own_keys()
+        .map(|key| Statistics::of(rel.query, key.expr, Some(rel)))
+        .map(|statistics| if statistics.is_unique() { table_rows } else { statistics.distinct() });
+    let has_lookup = leaves.first().is_some_and(|leaf| {
+        let leads = |index: Index, key: &LookupKey| {
+            leaf.inherited(key.expr).zip(index.key_expressions().next()).is_some_and(|(key, first)| first.equals(key))
+        };
+        leaf.indexes().any(|index| own_keys().any(|key| leads(index, key)))
+    });
+    // Where constants tie it to the others, each of their rows meets all of its own.
+    let fanout = table_rows / distinct.reduce(f64::max).unwrap_or(1.0).max(1.0);
+    Input {
+        table_rows,
+        entries: sizes
+            .iter()
+            .any(|size| size.entries.is_some())
+            .then(|| sum(&|it| it.entries.unwrap_or(it.table_rows))),
+        min_rows: sum(&|size| size.min_rows),
+        max_rows: sum(&|size| size.max_rows),
+        new_rows: sum(&|size| size.new_rows),
+        filter_cost: leaves.first().map_or(0.0, |leaf| leaf.filter_cost()),
+        fanout,
+        has_lookup,
+        ordered_entries: sizes.iter().map(|size| size.ordered_entries).sum(),
+    }
+}
