@@ -78,7 +78,7 @@ pub struct Settings {
 impl Settings {
     pub fn read() -> Self {
         Self {
-            follows_stakes: EFFORT.get() == Effort::Auto,
+            follows_stakes: follows_stakes(),
             uses_samples: ENABLE_SAMPLES.get(),
             uses_dives: ENABLE_DIVES.get(),
             estimates_joins: ENABLE_JOINS.get(),
@@ -109,7 +109,12 @@ pub fn wants_feedback() -> bool {
 /// Whether statements may rest or be reverted.
 #[inline]
 pub fn keeps_history() -> bool {
-    wants_feedback() && EFFORT.get() == Effort::Auto
+    wants_feedback() && follows_stakes()
+}
+
+#[inline]
+pub fn follows_stakes() -> bool {
+    EFFORT.get() == Effort::Auto
 }
 
 pub fn sample_rows() -> usize {

@@ -29,7 +29,7 @@ pub mod prices {
     pub const BUFFER: f64 = 0.15;
     /// One call of an expression of up to ten plain operators.
     pub const CALL: f64 = 0.025;
-    pub const JOINED_ROW: f64 = 0.0005;
+    pub const JOINED_ROW: f64 = 0.001;
     /// Some 32 pages are read, and their rows encoded.
     pub const PLAN_TIME_SAMPLE: f64 = 10.0;
     pub const EXTRA_SCAN: f64 = 1.0;
@@ -124,7 +124,7 @@ fn joined(inputs: &[Input], first: usize, start: Work) -> Work {
         let rows = (outer.rows * matches).min(outer.rows.max(inner.max_rows) * SKEW.max(matches * inner.selectivity()));
         let lookup = inner.filtered(Work::of_index_scan(matches, 0.0), matches);
         let (by_lookups, by_scan) =
-            (Work::of_nested_loop(outer, lookup, true, rows), Work::of_join(outer, inner.scan(), rows));
+            (Work::of_nested_loop(outer, lookup, false, rows), Work::of_join(outer, inner.scan(), rows));
         if inner.has_lookup && by_lookups.total < by_scan.total { by_lookups } else { by_scan }
     })
 }

@@ -35,10 +35,9 @@ impl Work {
         Self { startup: INDEX_DESCENT, total: INDEX_DESCENT + FETCHED_ROW * entries.max(rows), rows }
     }
 
-    /// `inner` is one loop if it `is_parameterized`. Otherwise its rows are kept, and compared with each outer row.
-    pub fn of_nested_loop(outer: Self, inner: Self, is_parameterized: bool, rows: f64) -> Self {
-        let (once, each) =
-            if is_parameterized { (0.0, inner.total) } else { (inner.total, COMPARED_PAIR * inner.rows) };
+    /// `inner` is one loop, unless it `is_kept`. Its rows are then made once, and compared with each outer row.
+    pub fn of_nested_loop(outer: Self, inner: Self, is_kept: bool, rows: f64) -> Self {
+        let (once, each) = if is_kept { (inner.total, COMPARED_PAIR * inner.rows) } else { (0.0, inner.total) };
         let total = outer.total + once + outer.rows * each + PROCESSED_ROW * rows;
         Self { startup: outer.startup + once, total, rows }
     }
@@ -86,6 +85,6 @@ mod tests {
     #[test]
     fn a_nested_loop_without_an_index_compares_all_pairs() {
         let (outer, inner) = (Work::of_sequential_scan(1e4, 1e4), Work::of_sequential_scan(1e4, 1e4));
-        assert!(Work::of_nested_loop(outer, inner, false, 1e4).total > 500.0 * Work::of_join(outer, inner, 1e4).total);
+        assert!(Work::of_nested_loop(outer, inner, true, 1e4).total > 500.0 * Work::of_join(outer, inner, 1e4).total);
     }
 }

@@ -92,7 +92,8 @@ fn whole_tables_give_the_exact_share_without_a_partner() {
     for seed in 0..200 {
         let mut random = Rng::with_seed(seed);
         let [a, b] = [(); 2].map(|()| Table::skewed(random.usize(30..150), 80, &mut random));
-        let found = matching(&a.node(a.keys.len(), vec![]), &a.whole_branch_to(&b, vec![]), Selectivity::ALL).unwrap();
+        let found =
+            matching(&a.node(a.keys.len(), vec![]), &a.whole_branch_to(&b, vec![]), Selectivity::ALL, 4096).unwrap();
         let fanout = a.matches_in(&[&b]);
         let (rows, unmatched) = (fanout.len() as f64, fanout.iter().filter(|&&count| count == 0.0).count());
         assert_within(1.0001, found.unmatched.get(), unmatched as f64 / rows);

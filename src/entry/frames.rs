@@ -65,12 +65,18 @@ pub fn begin(transaction_depth: i32, may_be_cached: bool, statement: u32) -> usi
     })
 }
 
-/// Returns its run, if one has started.
-pub fn end(outer_frames: usize) -> Option<Rc<Run>> {
-    change_frames(|frames| match frames.drain(outer_frames.min(frames.len())..).next()?.state {
+/// Returns the innermost frame's run, if one has started. No hook does anything more for that frame.
+#[inline]
+pub fn take_run() -> Option<Rc<Run>> {
+    change_frames(|frames| match std::mem::replace(&mut frames.last_mut()?.state, State::LeftToPostgres) {
         State::Running(run) => Some(run),
         _ => None,
     })
+}
+
+#[inline]
+pub fn end(outer_frames: usize) {
+    change_frames(|frames| frames.truncate(outer_frames));
 }
 
 /// Sets the innermost frame aside until [`end_stock`].

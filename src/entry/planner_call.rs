@@ -26,6 +26,8 @@ pub struct PlannerCall {
     /// The planner changes the query that it is given, so this is a copy for planning again, or null.
     spare: *mut pg_sys::Query,
     statement: StatementHash,
+    /// The plan cache wants a plan for any values. An SQL function or an `EXPLAIN` may want one too, but does not keep it.
+    is_generic: bool,
     history: Option<StatementHistory>,
     /// Set once `history` is that of one class of a split statement's values.
     class: Option<u32>,
@@ -56,8 +58,7 @@ impl PlannerCall {
             if settings::wants_feedback() { unsafe { StatementHash::of(query) } } else { StatementHash::default() };
         #[cfg(feature = "pg18")]
         super::explain_option::prepare_for(text, statement.number());
-        #[cfg(not(feature = "pg18"))]
-        let _ = text;
+
         let outer_frames = frames::begin(process::transaction_depth(), parameters.is_null(), statement.number());
         let history = frames::follows_history().then(|| history::of(statement.number())).flatten();
         let mut call = Self {
@@ -65,6 +66,7 @@ impl PlannerCall {
             parameters,
             spare: null_mut(),
             statement,
+            is_generic: parameters.is_null() && statement.has_parameters && writing::is_saved_statement(text),
             history,
             class: None,
             outer_frames,
@@ -117,16 +119,14 @@ impl PlannerCall {
             unsafe { self.plan_again(self.planner.other()) };
             return None;
         }
-        let run = frames::end(self.outer_frames);
-        Some(unsafe { self.finish(run.as_deref()) })
-    }
-
-    fn is_generic(&self) -> bool {
-        self.parameters.is_null() && self.statement.has_parameters
+        // A comparison may ask the planner for statistics, which must not reach the run of an outer call.
+        let chosen = unsafe { self.finish(frames::take_run().as_deref()) };
+        frames::end(self.outer_frames);
+        Some(chosen)
     }
 
     fn is_split(&self) -> bool {
-        self.history.is_some_and(|history| history.is_split()) && !self.is_generic()
+        self.history.is_some_and(|history| history.is_split()) && !self.is_generic
     }
 
     #[inline]
@@ -134,7 +134,7 @@ impl PlannerCall {
         // A look-up of one key gets Postgres's plan in any case.
         let is_left_to_postgres = self.ours.is_some() && !frames::has_run();
         let stock = self.stock.as_ref().map(|(_, stock, _)| stock);
-        !is_left_to_postgres && self.history.is_some_and(|history| history.needs_comparison(stock, self.is_generic()))
+        !is_left_to_postgres && self.history.is_some_and(|history| history.needs_comparison(stock, self.is_generic))
     }
 
     #[inline]
@@ -165,7 +165,7 @@ impl PlannerCall {
             (ours, ..) => (Planner::Rowcast, ours.expect("one of the two has planned")),
         };
         let (statement, plan) = (self.statement.number(), planned.plan);
-        if let Some(history) = self.history.filter(|history| self.is_generic() && history.cache_differs()) {
+        if let Some(history) = self.history.filter(|history| self.is_generic && history.cache_differs()) {
             plan_cache::note_generic_plan(statement, &history, planner);
         }
         let run = run.filter(|_| planner == Planner::Rowcast);
@@ -173,7 +173,7 @@ impl PlannerCall {
         if is_countable || self.history.is_some() && (run.is_some() || stock.is_some()) {
             let planning = Planning {
                 microseconds: planned.microseconds + self.time_to_find_class(planner),
-                is_generic: self.is_generic(),
+                is_generic: self.is_generic,
                 may_be_reused: self.parameters.is_null() && run.is_none_or(|run| run.replanning().is_none()),
                 stock,
                 comparison,
@@ -198,7 +198,7 @@ impl PlannerCall {
     unsafe fn compare(&mut self, run: Option<&Run>) -> Option<Comparison> {
         let (ours, (stock, figures, level)) = self.ours.zip(self.stock)?;
         self.history?
-            .needs_comparison(Some(&figures), self.is_generic())
+            .needs_comparison(Some(&figures), self.is_generic)
             .then(|| unsafe { self.compare_plans(run, [ours, stock], level) })
     }
 
@@ -214,7 +214,7 @@ impl PlannerCall {
         let is_rival_generic = !self.parameters.is_null() && self.history.is_some_and(|it| it.rival_is_generic());
         let is_same = !is_rival_generic && ours.shape() == stock.shape();
         let extra_time = || guard::survive_bugs(|| rival::extra_time(run?.levels()?, stock_level?)).flatten();
-        let risk = || extra_time().unwrap_or(0.0) + work::of_jit(stock.jit()) - work::of_jit(ours.jit());
+        let risk = || extra_time().unwrap_or(f64::INFINITY) + work::of_jit(stock.jit()) - work::of_jit(ours.jit());
         let mut comparison = Comparison {
             is_same,
             risk: if is_same { 0.0 } else { risk() as f32 },
@@ -222,7 +222,7 @@ impl PlannerCall {
             custom_costs: (!self.parameters.is_null() && !is_rival_generic)
                 .then(|| plans.each_ref().map(|plan| plan.cost_with_planning() as f32)),
         };
-        if let Some((history, (_, stock_plan, _))) = self.history.zip(self.stock).filter(|_| self.is_generic()) {
+        if let Some((history, (_, stock_plan, _))) = self.history.zip(self.stock).filter(|_| self.is_generic) {
             let is_refused = run.is_some_and(|run| run.replanning() == Some(Replanning::ForEachExecution));
             let is_kept = [(Planner::Rowcast, ours), (Planner::Stock, stock)].map(|(planner, plan)| {
                 let is_refused = is_refused && planner == Planner::Rowcast;
@@ -230,9 +230,14 @@ impl PlannerCall {
                 writing::is_generic_plan_forced() || is_cheaper && !is_refused
             });
             let choice = GenericChoice::of(is_kept, is_same);
-            let note = |history: &mut StatementHistory| history.note_generic_plans(choice, stock_plan.cost);
-            self.history = Some(history::update(feedback::owner(), self.statement.number(), note));
+            // Rowcast's generic plan never runs then. The risk of Postgres's is judged on the values that really come.
+            if choice == GenericChoice::OnlyStockIsGeneric {
+                comparison.risk = 0.0;
+            }
             comparison.is_same = choice == GenericChoice::Same;
+            let note =
+                |history: &mut StatementHistory| history.note_generic_plans(choice, stock_plan.cost, comparison.risk);
+            self.history = Some(history::update(feedback::owner(), self.statement.number(), note));
         }
         comparison
     }

@@ -6,6 +6,7 @@ use super::{frames, index_cost_hook, skipped_hooks};
 use crate::estimate::scan::distinct;
 use crate::pg::planning::{JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
+use crate::settings;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 use std::ffi::{c_char, c_int, c_void};
 
@@ -109,7 +110,8 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
 }
 
 fn relation_opened(rel: Rel) {
-    if frames::is_waiting() && rel.is_plain_and_alone() {
+    if frames::is_waiting() && (rel.is_plain_and_alone() || settings::follows_stakes() && rel.is_list_on_small_table())
+    {
         frames::leave_to_postgres();
     } else if rel.may_use_approximate_index() {
         frames::keep_stock_plan();

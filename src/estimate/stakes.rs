@@ -10,8 +10,7 @@ use rowcast_core::stakes::{Input, Stakes};
 
 /// Each partition takes a sample and a descent of its own, so a relation with more is taken to be read whole.
 const MAX_LEAVES: usize = 16;
-/// A subquery's rows also steer the plan around it, which is not known yet. One that reads outer values is run many times, too.
-const SUBQUERY_FACTOR: f64 = 4.0;
+/// A subquery that reads outer values is taken to run this many times, as the plan around it is not known yet.
 const CORRELATED_FACTOR: f64 = 30.0;
 /// The rows of a subquery or a function may be this many times the planner's figure.
 const DERIVED_FACTOR: f64 = 4.0;
@@ -28,11 +27,7 @@ pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
         _ => None,
     };
     let is_correlated = || rels.iter().flat_map(|rel| rel.filters()).any(|filter| filter.expr.has_runtime_parameters());
-    Stakes::of(&inputs, wanted).times(match query.parent() {
-        None => 1.0,
-        Some(_) if is_correlated() => CORRELATED_FACTOR,
-        Some(_) => SUBQUERY_FACTOR,
-    })
+    Stakes::of(&inputs, wanted).times(if query.parent().is_some() && is_correlated() { CORRELATED_FACTOR } else { 1.0 })
 }
 
 fn input(scans: &Scans, rel: Rel, keys: &[LookupKey]) -> Input {

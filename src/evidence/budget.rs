@@ -116,6 +116,12 @@ impl Budget {
         self.balance().spent >= self.balance().granted
     }
 
+    /// So many sampled `rows`, or a part of them once it is overdrawn.
+    pub fn thinned(&self, rows: usize) -> usize {
+        const FACTOR: usize = 4;
+        if self.account.suffices(!self.is_overdrawn()) { rows } else { rows / FACTOR }
+    }
+
     /// Adds the part for a query level with these stakes and so many `relations`.
     pub fn grant(&self, stakes: Stakes, relations: usize) {
         let Some(early_cost) = stakes.early_cost else { return self.account.add(stakes.cost, relations) };

@@ -108,5 +108,5 @@ impl Provenance {
 }
 
 fn tag_of(owner: Owner) -> u8 {
-    (owner.role ^ owner.caller.wrapping_mul(6)) as u8
+    (owner.role.wrapping_add(owner.caller << 1).wrapping_mul(0x9E37_79B9) >> 24) as u8
 }

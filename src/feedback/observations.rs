@@ -59,6 +59,8 @@ struct OpenRun {
     counting: Option<Counting>,
     cost: RunCost,
     rows: u64,
+    /// The depth of subtransactions at which it was started.
+    transaction_depth: i32,
     running: Option<Stopwatch>,
     /// `None` until the executor is first called.
     progress: Option<Progress>,
@@ -141,6 +143,7 @@ pub fn open(
         counting,
         cost: RunCost::default(),
         rows: 0,
+        transaction_depth: process::transaction_depth(),
         running: None,
         progress: None,
     };
@@ -186,7 +189,12 @@ pub fn abandon(executor: usize) -> Option<Outcome> {
 /// Drops one more observation that the abort of the (sub)transaction at this depth has ended. `None` if there is none left.
 pub fn abandon_aborted(transaction_depth: i32) -> Option<Outcome> {
     let is_running_in_it = |run: &OpenRun| run.running.is_some_and(|it| it.transaction_depth >= transaction_depth);
-    Some(take(|run| transaction_depth == 0 || is_running_in_it(run))?.finish(None))
+    let failed = take(is_running_in_it).map(|run| run.finish(None));
+    // A cursor, or a statement that fails in a trigger, gets no end either. Its plan is not at fault.
+    while take(|run| run.counting.is_none() && run.running.is_none() && run.transaction_depth >= transaction_depth)
+        .is_some()
+    {}
+    failed
 }
 
 impl OpenRun {
@@ -214,7 +222,7 @@ impl OpenRun {
         let Self { owner, statement, provenance, planning, cost, .. } = self;
         if !settings::keeps_history() || !provenance.is_of(owner) {
             // No history would ever take Postgres's plan away again.
-            let is_orphaned = provenance.planner == Planner::Stock && is_one_in(RENEWAL_INTERVAL);
+            let is_orphaned = provenance.planner == Planner::Stock && (cost.is_long() || is_one_in(RENEWAL_INTERVAL));
             return Outcome { statement, is_outdated: is_disproved || is_orphaned, history: None };
         }
         let Provenance { planner, epoch, is_shared_plan, .. } = provenance;

@@ -143,11 +143,10 @@ pub struct Matching {
     pub rows_visited: usize,
 }
 
-/// How the rows of `root` that pass its filter match `branch`, if a further `surviving` fraction of all pairs is kept.
-pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity) -> Option<Matching> {
-    const MAX_ROWS: usize = 4096;
-    let (rows, _) = first_passing(root, MAX_ROWS);
-    let mut tree_pass = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * MAX_ROWS);
+/// How up to `max_rows` of `root` that pass its filter match `branch`, if a further `surviving` fraction of all pairs is kept.
+pub fn matching(root: &JoinNode, branch: &Branch, surviving: Selectivity, max_rows: usize) -> Option<Matching> {
+    let (rows, _) = first_passing(root, max_rows);
+    let mut tree_pass = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * max_rows);
     let all_matches = tree_pass.matches(branch, &rows);
     let (surviving, certainty) = (surviving.get(), tree_pass.certainty);
     let (mut matches, mut unmatched, mut doubt) = (0.0, 0.0, 0.0);

@@ -14,7 +14,7 @@ use crate::estimate::join::{Counting, per_row};
 use crate::estimate::level::Level;
 use crate::estimate::scan::Scan;
 use crate::evidence::PatternTest;
-use crate::pg::nodes::ExprKind;
+
 use crate::pg::planning::{Clause, IndexCondition, IndexPath, IndexSelectivities, Rel};
 use rowcast_core::{Selectivity, cost, effort};
 use std::rc::Rc;
@@ -32,8 +32,7 @@ pub fn selectivities(level: &Level, path: IndexPath) -> Option<IndexSelectivitie
     let mut selectivities =
         IndexSelectivities { of_conditions: vec![None; conditions.len()], include_predicate: false };
     let exact = (0..conditions.len()).filter(|&at| !conditions[at].is_lossy || is_prefix_match(conditions[at].clause));
-    let (filters, joined): (Vec<usize>, Vec<usize>) =
-        exact.partition(|&at| conditions[at].clause.relations(rel.query).len() <= 1);
+    let (filters, joined): (Vec<usize>, Vec<usize>) = exact.partition(|&at| !is_joined(path, &conditions[at]));
 
     let mut clauses: Vec<Clause> = path.index.predicate().into_iter().map(Clause::from).collect();
     let predicate_count = clauses.len();
@@ -62,9 +61,11 @@ pub fn selectivities(level: &Level, path: IndexPath) -> Option<IndexSelectivitie
     let join_clauses: Vec<Clause> = joined.iter().map(|&at| conditions[at].clause).collect();
     let is_lookup = path.index.is_unique() && conditions.len() >= path.index.key_expressions().count();
     let joins = level.joins().filter(|_| !is_lookup);
-    let is_joined = |&at: &usize| conditions[at].clause.relations(rel.query).len() > 1;
+
     let searched = |at| Some((at, join::search_index(joins?, path, at)?));
-    if let Some((at, searched)) = (0..conditions.len()).filter(is_joined).find_map(searched) {
+    if let Some((at, searched)) =
+        (0..conditions.len()).filter(|&at| is_joined(path, &conditions[at])).find_map(searched)
+    {
         give(&mut selectivities, &[at], searched.selectivity.value);
     } else if let Some(selectivity) = joins
         .filter(|_| !join_clauses.is_empty())
@@ -87,19 +88,10 @@ pub fn selectivity_of(level: &Level, rel: Rel, filters: &[Clause]) -> Option<Sel
 /// A generic plan has only a guess for a range such as `BETWEEN $1 AND $2`. If a join key follows it in the index, each loop reads
 /// all of that range.
 fn hedge_unknown_range(selectivities: &mut IndexSelectivities, path: IndexPath, conditions: &[IndexCondition]) {
-    let rel = path.index.rel;
-    let is_joined = |used: &IndexCondition| used.clause.relations(rel.query).len() > 1;
-    let is_unknown_range = |used: &IndexCondition| {
-        let ExprKind::Operator { operator, collation, .. } = used.clause.expr.kind() else { return false };
-        used.clause.expr.has_client_parameters()
-            && !is_joined(used)
-            && !path.index.is_equality(used.column, operator, collation)
-    };
-    let Some(column) =
-        conditions.iter().find(|used| path.index.is_btree() && is_unknown_range(used)).map(|used| used.column)
-    else {
-        return;
-    };
+    let is_joined = |used: &IndexCondition| is_joined(path, used);
+    let is_unknown_range =
+        |used: &&IndexCondition| !is_joined(used) && path.index.has_unknown_range(used.column, used.clause.expr);
+    let Some(column) = conditions.iter().find(is_unknown_range).map(|used| used.column) else { return };
     let range: Vec<usize> =
         (0..conditions.len()).filter(|&at| conditions[at].column == column && !is_joined(&conditions[at])).collect();
     if conditions.iter().any(|used| used.column > column && is_joined(used)) {
@@ -124,8 +116,7 @@ fn joint_selectivity(
 /// An index scan reads at least the rows that it returns. Feedback and drawn rows can raise those above what its conditions pass.
 fn cover_returned_rows(selectivities: &mut IndexSelectivities, path: IndexPath, conditions: &[IndexCondition]) {
     let (rel, own) = (path.index.rel, path.index.rel.filters());
-    let filters: Vec<usize> =
-        (0..conditions.len()).filter(|&at| conditions[at].clause.relations(rel.query).len() <= 1).collect();
+    let filters: Vec<usize> = (0..conditions.len()).filter(|&at| !is_joined(path, &conditions[at])).collect();
     // A path for one arm of an OR has only a part of the rows.
     let is_whole_scan = path.index.covers_the_scan() && filters.iter().all(|&at| own.contains(&conditions[at].clause));
     let joint = |positions: &[usize]| joint_selectivity(selectivities, path, conditions, positions);
@@ -150,7 +141,7 @@ pub fn changes_cost(count: &KeyCount) -> bool {
 fn worst_case_selectivities(scan: &BoundedScan, path: IndexPath) -> Option<IndexSelectivities> {
     let &(_, rows) = scan.unbounded_lookups.iter().find(|(index, _)| *index == path.index)?;
     let conditions = path.conditions();
-    if conditions.iter().all(|used| used.clause.relations(scan.rel.query).len() <= 1) {
+    if !conditions.iter().any(|used| is_joined(path, used)) {
         return None;
     }
     let mut selectivities =
@@ -194,6 +185,11 @@ fn scan_with(level: &Level, rel: Rel, clauses: &[Clause]) -> Option<(Rc<Scan>, V
     }
     let bare = clauses.iter().map(|clause| clause.written.into()).collect();
     Some((level.scans.extra_scan(rel, bare)?, (0..clauses.len()).collect()))
+}
+
+/// Whether the condition takes a value from another relation.
+fn is_joined(path: IndexPath, condition: &IndexCondition) -> bool {
+    condition.clause.relations(path.index.rel.query).len() > 1
 }
 
 /// The planner calls the range that it makes of `LIKE 'ab%'` lossy, though it holds next to no other rows.

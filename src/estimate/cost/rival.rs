@@ -82,7 +82,7 @@ impl Twins<'_> {
             PathKind::Join { outer, inner, is_nested_loop, sorts_outer } => {
                 let ((of_outer, driver), (of_inner, _)) = (self.work(outer), self.work(inner));
                 match (is_nested_loop, sorts_outer) {
-                    (true, _) => (Work::of_nested_loop(of_outer, of_inner, inner.is_parameterized(), rows), driver),
+                    (true, _) => (Work::of_nested_loop(of_outer, of_inner, inner.keeps_rows(), rows), driver),
                     (false, true) => (Work::of_join(of_outer.blocking(of_outer.rows), of_inner, rows), None),
                     (false, false) => (Work::of_join(of_outer, of_inner, rows), driver),
                 }

@@ -67,15 +67,10 @@ pub(super) fn match_list(
     Some(ListMatch { matched, selectivity: sum.with_value(Selectivity::new(pairs / constant_relation.rows() as f64)) })
 }
 
-/// The selectivity of `test` among the table's rows that pass its own filters.
+/// `None` unless `test` folds to a filter of the table.
 fn selectivity_passing(scans: &Scans, table: Rel, test: Expr) -> Option<Estimate> {
     let test = table.query.fold_safely(test).filter(|test| test.only_relation() == Some(table.id()))?;
-    let scan = scans.extra_scan(table, table.filters().into_iter().chain([test.into()]).collect())?;
-    let rows_of = |clauses: &[usize]| scan.rows(scan.estimate(clauses, &Trace::off()).selectivity);
-    let (all, rows) = (scan.predicate.all(), rows_of(&scan.predicate.all()));
-    // A parent's own rows come from its partitions, and this estimate from its older sample.
-    let before = if table.is_parent() { rows_of(&all[..all.len() - 1]) } else { scans.rows(table) };
-    Some(rows.with_value(Selectivity::new(rows.value / before.value)))
+    scans.selectivity_passing(table, test.into())
 }
 
 /// Returns each combination of the values that `joined` reads, but for those with a NULL, which match nothing.

@@ -52,7 +52,9 @@ fn stored_rows_in_result(joins: &Joins, rel: Rel) -> Option<(RowSample, Option<f
     if let Some(referred_to) = (!root.is_exact()).then(|| referred_to_by_all(joins, rel)).flatten() {
         return Some((referred_to, None));
     }
-    let WeightedRows { mut rows, fraction } = weighted_rows(&root, MAX_JOINED_ROWS);
+    let budget = joins.scans.context.budget();
+    let WeightedRows { mut rows, fraction } = weighted_rows(&root, budget.thinned(MAX_JOINED_ROWS));
+    budget.joined_rows.spend(rows.len());
     let (followed, mut random) = (rows.len(), fastrand::Rng::with_seed(0));
     // A row that is expected in half a result survives half of the time.
     rows.retain(|row| row.weight > random.f32());

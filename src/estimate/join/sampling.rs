@@ -108,6 +108,8 @@ impl Sampler {
         guard::check_for_interrupts();
         let budget = &self.scans.context.budget().joined_rows;
         let Layout { root, unlinked } = (!budget.is_spent()).then(|| Layout::of(members))??;
+        let thoroughness =
+            if self.scans.context.budget().is_overdrawn() { Thoroughness::FirstPass } else { thoroughness };
         let size = inner_join(&root, members[0].side.rows.population(), thoroughness);
         budget.spend(size.rows_visited);
         Side::joined(&members.iter().map(|member| &*member.side).collect::<Vec<_>>(), size, unlinked)

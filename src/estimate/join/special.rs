@@ -229,7 +229,9 @@ fn sampled_matching(
     joins: &Joins,
     Probe { preserved, others, conditions, residual_selectivity }: &Probe,
 ) -> Option<Matching> {
-    let budget = &joins.scans.context.budget().joined_rows;
+    const MAX_ROWS: usize = 4096;
+    let (max_rows, budget) =
+        (joins.scans.context.budget().thinned(MAX_ROWS), &joins.scans.context.budget().joined_rows);
     let mut members = vec![Member::root(Rc::clone(preserved))];
     members.extend(others.iter().map(|member| member.under_new_root(&conditions.key)));
     let mut root = (!budget.is_spent()).then(|| Layout::of(&members))??.root;
@@ -238,7 +240,12 @@ fn sampled_matching(
         path.skips_itself = path.meets_itself && conditions.others.iter().any(|&clause| fails_for_same_row(clause));
     }
     let scale = Selectivity::new(others.iter().map(|member| member.side.scale.value).product());
-    let found = matching(&root, &branch, *residual_selectivity * joins.stock_selectivity(&conditions.others) * scale)?;
+    let found = matching(
+        &root,
+        &branch,
+        *residual_selectivity * joins.stock_selectivity(&conditions.others) * scale,
+        max_rows,
+    )?;
     budget.spend(found.rows_visited);
     // A sample that holds all rows cannot be too small.
     let are_whole = members.iter().all(|member| member.side.rows.coverage() >= 1.0);

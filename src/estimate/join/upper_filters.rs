@@ -9,7 +9,6 @@
 use super::padding::selectivity_passing;
 use super::special::{Probe, sampled_fraction_passing};
 use super::{Joins, index_sampling};
-use crate::estimate::context::Trace;
 use crate::evidence::JoinKey;
 use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, Rel, RelId};
@@ -53,13 +52,9 @@ fn of_test(joins: &Joins, test: Expr, matched: &[RelId]) -> Selectivity {
 
 /// The fraction of the table's rows that pass `test`, among those that pass its own filters and are joined.
 fn of_table(joins: &Joins, rel: Rel, test: Expr) -> Selectivity {
-    let given_filters = || {
-        let filters = Some(rel.filters()).filter(|filters| !filters.is_empty() && rel.table().is_some())?;
-        let scan = joins.scans.extra_scan(rel, filters.iter().copied().chain([test.into()]).collect())?;
-        let rows = scan.rows(scan.estimate(&scan.predicate.all(), &Trace::off()).selectivity);
-        Some(Selectivity::new(rows.value / joins.scans.rows(rel).value))
-    };
-    let prior = || given_filters().unwrap_or_else(|| rel.query.stock_join_selectivity(test));
+    let is_filtered_table = !rel.is_unfiltered() && rel.table().is_some();
+    let given_filters = || is_filtered_table.then(|| joins.scans.selectivity_passing(rel, test.into())).flatten();
+    let prior = || given_filters().map_or_else(|| rel.query.stock_join_selectivity(test), |it| it.value);
     let Some(side) = joins.nullable_sides.get(&rel.id()).filter(|side| side.fanout > 0.0) else { return prior() };
     if let Some(sampled) = side.probe.as_ref().and_then(|probe| sampled_fraction_passing(joins, probe, &[test.into()]))
     {

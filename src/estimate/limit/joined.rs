@@ -37,6 +37,7 @@ pub(super) fn scanned(scans: &Scans, joins: &Joins, path: FastStartPath, join: R
     // If even Postgres's figure makes another plan cheaper, the endpoint could change nothing that the budget would pay for.
     let budget = scans.context.budget();
     let is_contender = stock_fraction * path.total_cost() <= join.least_total_cost() || !budget.follows_stakes();
+
     let endpoint = index.filter(|_| is_contender).and_then(|ordered| {
         budget.release_withheld();
         read_endpoint(joins, &scan, ordered, limit::entries_to_confirm(wanted, stock_fraction * entries), &ids)

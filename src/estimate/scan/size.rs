@@ -193,6 +193,21 @@ impl Scans {
         is_affordable.then(|| self.new_scan(rel, clauses))?
     }
 
+    /// The relation's scan with one more filter, which is the last of its clauses.
+    pub fn narrowed_scan(&self, rel: Rel, filter: Clause) -> Option<Rc<Scan>> {
+        self.extra_scan(rel, rel.filters().into_iter().chain([filter]).collect())
+    }
+
+    /// The selectivity of `test` among the table's rows that pass its own filters.
+    pub fn selectivity_passing(&self, table: Rel, test: Clause) -> Option<Estimate> {
+        let scan = self.narrowed_scan(table, test)?;
+        let rows_of = |clauses: &[usize]| scan.rows(scan.estimate(clauses, &Trace::off()).selectivity);
+        let (all, rows) = (scan.predicate.all(), rows_of(&scan.predicate.all()));
+        // A parent's own rows come from its partitions, and this estimate from its older sample.
+        let before = if table.is_parent() { rows_of(&all[..all.len() - 1]) } else { self.rows(table) };
+        Some(rows.with_value(Selectivity::new(rows.value / before.value)))
+    }
+
     fn new_scan(&self, rel: Rel, clauses: Vec<Clause>) -> Option<Rc<Scan>> {
         let is_crowded = rel.table().is_some() && self.crowded.borrow().contains(&rel.id()) && !self.stands_out(rel);
         Scan::new(&self.context, (rel, self.tuples(rel)), clauses, is_crowded.then_some(NoSample::OneOfManyPartitions))

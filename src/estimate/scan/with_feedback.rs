@@ -9,8 +9,8 @@ use crate::estimate::recall::Recall;
 use crate::estimate::scan::{Basis, marginal};
 use crate::evidence::predicate::Conjunct;
 use crate::pg::ColumnNumber;
-use crate::pg::nodes::{Expr, ExprKind};
-use crate::pg::planning::{Clause, Index, IndexColumn, Rel};
+use crate::pg::nodes::Expr;
+use crate::pg::planning::{Clause, Index, Rel};
 use rowcast_core::feedback::{Fingerprint, Question, Ranges, Recalled, Region};
 use rowcast_core::logic::CellSet;
 use rowcast_core::{Estimate, Selectivity, whole_rows};
@@ -173,18 +173,10 @@ fn stretch_of(scan: &Scan, conjunct: &Conjunct) -> Option<(ColumnNumber, (f64, f
 /// Whether a B-tree could serve a range such as `BETWEEN $1 AND $2`. A count cannot tell whether that range or another filter was
 /// wider than guessed, and so which index has become costlier. Raising the rows alone would favour the wrong one.
 pub fn has_unknown_index_range(rel: Rel) -> bool {
-    let is_it = |filter: &Clause| {
-        let ExprKind::Operator { operator, collation, left, right } = filter.expr.kind() else { return false };
-        let key = if left.is_row_independent() { right } else { left }.uncast();
-        let serves = |index: Index| {
-            let is_range = |(at, column): (usize, IndexColumn)| {
-                column.expr.equals(key)
-                    && column.order.comparison(operator).is_some()
-                    && !index.is_equality(at, operator, collation)
-            };
-            index.btree_columns().enumerate().any(is_range)
-        };
-        filter.expr.has_client_parameters() && rel.indexes().any(serves)
-    };
-    rel.filters().iter().any(is_it)
+    let serves =
+        |index: Index, filter: Clause| (0..index.key_count()).any(|at| index.has_unknown_range(at, filter.expr));
+    rel.filters()
+        .into_iter()
+        .filter(|it| it.expr.has_client_parameters())
+        .any(|filter| rel.indexes().any(|index| serves(index, filter)))
 }

@@ -119,6 +119,11 @@ impl ChosenPath {
         unsafe { !(*self.path).param_info.is_null() }
     }
 
+    /// Whether a nested loop that runs it again gets its rows from memory.
+    pub fn keeps_rows(self) -> bool {
+        !self.is_parameterized() && unsafe { pg_sys::ExecMaterializesOutput((*self.path).pathtype) }
+    }
+
     pub fn kind(self) -> PathKind {
         use NodeTag::*;
         let (Self { query, path }, of) = (self, |path| Self { path, ..self });
@@ -157,6 +162,11 @@ impl ChosenPath {
                 T_RecursiveUnionPath => PathKind::Append(
                     [node!(RecursiveUnionPath).leftpath, node!(RecursiveUnionPath).rightpath].map(of).into(),
                 ),
+                #[cfg(not(feature = "pg18"))]
+                T_SetOpPath => PathKind::Blocking(of(node!(SetOpPath).subpath)),
+                #[cfg(feature = "pg18")]
+                T_SetOpPath => PathKind::Append([node!(SetOpPath).leftpath, node!(SetOpPath).rightpath].map(of).into()),
+                T_CustomPath => PathKind::Append(items(node!(CustomPath).custom_paths).map(of).collect()),
                 T_MinMaxAggPath => PathKind::FirstRows(
                     items::<pg_sys::MinMaxAggInfo>(node!(MinMaxAggPath).mmaggregates)
                         .map(|it| Self { query: Query::new((*it).subroot), path: (*it).path })

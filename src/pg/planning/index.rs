@@ -3,7 +3,7 @@
 use super::Rel;
 use crate::pg::Oid;
 use crate::pg::list::items;
-use crate::pg::nodes::{Expr, Order, text};
+use crate::pg::nodes::{Expr, ExprKind, Order, text};
 use pgrx::pg_sys::{self, IndexOptInfo};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -107,6 +107,18 @@ impl Index {
         !self.is_btree()
             && self.covers_the_scan()
             && self.key_expressions().take(self.key_count()).enumerate().any(serves)
+    }
+
+    /// Whether `filter` bounds the B-tree's column at this position by a value that only the client knows, as `> $1` does.
+    pub fn has_unknown_range(self, position: usize, filter: Expr) -> bool {
+        let ExprKind::Operator { operator, collation, left, right } = filter.kind() else { return false };
+        let is_bounded = |column: IndexColumn| {
+            [left, right].iter().any(|side| column.expr.equals(side.uncast()))
+                && column.order.comparison(operator).is_some()
+        };
+        filter.has_client_parameters()
+            && self.btree_columns().nth(position).is_some_and(is_bounded)
+            && !self.is_equality(position, operator, collation)
     }
 
     pub fn key_count(self) -> usize {

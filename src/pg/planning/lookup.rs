@@ -1,5 +1,5 @@
-//! Recognises the statements that need no estimate, before any state is set up: a look-up by a unique key, and one without a
-//! filter.
+//! Recognises the statements that need no estimate, before any state is set up: a look-up by a unique key, one without a
+//! filter, and a list of keys in a small table.
 
 use super::{Index, Rel};
 use crate::pg::list::items;
@@ -15,7 +15,7 @@ impl Rel {
         unsafe {
             let (root, rel) = (self.query.raw(), self.raw());
             let filters = (*(*root.parse).jointree).quals;
-            let is_alone = root.parent_root.is_null() && root.simple_rel_array_size == 2 && !self.is_parent();
+            let is_alone = self.is_alone();
             let is_lookup = |filter: *mut pg_sys::OpExpr| {
                 let mut operands = items((*filter).args).map(Expr);
                 let Some((tested, value)) = operands.next().zip(operands.next()) else { return false };
@@ -38,5 +38,29 @@ impl Rel {
                 && items(filters.cast())
                     .any(|filter| Expr(filter).tag() == NodeTag::T_OpExpr && is_lookup(filter.cast()))
         }
+    }
+
+    /// Whether the statement reads only this table, which has a few pages, by one list of values, as an ORM's eager loading does.
+    pub fn is_list_on_small_table(self) -> bool {
+        const MAX_PAGES: u32 = 8;
+        // SAFETY: as above.
+        self.raw().pages <= MAX_PAGES
+            && self.is_alone()
+            && unsafe {
+                let filters = (*(*self.query.raw().parse).jointree).quals;
+                let mut filters = items(
+                    filters
+                        .as_ref()
+                        .filter(|it| it.type_ == NodeTag::T_List)
+                        .map_or(std::ptr::null(), |_| filters.cast_const().cast()),
+                )
+                .map(Expr);
+                filters.len() == 1 && filters.all(|filter| filter.tag() == NodeTag::T_ScalarArrayOpExpr)
+            }
+    }
+
+    fn is_alone(self) -> bool {
+        let root = self.query.raw();
+        root.parent_root.is_null() && root.simple_rel_array_size == 2 && !self.is_parent()
     }
 }

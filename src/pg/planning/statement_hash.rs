@@ -56,10 +56,9 @@ impl StatementHash {
                 NodeTag::T_Param => self.has_parameters |= (*node.cast::<Param>()).paramkind == ParamKind::PARAM_EXTERN,
                 NodeTag::T_List => items(node.cast()).for_each(|item| self.add_tree(item, depth)),
                 NodeTag::T_Query => add!(Query: |it| it.commandType << 1 | u32::from(it.limitCount.is_null()),
-                    rtable, jointree, targetList, cteList, groupClause, havingQual, distinctClause, sortClause, limitCount,
-                    limitOffset),
+                    rtable, jointree, targetList, cteList, groupClause, havingQual, distinctClause, sortClause, limitCount, limitOffset, setOperations),
                 NodeTag::T_RangeTblEntry => {
-                    add!(RangeTblEntry: |it| it.relid.to_u32(), subquery, functions, securityQuals)
+                    add!(RangeTblEntry: |it| it.relid.to_u32(), subquery, functions, values_lists, securityQuals)
                 }
                 NodeTag::T_TargetEntry => add!(TargetEntry: |it| it.ressortgroupref, expr),
                 NodeTag::T_SortGroupClause => add!(SortGroupClause: |it| it.sortop.to_u32() ^ it.tleSortGroupRef << 16),
@@ -67,9 +66,19 @@ impl StatementHash {
                 NodeTag::T_CommonTableExpr => add!(CommonTableExpr: |it| it.ctematerialized, ctequery),
                 NodeTag::T_FromExpr => add!(FromExpr: |it| it.quals.is_null(), fromlist, quals),
                 NodeTag::T_JoinExpr => add!(JoinExpr: |it| it.jointype, larg, rarg, quals),
+                NodeTag::T_SetOperationStmt => add!(SetOperationStmt: |it| it.op << 1 | u32::from(it.all), larg, rarg),
+                NodeTag::T_SubscriptingRef => {
+                    add!(SubscriptingRef: |it| it.refrestype.to_u32(), refexpr, refupperindexpr)
+                }
+                NodeTag::T_FieldSelect => add!(FieldSelect: |it| it.fieldnum, arg),
+                NodeTag::T_MinMaxExpr => add!(MinMaxExpr: |it| it.op, args),
+                NodeTag::T_RowExpr => add!(RowExpr: |it| it.row_typeid.to_u32(), args),
+                NodeTag::T_CollateExpr => add!(CollateExpr: |it| it.collOid.to_u32(), arg),
                 NodeTag::T_SubLink => add!(SubLink: |it| it.subLinkType, testexpr, subselect),
                 NodeTag::T_SubPlan => add!(SubPlan: |it| it.plan_id),
-                NodeTag::T_OpExpr | NodeTag::T_DistinctExpr => add!(OpExpr: |it| it.opno.to_u32(), args),
+                NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
+                    add!(OpExpr: |it| it.opno.to_u32(), args)
+                }
                 // Which implicit casts there are depends on how a constant is written.
                 NodeTag::T_FuncExpr if (*node.cast::<FuncExpr>()).funcformat == CoercionForm::COERCE_IMPLICIT_CAST => {
                     self.add_tree((*node.cast::<FuncExpr>()).args.cast(), depth + 1)
@@ -87,6 +96,7 @@ impl StatementHash {
                 // These add nothing of their own, so that a list hashes alike however long it is.
                 NodeTag::T_ArrayExpr => self.add_tree((*node.cast::<ArrayExpr>()).elements.cast(), depth + 1),
                 NodeTag::T_RelabelType => self.add_tree((*node.cast::<RelabelType>()).arg.cast(), depth + 1),
+                NodeTag::T_CoerceToDomain => self.add_tree((*node.cast::<CoerceToDomain>()).arg.cast(), depth + 1),
                 NodeTag::T_CoerceViaIO => self.add_tree((*node.cast::<CoerceViaIO>()).arg.cast(), depth + 1),
                 NodeTag::T_ArrayCoerceExpr => self.add_tree((*node.cast::<ArrayCoerceExpr>()).arg.cast(), depth + 1),
                 _ => self.add(tag as u32),

@@ -7,6 +7,7 @@ use crate::pg::unguarded;
 use pgrx::pg_sys::SysCacheIdentifier::PROCOID;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, CachedPlanSource, PlanInvalItem, PlannedStmt};
+use std::ffi::c_char;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Postgres keeps a generic plan if it costs less than the plans for given values did on average. This is more than any of
@@ -64,21 +65,42 @@ pub unsafe fn mark_statement(plan: *mut PlannedStmt, statement: u32, provenance:
 /// Without one, it makes some custom plans first.
 #[inline(never)]
 pub fn reset_plan_choice(statement: u32, custom_cost: Option<f32>) {
-    // SAFETY: the list of saved statements is private to the cache, so an empty one is put at its end, whose successor is the
-    // list's head. Nothing here reads a catalog, so no invalidation can see that statement or change the list.
+    for_each_saved_statement(|source| {
+        // SAFETY: a saved statement has a list of queries or none, and a generic plan or none.
+        let (is_it, has_plan) = unsafe {
+            let is_it = items(source.query_list).any(|query| StatementHash::of(query).number() == statement);
+            (is_it, source.gplan.as_ref().is_some_and(|plan| plan.is_valid))
+        };
+        if is_it {
+            source.num_custom_plans = if custom_cost.is_some() { source.num_custom_plans } else { 0 };
+            source.total_custom_cost = source.num_custom_plans as f64 * f64::from(custom_cost.unwrap_or(0.0));
+            // The cache finds this cost only when it makes a plan, and would use one that it has refused if it had no cost.
+            if !has_plan {
+                source.generic_cost = -1.0;
+            }
+        }
+    });
+}
+
+/// Whether the planner was given this `text` by the plan cache, for a statement that it keeps.
+#[inline(never)]
+pub fn is_saved_statement(text: *const c_char) -> bool {
+    let mut is_saved = false;
+    for_each_saved_statement(|source| is_saved |= source.query_string == text);
+    is_saved
+}
+
+/// `visit` must not read a catalog, so that no invalidation can come in between.
+fn for_each_saved_statement(mut visit: impl FnMut(&mut CachedPlanSource)) {
+    // SAFETY: the list is private to the cache, so an empty statement is put at its end, whose successor is the list's head.
     unsafe {
         let last = pg_sys::CreateCachedPlan(std::ptr::null_mut(), c"".as_ptr(), pg_sys::CommandTag::CMDTAG_UNKNOWN);
         (*last).is_complete = true;
         pg_sys::SaveCachedPlan(last);
         let mut link = (*(*last).node.next).next;
         while link != &raw mut (*last).node {
-            let source = &mut *link.byte_sub(std::mem::offset_of!(CachedPlanSource, node)).cast::<CachedPlanSource>();
-            if items(source.query_list).any(|query| StatementHash::of(query).number() == statement) {
-                source.num_custom_plans = if custom_cost.is_some() { source.num_custom_plans } else { 0 };
-                source.total_custom_cost = source.num_custom_plans as f64 * f64::from(custom_cost.unwrap_or(0.0));
-                source.generic_cost = -1.0;
-            }
-            link = source.node.next;
+            visit(&mut *link.byte_sub(std::mem::offset_of!(CachedPlanSource, node)).cast());
+            link = (*link).next;
         }
         pg_sys::DropCachedPlan(last);
     }

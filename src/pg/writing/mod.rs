@@ -9,8 +9,8 @@ mod paths;
 mod rows;
 
 pub use cached_plan::{
-    expire_plans, expire_statement, is_generic_plan_forced, make_expiring, mark_statement, prefer_custom_plans,
-    reset_plan_choice, set_mark, tie_to_role,
+    expire_plans, expire_statement, is_generic_plan_forced, is_saved_statement, make_expiring, mark_statement,
+    prefer_custom_plans, reset_plan_choice, set_mark, tie_to_role,
 };
 pub use clauses::{
     charge_whole_merge, ignore_foreign_keys, replace_join_filters, set_cost, set_join_selectivity,

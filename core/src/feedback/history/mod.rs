@@ -82,8 +82,8 @@ pub struct StatementHistory {
     /// The contests that have left it active, and the slow runs that have woken it. Each makes the next pause longer.
     contests: u16,
     setbacks: u8,
-    /// The instructive runs that have put the first contest off. Their number is bounded by the type.
-    instructive_runs: u8,
+    /// How often news has put a contest off or started it anew. The type bounds that.
+    restarts: u8,
     /// The runs until the phase ends.
     countdown: u32,
     /// The most microseconds and buffers that a run of rowcast's plan has taken.
@@ -192,14 +192,23 @@ impl StatementHistory {
     }
 
     /// Notes what the plan cache would make of each planner's generic plan. That may never run, so it cannot wait for a run.
-    pub fn note_generic_plans(&mut self, choice: GenericChoice, stock_cost: f32) {
-        let is_news = (choice != GenericChoice::Same) != self.cache_differs();
+    pub fn note_generic_plans(&mut self, choice: GenericChoice, stock_cost: f32, risk: f32) {
+        /// Forms of a statement with other constants may disagree for ever, so each change of mind uses up this many restarts.
+        const RESTARTS: u8 = 64;
+        let differs = choice != GenericChoice::Same;
+        if !differs && self.cache_differs() && self.restarts > u8::MAX - RESTARTS {
+            return;
+        }
+        let is_news = differs != self.cache_differs();
         self.generic_cost = stock_cost;
-        self.set(Self::CACHE_DIFFERS, choice != GenericChoice::Same);
+        self.set(Self::CACHE_DIFFERS, differs);
         self.set(Self::REFUSES_GENERIC, choice == GenericChoice::OnlyStockIsGeneric);
-        // The times so far say nothing of the plans that run from now on.
         if is_news && (self.phase() != Phase::Waiting || self.setbacks == 0) {
+            // The times so far say nothing of the plans that run from now on.
+            self.restarts = self.restarts.saturating_add(RESTARTS);
             self.start_comparing();
+        } else if differs && self.planner() == Planner::Stock && !self.can_afford(risk) {
+            self.stay_active(0.0);
         }
     }
 
@@ -245,9 +254,9 @@ impl StatementHistory {
         self.countdown = self.countdown.saturating_sub(runs);
         match self.phase() {
             Phase::Waiting | Phase::Comparing
-                if run.is_instructive && self.contests == 0 && self.instructive_runs < u8::MAX =>
+                if run.is_instructive && self.contests == 0 && self.restarts < u8::MAX =>
             {
-                self.instructive_runs += 1;
+                self.restarts += 1;
                 self.enter(Phase::Waiting, WARM_UP_RUNS);
             }
             Phase::Comparing | Phase::Trial if self.countdown == 0 => self.stay_active(0.0),

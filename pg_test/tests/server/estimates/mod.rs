@@ -30,6 +30,7 @@ mod row_security;
 mod safety;
 mod shapes;
 mod side_effects;
+mod stakes;
 mod stars;
 mod subplans;
 mod summaries;

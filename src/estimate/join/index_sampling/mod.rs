@@ -94,8 +94,7 @@ pub(super) fn fraction_matched(scans: &Scans, key: &JoinKey, rows: &[Place]) -> 
 /// partitions.
 pub(super) fn fanout_passing(scans: &Scans, key: &JoinKey, filter: Clause, expected: f64) -> Option<f64> {
     let direction = Direction::new(scans, key.clone()).filter(|it| !it.rels[1].is_parent() && may_probe(scans))?;
-    let inner = direction.rels[1];
-    let narrowed = Some(scans.extra_scan(inner, inner.filters().into_iter().chain([filter]).collect())?);
+    let narrowed = Some(scans.narrowed_scan(direction.rels[1], filter)?);
     let outcome =
         Direction { narrowed, ..direction }.probe(Question::Fanout, expected, StoredRows::InDoubt, &Trace::off())?;
     Some(outcome.fanout(Estimate::guess(expected), |_| 1.0).value)

@@ -33,8 +33,9 @@ pub fn descend(scans: &Scans, descent: &Descent) -> Option<RecursionSize> {
     if !may_probe(scans) || descent.table.is_left_alone() {
         return None;
     }
-    // Nothing bounds how much of the table a recursion reaches.
-    scans.context.budget().raise_stakes(descent.table.tuples());
+    // Nothing bounds the rows of a recursion, not even its table's, and a few levels tell little of them.
+    const MIN_ROWS_AT_STAKE: f64 = 3e5;
+    scans.context.budget().raise_stakes(descent.table.tuples().max(MIN_ROWS_AT_STAKE));
     through_index(scans, descent, &first).or_else(|| in_sample(scans, descent, first))
 }
 

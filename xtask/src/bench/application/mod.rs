@@ -1,4 +1,5 @@
-//! What rowcast costs inside a running application: a help desk with a million tickets, and ten of its statements.
+//! What rowcast costs inside a running application: a help desk with a million tickets, ten of its short statements, and
+//! some first pages and searches.
 
 mod maintenance;
 mod statements;
@@ -15,10 +16,15 @@ const CONNECTIONS: usize = 100;
 pub fn run(installation: &Installation, rounds: usize) -> Result<()> {
     let servers = servers::start(installation, &[("max_connections", &(CONNECTIONS + 10).to_string())])?;
     load(&servers)?;
-    let scripts = statements::read_scripts()?;
+    let (scripts, searches) = (statements::read_scripts("statements")?, statements::read_scripts("searches")?);
     let one_core = OneCore::claim()?;
     servers.iter().try_for_each(|server| server.restart())?;
-    statements::latency(&servers, &scripts, rounds)?;
+    for (feedback, state) in [("off", "never resting"), ("on", "once settled")] {
+        servers[1].configure(&[("rowcast.enable_feedback", feedback)])?;
+        servers[1].reload()?;
+        statements::latency(&format!("Short statements, {state}"), &servers, &scripts, rounds)?;
+        statements::latency(&format!("First pages and searches, {state}"), &servers, &searches, rounds)?;
+    }
     statements::connections(&servers, &scripts)?;
     drop(one_core);
     servers.iter().try_for_each(|server| server.restart())?;

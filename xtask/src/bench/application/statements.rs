@@ -35,9 +35,9 @@ impl Script {
     }
 }
 
-pub fn read_scripts() -> Result<Vec<Script>> {
+pub fn read_scripts(folder: &str) -> Result<Vec<Script>> {
     let mut scripts = Vec::new();
-    for entry in fs::read_dir(workspace::root().join("xtask/bench/statements"))? {
+    for entry in fs::read_dir(workspace::root().join("xtask/bench").join(folder))? {
         let path = entry?.path();
         let name = path.file_stem().unwrap_or_default().to_string_lossy().into();
         scripts.push(Script { name, text: data_set::read(&path)? });
@@ -46,7 +46,7 @@ pub fn read_scripts() -> Result<Vec<Script>> {
     Ok(scripts)
 }
 
-pub fn latency(servers: &Servers, scripts: &[Script], rounds: usize) -> Result<()> {
+pub fn latency(title: &str, servers: &Servers, scripts: &[Script], rounds: usize) -> Result<()> {
     let (mut rows, mut sum_of_logarithms) = (Vec::new(), 0.0);
     for script in scripts {
         progress(format!("Timing {}", script.name));
@@ -62,7 +62,11 @@ pub fn latency(servers: &Servers, scripts: &[Script], rounds: usize) -> Result<(
         rows.push(format!("{} | {} | {ratio:.2}", script.name, report::figure(measure::median(&runs[0]))));
     }
     rows.push(format!("geometric mean | | {:.2}", (sum_of_logarithms / scripts.len() as f64).exp()));
-    report::table("Statements end to end, one client on the server's core", "Statement | Stock, ms | Ratio", &rows);
+    report::table(
+        &format!("{title}, end to end with one client on the server's core"),
+        "Statement | Stock, ms | Ratio",
+        &rows,
+    );
     Ok(())
 }
 
