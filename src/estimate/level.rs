@@ -88,6 +88,10 @@ impl Levels {
     /// Whether statistics of the relation's columns could change nothing that matters. The planner asks for those of a
     /// subquery's filters before its own level can be bounded, and then it is enough that the subquery is small.
     pub fn is_negligible(&self, rel: Rel) -> bool {
+        let is_small = |subquery: Query| subquery.result_rows().is_some_and(effort::is_small_result);
+        if rel.subquery().is_some_and(is_small) && self.shared.sources.budget.is_overdrawn() {
+            return true;
+        }
         match self.of(rel.query).bound.get() {
             // The filters of a list read all of it, and its values are at hand.
             Some(bound) => bound.is_some() && (rel.listed_rows().is_none() || rel.filters().is_empty()),

@@ -26,7 +26,9 @@ pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
         }
         _ => None,
     };
-    let is_correlated = || rels.iter().flat_map(|rel| rel.filters()).any(|filter| filter.expr.has_runtime_parameters());
+    let filters = rels.iter().flat_map(|rel| rel.filters());
+    let is_correlated =
+        || filters.clone().any(|filter| level.scans.context.likely_form(filter).expr.has_runtime_parameters());
     Stakes::of(&inputs, wanted).times(if query.parent().is_some() && is_correlated() { CORRELATED_FACTOR } else { 1.0 })
 }
 

@@ -111,15 +111,15 @@ impl Budget {
         self.account.balance.get()
     }
 
-    /// Whether more has been spent than was granted, so that even cheap evidence must have a reason.
+    /// Whether more has been spent than was granted. The caller then leaves some evidence out.
     pub fn is_overdrawn(&self) -> bool {
-        self.balance().spent >= self.balance().granted
+        !self.account.suffices(self.balance().spent < self.balance().granted)
     }
 
     /// So many sampled `rows`, or a part of them once it is overdrawn.
     pub fn thinned(&self, rows: usize) -> usize {
-        const FACTOR: usize = 4;
-        if self.account.suffices(!self.is_overdrawn()) { rows } else { rows / FACTOR }
+        const FACTOR: usize = 8;
+        if self.is_overdrawn() { rows / FACTOR } else { rows }
     }
 
     /// Adds the part for a query level with these stakes and so many `relations`.
@@ -210,6 +210,11 @@ impl Allowance {
 
     pub fn spend(&self, work: usize) {
         self.ceiling.update(|left| left - work as isize);
+        self.pay_for(work);
+    }
+
+    /// Pays for work that has a limit of its own, and so does not count toward the ceiling.
+    pub fn pay_for(&self, work: usize) {
         self.pay(self.price * work as f64);
     }
 

@@ -162,7 +162,8 @@ impl TreePass {
             &members[..members.len().min(most.max(MIN_PER_GROUP))]
         };
         let mut child_rows = Vec::with_capacity(all_members.min(self.allowance));
-        distinct.iter().for_each(|&group| child_rows.extend_from_slice(examined(group)));
+        // Most groups have a few rows, for which a call of `memcpy` takes longer than copying them.
+        distinct.iter().flat_map(|&group| examined(group)).for_each(|&row| child_rows.push(row));
         let weights = self.weights(child, &child_rows);
         let mut rest = &weights[..];
         let tally = |&group: &u32| {

@@ -62,6 +62,7 @@ pub struct WeightedRows {
     pub rows: Vec<WeightedRow>,
     /// Their fraction of the sampled rows that pass the root's filter.
     pub fraction: f64,
+    pub rows_visited: usize,
 }
 
 /// A root row and one of its matches, with the number of results that they stand for.
@@ -120,11 +121,13 @@ fn first_passing(node: &JoinNode, most: usize) -> (Vec<u32>, usize) {
 /// Returns up to `most` rows of `root` that pass its filter.
 pub fn weighted_rows(root: &JoinNode, most: usize) -> WeightedRows {
     let (rows, passing) = first_passing(root, most);
-    let weights = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * most).weights(root, &rows);
+    let mut tree_pass = TreePass::new(CHILD_ROWS_PER_ROOT_ROW * most);
+    let weights = tree_pass.weights(root, &rows);
     let fraction = rows.len().max(1) as f64 / passing.max(1) as f64;
     WeightedRows {
         rows: rows.into_iter().zip(weights).map(|(row, weight)| WeightedRow { row, weight }).collect(),
         fraction,
+        rows_visited: tree_pass.rows_visited,
     }
 }
 

@@ -53,8 +53,8 @@ fn stored_rows_in_result(joins: &Joins, rel: Rel) -> Option<(RowSample, Option<f
         return Some((referred_to, None));
     }
     let budget = joins.scans.context.budget();
-    let WeightedRows { mut rows, fraction } = weighted_rows(&root, budget.thinned(MAX_JOINED_ROWS));
-    budget.joined_rows.spend(rows.len());
+    let WeightedRows { mut rows, fraction, rows_visited } = weighted_rows(&root, budget.thinned(MAX_JOINED_ROWS));
+    budget.joined_rows.pay_for(rows_visited);
     let (followed, mut random) = (rows.len(), fastrand::Rng::with_seed(0));
     // A row that is expected in half a result survives half of the time.
     rows.retain(|row| row.weight > random.f32());

@@ -17,6 +17,8 @@ use std::rc::Rc;
 
 /// Each takes a pass over two samples, of up to half a millisecond.
 const MAX_SPOKES: usize = 24;
+/// Enough for all of a spoke's sample, since the matches of heavy keys matter most.
+const MAX_EXAMINED_ROWS: usize = 1 << 16;
 /// The hub's rows that are used even when the budget is spent.
 const MIN_ROWS: usize = 2048;
 /// With a standard error of over 30%, the rows that cause most of it are looked up, up to so many times.
@@ -154,9 +156,13 @@ fn heavy_stratum(joins: &Joins, hub: &Rc<Side>, keys: &[JoinKey]) -> Option<Heav
 fn spoke_of(joins: &Joins, hub: &Hub, keys: &[JoinKey]) -> Option<Rc<SampledSpoke>> {
     joins.stars.spokes.get_or_make(keys.first()?.clone(), || {
         let side = joins.sampler.side(keys[0].relations()[1]).filter(|_| joins.stars.spokes.count() < MAX_SPOKES)?;
+        let budget = joins.scans.context.budget();
+        let max_rows = budget.thinned(MAX_EXAMINED_ROWS);
+        budget.star_rows.pay_for(hub.side.rows.count());
         let members = [Member::root(Rc::clone(&hub.side)), Member::below(Rc::clone(&side), 0, keys.to_vec())];
         let layouts: Vec<_> = hub.strata.iter().map(|(rows, _)| Layout::over(&members, rows)).collect::<Option<_>>()?;
-        let strata = hub.strata.iter().zip(&layouts).map(|((_, rows), layout)| rows.follow(&layout.root.branches[0]));
+        let strata =
+            hub.strata.iter().zip(&layouts).map(|((_, rows), layout)| rows.follow(&layout.root.branches[0], max_rows));
         Some(Rc::new(SampledSpoke {
             key: keys[0].clone(),
             strata: RefCell::new(strata.collect()),
