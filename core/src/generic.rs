@@ -41,6 +41,8 @@ pub struct Access {
     /// A LIMIT could take its rows from an index, in their order.
     pub has_ordered_index: bool,
     pub is_joined: bool,
+    /// A nested loop looks its rows up, so its filters decide how many outer rows a LIMIT needs.
+    pub is_looked_up: bool,
     pub is_index_only: bool,
 }
 
@@ -90,7 +92,9 @@ pub fn misses_partial_index(entries: f64, table_rows: f64, rows_read: f64, is_co
 }
 
 pub fn misfit(spread: Spread, access: Access) -> Option<Misfit> {
-    if access.key_index == KeyIndex::Unused {
+    // For a rare value, the join could start from this table instead.
+    let lengthens_walk = access.is_looked_up && access.stops_after.is_some() && spread.rarest > 0.0;
+    if access.key_index == KeyIndex::Unused || access.key_index == KeyIndex::None && lengthens_walk {
         let fraction_read =
             access.stops_after.map_or(1.0, |selectivity| (selectivity * spread.planned / spread.rarest).min(1.0));
         if fraction_read * access.rows_read >= MIN_ROWS.max(MIN_GAIN * spread.rarest * access.table_rows) {
@@ -123,6 +127,7 @@ mod tests {
         rows_of_other_index: None,
         has_ordered_index: false,
         is_joined: false,
+        is_looked_up: false,
         is_index_only: false,
     };
 
@@ -138,6 +143,10 @@ mod tests {
         let walk = Access { rows_read: 1e6, stops_after: Some(0.02), key_index: KeyIndex::Unused, ..BY_KEY };
         assert_eq!(misfit(SKEWED, walk), Some(Misfit::Rare));
         assert_eq!(misfit(SKEWED, Access { key_index: KeyIndex::None, ..walk }), None);
+        assert_eq!(
+            misfit(SKEWED, Access { key_index: KeyIndex::None, is_looked_up: true, ..walk }),
+            Some(Misfit::Rare)
+        );
         assert_eq!(misfit(SKEWED, Access { stops_after: Some(0.02), has_ordered_index: true, ..BY_KEY }), None);
     }
 

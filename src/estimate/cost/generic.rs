@@ -167,6 +167,7 @@ impl Varying {
             rows_of_other_index: rel.indexes().filter_map(rows_in).reduce(f64::min),
             has_ordered_index: rel.query.wanted_rows().is_some() && rel.indexes().any(Index::gives_wanted_order),
             is_joined: rel.query.has_several_base_rels() && scan.setting.loops <= 1.0,
+            is_looked_up: scan.setting.loops > 1.0,
             is_index_only: scan.access.is_index_only,
         }
     }

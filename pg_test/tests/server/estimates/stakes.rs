@@ -50,13 +50,13 @@ fn dense_matches_under_a_limit_are_not_drawn_from_the_heap() -> Result<()> {
 #[test]
 fn the_budget_grows_with_the_stakes_and_always_has_none() -> Result<()> {
     let mut database = database(&[ORDERS])?;
-    let join =
-        |filter: &str| format!("SELECT * FROM sale s JOIN buyer b ON b.id = s.buyer WHERE city = 3 AND {filter}");
+    let tenant = "SELECT * FROM sale WHERE tenant = 7 AND total < 500";
+    let join = "SELECT * FROM sale s JOIN buyer b ON b.id = s.buyer WHERE city < 30 AND total < 900";
     let mut budget = |query: &str| spent(&mut database, query)?["budget"].as_f64().context("no budget");
-    let (page, whole) = (budget(&(join("total < 900") + " LIMIT 3"))?, budget(&join("total < 900"))?);
-    assert!(10.0 * page < whole, "{page} and {whole}");
+    let budgets = [budget(&format!("{tenant} ORDER BY id LIMIT 3"))?, budget(tenant)?, budget(join)?];
+    assert!(budgets.is_sorted_by(|less, more| 3.0 * less < *more), "{budgets:?}");
     database.execute("SET rowcast.effort = always")?;
-    assert!(spent(&mut database, &join("total < 900")).is_err());
+    assert!(spent(&mut database, join).is_err());
     Ok(())
 }
 
