@@ -1,9 +1,9 @@
-//! ANALYZE, ALTER TABLE, TRUNCATE, DROP and SECURITY LABEL, as they bear on summaries and feedback, and SET, as it bears on
-//! cached plans.
+//! ANALYZE, ALTER TABLE, TRUNCATE, DROP, REFRESH and SECURITY LABEL, as they bear on summaries and feedback, and SET, as it
+//! bears on cached plans.
 
 use super::label_provider;
 use crate::feedback;
-use crate::pg::access::{Lock, Table, TableKind, catalog};
+use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};
 use crate::pg::list::items;
 use crate::pg::server::guard::entry;
 use crate::pg::{Oid, writing};
@@ -54,6 +54,8 @@ unsafe extern "C-unwind" fn utility(
         let tag = (*node).type_;
         if tag == NodeTag::T_SecLabelStmt {
             entry(|| label_provider::prepare_for(&*node.cast()));
+        } else if tag == NodeTag::T_RefreshMatViewStmt && entry(|| would_wipe_summaries(&*node.cast())) {
+            return;
         }
         #[cfg(feature = "pg18")]
         if tag == NodeTag::T_ExplainStmt {
@@ -90,6 +92,13 @@ unsafe extern "C-unwind" fn utility(
             });
         }
     }
+}
+
+/// A job that refreshes every materialised view does not mean to empty the one that holds the summaries. `WITH NO DATA` does,
+/// and a role that does not own it gets Postgres's error.
+unsafe fn would_wipe_summaries(statement: &pg_sys::RefreshMatViewStmt) -> bool {
+    let named = unsafe { look_up(statement.relation) };
+    !statement.skipData && Storage::is(named) && Table::open(named, Lock::TryRead).is_some_and(|table| table.is_owned())
 }
 
 unsafe fn describe(statement: &pg_sys::VacuumStmt, context: ProcessUtilityContext::Type) -> Option<Analyzed> {

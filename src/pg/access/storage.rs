@@ -69,6 +69,10 @@ impl Storage {
         location().is_some()
     }
 
+    pub fn is(relation: Oid) -> bool {
+        location().is_some_and(|location| location.relation == relation)
+    }
+
     /// The rows that were ever removed from it, as the statistics system counts them: with a delay of some seconds.
     pub fn deletions() -> Option<usize> {
         let relation = Some(location()?.relation.into());
@@ -106,7 +110,8 @@ impl Storage {
             if !self.lock_for_writing() || !self.table.indexes().into_iter().all(lock_index) {
                 return false;
             }
-            // Someone has refreshed it, which empties it and makes it readable. Who has it open would go on reading.
+            // A connection without the library has refreshed it, which empties it and makes it readable. Who has it open
+            // would go on reading.
             if self.table.class().relispopulated {
                 if !pg_sys::ConditionalLockRelation(self.table.raw(), pg_sys::AccessExclusiveLock as _) {
                     return false;

@@ -171,7 +171,9 @@ fn a_build_that_an_exclusion_overtook_stores_nothing() -> Result<()> {
 
 #[test]
 fn refreshing_the_storage_does_not_open_later_summaries_to_a_reader() -> Result<()> {
-    let mut database = database(&[PETS, "REFRESH MATERIALIZED VIEW rowcast.summary_chunks"])?;
+    // A REFRESH in a connection without the library leaves this.
+    let refreshed = "UPDATE pg_class SET relispopulated = true WHERE oid = 'rowcast.summary_chunks'::regclass";
+    let mut database = database(&[PETS, refreshed])?;
     let mut reader = database.connect()?;
     reader.execute("BEGIN; TABLE rowcast.summary_chunks")?;
     database.execute("ANALYZE owner")?;
@@ -180,4 +182,18 @@ fn refreshing_the_storage_does_not_open_later_summaries_to_a_reader() -> Result<
     database.execute("ANALYZE owner")?;
     assert!(stores_secret(&mut database)?);
     reader.error("TABLE rowcast.summary_chunks").map(drop)
+}
+
+#[test]
+fn only_a_refresh_with_no_data_empties_the_storage() -> Result<()> {
+    let refresh = "REFRESH MATERIALIZED VIEW rowcast.summary_chunks";
+    let mut database = database(&[PETS, "ANALYZE owner"])?;
+    for command in [refresh, "REFRESH MATERIALIZED VIEW CONCURRENTLY rowcast.summary_chunks"] {
+        database.execute(command)?;
+        assert!(stores_secret(&mut database)?, "{command}");
+    }
+    database.with_setting("role", "pg_read_all_data", |session| session.error(refresh))?;
+    database.execute(&format!("{refresh} WITH NO DATA"))?;
+    assert!(!stores_secret(&mut database)?);
+    Ok(())
 }
