@@ -5,7 +5,7 @@ use super::scan_wording::describe_merge;
 use super::sentence::{Sentence, Step, counted, listed};
 use crate::estimate::bound::{Bound, BoundedScan, KeyCount};
 use crate::estimate::scan::{BoundedSize, RelSize};
-use crate::pg::planning::{Clause, Rel};
+use crate::pg::planning::{Clause, Query, Rel};
 use rowcast_core::scan::Tally;
 use rowcast_core::whole_rows;
 use serde_json::json;
@@ -44,8 +44,9 @@ pub fn describe_join(rows: f64, likely: RowInterval) -> Sentence {
     Step::Result.says(text).with(json!({ "rows": rows }))
 }
 
-pub fn describe_stop(bound: &Bound) -> Sentence {
-    let most = counted(bound.work.rows_read, "row");
+pub fn describe_stop(bound: &Bound, query: Query) -> Sentence {
+    let has_subquery = query.base_rels().iter().any(|rel| rel.subquery().is_some());
+    let most = counted(bound.work.rows_read, "row") + if has_subquery { " outside its subqueries" } else { "" };
     let reason = match bound.is_by_limit {
         true => format!("an index gives the order, so the LIMIT is reached within {most}"),
         false => format!("by keys, indexes and statistics, one run reads at most {most}"),

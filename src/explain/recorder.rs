@@ -112,7 +112,7 @@ impl Recorder {
             sentences.extend(level.limits.known(rel).iter().map(limit_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
-                sentences.extend(level.bound().map(bound_wording::describe_stop));
+                sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
             }
             let children = if rel.is_parent() { rel.children() } else { Vec::new() };
             let mut faults = verdict::faults_of_scan(&estimate, input);
@@ -154,7 +154,7 @@ impl Recorder {
             };
             sentences.extend(limits.iter().map(limit_wording::describe));
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
-            sentences.extend(level.bound().map(bound_wording::describe_stop));
+            sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
             let faults = match step.join.parent_members() {
                 _ if estimate.as_ref().is_some_and(|estimate| estimate.is_imposed) => vec![Fault::not_estimated()],
                 Some(whole) => {
@@ -182,7 +182,7 @@ impl Recorder {
                 let most = most.min(interval::of_estimate(estimate.groups).high);
                 let interval = interval::capped(interval::of_estimate(estimate.rows), estimate.rows, most);
                 let mut sentences = group_wording::describe(&estimate, interval, query);
-                sentences.extend(level.bound().map(bound_wording::describe_stop));
+                sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
                 let faults = verdict::after_feedback(
                     verdict::faults_of_groups(&level, &estimate, interval),
                     estimate.feedback_lookup.as_deref(),

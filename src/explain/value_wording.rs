@@ -13,8 +13,9 @@ use serde_json::json;
 pub fn describe_premises(scan: &Scan) -> Vec<Sentence> {
     let mut sentences = describe_values(values::likely_values(scan, &scan.predicate.all()), scan.rel.query);
     for (clause, factor) in values::outer_factors(scan, &scan.predicate.all()) {
+        let decimals = if factor.value < 0.1 { 4 } else { 2 };
         let text = format!(
-            "The outer rows that occur find {:.2} times the rows of an average value for {}.",
+            "The outer rows that occur find {:.decimals$} times the rows of an average value for {}.",
             factor.value,
             clause.to_sql(scan.rel.query)
         );

@@ -95,8 +95,12 @@ impl LimitEstimates {
             let scan = scans.scan(path.rel)?;
             let scan_range = Some(ScanRange::of(&scan, path.route))
                 .filter(|scan_range| scan_range.entries >= row_goal.min_entries)?;
-            (scan_range.served.len() < scan.predicate.clauses.len())
-                .then(|| fraction_of_scan(scans, &scan, &scan_range, row_goal))?
+            let scanned = (scan_range.served.len() < scan.predicate.clauses.len())
+                .then(|| fraction_of_scan(scans, &scan, &scan_range, row_goal))??;
+            if scanned.fraction > scanned.stock_fraction {
+                scans.context.budget().release_withheld();
+            }
+            Some(scanned)
         })
     }
 

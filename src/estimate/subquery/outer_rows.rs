@@ -16,6 +16,7 @@ use crate::pg::planning::{OuterColumn, Rel, Statistics};
 use rowcast_core::distinct::contained_fraction;
 use rowcast_core::{Estimate, Method, Observation, RowEstimate, Uncertainty, limit, weigh};
 use rustc_hash::FxHashMap;
+use std::cell::LazyCell;
 
 const MAX_OUTER_VALUES: usize = 512;
 /// A smaller difference changes no plan.
@@ -40,14 +41,18 @@ pub fn weigh_values(levels: &Levels, level: &Level, rels: &[Rel]) {
             let Some(outer) = level.query.outer_column(parameter).filter(counts) else { continue };
             // The outer level keeps the scan that is made of it here, so it must know its subqueries' values by then.
             outer.rel.inspect(|&from| _ = init_plan::find_values(levels, &levels.of(from.query), &[from]));
+            let sampled = LazyCell::new(|| {
+                let from = outer.rel.filter(|from| !from.is_unfiltered())?;
+                sampled_matches(levels, level, (rel, key.as_column()?), (from, outer.column))
+            });
             // A scan that stops early takes longest for the values without a row, which an average hides.
             if stops_early {
-                missing_fraction(levels, level, rel, key, outer)
+                missing_fraction(rel, key, outer, || *sampled)
                     .inspect(|&missing| level.scans.context.likely().missing_values.set(filter.expr, missing));
-                continue;
             }
-            let factor = factor_of(levels, level, rel, key, outer);
-            if let Some(factor) = factor.filter(|factor| factor.value.max(1.0 / factor.value) >= MIN_FACTOR) {
+            // For the same reason, a few values with many rows must not make such a scan look shorter.
+            let is_notable = |factor: f64| factor <= 1.0 / MIN_FACTOR || factor >= MIN_FACTOR && !stops_early;
+            if let Some(factor) = factor_of(rel, key, outer, || *sampled).filter(|it| is_notable(it.value)) {
                 level.scans.context.likely().outer_factors.set(filter.expr, factor);
             }
         }
@@ -55,9 +60,13 @@ pub fn weigh_values(levels: &Levels, level: &Level, rels: &[Rel]) {
 }
 
 /// The fraction of the outer rows whose value no row of `rel` has in `key`. `None` if it is not known which values those have.
-fn missing_fraction(levels: &Levels, level: &Level, rel: Rel, key: Expr, outer: OuterColumn) -> Option<f64> {
-    let (column, statistics) =
-        (key.as_column()?, Some(Statistics::of(rel.query, key, Some(rel))).filter(Statistics::exist)?);
+fn missing_fraction(
+    rel: Rel,
+    key: Expr,
+    outer: OuterColumn,
+    sampled: impl Fn() -> Option<SampledMatches>,
+) -> Option<f64> {
+    let statistics = key.as_column().map(|_| Statistics::of(rel.query, key, Some(rel))).filter(Statistics::exist)?;
     let present =
         contained_fraction(catalog::distinct_values(outer.table, outer.column.number)?, statistics.distinct());
     if present >= 1.0 {
@@ -66,16 +75,19 @@ fn missing_fraction(levels: &Levels, level: &Level, rel: Rel, key: Expr, outer: 
     // The outer query's filters and joins may keep just the values that have rows.
     let present = match outer.rel {
         None if !outer.is_read_whole => return None,
-        Some(from) if !from.is_unfiltered() => {
-            present.max(sampled_matches(levels, level, (rel, column), (from, outer.column))?.matched_fraction)
-        }
+        Some(from) if !from.is_unfiltered() => present.max(sampled()?.matched_fraction),
         _ => present,
     };
     Some(1.0 - present)
 }
 
 /// How many times more rows of `rel` have an outer row's value in `key` than have an average one.
-fn factor_of(levels: &Levels, level: &Level, rel: Rel, key: Expr, outer: OuterColumn) -> Option<RowEstimate> {
+fn factor_of(
+    rel: Rel,
+    key: Expr,
+    outer: OuterColumn,
+    sampled: impl Fn() -> Option<SampledMatches>,
+) -> Option<RowEstimate> {
     let (column, statistics) = (key.as_column()?, Statistics::of(rel.query, key, Some(rel)));
     if !statistics.exist() || statistics.is_unique() {
         return None;
@@ -96,28 +108,30 @@ fn factor_of(levels: &Levels, level: &Level, rel: Rel, key: Expr, outer: OuterCo
             .map(|keys| (distinct / keys).min(1.0))
     };
     let by_statistics = by_statistics.map(|factor| Estimate::new(factor, Uncertainty::UNIFORMITY, Method::Statistics));
-    let sampled = outer
-        .rel
-        .filter(|rel| !rel.is_unfiltered())
-        .and_then(|from| sampled_matches(levels, level, (rel, column), (from, outer.column)));
-    let Some(SampledMatches { fraction, values, hits, .. }) = sampled.filter(|sampled| sampled.hits > 0.0) else {
+    let Some(SampledMatches { fraction, values, has_all_values, hits, .. }) =
+        sampled().filter(|sampled| sampled.hits > 0.0)
+    else {
         return by_statistics;
     };
     // A few outer values tell little of a mean that rare ones make up.
     let (prior, average) =
         (by_statistics.unwrap_or(Estimate::new(1.0, Uncertainty::UNIFORMITY, Method::Statistics)), present / distinct);
+    let worth_of_values = values / (skew.max(1.0) * average / fraction).clamp(1.0, values);
     let observation = Observation::with_effective_hits(
         fraction / average,
-        hits.min(values / (skew.max(1.0) * average / fraction).clamp(1.0, values)),
+        if has_all_values { hits } else { hits.min(worth_of_values) },
     );
     Some(weigh(prior, observation, Method::Sample))
 }
 
 /// What some values of the outer table find in the inner one's sample.
+#[derive(Clone, Copy)]
 struct SampledMatches {
     /// The mean fraction of the inner table that one value finds.
     fraction: f64,
     values: f64,
+    /// The outer rows have no others.
+    has_all_values: bool,
     hits: f64,
     /// The fraction of the values that have a hit.
     matched_fraction: f64,
@@ -147,10 +161,18 @@ fn sampled_matches(
         .rows
         .column(column)?;
     let hashes = own.hash_entries(&sampled.data.dictionary, sampled.layout);
-    let matches = (0..sampled.data.rows()).filter_map(|row| repeats.get(&hashes[sampled.entry(row)?]));
+    let of_entries: Vec<f64> = hashes.iter().map(|hash| repeats.get(hash).copied().unwrap_or(0.0)).collect();
+    let matches =
+        (0..sampled.data.rows()).filter_map(|row| Some(of_entries[sampled.entry(row)?]).filter(|&it| it > 0.0));
     let (pairs, hits) = matches.fold((0.0, 0.0), |(pairs, hits), repeats| (pairs + repeats, hits + 1.0));
     let values = found.rows.len() as f64;
-    let matched_fraction = hashes.iter().filter_map(|hash| repeats.get(hash)).sum::<f64>() / values;
+    let matched_fraction = of_entries.iter().sum::<f64>() / values;
     let fraction = pairs / (values * sampled.data.rows() as f64);
-    (values > 0.0).then_some(SampledMatches { fraction, values, hits, matched_fraction })
+    (values > 0.0).then_some(SampledMatches {
+        fraction,
+        values,
+        has_all_values: found.scale == 1.0,
+        hits,
+        matched_fraction,
+    })
 }

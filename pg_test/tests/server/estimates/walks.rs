@@ -287,6 +287,21 @@ fn a_walk_for_each_outer_row_is_dropped_if_most_of_those_have_no_match() -> Resu
 }
 
 #[test]
+fn a_walk_for_each_outer_row_is_dropped_if_the_outer_filter_keeps_only_rare_values() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE sensor AS SELECT g AS id FROM generate_series(1, 60) g;
+        CREATE TABLE alarm AS SELECT g AS id, CASE WHEN g <= 1000 THEN 11 + g % 50 ELSE 1 + g % 10 END AS sensor
+            FROM generate_series(1, 100000) g;
+        ALTER TABLE alarm ADD PRIMARY KEY (id);
+        CREATE INDEX ON alarm (sensor);
+        VACUUM ANALYZE;"])?;
+    let latest =
+        "SELECT * FROM sensor s, LATERAL (SELECT id FROM alarm WHERE sensor = s.id ORDER BY id DESC LIMIT 3) a";
+    check_reads_less(&mut database, &[&format!("{latest} WHERE s.id BETWEEN 30 AND 35")])?;
+    check_reads_at_most(&mut database, 500.0, &[&format!("{latest} WHERE s.id <= 6")])
+}
+
+#[test]
 fn the_values_of_a_subquery_count_where_only_the_joins_are_bounded_by_the_limit() -> Result<()> {
     let mut database = database(&[TASKS])?;
     let query = "SELECT * FROM task JOIN team ON team.id = task.team
