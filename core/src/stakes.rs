@@ -18,6 +18,8 @@ pub const FRACTION: f64 = 0.05;
 pub const BASE_GRANT: f64 = 12.0;
 /// Only this many relations of a statement get that, so that hundreds of small branches do not add up.
 pub const MAX_BASE_GRANTS: usize = 6;
+/// Joins of three tables or more go on for this much beyond the budget. A small join's first few can correct it twentyfold.
+pub const MAX_OVERDRAFT: f64 = 50.0;
 /// The keys that a join meets may have this many times the mean number of matches.
 const SKEW: f64 = 2.0;
 /// A LIMIT spares the count of all rows if it needs no more than this fraction of those that are sure to be there.

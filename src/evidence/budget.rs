@@ -116,6 +116,11 @@ impl Budget {
         !self.account.suffices(self.balance().spent < self.balance().granted)
     }
 
+    /// Whether it is so far overdrawn that samples are joined only in pairs.
+    pub fn is_exhausted(&self) -> bool {
+        self.balance().spent > self.balance().granted + stakes::MAX_OVERDRAFT
+    }
+
     /// So many sampled `rows`, or a part of them once it is overdrawn.
     pub fn thinned(&self, rows: usize) -> usize {
         const FACTOR: usize = 8;

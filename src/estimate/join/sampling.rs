@@ -89,7 +89,7 @@ impl Sampler {
     /// `rels` are connected by sampled edges of `graph`, whose `pairs` these are.
     pub fn sample_set(&self, graph: &JoinGraph, pairs: &[Pair], rels: &[RelId]) -> Option<SampledJoin> {
         let budget = &self.scans.context.budget().joined_rows;
-        if rels.len() > MAX_SAMPLED_TABLES || budget.is_spent() {
+        if rels.len() > MAX_SAMPLED_TABLES || budget.is_spent() || self.scans.context.budget().is_exhausted() {
             return None;
         }
         let mut roots = rels.to_vec();

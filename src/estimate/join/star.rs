@@ -155,14 +155,17 @@ fn heavy_stratum(joins: &Joins, hub: &Rc<Side>, keys: &[JoinKey]) -> Option<Heav
 
 fn spoke_of(joins: &Joins, hub: &Hub, keys: &[JoinKey]) -> Option<Rc<SampledSpoke>> {
     joins.stars.spokes.get_or_make(keys.first()?.clone(), || {
-        let side = joins.sampler.side(keys[0].relations()[1]).filter(|_| joins.stars.spokes.count() < MAX_SPOKES)?;
         let budget = joins.scans.context.budget();
-        let max_rows = budget.thinned(MAX_EXAMINED_ROWS);
+        let has_room = joins.stars.spokes.count() < MAX_SPOKES && !budget.is_overdrawn();
+        let side = joins.sampler.side(keys[0].relations()[1]).filter(|_| has_room)?;
         budget.star_rows.pay_for(hub.side.rows.count());
         let members = [Member::root(Rc::clone(&hub.side)), Member::below(Rc::clone(&side), 0, keys.to_vec())];
         let layouts: Vec<_> = hub.strata.iter().map(|(rows, _)| Layout::over(&members, rows)).collect::<Option<_>>()?;
-        let strata =
-            hub.strata.iter().zip(&layouts).map(|((_, rows), layout)| rows.follow(&layout.root.branches[0], max_rows));
+        let strata = hub
+            .strata
+            .iter()
+            .zip(&layouts)
+            .map(|((_, rows), layout)| rows.follow(&layout.root.branches[0], MAX_EXAMINED_ROWS));
         Some(Rc::new(SampledSpoke {
             key: keys[0].clone(),
             strata: RefCell::new(strata.collect()),
