@@ -50,11 +50,19 @@ pub struct Input {
     pub new_rows: f64,
     /// The planner's cost of its filters for one row.
     pub filter_cost: f64,
-    /// Its mean rows for one value of a join key, and whether an index finds those.
-    pub fanout: f64,
-    pub has_lookup: bool,
     /// The entries of a scan that gives the order of the level's LIMIT, if there is one.
     pub ordered_entries: Option<f64>,
+}
+
+/// A join key by which the rows of one input lead to those of another. Both are given by their positions.
+#[derive(Clone, Copy, Debug)]
+pub struct Link {
+    pub from: usize,
+    pub to: usize,
+    /// The mean rows for one value of the key.
+    pub fanout: f64,
+    /// An index finds those.
+    pub has_lookup: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -67,18 +75,22 @@ pub struct Stakes {
 
 impl Stakes {
     /// `wanted` are the rows at which a LIMIT or an `EXISTS` may stop the level.
-    pub fn of(inputs: &[Input], wanted: Option<f64>) -> Self {
+    pub fn of(inputs: &[Input], links: &[Link], wanted: Option<f64>) -> Self {
         let order = |a: &usize, b: &usize| inputs[*a].scan().total.total_cmp(&inputs[*b].scan().total);
         // A tiny table is cheap to read, but a good start only if it narrows the others.
         let narrowest = |a: &usize, b: &usize| inputs[*a].selectivity().total_cmp(&inputs[*b].selectivity());
         let drivers = [(0..inputs.len()).min_by(order), (0..inputs.len()).min_by(narrowest)];
         let whole =
-            drivers.into_iter().flatten().map(|at| joined(inputs, at, inputs[at].scan()).total).reduce(f64::min);
+            drivers.into_iter().flatten().map(|at| joined(inputs, links, at, inputs[at].scan()).total).reduce(f64::min);
         let stopped = |(at, input): (usize, &Input)| {
             let others = inputs.iter().enumerate().filter(|(other, _)| *other != at);
-            let kept: f64 = others.map(|(_, it)| (it.fanout * it.min_rows / it.table_rows.max(1.0)).min(1.0)).product();
+            let kept_by = |(other, it): (usize, &Input)| {
+                let fanouts = links.iter().filter(|link| link.to == other).map(|link| link.fanout);
+                (fanouts.fold(it.table_rows, f64::min) * it.min_rows / it.table_rows.max(1.0)).min(1.0)
+            };
+            let kept: f64 = others.map(kept_by).product();
             let fraction = Some(wanted? / (input.min_rows * kept)).filter(|&it| it <= MAX_DENSE_FRACTION)?;
-            let walk = joined(inputs, at, input.through_index(input.ordered_entries?));
+            let walk = joined(inputs, links, at, input.through_index(input.ordered_entries?));
             Some(fraction * walk.total)
         };
         let (whole, stopped) = (whole.unwrap_or(0.0), inputs.iter().enumerate().filter_map(stopped).reduce(f64::min));
@@ -110,25 +122,39 @@ impl Input {
         Work { total: work.total + tested_rows * self.filter_cost * MICROSECONDS_PER_UNIT, ..work }
     }
 
+    fn joined_to(&self, outer: Work, link: Link) -> Work {
+        let matches = if link.fanout <= 1.0 { 1.0 } else { SKEW * link.fanout + self.new_rows / outer.rows.max(1.0) };
+        // The filters may pass all of those that the outer rows lead to.
+        let by_filters = outer.rows.max(self.max_rows) * SKEW.max(matches * self.selectivity());
+        let rows = by_filters.min(outer.rows * matches.min(self.max_rows.max(1.0)));
+        let lookup = self.filtered(Work::of_index_scan(matches, 0.0), matches);
+        let (by_lookups, by_scan) =
+            (Work::of_nested_loop(outer, lookup, false, rows), Work::of_join(outer, self.scan(), rows));
+        if link.has_lookup && by_lookups.total < by_scan.total { by_lookups } else { by_scan }
+    }
+
     fn selectivity(&self) -> f64 {
         (self.max_rows / self.table_rows.max(1.0)).min(1.0)
     }
 }
 
 /// Joins all others to the rows of the input at `first`, those that multiply them least coming first.
-fn joined(inputs: &[Input], first: usize, start: Work) -> Work {
-    let mut others: Vec<&Input> = inputs.iter().enumerate().filter(|(at, _)| *at != first).map(|(_, it)| it).collect();
-    others.sort_by(|a, b| (a.fanout * a.selectivity()).total_cmp(&(b.fanout * b.selectivity())));
-    others.into_iter().fold(start, |outer, inner| {
-        let is_unique = inner.fanout <= 1.0;
-        let matches = if is_unique { 1.0 } else { SKEW * inner.fanout + inner.new_rows / outer.rows.max(1.0) };
-        // The filters may pass all of those that the outer rows lead to.
-        let rows = (outer.rows * matches).min(outer.rows.max(inner.max_rows) * SKEW.max(matches * inner.selectivity()));
-        let lookup = inner.filtered(Work::of_index_scan(matches, 0.0), matches);
-        let (by_lookups, by_scan) =
-            (Work::of_nested_loop(outer, lookup, false, rows), Work::of_join(outer, inner.scan(), rows));
-        if inner.has_lookup && by_lookups.total < by_scan.total { by_lookups } else { by_scan }
-    })
+fn joined(inputs: &[Input], links: &[Link], first: usize, start: Work) -> Work {
+    // Until a key leads to an input, each outer row meets all of its rows.
+    let unlinked = |to: usize| Link { from: first, to, fanout: inputs[to].table_rows, has_lookup: false };
+    let mut others: Vec<Link> = (0..inputs.len()).filter(|&at| at != first).map(unlinked).collect();
+    let (mut outer, mut latest) = (start, first);
+    loop {
+        for link in links.iter().filter(|link| link.from == latest) {
+            if let Some(way) = others.iter_mut().find(|way| way.to == link.to) {
+                (way.fanout, way.has_lookup) = (way.fanout.min(link.fanout), way.has_lookup || link.has_lookup);
+            }
+        }
+        let growth = |at: &usize| others[*at].fanout * inputs[others[*at].to].selectivity();
+        let Some(next) = (0..others.len()).min_by(|a, b| growth(a).total_cmp(&growth(b))) else { return outer };
+        let link = others.remove(next);
+        (outer, latest) = (inputs[link.to].joined_to(outer, link), link.to);
+    }
 }
 
 #[cfg(test)]
@@ -142,8 +168,6 @@ mod tests {
         max_rows: 5e5,
         new_rows: 0.0,
         filter_cost: 0.0,
-        fanout: 1.0,
-        has_lookup: true,
         ordered_entries: None,
     };
     const ORDERS: Input = Input {
@@ -151,14 +175,18 @@ mod tests {
         entries: Some(2500.0),
         min_rows: 500.0,
         max_rows: 2500.0,
-        fanout: 10.0,
         ordered_entries: Some(2500.0),
         ..CUSTOMERS
     };
 
+    /// A foreign key, and the way back along it.
+    fn foreign_key(from: usize, to: usize, fanout: f64, has_lookup: bool) -> [Link; 2] {
+        [Link { from, to, fanout: 1.0, has_lookup: true }, Link { from: to, to: from, fanout, has_lookup }]
+    }
+
     #[test]
     fn a_limit_lowers_the_stakes_only_if_its_rows_are_sure_to_be_found_soon() {
-        let stakes = |orders, wanted| Stakes::of(&[orders, CUSTOMERS], wanted);
+        let stakes = |orders, wanted| Stakes::of(&[orders, CUSTOMERS], &foreign_key(0, 1, 10.0, true), wanted);
         let cost = |orders, wanted| stakes(orders, wanted).early_cost.unwrap_or(stakes(orders, wanted).cost).round();
         assert_eq!([None, Some(5.0), Some(400.0)].map(|wanted| cost(ORDERS, wanted)), [600.0, 6.0, 600.0]);
         assert_eq!(cost(Input { min_rows: 0.0, ..ORDERS }, Some(5.0)), 600.0);
@@ -169,8 +197,17 @@ mod tests {
     fn new_rows_and_a_missing_index_raise_the_stakes_of_a_join() {
         let few = Input { entries: Some(10.0), min_rows: 10.0, max_rows: 10.0, ..CUSTOMERS };
         let all = Input { entries: None, max_rows: 5e6, ..ORDERS };
-        let [known, grown, unindexed] = [all, Input { new_rows: 1e5, ..all }, Input { has_lookup: false, ..all }]
-            .map(|orders| Stakes::of(&[few, orders], None).cost);
+        let [known, grown, unindexed] = [(all, true), (Input { new_rows: 1e5, ..all }, true), (all, false)]
+            .map(|(orders, has_index)| Stakes::of(&[few, orders], &foreign_key(1, 0, 10.0, has_index), None).cost);
         assert!(known < 20.0 && grown > 4000.0 && unindexed > 5e4, "{known} {grown} {unindexed}");
+    }
+
+    #[test]
+    fn each_table_of_a_chain_is_reached_by_the_key_that_leads_to_it() {
+        let one = Input { entries: Some(1.0), min_rows: 1.0, max_rows: 1.0, ..CUSTOMERS };
+        let all = Input { entries: None, max_rows: 5e6, ..ORDERS };
+        let links = [foreign_key(1, 0, 10.0, true), foreign_key(2, 1, 30.0, true)].concat();
+        let cost = Stakes::of(&[one, all, all], &links, None).cost;
+        assert!((Stakes::of_rows(1200.0).cost..Stakes::of_rows(3600.0).cost).contains(&cost), "{cost}");
     }
 }

@@ -6,7 +6,7 @@
 use super::level::Level;
 use super::scan::{Scans, rough};
 use crate::pg::planning::{Index, LookupKey, Rel, Statistics, Wanted};
-use rowcast_core::stakes::{Input, Stakes};
+use rowcast_core::stakes::{Input, Link, Stakes};
 
 /// Each partition takes a sample and a descent of its own, so a relation with more is taken to be read whole.
 const MAX_LEAVES: usize = 16;
@@ -17,7 +17,8 @@ const DERIVED_FACTOR: f64 = 4.0;
 
 pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
     let query = level.query;
-    let inputs: Vec<Input> = rels.iter().map(|&rel| input(&level.scans, rel, level.lookup_keys())).collect();
+    let inputs: Vec<Input> = rels.iter().map(|&rel| input(&level.scans, rel)).collect();
+    let links: Vec<Link> = level.lookup_keys().iter().filter_map(|key| link(key, rels, &inputs)).collect();
     let wanted = match query.wanted_rows() {
         Some(Wanted::Rows(rows))
             if query.group_by().is_none() && query.distinct_on().is_none() && !query.has_anti_join() =>
@@ -29,10 +30,14 @@ pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
     let filters = rels.iter().flat_map(|rel| rel.filters());
     let is_correlated =
         || filters.clone().any(|filter| level.scans.context.likely_form(filter).expr.has_runtime_parameters());
-    Stakes::of(&inputs, wanted).times(if query.parent().is_some() && is_correlated() { CORRELATED_FACTOR } else { 1.0 })
+    Stakes::of(&inputs, &links, wanted).times(if query.parent().is_some() && is_correlated() {
+        CORRELATED_FACTOR
+    } else {
+        1.0
+    })
 }
 
-fn input(scans: &Scans, rel: Rel, keys: &[LookupKey]) -> Input {
+fn input(scans: &Scans, rel: Rel) -> Input {
     let leaves = rel.leaves();
     let are_few = leaves.len() <= MAX_LEAVES;
     let of_leaf = |&leaf: &Rel| match leaf.table() {
@@ -42,22 +47,8 @@ fn input(scans: &Scans, rel: Rel, keys: &[LookupKey]) -> Input {
     };
     let sizes: Vec<_> = leaves.iter().map(of_leaf).collect();
     let sum = |figure: &dyn Fn(&rough::RoughSize) -> f64| sizes.iter().map(figure).sum::<f64>();
-    let table_rows = sum(&|size| size.table_rows);
-
-    let own_keys = || keys.iter().filter(|key| key.rel == rel.id());
-    let distinct = own_keys()
-        .map(|key| Statistics::of(rel.query, key.expr, Some(rel)))
-        .map(|statistics| if statistics.is_unique() { table_rows } else { statistics.distinct() });
-    let has_lookup = leaves.first().is_some_and(|leaf| {
-        let leads = |index: Index, key: &LookupKey| {
-            leaf.inherited(key.expr).zip(index.key_expressions().next()).is_some_and(|(key, first)| first.equals(key))
-        };
-        leaf.indexes().any(|index| own_keys().any(|key| leads(index, key)))
-    });
-    // Where constants tie it to the others, each of their rows meets all of its own.
-    let fanout = table_rows / distinct.reduce(f64::max).unwrap_or(1.0).max(1.0);
     Input {
-        table_rows,
+        table_rows: sum(&|size| size.table_rows),
         entries: sizes
             .iter()
             .any(|size| size.entries.is_some())
@@ -66,8 +57,20 @@ fn input(scans: &Scans, rel: Rel, keys: &[LookupKey]) -> Input {
         max_rows: sum(&|size| size.max_rows),
         new_rows: sum(&|size| size.new_rows),
         filter_cost: leaves.first().map_or(0.0, |leaf| leaf.filter_cost()),
-        fanout,
-        has_lookup,
         ordered_entries: sizes.iter().map(|size| size.ordered_entries).sum(),
     }
+}
+
+fn link(key: &LookupKey, rels: &[Rel], inputs: &[Input]) -> Option<Link> {
+    let position = |id| rels.iter().position(|rel| rel.id() == id);
+    let (from, to) = (position(*key.needs.last()?)?, position(key.rel)?);
+    let statistics = Statistics::of(rels[to].query, key.expr, Some(rels[to]));
+    let fanout = if statistics.is_unique() { 1.0 } else { inputs[to].table_rows / statistics.distinct().max(1.0) };
+    let has_lookup = rels[to].leaves().first().is_some_and(|leaf| {
+        let leads = |index: Index| {
+            leaf.inherited(key.expr).zip(index.key_expressions().next()).is_some_and(|(key, first)| first.equals(key))
+        };
+        leaf.indexes().any(leads)
+    });
+    Some(Link { from, to, fanout, has_lookup })
 }
