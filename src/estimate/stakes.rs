@@ -27,6 +27,8 @@ pub fn of_level(level: &Level, rels: &[Rel]) -> Stakes {
         }
         _ => None,
     };
+    // Unlike a foreign key, a computed one gives no reason to expect a match for most rows.
+    let wanted = wanted.filter(|_| level.lookup_keys().iter().all(|key| key.expr.as_column().is_some()));
     let filters = rels.iter().flat_map(|rel| rel.filters());
     let is_correlated =
         || filters.clone().any(|filter| level.scans.context.likely_form(filter).expr.has_runtime_parameters());

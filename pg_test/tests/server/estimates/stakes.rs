@@ -61,6 +61,18 @@ fn the_budget_grows_with_the_stakes_and_always_has_none() -> Result<()> {
 }
 
 #[test]
+fn a_limit_does_not_cut_the_evidence_for_a_join_on_a_computed_key() -> Result<()> {
+    let mut database = database(&[ORDERS, "CREATE INDEX ON sale ((-buyer));\nANALYZE sale;\n"])?;
+    let query = "SELECT * FROM sale s JOIN buyer b ON b.id = -s.buyer LIMIT 1";
+    let mut rows = |effort| {
+        database.with_setting("rowcast.effort", effort, |session| Ok(top(session, query)?.node["rows"].clone()))
+    };
+    assert_eq!(rows("auto")?, rows("always")?);
+    assert!(spent(&mut database, query)?["budget"].as_f64() > Some(24.0));
+    Ok(())
+}
+
+#[test]
 fn a_costly_function_is_run_only_if_the_statement_would_run_it_on_many_rows() -> Result<()> {
     let mut database = database(&["
         CREATE TABLE page AS SELECT g AS id, g % 10 AS site, 'w' || g % 500 || repeat(' lorem ipsum', 40) AS body
