@@ -33,7 +33,6 @@ pub extern "C-unwind" fn _PG_init() {
     explain_option::install();
     if process::is_being_preloaded() {
         memory_hooks::install();
-
         worker::register_launcher();
     }
 }

@@ -16,6 +16,8 @@ use once_cell::unsync::OnceCell;
 
 /// A key with this many rows in a spoke's sample is heavy. That gives their number in the table to within a third.
 const HEAVY_ROWS: usize = 8;
+/// Enough for all of a spoke's sample, since the matches of heavy keys matter most.
+const MAX_EXAMINED_ROWS: usize = 1 << 16;
 
 /// Some rows of a hub that pass its filters, in random order.
 pub struct HubRows {
@@ -74,8 +76,8 @@ impl HubRows {
         self.rows.len()
     }
 
-    pub fn follow(&self, branch: &Branch, max_examined_rows: usize) -> Spoke {
-        let mut tree_pass = TreePass { keeps_unlucky_keys: true, ..TreePass::new(max_examined_rows) };
+    pub fn follow(&self, branch: &Branch) -> Spoke {
+        let mut tree_pass = TreePass { keeps_unlucky_keys: true, ..TreePass::new(MAX_EXAMINED_ROWS) };
         let all = tree_pass.matches(branch, &self.rows);
         let is_counted = branch.path.has_exact_counts();
         let variance = |row: &RowMatches| {

@@ -14,7 +14,6 @@ use crate::estimate::join::{Counting, per_row};
 use crate::estimate::level::Level;
 use crate::estimate::scan::Scan;
 use crate::evidence::PatternTest;
-
 use crate::pg::planning::{Clause, IndexCondition, IndexPath, IndexSelectivities, Rel};
 use rowcast_core::{Selectivity, cost, effort};
 use std::rc::Rc;

@@ -17,8 +17,6 @@ use std::rc::Rc;
 
 /// Each takes a pass over two samples, of up to half a millisecond.
 const MAX_SPOKES: usize = 24;
-/// Enough for all of a spoke's sample, since the matches of heavy keys matter most.
-const MAX_EXAMINED_ROWS: usize = 1 << 16;
 /// The hub's rows that are used even when the budget is spent.
 const MIN_ROWS: usize = 2048;
 /// With a standard error of over 30%, the rows that cause most of it are looked up, up to so many times.
@@ -161,11 +159,7 @@ fn spoke_of(joins: &Joins, hub: &Hub, keys: &[JoinKey]) -> Option<Rc<SampledSpok
         budget.star_rows.pay_for(hub.side.rows.count());
         let members = [Member::root(Rc::clone(&hub.side)), Member::below(Rc::clone(&side), 0, keys.to_vec())];
         let layouts: Vec<_> = hub.strata.iter().map(|(rows, _)| Layout::over(&members, rows)).collect::<Option<_>>()?;
-        let strata = hub
-            .strata
-            .iter()
-            .zip(&layouts)
-            .map(|((_, rows), layout)| rows.follow(&layout.root.branches[0], MAX_EXAMINED_ROWS));
+        let strata = hub.strata.iter().zip(&layouts).map(|((_, rows), layout)| rows.follow(&layout.root.branches[0]));
         Some(Rc::new(SampledSpoke {
             key: keys[0].clone(),
             strata: RefCell::new(strata.collect()),

@@ -91,8 +91,8 @@ impl Lock {
 }
 
 impl Table {
-    /// A table or an index that the planner has opened and locked for this statement. This spares the look-up in the catalog cache, which
-    /// nearly every statement would make. `None` for a hypothetical one.
+    /// A table or an index that the planner has opened and locked for this statement. This spares the look-up in the catalog
+    /// cache, which nearly every statement would make. `None` for a hypothetical one.
     pub(in crate::pg) fn reopen(oid: Oid) -> Option<Self> {
         // SAFETY: this gives null for a relation that does not exist. Closing it without a lock only drops the reference.
         Some(Self { relation: NonNull::new(unsafe { pg_sys::RelationIdGetRelation(oid) })?, oid, lock: Lock::Held })
@@ -172,11 +172,11 @@ impl Table {
         if self.kind() == TableKind::Heap { count() } else { 0 }
     }
 
-    /// The columns that hold data.
     pub(in crate::pg) fn counted_size(&self) -> TableSize {
         TableSize { rows: self.class().reltuples.into(), pages: self.class().relpages as u32 }
     }
 
+    /// The columns that hold data.
     pub fn columns(&self) -> Vec<TableColumn> {
         // SAFETY: the descriptor lives while the relation is open.
         let descriptor = unsafe { pgrx::PgTupleDesc::from_pg_unchecked((*self.raw()).rd_att) };

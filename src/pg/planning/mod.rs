@@ -16,7 +16,6 @@ mod outer_column;
 mod paths;
 mod privileges;
 mod query;
-
 mod recursion;
 mod rel;
 mod row_bounds;
