@@ -3,6 +3,7 @@
 use crate::pg::server::process;
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use rowcast_core::logic::Combination;
+use rowcast_core::shared::Arena;
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
 pub enum Correlation {
@@ -57,6 +58,9 @@ pub static SIMULATE_BUG: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 static MAX_DIVE_RANGES: GucSetting<i32> = GucSetting::<i32>::new(10);
 static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024);
+static SHARED_CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
+/// Five weeks, so that a monthly report finds what it used last time.
+static USAGE_RETENTION_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(35 * 86_400);
 
 /// The settings that estimates depend on. They are read once for each call of the planner, so that a function which
 /// changes one during planning cannot make a plan's estimates disagree.
@@ -125,6 +129,14 @@ pub fn cache_bytes() -> usize {
     1024 * CACHE_KILOBYTES.get() as usize
 }
 
+pub fn shared_cache_bytes() -> usize {
+    1024 * SHARED_CACHE_KILOBYTES.get() as usize
+}
+
+pub fn usage_retention_microseconds() -> i64 {
+    1_000_000 * i64::from(USAGE_RETENTION_SECONDS.get())
+}
+
 pub fn define() {
     let (plain, shown) = (GucFlags::default(), GucFlags::EXPLAIN);
     for (name, description, setting) in [
@@ -182,7 +194,7 @@ pub fn define() {
         ),
         (
             c"rowcast.cache_size",
-            c"Memory for summaries in each connection.",
+            c"Memory in each connection for summaries that are not shared.",
             &CACHE_KILOBYTES,
             0,
             4 << 20,
@@ -190,6 +202,24 @@ pub fn define() {
         ),
     ] {
         GucRegistry::define_int_guc(name, description, c"", setting, least, most, GucContext::Userset, flags);
+    }
+    let (name, description) = (c"rowcast.usage_retention", c"How long summaries keep what no statement uses.");
+    let (setting, context) = (&USAGE_RETENTION_SECONDS, GucContext::Sighup);
+    GucRegistry::define_int_guc(name, description, c"", setting, 1, i32::MAX, context, GucFlags::UNIT_S);
+    // Defining a setting that needs a restart would end any connection that loads the library later.
+    if process::is_being_preloaded() {
+        let (name, description) = (c"rowcast.shared_cache_size", c"Shared memory for the summaries that are in use.");
+        let (setting, most) = (&SHARED_CACHE_KILOBYTES, (Arena::MAX_BYTES / 1024) as i32);
+        GucRegistry::define_int_guc(
+            name,
+            description,
+            c"",
+            setting,
+            0,
+            most,
+            GucContext::Postmaster,
+            GucFlags::UNIT_KB,
+        );
     }
     let description = c"Makes every estimate fail as a bug would, to test the fall-back.";
     GucRegistry::define_bool_guc(

@@ -52,7 +52,7 @@ fn maximum_entropy(criterion: &mut Criterion) {
 fn ranges(criterion: &mut Criterion) {
     let table = table(18);
     let columns: Vec<TrainingColumn> = table.iter().zip(0..).map(|(codes, id)| TrainingColumn { id, codes }).collect();
-    let train = || RangeModel::train(&columns, STORED_ROWS, &TRAINING).expect("the columns are correlated");
+    let train = || RangeModel::train(&columns, &[], STORED_ROWS, &TRAINING).expect("the columns are correlated");
     let model = train();
     let stored = postcard::to_allocvec(&model).expect("a model can be stored");
     let mut group = criterion.benchmark_group("ranges");

@@ -29,6 +29,7 @@ pub mod recursion;
 pub mod sample;
 pub mod scan;
 mod selectivity;
+pub mod shared;
 pub mod stakes;
 pub mod summary;
 mod uncertainty;

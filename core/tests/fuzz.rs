@@ -7,7 +7,7 @@ use rowcast_core::model::{ColumnFilter, Prediction, RangeModel, StringModel, Tra
 use rowcast_core::pattern::{Encoding, Pattern};
 use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
 use rowcast_core::summary::{
-    ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, UsedMapping, seal,
+    ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, Upkeep, Usage, Use, UsedMapping, seal,
 };
 
 const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
@@ -77,6 +77,8 @@ fn headers() {
     let table_version = TableVersion { file: 5, row_type: 6 };
     let link = Link { table: 9, table_version, key: vec![(1, 1)], part: 2, referenced: Some(1) };
     let columns = vec![ColumnEntry { number: 1, type_oid: 23, collation: 0, part: 1 }];
+    let mut usage = Usage::default();
+    usage.record(Use::LinkedColumn { table: 9, column: 2 }, 5);
     let header = Header {
         built_at: 1,
         next_transaction: 2,
@@ -89,6 +91,7 @@ fn headers() {
         bytes: 99,
         origin: Some(Origin { version: table_version, horizon: Horizon::default(), wal_position: 7, positions: 5 }),
         user_mappings: Some(vec![UsedMapping { foreign_table: 16_384, fingerprint: 9 }]),
+        upkeep: Some(Upkeep { checksums: vec![1, 2], usage, abridged: vec![1], ..Upkeep::default() }),
     };
     check(&header, |header| {
         assert!(header.table_rows.is_finite() && header.table_rows >= 0.0 && !header.row_sets.is_empty());
@@ -153,7 +156,7 @@ fn range_models() {
     let table = [first, second, (0..3000).map(|_| random.u32(..=100)).collect()];
     let columns: Vec<_> = table.iter().zip(0..).map(|(codes, id)| TrainingColumn { id, codes }).collect();
     let filters = [0, 1, 2].map(|id| ColumnFilter { id, low: 0.1, high: 0.2, selectivity: 0.1 });
-    check(&RangeModel::train(&columns, 300, &TRAINING).unwrap(), |model| {
+    check(&RangeModel::train(&columns, &[], 300, &TRAINING).unwrap(), |model| {
         model.predict(&filters, &|_| 3).into_iter().for_each(assert_sane);
     });
 }

@@ -5,7 +5,7 @@ use super::skipped_hooks;
 use crate::estimate::scan::distinct;
 use crate::pg::access::Storage;
 use crate::pg::planning::{Query, Rel};
-use crate::settings;
+use crate::{settings, summary};
 use rowcast_core::feedback::history::TableStamp;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -205,6 +205,7 @@ fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
         let result = change(frames);
         if frames.is_empty() {
             distinct::forget_overrides();
+            summary::release_shared();
         }
         let state = frames.last().map(|frame| &frame.state);
         IS_ACTIVE.store(matches!(state, Some(State::Waiting | State::Running(_))), Ordering::Relaxed);

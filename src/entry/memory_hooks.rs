@@ -1,10 +1,12 @@
-//! The hooks by which the postmaster sets up feedback's shared memory, and saves it at a clean shutdown.
+//! The hooks by which the postmaster sets up shared memory, and saves feedback's at a clean shutdown.
 
 use crate::feedback::{self, file};
 use crate::pg::server::guard::{entry, survive_bugs};
-use crate::pg::server::shared_memory;
+use crate::pg::server::shared_memory::{CACHE, FEEDBACK};
+use crate::settings;
 use pgrx::pg_sys::{self, Datum};
 use rowcast_core::feedback::Memory;
+use rowcast_core::shared::Arena;
 use std::ffi::c_int;
 
 static mut REQUEST: pg_sys::shmem_request_hook_type = None;
@@ -26,7 +28,10 @@ unsafe extern "C-unwind" fn request() {
         if let Some(previous) = REQUEST {
             previous();
         }
-        entry(|| shared_memory::request(Memory::WORDS));
+        entry(|| {
+            FEEDBACK.request(Memory::WORDS);
+            CACHE.request(settings::shared_cache_bytes() / 8);
+        });
     }
 }
 
@@ -36,7 +41,8 @@ unsafe extern "C-unwind" fn startup() {
             previous();
         }
         entry(|| {
-            shared_memory::create(Memory::WORDS);
+            FEEDBACK.create(|all| all);
+            CACHE.create(Arena::control_words);
             survive_bugs(|| feedback::memory().inspect(file::load));
             // The postmaster's children do not inherit this.
             pg_sys::on_shmem_exit(Some(shutdown), Datum::null());

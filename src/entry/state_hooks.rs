@@ -52,6 +52,7 @@ unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _:
         XACT_EVENT_COMMIT | XACT_EVENT_PREPARE => unsafe {
             entry(|| {
                 summary::temporary::commit(0);
+                summary::release_shared();
                 feedback::writes::settle();
                 writing::expire_plans();
                 if event == XACT_EVENT_COMMIT { summary::requests::send() } else { summary::requests::withdraw() }

@@ -4,7 +4,7 @@ use crate::evidence::Matches;
 use crate::pg::Oid;
 use crate::pg::nodes::{Column, Expr, ExprKind, Order, PatternOperator, text};
 use crate::pg::server::shield;
-use crate::summary::{Key, Rows, cached};
+use crate::summary::{Key, Rows, shared};
 use rowcast_core::model::Prediction;
 use rowcast_core::pattern::Pattern;
 use rowcast_core::sample::Dictionary;
@@ -69,12 +69,10 @@ impl PatternTest {
             None => dictionary.search(&self.pattern, text::of_entry),
             Some(collation) => {
                 let (build, restriction) = (rows.summary.stamp.build, rows.restriction_fingerprint());
-                let lowered = cached(Key::LowerCase { build, restriction, part: column.part, collation }, || {
+                let key = Key::LowerCase { build, restriction, part: column.part, collation };
+                let lowered = shared(key, rows.sharing(), || {
                     let lower = |entry| text::lower(text::of_entry(entry), collation);
-                    let lowered: Dictionary =
-                        shield::in_scratch_memory(|| dictionary.iter().map(lower).collect()).ok()?;
-                    let bytes = lowered.size_in_bytes();
-                    Some((lowered, bytes))
+                    shield::in_scratch_memory(|| dictionary.iter().map(lower).collect::<Dictionary>()).ok()
                 })?;
                 lowered.search(&self.pattern, |entry| entry)
             }

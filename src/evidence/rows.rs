@@ -4,10 +4,11 @@ use super::JoinKey;
 use super::access::ColumnAccess;
 use crate::pg::nodes::{Column, KeyHasher};
 use crate::pg::server::{guard, shield};
-use crate::summary::{Key, Rows, SampledColumn, cached, without_keeping};
+use crate::summary::{Key, Rows, SampledColumn, Sharing, shared, without_keeping};
 use rowcast_core::change::Positions;
 use rowcast_core::join::{KeyMap, RowKeys, key_hashes};
 use rowcast_core::sample::{self, Bitmap, Codes};
+use rowcast_core::shared::Array;
 use std::rc::Rc;
 
 /// A table's own sample, a sample of its new rows, or its rows that another table's sample refers to. Under row security, the
@@ -77,7 +78,7 @@ impl SampledRows {
         Some(Link { codes, referenced: referenced.map(|raw| Self { raw, access: Rc::clone(&others.access) }) })
     }
 
-    /// Which of `others` each row meets along `key`. It depends on no filter, so the connection keeps it.
+    /// Which of `others` each row meets along `key`. It depends on no filter, so it is cached.
     pub fn key_map(&self, others: &Self, key: &JoinKey) -> Option<Rc<KeyMap>> {
         let make = || {
             let (own, other) = (self.whole_columns(&key.from())?, others.whole_columns(&key.to())?);
@@ -86,32 +87,24 @@ impl SampledRows {
         };
         let builds = [self, others].map(|rows| rows.id().0);
         let restrictions = [self, others].map(|rows| rows.raw.restriction_fingerprint());
-        cached(Key::JoinMap { builds, restrictions, parent_set: self.raw.set, key: key.numbers() }, || {
-            let map = without_keeping(|| guard::in_scratch_memory(make))?;
-            let bytes = map.size_in_bytes();
-            Some((map, bytes))
-        })
+        let name = Key::JoinMap { builds, restrictions, parent_set: self.raw.set, key: key.numbers() };
+        let sharing = Sharing::min(self.raw.sharing(), others.raw.sharing());
+        shared(name, sharing, || without_keeping(|| guard::in_scratch_memory(make)))
     }
 
-    /// The hash of each row's `key` with the row's number, ascending. `None` under row security. The connection keeps it.
-    pub(super) fn sorted_keys(&self, key: &[Column]) -> Option<Rc<Vec<(u64, u32)>>> {
+    /// The hash of each row's `key` with the row's number, ascending. `None` under row security. It is cached.
+    pub(super) fn sorted_keys(&self, key: &[Column]) -> Option<Rc<Array<[u64; 2]>>> {
         if self.visible().is_some() || !key.iter().all(|&column| self.access.allows(column)) {
             return None;
         }
         let make = || {
             let hashes = key_hashes(&hashed_entries(&self.whole_columns(key)?)?, self.count());
-            let mut keys: Vec<_> = hashes.into_iter().zip(0..).filter_map(|(hash, row)| Some((hash?, row))).collect();
+            let mut keys: Vec<_> = hashes.into_iter().zip(0..).filter_map(|(hash, row)| Some([hash?, row])).collect();
             keys.sort_unstable();
-            Some(keys)
+            Some(keys.into())
         };
-        cached(
-            Key::SortedKeys { build: self.id().0, columns: key.iter().map(|column| column.number).collect() },
-            || {
-                let keys = without_keeping(|| guard::in_scratch_memory(make))?;
-                let bytes = size_of_val(&keys[..]);
-                Some((keys, bytes))
-            },
-        )
+        let name = Key::SortedKeys { build: self.id().0, columns: key.iter().map(|column| column.number).collect() };
+        shared(name, self.raw.sharing(), || without_keeping(|| guard::in_scratch_memory(make)))
     }
 
     fn whole_columns(&self, columns: &[Column]) -> Option<Vec<(Column, SampledColumn)>> {

@@ -8,7 +8,7 @@ use crate::pg::{ColumnNumber, Oid};
 use crate::summary::{Change, DeltaSampler, Key, TableState, Writes, WrittenTable, cached, dynamic_sample};
 use once_cell::unsync::OnceCell;
 use rowcast_core::change::Survival;
-use rowcast_core::model::RangeModel;
+use rowcast_core::model::{RangeModel, RangeShape};
 use rowcast_core::sample::Bitmap;
 use std::rc::Rc;
 
@@ -111,8 +111,13 @@ impl Sample {
     }
 
     /// A model has learned from all rows, so there is none under row security.
-    pub fn range_model(&self) -> Option<Rc<RangeModel>> {
-        (!self.is_restricted()).then(|| self.rows.raw.summary.range_model())?
+    pub fn may_have_models(&self) -> bool {
+        !self.is_restricted() && self.rows.raw.summary.may_have_models()
+    }
+
+    /// The model for a conjunction of this shape, which had too few hits.
+    pub fn range_model(&self, shape: RangeShape) -> Option<Rc<RangeModel>> {
+        self.may_have_models().then(|| self.rows.raw.summary.range_model(shape))?
     }
 
     /// The fraction of the table's pages that may hold changes. `None` if there are none, or they cannot be seen.
@@ -163,14 +168,17 @@ impl Sample {
             writes: OnceCell::new(),
         };
         let state = TableState::of(table).ok_or(NoSample::StorageLocked)?;
+        let mut is_small = false;
         if let Some(summary) = &state.summary {
             if !summary.may_serve(rel.acting_role()) {
                 return Err(NoSample::OtherUserMapping);
             }
             let change = Change::since_summary(summary, rel.size());
-            if summary.own_rows().count() > 0 && !change.is_drastic() {
+            let is_current = summary.own_rows().count() > 0 && !change.is_drastic();
+            if is_current && !summary.header.is_read_in_planning() {
                 return Ok(sample(summary.own_rows(), change));
             }
+            is_small = is_current;
         } else {
             let has_current_statistics =
                 |size| state.has_statistics && !Change::since_statistics(table, size).is_some_and(Change::is_drastic);
@@ -178,7 +186,8 @@ impl Sample {
                 return Err(NoSample::NotBuilt);
             }
         }
-        if !budget.plan_time_samples.take_one() {
+        // Reading a small table stands in for loading its summary, which costs no budget either.
+        if !is_small && !budget.plan_time_samples.take_one() {
             return Err(NoSample::OutOfBudget);
         }
         let columns: Vec<_> = rel.used_columns().iter().map(|column| column.number).collect();

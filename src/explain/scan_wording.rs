@@ -284,7 +284,8 @@ fn describe_dive(scan: &Scan, access: &IndexAccess, clauses: &[usize], found: En
 /// "the sample, taken 3 hours ago".
 fn describe_sample(sample: &Sample) -> String {
     if sample.is_dynamic() {
-        return "a sample read at plan time, for want of current statistics".into();
+        let reason = if sample.is_whole() { "as the table is small" } else { "for want of current statistics" };
+        return format!("a sample read at plan time, {reason}");
     }
     let (age, units) = (age_seconds(sample), [(86_400.0, "day"), (3600.0, "hour"), (60.0, "minute")]);
     let (seconds, unit) = units.into_iter().find(|(seconds, _)| age >= 2.0 * seconds).unwrap_or((1.0, "second"));

@@ -54,7 +54,7 @@ pub fn update(owner: Owner, statement: u32, change: impl Fn(&mut StatementHistor
 fn histories() -> Histories<'static> {
     static PRIVATE: OnceLock<Vec<AtomicU64>> = OnceLock::new();
     let blank = || (0..Histories::words_for(PRIVATE_STATEMENTS)).map(|_| AtomicU64::new(0)).collect();
-    shared_memory::words().map_or_else(|| Histories::new(PRIVATE.get_or_init(blank)), Memory::histories)
+    shared_memory::FEEDBACK.words().map_or_else(|| Histories::new(PRIVATE.get_or_init(blank)), Memory::histories)
 }
 
 impl Provenance {

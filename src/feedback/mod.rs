@@ -16,7 +16,7 @@ use std::time::SystemTime;
 /// `None` unless the library was preloaded.
 #[inline]
 pub fn memory() -> Option<Memory<'static>> {
-    shared_memory::words().map(Memory::new)
+    shared_memory::FEEDBACK.words().map(Memory::new)
 }
 
 #[inline]

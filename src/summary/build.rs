@@ -1,141 +1,136 @@
-//! Builds one table's summary.
+//! Builds one table's summary, or those of its parts that have aged.
 
-use super::collector::{Collector, row_numbers};
-use super::draw::{Draw, DrawSize};
-use super::edges::{Edge, Edges};
-use super::links::{self, BuiltSet};
+use super::change::Aged;
+use super::edges::Edge;
+use super::links::{self, KeyedRows};
 use super::pace::Pace;
 use super::scope::{Scope, When};
 use super::source::Source;
-use super::{models, user_mappings};
+use super::store::Store;
+use super::workload::Workload;
+use super::{models, sampling};
 use crate::error::Error;
-use crate::pg::Oid;
-use crate::pg::access::{Snapshot, StoredPart, Table, TableKind};
+use crate::pg::ColumnNumber;
+use crate::pg::access::{Snapshot, Table, TableKind, catalog};
 use crate::pg::server::process;
 use crate::pg::server::progress::{self, Phase};
 use crate::settings;
-use rowcast_core::change::Positions;
-use rowcast_core::summary::{Header, Origin, Part, PartNumber, RowSet};
+use rowcast_core::sample::Column;
+use rowcast_core::summary::{Draft, Footprint, Header, Part, Usage};
 
-/// Fixed, so that the same data gives the same plans.
+/// Fixed, so that the same data gives the same plans, and the same parts, which then need not be written again.
 pub const SEED: u64 = 0x726f_7763_6173;
 
-/// A summary in the making.
-pub struct Draft {
-    pub header: Header,
-    /// Part 0 is left empty for the header.
-    parts: Vec<StoredPart>,
-}
+/// Planning reads a table of this size in a few tenths of a millisecond, once for each connection and change.
+const MAX_PAGES_READ_IN_PLANNING: u32 = 8;
+const MAX_VALUES_READ_IN_PLANNING: usize = 4096;
 
-impl Draft {
-    /// `source` is the table whose rows the part shows.
-    pub fn add(&mut self, source: Oid, part: &impl Part) -> PartNumber {
-        let bytes = part.encode();
-        self.header.bytes += bytes.len() as u64;
-        self.parts.push(StoredPart { source, bytes });
-        self.parts.len() as PartNumber - 1
-    }
-
-    /// Stores the first `rows` that `collector` holds as a new row set.
-    pub fn add_rows(&mut self, table: Oid, collector: &Collector, rows: usize, pace: &Pace) -> BuiltSet {
-        let (mut entries, mut columns) = (Vec::new(), Vec::new());
-        for column in &collector.columns {
-            let data = column.finish(rows, pace);
-            entries.push(column.entry(self.add(table, &data)));
-            columns.push((column.source.clone(), data));
-        }
-        self.header.row_sets.push(RowSet { rows: rows as u32, columns: entries, links: Vec::new() });
-        BuiltSet { table, position: self.header.row_sets.len() - 1, rows, columns }
-    }
-
-    pub fn into_parts(mut self) -> Vec<StoredPart> {
-        self.parts[0].bytes = self.header.encode();
-        self.parts
-    }
-}
-
-pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
-    Header {
-        built_at: process::now(),
-        next_transaction: process::next_transaction(),
-        table_rows,
-        table_pages,
-        row_sets: Vec::new(),
-        edges_considered: Vec::new(),
-        range_model: None,
-        string_models: Vec::new(),
-        bytes: 0,
-        origin: None,
-        user_mappings: Some(Vec::new()),
-    }
+/// What the steps of one build share.
+pub struct Build<'a> {
+    pub table: &'a Table,
+    pub source: Source<'a>,
+    pub scope: &'a Scope,
+    pub workload: &'a Workload,
+    pub usage: Usage,
+    /// The table's joins that may get a link.
+    pub edges: Vec<Edge>,
+    pub snapshot: Snapshot,
+    pub pace: &'a Pace<'a>,
 }
 
 /// `None` if the table is excluded from sampling. It writes nothing, and may be abandoned by `pace`.
 pub fn build(
     table: &Table,
     scope: &Scope,
-    edges: &Edges,
+    workload: &Workload,
     snapshot: Snapshot,
     pace: &Pace,
 ) -> Result<Option<Draft>, Error> {
     progress::enter(Phase::Sampling);
     let Some(source) = Source::open(table, |column| scope.includes(column))? else { return Ok(None) };
-    let mut random = fastrand::Rng::with_seed(SEED);
-    // Each value takes four bytes while the sample is coded, and that may use half the memory.
-    let affordable = |columns: usize| process::maintenance_memory_bytes() / 8 / columns.max(1);
-    let max_stored = scope.sample_rows.min(affordable(source.columns.len()).max(1000));
-    let trained = if scope.models_and_links == When::Now { models::training_columns(&source) } else { Vec::new() };
-    let max_drawn =
-        if trained.is_empty() { 0 } else { affordable(trained.len()).min(models::TRAINING_FACTOR * max_stored) };
+    let store = Store::open().ok_or(Error::StorageBusy)?;
+    let stored = store.header(table).and_then(|(_, header)| header.ok());
+    let edges = if table.is_temporary() { Vec::new() } else { workload.edges.from(table.oid()) };
+    let usage = workload.usage(table.oid(), stored.as_ref());
+    let build = Build { table, source, scope, workload, usage, edges, snapshot, pace };
 
-    let size = DrawSize { rows: max_drawn.max(max_stored), pages: scope.sample_pages, foreign_rows: scope.stock_rows };
-    let mut mappings = user_mappings::in_use(&source);
-    let draw = Draw::new(&source, size, snapshot, &mut random, pace)?;
-    // If a mapping was changed meanwhile, no role has both forms of it, and so none gets the sample.
-    let now = user_mappings::in_use(&source);
-    if now != mappings {
-        mappings.extend(now);
-    }
-    let (drawn, stored) = (draw.rows, draw.rows.min(max_stored));
-    let numbers = row_numbers(drawn, stored, &mut random);
-    let mut collector =
-        Collector::new(&source.columns, |column| if trained.contains(&column.column.number) { drawn } else { stored });
-    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns, pace))?;
-    let header = Header { user_mappings: Some(mappings), ..empty_header(draw.table_rows, draw.table_pages) };
-    let is_heap = table.kind() == TableKind::Heap;
-    let positions = draw.positions().filter(|_| is_heap).map(|positions| Positions::new(positions, &numbers, stored));
-    drop(draw);
-
-    let mut draft = Draft { header, parts: vec![StoredPart { source: table.oid(), bytes: Vec::new() }] };
-    let own_rows = draft.add_rows(table.oid(), &collector, stored, pace);
-    // No vacuum can run while the build has its lock, so any that follows has a later WAL position than this.
-    draft.header.origin = positions.map(|positions| Origin {
-        version: table.version(),
-        horizon: snapshot.horizon(),
-        wal_position: process::wal_position(),
-        positions: draft.add(table.oid(), &positions),
-    });
-    progress::enter(Phase::Training);
-    models::train(&mut draft, table.oid(), collector, drawn, stored, pace);
-    let has_links = settings::ENABLE_JOINS.get();
-    match scope.models_and_links {
-        When::Now if has_links => {
-            progress::enter(Phase::Linking);
-            links::add_links(&mut draft, own_rows, edges, snapshot, pace);
-            // Where the pace has given up the whole build, and not just one link, it ends here.
-            pace.step();
-        }
-        When::Later
-            if models::would_train(&source, draft.header.table_rows, stored)
-                || has_links && !edges.from(table.oid()).is_empty() =>
-        {
-            draft.header.edges_considered = vec![Header::UNFINISHED];
-        }
-        // Otherwise the worker would take these joins for new, and build again in every round.
-        When::Never if !table.is_temporary() => {
-            draft.header.edges_considered = edges.from(table.oid()).iter().map(Edge::fingerprint).collect();
-        }
-        When::Now | When::Later | When::Never => {}
-    }
+    let read = |part| Some(store.read(table.oid(), part)?.1);
+    let kept =
+        stored.filter(|_| scope.aged < Aged::Sample).and_then(|it| Draft::load(table.oid().to_u32(), &it, &read));
+    // Holding the storage's lock any longer would keep a DROP EXTENSION waiting for the whole build.
+    drop(store);
+    let (mut draft, keys, aged) = match kept.and_then(|draft| Some((build.stored_keys(&draft)?, draft))) {
+        Some((keys, draft)) => (draft, keys, scope.aged),
+        None => sampling::take_sample(&build).map(|(draft, keys)| (draft, keys, Aged::Sample))?,
+    };
+    build.add_models_and_links(&mut draft, &keys, aged)?;
+    let is_read_in_planning = build.may_be_read_in_planning(&draft);
+    let upkeep = draft.header.upkeep.get_or_insert_default();
+    (upkeep.usage, upkeep.is_read_in_planning) = (build.usage, is_read_in_planning);
     Ok(Some(draft))
+}
+
+impl Build<'_> {
+    pub fn footprint(&self, header: &Header, sample_rows: usize) -> Footprint {
+        let is_local = self.source.members.iter().all(|member| member.kind == TableKind::Heap);
+        Footprint::new(is_local.then(|| u64::from(header.table_pages) * process::PAGE_BYTES), sample_rows)
+    }
+
+    pub fn wants_links(&self) -> bool {
+        let has_large_partner = || self.edges.iter().any(|edge| !links::is_sampled_whole(edge.to));
+        self.scope.models_and_links != When::Never && settings::ENABLE_JOINS.get() && has_large_partner()
+    }
+
+    /// Whether a link would start from this column.
+    pub fn is_link_key(&self, column: ColumnNumber) -> bool {
+        links::is_key_of(&self.edges, column)
+    }
+
+    fn add_models_and_links(&self, draft: &mut Draft, keys: &KeyedRows, aged: Aged) -> Result<(), Error> {
+        let (when, started) = (self.scope.models_and_links, process::now());
+        if when == When::Now && aged >= Aged::Models {
+            progress::enter(Phase::Training);
+            models::train(self, draft)?;
+        }
+        if when == When::Later && (self.wants_links() || models::are_wanted(self, draft)) {
+            draft.header.edges_considered = vec![Header::UNFINISHED];
+        } else if when == When::Now && self.wants_links() {
+            progress::enter(Phase::Linking);
+            links::update_links(self, draft, keys);
+            // Where the pace has given up the whole build, and not just one link, it ends here.
+            self.pace.step();
+        } else {
+            draft.rows.links.clear();
+            // Otherwise the worker would take these joins for new, and build again in every round.
+            let considered = self.edges.iter().filter(|_| when == When::Never || settings::ENABLE_JOINS.get());
+            draft.header.edges_considered = considered.map(Edge::fingerprint).collect();
+        }
+        draft.header.upkeep.get_or_insert_default().linked_at = started;
+        Ok(())
+    }
+
+    /// The keys of a stored sample. `None` if one was abridged, so that links need a new sample.
+    fn stored_keys(&self, draft: &Draft) -> Option<KeyedRows> {
+        let mut keys = Vec::new();
+        for (entry, bytes) in draft.rows.columns.iter().filter(|column| self.is_link_key(column.0.number)) {
+            let source = self.source.columns.iter().find(|source| source.entry(entry.part) == *entry)?;
+            let is_whole = |data: &Column| {
+                data.rows() == draft.rows.count && data.dictionary.iter().all(|value| source.layout.fits(value))
+            };
+            keys.push((source.clone(), Column::decode(bytes).ok().filter(is_whole)?));
+        }
+        Some(KeyedRows { table: self.table.oid(), rows: draft.rows.count, columns: keys })
+    }
+
+    /// A partition's summary is stored anyway, since it tells which of its rows are newer than its parent's sample.
+    fn may_be_read_in_planning(&self, draft: &Draft) -> bool {
+        self.scope.may_omit_small_table
+            && draft.header.table_pages <= MAX_PAGES_READ_IN_PLANNING
+            && draft.rows.count as f64 >= draft.header.table_rows
+            && draft.rows.count * draft.rows.columns.len() <= MAX_VALUES_READ_IN_PLANNING
+            && draft.rows.links.is_empty()
+            && !draft.header.is_unfinished()
+            && self.table.kind() == TableKind::Heap
+            && catalog::ancestors(self.table.oid()).is_empty()
+    }
 }

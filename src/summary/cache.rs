@@ -1,4 +1,4 @@
-//! This backend's cache of what it has read or derived, within `rowcast.cache_size`.
+//! This backend's own cache of what it has read or derived and does not share, within `rowcast.cache_size`.
 
 use crate::pg::{ColumnNumber, Oid};
 use crate::settings;
@@ -15,12 +15,40 @@ pub enum Key {
     Table(Oid),
     DynamicSample(Oid),
     NewRows(Oid),
-    FailedDeltaSample { build: u64 },
-    Distinct { build: u64, column: ColumnNumber, may_dive: bool },
-    Part { build: u64, part: PartNumber },
-    LowerCase { build: u64, restriction: u64, part: PartNumber, collation: Oid },
-    SortedKeys { build: u64, columns: Vec<ColumnNumber> },
-    JoinMap { builds: [u64; 2], restrictions: [u64; 2], parent_set: usize, key: Vec<(ColumnNumber, ColumnNumber)> },
+    FailedDeltaSample {
+        build: u64,
+    },
+    Distinct {
+        build: u64,
+        column: ColumnNumber,
+        may_dive: bool,
+    },
+    /// A column's values are checked against its type, which is 0 for other parts.
+    Part {
+        build: u64,
+        part: PartNumber,
+        type_oid: u32,
+    },
+    UnreadablePart {
+        build: u64,
+        part: PartNumber,
+    },
+    LowerCase {
+        build: u64,
+        restriction: u64,
+        part: PartNumber,
+        collation: Oid,
+    },
+    SortedKeys {
+        build: u64,
+        columns: Vec<ColumnNumber>,
+    },
+    JoinMap {
+        builds: [u64; 2],
+        restrictions: [u64; 2],
+        parent_set: usize,
+        key: Vec<(ColumnNumber, ColumnNumber)>,
+    },
 }
 
 /// The map's own memory for each entry.
@@ -87,6 +115,7 @@ pub(super) fn evict_build(gone: u64) {
         Key::FailedDeltaSample { build }
         | Key::Distinct { build, .. }
         | Key::Part { build, .. }
+        | Key::UnreadablePart { build, .. }
         | Key::LowerCase { build, .. }
         | Key::SortedKeys { build, .. } => *build == gone,
         Key::JoinMap { builds, .. } => builds.contains(&gone),

@@ -6,7 +6,7 @@ use crate::pg::ColumnNumber;
 use crate::pg::access::Row;
 use crate::pg::server::{guard, process};
 use rowcast_core::sample::{Column, ColumnBuilder};
-use rowcast_core::summary::{ColumnEntry, PartNumber};
+
 use std::cmp::Ordering;
 
 /// The most that one column's stored values may take. A column with more keeps only the first rows of the sample.
@@ -32,20 +32,21 @@ pub struct CollectedColumn {
 }
 
 impl Collector {
-    /// `rows_of` says how many rows to keep of each column.
-    pub fn new(columns: &[SourceColumn], mut rows_of: impl FnMut(&SourceColumn) -> usize) -> Self {
+    /// Each value takes four bytes while it is coded, and that may use half the memory.
+    pub fn affordable_rows(columns: usize) -> usize {
+        process::maintenance_memory_bytes() / 8 / columns.max(1)
+    }
+
+    pub fn new(columns: &[SourceColumn], rows: usize) -> Self {
         let allowed_bytes = process::maintenance_memory_bytes() / 3;
         let extra_bytes =
             allowed_bytes / 4 / columns.iter().filter(|column| !column.layout.is_by_value()).count().max(1);
-        let start = |source: &SourceColumn| {
-            let rows = rows_of(source);
-            CollectedColumn {
-                source: source.clone(),
-                builder: ColumnBuilder::new(rows),
-                rows,
-                is_omitted: false,
-                halvings: 0,
-            }
+        let start = |source: &SourceColumn| CollectedColumn {
+            source: source.clone(),
+            builder: ColumnBuilder::new(rows),
+            rows,
+            is_omitted: false,
+            halvings: 0,
         };
         Self { columns: columns.iter().map(start).collect(), bytes: Vec::new(), added: 0, allowed_bytes, extra_bytes }
     }
@@ -87,25 +88,12 @@ impl Collector {
 }
 
 impl CollectedColumn {
-    /// The column of the rows numbered below `rows`.
-    pub fn finish(&self, rows: usize, pace: &Pace) -> Column {
-        guard::in_scratch_memory(|| {
-            self.builder.finish(0..rows.min(self.rows), MAX_COLUMN_BYTES, self.comparison(pace))
-        })
+    pub fn finish(&self, pace: &Pace) -> Column {
+        guard::in_scratch_memory(|| self.builder.finish(0..self.rows, MAX_COLUMN_BYTES, self.comparison(pace)))
     }
 
     pub fn ranks(&self, pace: &Pace) -> Vec<u32> {
         guard::in_scratch_memory(|| self.builder.ranks(self.comparison(pace)))
-    }
-
-    pub fn entry(&self, part: PartNumber) -> ColumnEntry {
-        let column = &self.source.column;
-        ColumnEntry {
-            number: column.number,
-            type_oid: column.type_oid.to_u32(),
-            collation: column.collation.to_u32(),
-            part,
-        }
     }
 
     /// Sorting one column under an ICU collation takes many times as long as the build may be in someone's way.
@@ -119,13 +107,9 @@ impl CollectedColumn {
     }
 }
 
-/// A number for each of `total` rows, in random order, such that those below `first` are spread evenly by themselves.
-pub fn row_numbers(total: usize, first: usize, random: &mut fastrand::Rng) -> Vec<u32> {
-    let mut numbers = [0..first as u32, first as u32..total as u32].map(|range| {
-        let mut numbers: Vec<u32> = range.collect();
-        random.shuffle(&mut numbers);
-        numbers.into_iter()
-    });
-    let mut early = rowcast_core::sample::stratified(total as u64, first as u64, random).into_iter().peekable();
-    (0..total as u64).filter_map(|row| numbers[usize::from(early.next_if_eq(&row).is_none())].next()).collect()
+/// A number for each of `total` rows, in random order.
+pub fn row_numbers(total: usize, random: &mut fastrand::Rng) -> Vec<u32> {
+    let mut numbers: Vec<u32> = (0..total as u32).collect();
+    random.shuffle(&mut numbers);
+    numbers
 }

@@ -22,10 +22,22 @@ pub enum File {
     LastRound,
     /// How far each table had changed when the worker last sampled its new rows.
     DeltaSamples,
+    /// What statements have asked of summaries.
+    Uses,
+    /// The WAL that the worker has earned and spent.
+    Allowance,
 }
 
 impl File {
-    const ALL: [Self; 5] = [Self::SeenJoins, Self::Retries, Self::Requests, Self::LastRound, Self::DeltaSamples];
+    const ALL: [Self; 7] = [
+        Self::SeenJoins,
+        Self::Retries,
+        Self::Requests,
+        Self::LastRound,
+        Self::DeltaSamples,
+        Self::Uses,
+        Self::Allowance,
+    ];
 
     /// Empty if it is missing.
     pub fn read(self) -> String {
@@ -83,6 +95,8 @@ impl File {
             Self::Requests => "requests",
             Self::LastRound => "round",
             Self::DeltaSamples => "surveys",
+            Self::Uses => "uses",
+            Self::Allowance => "allowance",
         }
     }
 }

@@ -1,13 +1,13 @@
 //! Builds the summaries of the tables that an ANALYZE has just seen. It waits for no lock.
 
 use super::discard::remove_orphans;
-use super::edges::Edges;
 use super::likely_joins::note_likely_joins;
 use super::pace::Pace;
 use super::rebuild::{Outcome, rebuild};
 use super::refresh::is_looked_after;
 use super::scope::{Scope, When};
 use super::store::Store;
+use super::workload::Workload;
 use super::{launcher, requests};
 use crate::error::Error;
 use crate::pg::Oid;
@@ -61,13 +61,13 @@ pub fn follow_analyze(analyzed: &Analyzed) {
         jobs.extend(covered_parents(&jobs).into_iter().map(|table| Job { table, columns: None, is_requested: false }));
     }
     jobs.iter().for_each(|job| note_likely_joins(job.table));
-    let edges = Edges::default();
+    let workload = Workload::default();
     let mut unfinished = Vec::new();
     for job in jobs {
         if analyzed.has_own_transactions {
             process::start_next_transaction();
         }
-        if let Some(Outcome::Built { is_unfinished: true, .. }) = run(&job, &edges, analyzed) {
+        if let Some(Outcome::Built { is_unfinished: true, .. }) = run(&job, &workload, analyzed) {
             unfinished.push(job.table);
         }
     }
@@ -99,7 +99,7 @@ fn covered_parents(jobs: &[Job]) -> Vec<Oid> {
 }
 
 /// `None` if the table is skipped.
-fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) -> Option<Outcome> {
+fn run(job: &Job, workload: &Workload, analyzed: &Analyzed) -> Option<Outcome> {
     let tell = |message: &str| {
         if analyzed.is_verbose {
             inform(message);
@@ -125,7 +125,7 @@ fn run(job: &Job, edges: &Edges, analyzed: &Analyzed) -> Option<Outcome> {
         scope.models_and_links = When::Later;
     }
     let pace = if job.is_requested { Pace::requested() } else { Pace::unrequested(&table) };
-    let outcome = rebuild(&table, &scope, edges, &pace);
+    let outcome = rebuild(&table, &scope, workload, &pace);
     match &outcome {
         Outcome::Built { report, .. } => tell(report),
         Outcome::Failed(_) | Outcome::Hindered(Error::StorageBusy) if job.is_requested => {

@@ -1,123 +1,171 @@
 //! Adds to a summary what its rows join with: each row's number of matches, or its one match.
 
-use super::build::Draft;
+use super::build::{Build, SEED};
+use super::change::{is_analyzed_since, lacks_linked};
 use super::collector::{Collector, row_numbers};
-use super::edges::{Edge, Edges};
+use super::edges::Edge;
 use super::matches::{RowMatches, find_matches};
-use super::pace::Pace;
 use super::source::{Source, SourceColumn};
-use crate::pg::Oid;
-use crate::pg::access::{Lock, Snapshot, Table, TableSize, catalog};
+use crate::pg::access::{Lock, Table, TableSize, catalog};
 use crate::pg::server::shield::{self, Failure};
+use crate::pg::{ColumnNumber, Oid};
 use crate::settings;
 use rowcast_core::sample::{Codes, Column};
-use rowcast_core::summary::Link;
-use std::collections::VecDeque;
+use rowcast_core::summary::{Demand, Draft, DraftLink, DraftRows, MAX_REFERENCES, Part, Use, WIDE_BYTES_PER_ROW};
 
 /// Each costs one scan or a bounded number of index probes.
 const MAX_LINKS: usize = 32;
-/// No link is added to a summary that has reached this size.
-const MAX_SUMMARY_BYTES: u64 = 24 << 20;
-/// Referenced rows get links of their own, this many references away from the table.
-const MAX_REFERENCES: usize = 2;
 
-/// A row set that is in the draft, with its columns at hand.
-pub struct BuiltSet {
+/// Sampled or referenced rows, with the columns that their links start from.
+pub struct KeyedRows {
     pub table: Oid,
-    pub position: usize,
     pub rows: usize,
     pub columns: Vec<(SourceColumn, Column)>,
 }
 
-/// Runs as the table's owner, and links only to tables that this role may read whole.
-pub fn add_links(draft: &mut Draft, own_rows: BuiltSet, edges: &Edges, snapshot: Snapshot, pace: &Pace) {
-    let mut pending = VecDeque::from([(own_rows, 0, None)]);
-    let mut links = 0;
-    while let Some((set, references, way_back)) = pending.pop_front() {
-        for edge in edges.from(set.table).into_iter().filter(|edge| Some(edge) != way_back.as_ref()) {
-            let has_room = links < MAX_LINKS && draft.header.bytes < MAX_SUMMARY_BYTES;
-            let may_reference = references < MAX_REFERENCES;
-            let add = || has_room.then(|| add_link(draft, &set, &edge, may_reference, snapshot, pace))?;
-            // A link that gave way to another connection does not count as considered, so the worker makes up for it.
-            let added = match shield::attempt(add) {
-                Ok(added) => added,
-                // An error in the other table, such as a damaged page, would come again, and costs only this link.
-                Err(Failure::Error { .. }) => None,
-                Err(Failure::Abandoned | Failure::Unshielded) => continue,
-            };
-            if references == 0 {
-                draft.header.edges_considered.push(edge.fingerprint());
-            }
-            if let Some(referenced) = added {
-                links += 1;
-                pending.extend(referenced.map(|rows| (rows, references + 1, Some(edge.reversed()))));
-            }
-        }
-    }
+/// Keeps those of the draft's links that are current, and makes the others anew. It runs as the table's owner, and links only to
+/// tables that this role may read whole.
+pub fn update_links(build: &Build, draft: &mut Draft, keys: &KeyedRows) {
+    let (header, table) = (&draft.header, build.table.oid());
+    let linked_at = header.linked_at();
+    // What a statement has missed may lie below any link.
+    let are_all_due = lacks_linked(table, header, &build.usage, &build.workload.edges);
+    let edge_of = |link: &DraftLink| Edge::new(table, link.table.into(), link.key.clone());
+    let mut kept = std::mem::take(&mut draft.rows.links);
+    kept.retain(|link| {
+        let is_aged = link.tables().into_iter().any(|table| is_analyzed_since(table.into(), linked_at));
+        !are_all_due && !is_aged && build.edges.contains(&edge_of(link))
+    });
+    let (current, due): (Vec<Edge>, _) =
+        build.edges.iter().cloned().partition(|edge| kept.iter().any(|link| edge_of(link) == *edge));
+
+    let mut linker = Linker { build, room: MAX_LINKS.saturating_sub(kept.iter().flat_map(DraftLink::tables).count()) };
+    let (links, considered) = linker.links_of(keys, due, 0);
+    draft.rows.links = kept.into_iter().chain(links).collect();
+    draft.header.edges_considered = current.iter().chain(&considered).map(Edge::fingerprint).collect();
+    let footprint = build.footprint(&draft.header, draft.rows.count);
+    draft.fit_links(footprint, &|table, column, depth| demand_for(build, table.into(), column, depth));
 }
 
-/// `None` if the edge gets no link. Otherwise the referenced rows, if they were stored.
-fn add_link(
-    draft: &mut Draft,
-    set: &BuiltSet,
-    edge: &Edge,
-    may_reference: bool,
-    snapshot: Snapshot,
-    pace: &Pace,
-) -> Option<Option<BuiltSet>> {
-    let table = Table::open(edge.to, Lock::TryRead).filter(|table| table.may_have_summary() && table.may_read())?;
-    // The table's own sample will hold all its rows, which says more.
-    let is_small =
-        |TableSize { rows, pages }| rows <= settings::sample_rows() as f64 && pages == table.pages() && pages > 0;
-    if set.rows == 0 || catalog::recorded_size(edge.to).is_some_and(is_small) {
-        return None;
-    }
-    let source = Source::open(&table, |_| true).ok()??;
-    let matches = find_matches(set, edge, &source, snapshot, pace)?;
+/// Whether the table's own sample holds all its rows, which says more than a link to it could.
+pub fn is_sampled_whole(table: Oid) -> bool {
+    let has_size = |pages| Table::open(table, Lock::TryRead).is_some_and(|table| table.pages() == pages);
+    let is_small = |TableSize { rows, pages }| rows <= settings::sample_rows() as f64 && pages > 0 && has_size(pages);
+    catalog::recorded_size(table).is_some_and(is_small)
+}
 
-    let is_to_itself = *edge == edge.reversed();
-    let (codes, referenced) = if may_reference && !is_to_itself && matches.counts.iter().all(|&count| count <= 1) {
-        let (targets, rows) = add_referenced_rows(draft, edge.to, &source, &matches, pace)?;
-        (targets, Some(rows))
+pub fn is_key_of(edges: &[Edge], column: ColumnNumber) -> bool {
+    edges.iter().any(|edge| edge.key.iter().any(|part| part.0 == column))
+}
+
+fn demand_for(build: &Build, table: Oid, column: Option<ColumnNumber>, depth: u32) -> Demand {
+    let used = column.map_or(Use::Link(table.to_u32()), |column| Use::LinkedColumn { table: table.to_u32(), column });
+    if build.usage.has(&used) || column.is_some_and(|column| catalog::has_raised_statistics_target(table, column)) {
+        Demand::Used
+    } else if column.is_none() && depth == 0 {
+        Demand::JoinKey
     } else {
-        (matches.counts, None)
-    };
-    let link = Link {
-        table: edge.to.to_u32(),
-        table_version: table.version(),
-        key: edge.key.clone(),
-        part: draft.add(edge.to, &Codes::new(&codes)),
-        referenced: referenced.as_ref().map(|rows| rows.position as u32),
-    };
-    draft.header.row_sets[set.position].links.push(link);
-    Some(referenced)
+        Demand::Unused
+    }
 }
 
-/// Returns each row's match plus one, and the matches as a new row set.
-fn add_referenced_rows(
-    draft: &mut Draft,
-    table: Oid,
-    source: &Source,
-    matches: &RowMatches,
-    pace: &Pace,
-) -> Option<(Vec<u32>, BuiltSet)> {
-    let mut places: Vec<_> = matches.places.iter().flatten().copied().collect();
-    places.sort_unstable();
-    places.dedup();
-    let numbers = row_numbers(places.len(), 0, &mut fastrand::Rng::with_seed(super::build::SEED));
-    let mut collector = Collector::new(&source.columns, |_| places.len());
-    let mut first = 0;
-    for of_member in places.chunk_by(|a, b| a.0 == b.0) {
-        let member = source.open_member(&source.members[of_member[0].0]).ok()?;
-        let positions: Vec<_> = of_member.iter().map(|place| place.1).collect();
-        member
-            .read(&positions, pace, |at, row| collector.add(numbers[first + at] as usize, row, &member.numbers, pace))
-            .ok()?;
-        first += positions.len();
+struct Linker<'a> {
+    build: &'a Build<'a>,
+    /// How many more links may be made.
+    room: usize,
+}
+
+impl Linker<'_> {
+    /// Returns the links of `rows`, which lie `depth` references away from the table, and the edges that were considered.
+    fn links_of(&mut self, rows: &KeyedRows, mut edges: Vec<Edge>, depth: u32) -> (Vec<DraftLink>, Vec<Edge>) {
+        edges.sort_by_key(|edge| demand_for(self.build, edge.to, None, depth));
+        let mut made = Vec::new();
+        edges.retain(|edge| {
+            let make = || (self.room > 0).then(|| self.link(rows, edge, depth))?;
+            match shield::attempt(make) {
+                Ok(Some(link)) => {
+                    self.room -= 1;
+                    made.push((link, edge.reversed()));
+                    true
+                }
+                // An error in the other table, such as a damaged page, would come again, and costs only this link.
+                Ok(None) | Err(Failure::Error { .. }) => true,
+                // A link that gave way to another connection does not count as considered, so the worker makes up for it.
+                Err(Failure::Abandoned | Failure::Unshielded) => false,
+            }
+        });
+        let with_own_links = |((mut link, keys), way_back): ((DraftLink, Option<KeyedRows>), Edge)| {
+            if let Some((referenced, keys)) = link.referenced.as_mut().zip(keys) {
+                let mut onward = self.build.workload.edges.from(keys.table);
+                onward.retain(|edge| *edge != way_back);
+                referenced.links = self.links_of(&keys, onward, depth + 1).0;
+            }
+            link
+        };
+        (made.into_iter().map(with_own_links).collect(), edges)
     }
-    // A column that lost rows is of no use here, where any row may be asked for.
-    collector.columns.retain(|column| column.rows == places.len());
-    let target =
-        |place: &Option<_>| place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1);
-    Some((matches.places.iter().map(target).collect(), draft.add_rows(table, &collector, places.len(), pace)))
+
+    /// `None` if the edge gets no link. Otherwise the link, with the keys of the referenced rows if it holds those.
+    fn link(&self, rows: &KeyedRows, edge: &Edge, depth: u32) -> Option<(DraftLink, Option<KeyedRows>)> {
+        let table = Table::open(edge.to, Lock::TryRead).filter(|table| table.may_have_summary() && table.may_read())?;
+        if rows.rows == 0 || is_sampled_whole(edge.to) {
+            return None;
+        }
+        let source = Source::open(&table, |_| true).ok()??;
+        let matches = find_matches(rows, edge, &source, self.build.snapshot, self.build.pace)?;
+        let may_reference = depth < MAX_REFERENCES && *edge != edge.reversed();
+        let (codes, referenced) = if may_reference && matches.counts.iter().all(|&count| count <= 1) {
+            let (targets, referenced, keys) = self.referenced_rows(edge.to, &source, &matches)?;
+            (targets, Some((referenced, keys)))
+        } else {
+            (matches.counts, None)
+        };
+        let (codes, (referenced, keys)) = (Codes::new(&codes).encode(), referenced.unzip());
+        let (table_version, key) = (table.version(), edge.key.clone());
+        Some((DraftLink { table: edge.to.to_u32(), table_version, key, codes, referenced }, keys))
+    }
+
+    /// Returns each row's match plus one, and the matches.
+    fn referenced_rows(
+        &self,
+        table: Oid,
+        source: &Source,
+        matches: &RowMatches,
+    ) -> Option<(Vec<u32>, DraftRows, KeyedRows)> {
+        let pace = self.build.pace;
+        let mut places: Vec<_> = matches.places.iter().flatten().copied().collect();
+        places.sort_unstable();
+        places.dedup();
+        let (rows, numbers) = (places.len(), row_numbers(places.len(), &mut fastrand::Rng::with_seed(SEED)));
+        let (mut collector, mut first) = (Collector::new(&source.columns, rows), 0);
+        for of_member in places.chunk_by(|a, b| a.0 == b.0) {
+            let member = source.open_member(&source.members[of_member[0].0]).ok()?;
+            let positions: Vec<_> = of_member.iter().map(|place| place.1).collect();
+            let add = |at: usize, row: &_| collector.add(numbers[first + at] as usize, row, &member.numbers, pace);
+            member.read(&positions, pace, add).ok()?;
+            first += positions.len();
+        }
+
+        let (edges, mut parts, mut keys) = (self.build.workload.edges.from(table), Vec::new(), Vec::new());
+        for column in collector.columns {
+            let number = column.source.column.number;
+            // Packing seldom saves more than half, so sorting such a column would be in vain.
+            let is_too_wide = column.builder.value_bytes() > 2 * WIDE_BYTES_PER_ROW * rows;
+            if is_too_wide
+                && !is_key_of(&edges, number)
+                && demand_for(self.build, table, Some(number), 0) != Demand::Used
+            {
+                continue;
+            }
+            // A column that lost rows is of no use here, where any row may be asked for.
+            let Some(data) = Some(column.finish(pace)).filter(|data| data.rows() == rows) else { continue };
+            parts.push((column.source.entry(0), data.encode()));
+            keys.extend(is_key_of(&edges, number).then_some((column.source, data)));
+        }
+        let target = |place: &Option<_>| {
+            place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1)
+        };
+        let referenced = DraftRows { table: table.to_u32(), count: rows, columns: parts, links: Vec::new() };
+        Some((matches.places.iter().map(target).collect(), referenced, KeyedRows { table, rows, columns: keys }))
+    }
 }

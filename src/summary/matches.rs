@@ -1,7 +1,7 @@
 //! Finds the matches of sampled rows in another table, by one scan or by one index probe for each key.
 
 use super::edges::Edge;
-use super::links::BuiltSet;
+use super::links::KeyedRows;
 use super::pace::Pace;
 use super::source::{OpenMember, Source, SourceColumn};
 use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot, TableKind};
@@ -45,7 +45,7 @@ struct Found {
 }
 
 pub fn find_matches(
-    set: &BuiltSet,
+    set: &KeyedRows,
     edge: &Edge,
     source: &Source,
     snapshot: Snapshot,

@@ -1,5 +1,6 @@
 //! Builds, stores, caches and refreshes the summaries of tables.
 
+mod allowance;
 mod build;
 mod cache;
 mod change;
@@ -24,14 +25,19 @@ pub mod requests;
 mod resident;
 mod restriction;
 mod retries;
+mod sampling;
 mod scope;
+mod shared;
 mod source;
 mod store;
 pub mod temporary;
+mod usage;
 mod user_mappings;
+mod workload;
 
+pub use allowance::is_storage_bloated;
 pub use cache::{Key, cached, cached_bytes, note_change, without_keeping};
-pub use change::{Change, DeltaSampler, Writes, WrittenTable, is_stale};
+pub use change::{Change, DeltaSampler, Staleness, Writes, WrittenTable};
 pub use discard::{discard, discard_family, follow_attach, follow_exclusion, follow_readmission, remove_orphans};
 pub use dynamic::dynamic_sample;
 pub use exclusions::may_sample;
@@ -43,4 +49,6 @@ pub use reader::{Rows, SampledColumn, TableState};
 pub use rebuild::{Outcome, rebuild};
 pub use restriction::Judge;
 pub use scope::Scope;
+pub use shared::{Sharing, release_shared, shared};
 pub use store::Store;
+pub use workload::Workload;

@@ -1,18 +1,22 @@
 //! A summary as the planner sees it. Parts are read when first needed, and checked before they are trusted.
 
 use super::cache::{Key, cached};
+use super::models;
 use super::resident::Resident;
 use super::restriction::{Judge, Restriction};
+use super::shared::{Sharing, shared};
 use super::store::Store;
+use super::usage::Noted;
 use crate::pg::access::{Lock, Stamp, Table, catalog};
 use crate::pg::nodes::{Column, Comparator, Layout, Value};
 use crate::pg::server::message::warn;
 use crate::pg::server::{guard, process};
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::change::Positions;
-use rowcast_core::model::{RangeModel, StringModel};
+use rowcast_core::model::{RangeModel, RangeShape, StringModel};
 use rowcast_core::sample::{self, Bitmap, Codes};
-use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet};
+use rowcast_core::shared::InPlace;
+use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet, Use};
 use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
@@ -31,7 +35,7 @@ impl TableState {
             let (table, store) = (Table::open(oid, Lock::Held)?, Store::open()?);
             let summary = store.header(&table).and_then(|(stamp, header)| {
                 let header = header.map_err(|error| warn_once(oid, stamp.build, error)).ok()?;
-                Some(Rc::new(Summary { table: oid, stamp, header, resident: None, has_foreign_rows: OnceCell::new() }))
+                Some(Rc::new(Summary::new(&table, stamp, header)))
             });
             let bytes = summary.as_ref().map_or(0, |summary| summary.header.size_in_bytes());
             let has_statistics =
@@ -49,9 +53,16 @@ pub struct Summary {
     pub(super) resident: Option<Resident>,
     /// Looked up only for a summary whose format does not record its user mappings.
     pub(super) has_foreign_rows: OnceCell<bool>,
+    pub(super) sharing: Sharing,
+    noted: Noted,
 }
 
 impl Summary {
+    pub(super) fn new(table: &Table, stamp: Stamp, header: Header) -> Self {
+        let sharing = if table.is_temporary() { Sharing::Private } else { Sharing::Shared };
+        let (has_foreign_rows, noted) = Default::default();
+        Self { table: table.oid(), stamp, header, resident: None, has_foreign_rows, sharing, noted }
+    }
     pub fn is_dynamic(&self) -> bool {
         self.resident.is_some()
     }
@@ -65,12 +76,22 @@ impl Summary {
         (f64::from(self.header.row_sets[0].rows) / self.header.table_rows).min(1.0)
     }
 
-    pub fn range_model(&self) -> Option<Rc<RangeModel>> {
-        self.part(self.header.range_model?, |_| true)
+    /// Whether a model could know more than the sample does.
+    pub fn may_have_models(&self) -> bool {
+        self.sharing == Sharing::Shared
+            && models::could_help(self.header.table_rows, self.header.row_sets[0].rows as usize)
     }
 
+    /// The model for a conjunction of this shape, which had too few hits. The next build trains on it.
+    pub fn range_model(&self, shape: RangeShape) -> Option<Rc<RangeModel>> {
+        self.note(Use::Ranges(shape));
+        self.model(self.header.range_model?)
+    }
+
+    /// The model for a pattern that had too few hits. If the column has none, the next build trains one.
     pub fn string_model(&self, column: ColumnNumber) -> Option<Rc<StringModel>> {
-        self.part(self.header.string_models.iter().find(|model| model.0 == column)?.1, |_| true)
+        self.note(Use::Pattern(column));
+        self.model(self.header.string_models.iter().find(|model| model.0 == column)?.1)
     }
 
     /// The TIDs that the rows of the table's own sample had.
@@ -78,7 +99,7 @@ impl Summary {
         let fits = |positions: &Positions| positions.rows() == self.header.row_sets[0].rows as usize;
         match &self.resident {
             Some(resident) => Some(Rc::clone(&resident.positions)),
-            None => self.part(self.origin()?.positions, fits),
+            None => self.part(self.origin()?.positions, 0, fits),
         }
     }
 
@@ -92,19 +113,53 @@ impl Summary {
         self.header.row_sets[0].columns.iter().any(|entry| entry.number == number)
     }
 
-    fn part<T: Part>(&self, part: PartNumber, fits: impl FnOnce(&T) -> bool) -> Option<Rc<T>> {
-        let entry = cached(Key::Part { build: self.stamp.build, part }, || {
-            // It is gone if a newer build has just replaced it, or if the table whose rows it showed was forgotten.
-            let stored = Store::open()?.read(self.table, part).filter(|stored| stored.0 == self.stamp);
-            let value = stored.and_then(|(_, bytes)| {
-                let decoded =
-                    T::decode(&bytes).and_then(|value| fits(&value).then_some(value).ok_or(FormatError::Malformed));
-                decoded.map_err(|error| warn_once(self.table, self.stamp.build, error)).ok()
-            });
-            let bytes = value.as_ref().map_or(0, T::size_in_bytes);
-            Some((value.map(Rc::new), bytes))
-        })?;
-        Option::clone(&entry)
+    pub(super) fn sample_id(&self) -> u64 {
+        self.header.sample_id(self.stamp.build)
+    }
+
+    /// Records a use on which the next summary's contents may depend.
+    fn note(&self, used: Use) {
+        let matters = match used {
+            // Most tables have room for all their columns, and thousands of small ones must not fill the file.
+            Use::Column(_) => {
+                self.header.upkeep.as_ref().is_none_or(|it| !it.abridged.is_empty() || it.usage.has(&used))
+            }
+            Use::Link(_) | Use::LinkedColumn { .. } => true,
+            Use::Pattern(_) | Use::Ranges(_) => self.may_have_models(),
+        };
+        if matters && self.sharing == Sharing::Shared {
+            self.noted.note(self.table, used);
+        }
+    }
+
+    fn model<T: Part>(&self, part: PartNumber) -> Option<Rc<T>> {
+        cached(Key::Part { build: self.stamp.build, part, type_oid: 0 }, || {
+            let model: T = self.decode(part, |_| true)?;
+            let bytes = model.size_in_bytes();
+            Some((model, bytes))
+        })
+    }
+
+    fn part<T: Part + InPlace>(&self, part: PartNumber, type_oid: u32, fits: impl FnOnce(&T) -> bool) -> Option<Rc<T>> {
+        shared(Key::Part { build: self.stamp.build, part, type_oid }, self.sharing, || self.decode(part, fits))
+    }
+
+    fn decode<T: Part>(&self, part: PartNumber, fits: impl FnOnce(&T) -> bool) -> Option<T> {
+        let failure = Key::UnreadablePart { build: self.stamp.build, part };
+        if cached::<()>(failure.clone(), || None).is_some() {
+            return None;
+        }
+        // It is gone if a newer build has just replaced it, or if the table whose rows it showed was forgotten.
+        let value = Store::open()?.read(self.table, part).and_then(|(stamp, bytes)| {
+            let is_ours = self.header.vouches_for(part, &bytes) || stamp == self.stamp;
+            let decoded = is_ours.then(|| T::decode(&bytes))?;
+            let checked = decoded.and_then(|value| fits(&value).then_some(value).ok_or(FormatError::Malformed));
+            checked.map_err(|error| warn_once(self.table, self.stamp.build, error)).ok()
+        });
+        if value.is_none() {
+            cached(failure, || Some(((), 0)));
+        }
+        value
     }
 }
 
@@ -187,6 +242,11 @@ impl Rows {
         self.restriction.as_ref().map(|restriction| &restriction.visible)
     }
 
+    /// Whether what is derived from these rows is the same in every connection.
+    pub fn sharing(&self) -> Sharing {
+        if self.restriction.is_some() { Sharing::Private } else { self.summary.sharing }
+    }
+
     /// 0 unless they are restricted.
     pub fn restriction_fingerprint(&self) -> u64 {
         self.restriction.as_ref().map_or(0, |restriction| restriction.fingerprint)
@@ -199,6 +259,10 @@ impl Rows {
 
     /// `None` if it was not sampled with the type and collation that it has now.
     pub fn column(&self, column: Column) -> Option<SampledColumn> {
+        self.summary.note(match self.set {
+            0 => Use::Column(column.number),
+            _ => Use::LinkedColumn { table: self.of_table.table.to_u32(), column: column.number },
+        });
         let wanted = (column.number, column.type_oid.to_u32(), column.collation.to_u32());
         let part = self
             .contents()
@@ -213,7 +277,7 @@ impl Rows {
         };
         let data = match &self.summary.resident {
             Some(resident) => Rc::clone(resident.columns.get(part as usize)?),
-            None => self.summary.part(part, fits)?,
+            None => self.summary.part(part, wanted.1, fits)?,
         };
         let data = self.restriction.as_ref().map(|restriction| restriction.apply(part, &data)).unwrap_or(data);
         Some(SampledColumn { data, layout, part })
@@ -222,12 +286,15 @@ impl Rows {
     /// Each row's number of matches in the table that `others` are of; or each row's match, with those rows.
     pub fn link(&self, others: &Self, key: &[(ColumnNumber, ColumnNumber)]) -> Option<(Rc<Codes>, Option<Self>)> {
         let other = &others.summary;
+        if other.coverage() < 1.0 {
+            self.summary.note(Use::Link(other.table.to_u32()));
+        }
         let is_it = |link: &&Link| {
             link.table == other.table.to_u32() && link.table_version == other.stamp.version && link.key == key
         };
         let is_permitted = || key.iter().all(|&(from, to)| self.of_table.has_column(from) && other.has_column(to));
         let link = self.contents().links.iter().find(is_it).filter(|_| is_permitted())?;
-        let codes = self.summary.part(link.part, |codes: &Codes| codes.rows() == self.count())?;
+        let codes = self.summary.part(link.part, 0, |codes: &Codes| codes.rows() == self.count())?;
         let codes = self.visible().map(|visible| Rc::new(codes.blanked_except(visible))).unwrap_or(codes);
         let Some(set) = link.referenced else {
             // A number of matches includes the hidden ones.

@@ -1,18 +1,19 @@
 //! Builds and stores one table's summary, so that a failure does not fail the statement or the worker.
 
-use super::build::{Draft, build};
+use super::build::build;
 use super::discard::discard;
-use super::edges::Edges;
 use super::pace::Pace;
 use super::scope::Scope;
 use super::store::Store;
+use super::workload::Workload;
 use crate::error::Error;
 use crate::pg::Oid;
-use crate::pg::access::{Snapshot, Storage, Table, TableKind, catalog};
+use crate::pg::access::{Snapshot, Storage, StoredPart, Table, TableKind, catalog};
 use crate::pg::server::guard;
 use crate::pg::server::message::warn;
 use crate::pg::server::progress::{self, Phase};
 use crate::pg::server::shield::{self, Failure};
+use rowcast_core::summary::Draft;
 use rustc_hash::FxHashSet;
 
 pub enum Outcome {
@@ -32,11 +33,11 @@ pub enum Outcome {
 }
 
 /// The caller holds ANALYZE's lock on the table. Only a cancel, or an error while writing, is raised.
-pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outcome {
+pub fn rebuild(table: &Table, scope: &Scope, workload: &Workload, pace: &Pace) -> Outcome {
     let run = || {
         let labels = catalog::labelled_objects();
         // Storing is outside the shield, since each subtransaction that writes would take a transaction ID.
-        let read = |snapshot| table.as_owner(|| build(table, scope, edges, snapshot, pace));
+        let read = |snapshot| table.as_owner(|| build(table, scope, workload, snapshot, pace));
         let draft = match shield::attempt(|| Snapshot::with_fresh(read)) {
             Ok(built) => built?,
             Err(Failure::Abandoned) => return Err(Error::GaveWay),
@@ -49,7 +50,8 @@ pub fn rebuild(table: &Table, scope: &Scope, edges: &Edges, pace: &Pace) -> Outc
         progress::enter(Phase::Storing);
         let store = Store::open().ok_or(Error::StorageBusy)?;
         let built = Outcome::Built { report: describe(table, &draft), is_unfinished: draft.header.is_unfinished() };
-        let parts = draft.into_parts();
+        let parts = draft.into_parts().into_iter().map(|(source, bytes)| StoredPart { source: source.into(), bytes });
+        let parts: Vec<_> = parts.collect();
         guard_against_exclusion(table, parts.iter().map(|part| part.source), &labels)?;
         store.write(table, parts)?;
         Ok(built)
@@ -97,13 +99,13 @@ fn needs_writers_lock(table: &Table, source: Oid) -> bool {
     source != table.oid() || !stands_alone()
 }
 
-fn describe(table: &Table, Draft { header, .. }: &Draft) -> String {
-    format!(
-        "\"{}\": sampled {} of {:.0} rows into {} kB{}",
-        table.name(),
-        header.row_sets[0].rows,
-        header.table_rows,
-        header.bytes.div_ceil(1024),
-        if header.is_unfinished() { "; the worker adds models and links" } else { "" }
-    )
+fn describe(table: &Table, draft: &Draft) -> String {
+    let (name, rows) = (table.name(), draft.header.table_rows);
+    if draft.header.is_read_in_planning() {
+        return format!(
+            "\"{name}\": sampled {rows:.0} of {rows:.0} rows into 0 kB, as planning reads so small a table itself"
+        );
+    }
+    let rest = if draft.header.is_unfinished() { "; the worker adds models and links" } else { "" };
+    format!("\"{name}\": sampled {} of {rows:.0} rows into {} kB{rest}", draft.rows.count, draft.bytes().div_ceil(1024))
 }

@@ -1,5 +1,6 @@
 //! How much a build does. It follows what the user asked of ANALYZE, so a quick ANALYZE stays quick.
 
+use super::change::Aged;
 use crate::pg::access::{Table, TableColumn, catalog};
 use crate::settings;
 use rowcast_core::summary::Header;
@@ -19,6 +20,10 @@ pub struct Scope {
     /// The rows that Postgres's own ANALYZE holds in memory.
     pub stock_rows: usize,
     pub models_and_links: When,
+    /// The stored summary's other parts are kept.
+    pub aged: Aged,
+    /// Nothing but a header is stored for a table that planning can read as quickly.
+    pub may_omit_small_table: bool,
     /// `None` is all columns.
     columns: Option<Vec<CString>>,
 }
@@ -26,14 +31,14 @@ pub struct Scope {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum When {
     Now,
-    /// The worker builds the summary once more, with them.
+    /// The worker adds them.
     Later,
     Never,
 }
 
 impl Scope {
     pub fn full() -> Self {
-        Self::at_target(FULL_TARGET, None)
+        Self { may_omit_small_table: false, ..Self::at_target(FULL_TARGET, None) }
     }
 
     /// The scope of an ANALYZE of `table`, with the column list that it was given.
@@ -44,14 +49,14 @@ impl Scope {
         if table.is_temporary() { scope.for_one_job(table) } else { scope }
     }
 
-    /// The scope of a summary that ANALYZE has left to the worker. It keeps the sample's size, which that connection may
-    /// have set.
-    pub fn to_finish(table: &Table, header: &Header) -> Self {
+    /// The scope of an update that no ANALYZE of the table has caused. It keeps the sample's size, which a connection may have set.
+    pub fn of_update(table: &Table, header: &Header, aged: Aged) -> Self {
         let scope = Self::of_analyze(table, None);
         let sampled = header.row_sets[0].rows as usize;
         let was_limited = (sampled as f64) < header.table_rows;
         let sample_rows = if was_limited { sampled } else { sampled.max(scope.sample_rows) };
-        Self { sample_rows, sample_pages: sample_rows.max(scope.sample_pages), models_and_links: When::Now, ..scope }
+        let models_and_links = if header.is_unfinished() { When::Now } else { scope.models_and_links };
+        Self { sample_rows, sample_pages: sample_rows.max(scope.sample_pages), models_and_links, aged, ..scope }
     }
 
     pub fn includes(&self, column: &TableColumn) -> bool {
@@ -66,7 +71,13 @@ impl Scope {
             (settings::sample_rows(), catalog::recorded_size(table.oid()).map_or(0.0, |size| size.rows));
         let sample_rows =
             (rows as usize / 2).clamp(usual / 30, usual / 6).max(STOCK_ROWS_PER_TARGET).min(self.sample_rows);
-        Self { sample_rows, sample_pages: sample_rows / ROWS_PER_PAGE, models_and_links: When::Never, ..self }
+        Self {
+            sample_rows,
+            sample_pages: sample_rows / ROWS_PER_PAGE,
+            models_and_links: When::Never,
+            may_omit_small_table: false,
+            ..self
+        }
     }
 
     fn at_target(target: usize, columns: Option<&[CString]>) -> Self {
@@ -79,6 +90,8 @@ impl Scope {
             sample_pages: sample_rows,
             stock_rows,
             models_and_links: if is_quick { When::Never } else { When::Now },
+            aged: Aged::Sample,
+            may_omit_small_table: columns.is_none(),
             columns: columns.map(Vec::from),
         }
     }

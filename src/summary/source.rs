@@ -8,7 +8,7 @@ use crate::pg::access::{BufferRing, Heap, Lock, Row, RowPosition, Table, TableCo
 use crate::pg::nodes::{Layout, Order};
 use crate::pg::server::guard;
 use crate::pg::{ColumnNumber, Oid};
-use rowcast_core::summary::TableVersion;
+use rowcast_core::summary::{ColumnEntry, PartNumber, TableVersion};
 
 #[derive(Clone)]
 pub struct SourceColumn {
@@ -17,6 +17,13 @@ pub struct SourceColumn {
     pub order: Option<Order>,
     /// Without this, the column is left out once one of its values would have to be fetched from the TOAST table.
     pub may_detoast: bool,
+}
+
+impl SourceColumn {
+    pub fn entry(&self, part: PartNumber) -> ColumnEntry {
+        let TableColumn { number, type_oid, collation, .. } = self.column;
+        ColumnEntry { number, type_oid: type_oid.to_u32(), collation: collation.to_u32(), part }
+    }
 }
 
 /// A table that holds rows, as it was when the source was opened.

@@ -2,6 +2,7 @@
 
 use super::Watch;
 use crate::sample::{Bitmap, Codes, Column};
+use crate::shared::{Image, ImageReader, InPlace};
 use crate::summary::ColumnEntry;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ pub struct Positions {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NewRows {
-    /// The build of the summary whose horizon these rows lie beyond.
+    /// The [sample](crate::summary::Header::sample_id) whose horizon these rows lie beyond.
     pub build: u64,
     pub watch: Watch,
     /// One for each region in which any were found.
@@ -68,6 +69,17 @@ impl Positions {
 
     pub fn size_in_bytes(&self) -> usize {
         self.pages.size_in_bytes() + self.slots.size_in_bytes()
+    }
+}
+
+impl InPlace for Positions {
+    fn write<'a>(&'a self, image: &mut Image<'a>) {
+        self.pages.write(image);
+        self.slots.write(image);
+    }
+
+    fn view(image: &mut ImageReader) -> Option<Self> {
+        Some(Self { pages: Codes::view(image)?, slots: Codes::view(image)? })
     }
 }
 

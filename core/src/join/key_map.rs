@@ -1,6 +1,7 @@
 //! Which rows of one sample share a join key with which rows of another.
 
 use crate::sample::{Codes, Column, Value};
+use crate::shared::{Array, Image, ImageReader, InPlace};
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 /// A hash of each row's key, or `None` where part of it is missing. Each part is a column with its entries' hashes.
@@ -55,8 +56,8 @@ impl<'a> RowKeys<'a> {
 pub struct KeyMap {
     pub(super) parent_groups: Codes,
     /// The offsets where each group starts in `child_rows`.
-    starts: Vec<u32>,
-    child_rows: Vec<u32>,
+    starts: Array<u32>,
+    child_rows: Array<u32>,
 }
 
 impl KeyMap {
@@ -83,7 +84,7 @@ impl KeyMap {
             starts[group as usize] -= 1;
             child_rows[starts[group as usize] as usize] = row as u32;
         }
-        Self { parent_groups: Codes::new(&parent_groups), starts, child_rows }
+        Self { parent_groups: Codes::new(&parent_groups), starts: starts.into(), child_rows: child_rows.into() }
     }
 
     pub(super) fn groups(&self) -> usize {
@@ -95,8 +96,16 @@ impl KeyMap {
     pub(super) fn members(&self, group: u32) -> &[u32] {
         &self.child_rows[self.starts[group as usize] as usize..self.starts[group as usize + 1] as usize]
     }
+}
 
-    pub fn size_in_bytes(&self) -> usize {
-        self.parent_groups.size_in_bytes() + 4 * (self.starts.len() + self.child_rows.len())
+impl InPlace for KeyMap {
+    fn write<'a>(&'a self, image: &mut Image<'a>) {
+        self.parent_groups.write(image);
+        self.starts.write(image);
+        self.child_rows.write(image);
+    }
+
+    fn view(image: &mut ImageReader) -> Option<Self> {
+        Some(Self { parent_groups: Codes::view(image)?, starts: Array::view(image)?, child_rows: Array::view(image)? })
     }
 }

@@ -10,7 +10,7 @@ use super::boosting::Shape;
 use super::pairwise::Evidence;
 use super::range_columns::{self, Column, MAX_COLUMNS, TrainingColumn};
 use super::range_features::Layout;
-use super::range_queries::Query;
+use super::range_queries::{Query, RangeShape};
 use super::regressor::{Example, Regressor};
 use super::{Prediction, Training, range_counting};
 
@@ -48,10 +48,16 @@ pub struct RangeModel {
 }
 
 impl RangeModel {
-    /// Trains on rows in random order, of which the first `stored_rows` are the stored sample.
+    /// Trains on rows in random order, of which the first `stored_rows` are the stored sample. Most training
+    /// queries have the shapes that statements have `asked` for.
     ///
     /// Gives `None` if there is little beyond the stored sample, or if the model does not beat the pairwise prior.
-    pub fn train(columns: &[TrainingColumn], stored_rows: usize, training: &Training) -> Option<RangeModel> {
+    pub fn train(
+        columns: &[TrainingColumn],
+        asked: &[RangeShape],
+        stored_rows: usize,
+        training: &Training,
+    ) -> Option<RangeModel> {
         let rows = columns.first()?.codes.len();
         if stored_rows == 0 || rows / 2 < stored_rows || columns.iter().any(|column| column.codes.len() != rows) {
             return None;
@@ -73,7 +79,7 @@ impl RangeModel {
         let layout = Layout::new(&columns, training.interrupt);
         let (queries, mut examples): (Vec<Query>, Vec<Example>) = (0..wanted * MAX_DRAWS_PER_EXAMPLE)
             .inspect(|_| (training.interrupt)())
-            .filter_map(|_| draw_example(&columns, &layout, &mut random))
+            .filter_map(|_| draw_example(&columns, asked, &layout, &mut random))
             .take(wanted)
             .unzip();
         let selectivities = range_counting::selectivities(&queries, &columns, training.table_rows, training.interrupt);
@@ -112,9 +118,14 @@ impl RangeModel {
 }
 
 /// A query and its example, whose truth is still to be counted.
-fn draw_example(columns: &[Column], layout: &Layout, random: &mut Rng) -> Option<(Query, Example)> {
+fn draw_example(
+    columns: &[Column],
+    asked: &[RangeShape],
+    layout: &Layout,
+    random: &mut Rng,
+) -> Option<(Query, Example)> {
     let stored_rows = columns[0].sorted.len();
-    let query = Query::draw(columns, random);
+    let query = Query::draw(columns, asked, random);
     let filters: Vec<ColumnFilter> = query.filters.iter().map(|filter| filter.description).collect();
     // Choosing by estimates alone, never by hits, leaves the truths unbiased.
     let may_be_common = random.f64() < COMMON_QUERY_FRACTION;

@@ -43,7 +43,7 @@ fn training_columns(table: &[Vec<u32>]) -> Vec<TrainingColumn<'_>> {
 }
 
 fn train_ranges(table: &[Vec<u32>], training: &Training) -> Option<RangeModel> {
-    RangeModel::train(&training_columns(table), STORED_ROWS, training)
+    RangeModel::train(&training_columns(table), &[], STORED_ROWS, training)
 }
 
 fn distinct(values: &[String]) -> Vec<(&[u8], u32)> {
@@ -174,7 +174,7 @@ fn training_queries_are_counted_exactly() {
     let columns: Vec<_> =
         training_columns(&TABLE).iter().map(|column| range_columns::Column::new(column, 2 * STORED_ROWS)).collect();
     let mut random = Rng::with_seed(6);
-    let queries: Vec<_> = (0..100).map(|_| range_queries::Query::draw(&columns, &mut random)).collect();
+    let queries: Vec<_> = (0..100).map(|_| range_queries::Query::draw(&columns, &[], &mut random)).collect();
     let counted_rows = (ROWS - 2 * STORED_ROWS) as f64;
     for (query, found) in queries.iter().zip(range_counting::selectivities(&queries, &columns, 0.0, &|| {})) {
         let passes = |&row: &usize| {
@@ -241,7 +241,7 @@ fn needless_or_unaffordable_models_are_declined() {
     assert!(train_strings(&[], &TRAINING).is_none());
     assert!(train_ranges(&TABLE[2..], &TRAINING).is_none());
     assert!(train_ranges(&[], &TRAINING).is_none());
-    assert!(RangeModel::train(&training_columns(&TABLE), ROWS, &TRAINING).is_none());
+    assert!(RangeModel::train(&training_columns(&TABLE), &[], ROWS, &TRAINING).is_none());
 
     let cramped = Training { memory_bytes: 50_000, ..TRAINING };
     assert!(train_strings(&NAMES, &cramped).is_none());

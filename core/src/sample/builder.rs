@@ -95,6 +95,11 @@ impl ColumnBuilder {
         self.values.entries()
     }
 
+    /// The bytes of its distinct values.
+    pub fn value_bytes(&self) -> usize {
+        self.values.iter().map(<[u8]>::len).sum()
+    }
+
     pub fn dictionary_bytes(&self) -> usize {
         self.values.size_in_bytes() + 5 * self.entries.capacity()
     }

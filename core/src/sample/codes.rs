@@ -1,6 +1,8 @@
 //! Arrays of small integers, and the kernel that tests them against ranges.
 
 use super::Bitmap;
+use super::packing::Packed;
+use crate::shared::{Array, Image, ImageReader, InPlace};
 use bytemuck::Pod;
 use multiversion::multiversion;
 use serde::{Deserialize, Serialize};
@@ -14,9 +16,9 @@ const MAX_VECTOR_PASSES: usize = 12;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "StoredCodes", try_from = "StoredCodes")]
 pub enum Codes {
-    Narrow(Vec<u8>),
-    Medium(Vec<u16>),
-    Wide(Vec<u32>),
+    Narrow(Array<u8>),
+    Medium(Array<u16>),
+    Wide(Array<u32>),
 }
 
 macro_rules! for_each_width {
@@ -34,7 +36,7 @@ impl Codes {
         match codes.iter().fold(0, |bits, code| bits | code) {
             ..0x100 => Self::Narrow(codes.iter().map(|&code| code as u8).collect()),
             0x100..0x1_0000 => Self::Medium(codes.iter().map(|&code| code as u16).collect()),
-            _ => Self::Wide(codes.to_vec()),
+            _ => Self::Wide(codes.to_vec().into()),
         }
     }
 
@@ -56,9 +58,12 @@ impl Codes {
     #[must_use]
     pub fn blanked_except(&self, kept: &Bitmap) -> Self {
         let mut copy = self.clone();
-        for_each_width!(&mut copy, codes => codes.fill(0));
         let rows = kept.ones().take_while(|&row| row < self.rows());
-        for_each_width!(&mut copy, codes => rows.for_each(|row| codes[row] = Code::saturating(self.get(row))));
+        for_each_width!(&mut copy, codes => {
+            let codes = codes.to_mut();
+            codes.fill(0);
+            rows.for_each(|row| codes[row] = Code::saturating(self.get(row)));
+        });
         copy
     }
 
@@ -176,19 +181,38 @@ fn mark<C: Code>(codes: &[C], words: &mut [u64], test: impl Fn(C) -> u8) {
     }
 }
 
-/// Bytes in the machine's order, like the rest of a Postgres data directory.
+impl InPlace for Codes {
+    fn write<'a>(&'a self, image: &mut Image<'a>) {
+        image.number(match self {
+            Self::Narrow(_) => 1,
+            Self::Medium(_) => 2,
+            Self::Wide(_) => 4,
+        });
+        for_each_width!(self, codes => codes.write(image));
+    }
+
+    fn view(image: &mut ImageReader) -> Option<Self> {
+        match image.number()? {
+            1 => Array::view(image).map(Self::Narrow),
+            2 => Array::view(image).map(Self::Medium),
+            _ => Array::view(image).map(Self::Wide),
+        }
+    }
+}
+
+/// Formats 1 to 3 have codes of this width in the machine's byte order. Later ones have the width [`PACKED`].
 #[derive(Serialize, Deserialize)]
 struct StoredCodes {
     width: u8,
     bytes: ByteBuf,
 }
 
+const PACKED: u8 = 0;
+
 impl From<Codes> for StoredCodes {
     fn from(codes: Codes) -> Self {
-        fn store<C: Code>(codes: &[C]) -> StoredCodes {
-            StoredCodes { width: size_of::<C>() as u8, bytes: ByteBuf::from(bytemuck::cast_slice::<C, u8>(codes)) }
-        }
-        for_each_width!(codes, codes => store(&codes))
+        let packed = for_each_width!(codes, codes => Packed::new(codes.iter().map(|code| code.widen().into())));
+        Self { width: PACKED, bytes: packed.0 }
     }
 }
 
@@ -197,9 +221,10 @@ impl TryFrom<StoredCodes> for Codes {
 
     fn try_from(StoredCodes { width, bytes }: StoredCodes) -> Result<Self, Self::Error> {
         match width {
-            1 => Ok(Self::Narrow(bytes.into_vec())),
-            2 if bytes.len().is_multiple_of(2) => Ok(Self::Medium(bytemuck::pod_collect_to_vec(&bytes))),
-            4 if bytes.len().is_multiple_of(4) => Ok(Self::Wide(bytemuck::pod_collect_to_vec(&bytes))),
+            PACKED => Ok(Self::new(&Packed(bytes).unpack(|code| code as u32).ok_or("bad block of codes")?)),
+            1 => Ok(Self::Narrow(bytes.into_vec().into())),
+            2 if bytes.len().is_multiple_of(2) => Ok(Self::Medium(bytemuck::pod_collect_to_vec(&bytes).into())),
+            4 if bytes.len().is_multiple_of(4) => Ok(Self::Wide(bytemuck::pod_collect_to_vec(&bytes).into())),
             _ => Err("bad code width"),
         }
     }

@@ -2,6 +2,7 @@
 
 use super::{Bitmap, Codes, Dictionary};
 use crate::logic::{Cell, CellSet};
+use crate::shared::{Image, ImageReader, InPlace};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use std::ops::Range;
@@ -101,20 +102,13 @@ impl Column {
     /// A copy in which all other rows than `kept` are NULL.
     #[must_use]
     pub fn blanked_except(&self, kept: &Bitmap) -> Self {
-        let rows = || kept.ones().take_while(|&row| row < self.rows());
-        let mut is_used = vec![false; self.codes()];
-        rows().for_each(|row| is_used[self.code(row) as usize] = true);
-        // The values of other rows leave the dictionary too, or its size would tell how many and how wide they are.
-        let used = (FIRST_VALUE_CODE as usize..self.codes()).filter(|&code| is_used[code]);
-        let mut new_codes: Vec<u32> = (0..self.codes() as u32).collect();
-        used.clone().zip(FIRST_VALUE_CODE..).for_each(|(old, new)| new_codes[old] = new);
-        let mut codes = vec![NULL_CODE; self.rows()];
-        rows().for_each(|row| codes[row] = new_codes[self.code(row) as usize]);
-        Self {
-            dictionary: used.map(|code| self.dictionary.get(code - FIRST_VALUE_CODE as usize)).collect(),
-            codes: Codes::new(&codes),
-            has_too_wide: is_used[TOO_WIDE_CODE as usize],
-        }
+        self.keeping(self.rows(), || kept.ones().take_while(|&row| row < self.rows()))
+    }
+
+    #[must_use]
+    pub fn first_rows(&self, rows: usize) -> Self {
+        let rows = rows.min(self.rows());
+        self.keeping(rows, || 0..rows)
     }
 
     pub fn nulls(&self) -> Bitmap {
@@ -131,6 +125,39 @@ impl Column {
 
     fn in_code_range(&self, range: Range<u32>) -> Bitmap {
         self.codes.matching(Some(range).filter(|range| !range.is_empty()).as_slice())
+    }
+
+    /// A column of this `length` that has the values of `rows`, and NULL elsewhere.
+    fn keeping<Rows: Iterator<Item = usize>>(&self, length: usize, rows: impl Fn() -> Rows) -> Self {
+        let mut is_used = vec![false; self.codes()];
+        rows().for_each(|row| is_used[self.code(row) as usize] = true);
+        // The values of other rows leave the dictionary too, or its size would tell how many and how wide they are.
+        let used = (FIRST_VALUE_CODE as usize..self.codes()).filter(|&code| is_used[code]);
+        let mut new_codes: Vec<u32> = (0..self.codes() as u32).collect();
+        used.clone().zip(FIRST_VALUE_CODE..).for_each(|(old, new)| new_codes[old] = new);
+        let mut codes = vec![NULL_CODE; length];
+        rows().for_each(|row| codes[row] = new_codes[self.code(row) as usize]);
+        Self {
+            dictionary: used.map(|code| self.dictionary.get(code - FIRST_VALUE_CODE as usize)).collect(),
+            codes: Codes::new(&codes),
+            has_too_wide: is_used[TOO_WIDE_CODE as usize],
+        }
+    }
+}
+
+impl InPlace for Column {
+    fn write<'a>(&'a self, image: &mut Image<'a>) {
+        self.dictionary.write(image);
+        self.codes.write(image);
+        image.number(self.has_too_wide.into());
+    }
+
+    fn view(image: &mut ImageReader) -> Option<Self> {
+        Some(Self {
+            dictionary: Dictionary::view(image)?,
+            codes: Codes::view(image)?,
+            has_too_wide: image.number()? != 0,
+        })
     }
 }
 

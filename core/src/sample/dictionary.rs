@@ -1,7 +1,9 @@
 //! A column's distinct values, as bytes that only the caller can interpret.
 
 use super::Codes;
+use super::packing::PackedDictionary;
 use crate::pattern::Pattern;
+use crate::shared::{Array, Image, ImageReader, InPlace};
 use memchr::memmem;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -11,27 +13,39 @@ use std::ops::Range;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "StoredDictionary", try_from = "StoredDictionary")]
 pub struct Dictionary {
-    words: Vec<u64>,
-    /// The first word and the length in bytes of each value.
-    spans: Vec<(u32, u32)>,
+    words: Array<u64>,
+    entries: usize,
+    /// The length in bytes of the first value.
+    length: usize,
+    /// The first word and the length in bytes of each value. Empty while all have the same length.
+    spans: Array<[u32; 2]>,
 }
 
 impl Dictionary {
     pub fn push(&mut self, value: &[u8]) {
         let start = self.words.len();
-        self.words.resize(start + value.len().div_ceil(8), 0);
-        bytemuck::cast_slice_mut(&mut self.words[start..])[..value.len()].copy_from_slice(value);
-        self.spans.push((start as u32, value.len() as u32));
+        if self.entries == 0 {
+            self.length = value.len();
+        } else if self.spans.is_empty() && value.len() != self.length {
+            self.spans = (0..self.entries).map(|entry| self.span(entry).map(|number| number as u32)).collect();
+        }
+        if !self.spans.is_empty() {
+            self.spans.to_mut().push([start as u32, value.len() as u32]);
+        }
+        let words = self.words.to_mut();
+        words.resize(start + value.len().div_ceil(8), 0);
+        bytemuck::cast_slice_mut(&mut words[start..])[..value.len()].copy_from_slice(value);
+        self.entries += 1;
     }
 
     pub fn entries(&self) -> usize {
-        self.spans.len()
+        self.entries
     }
 
     #[inline]
     pub fn get(&self, entry: usize) -> &[u8] {
-        let (start, len) = self.spans[entry];
-        &bytemuck::cast_slice(&self.words[start as usize..])[..len as usize]
+        let [start, length] = self.span(entry);
+        &bytemuck::cast_slice(&self.words[start..])[..length]
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
@@ -55,11 +69,14 @@ impl Dictionary {
         let bytes: &[u8] = bytemuck::cast_slice(&self.words);
         let finder = memmem::Finder::new(pattern.longest_literal());
         let (mut found, mut entry) = (Vec::new(), 0);
-        while let Some(&(start, _)) = self.spans.get(entry) {
-            let Some(offset) = finder.find(&bytes[8 * start as usize..]) else { break };
+        while entry < self.entries {
+            let [start, _] = self.span(entry);
+            let Some(offset) = finder.find(&bytes[8 * start..]) else { break };
             if offset > 0 {
-                let word = start + (offset / 8) as u32;
-                entry += self.spans[entry..].partition_point(|span| span.0 <= word) - 1;
+                entry += match self.spans.get(entry..).filter(|spans| !spans.is_empty()) {
+                    Some(spans) => spans.partition_point(|span| span[0] as usize <= start + offset / 8) - 1,
+                    None => offset / 8 / self.length.div_ceil(8),
+                };
             }
             if pattern.matches(text_of(self.get(entry))) {
                 found.push(entry);
@@ -72,6 +89,28 @@ impl Dictionary {
     pub fn size_in_bytes(&self) -> usize {
         8 * (self.words.len() + self.spans.len())
     }
+
+    #[inline]
+    fn span(&self, entry: usize) -> [usize; 2] {
+        if self.spans.is_empty() {
+            [entry * self.length.div_ceil(8), self.length]
+        } else {
+            self.spans[entry].map(|number| number as usize)
+        }
+    }
+}
+
+impl InPlace for Dictionary {
+    fn write<'a>(&'a self, image: &mut Image<'a>) {
+        [self.entries, self.length].into_iter().for_each(|number| image.number(number as u64));
+        self.words.write(image);
+        self.spans.write(image);
+    }
+
+    fn view(image: &mut ImageReader) -> Option<Self> {
+        let (entries, length) = (image.number()? as usize, image.number()? as usize);
+        Some(Self { entries, length, words: Array::view(image)?, spans: Array::view(image)? })
+    }
 }
 
 impl<T: AsRef<[u8]>> FromIterator<T> for Dictionary {
@@ -82,35 +121,34 @@ impl<T: AsRef<[u8]>> FromIterator<T> for Dictionary {
     }
 }
 
+/// Formats 1 to 3 have each value padded to whole words. Later ones have no lengths, and a [`PackedDictionary`] as their bytes.
 #[derive(Serialize, Deserialize)]
 struct StoredDictionary {
     lengths: Codes,
-    padded_values: ByteBuf,
+    bytes: ByteBuf,
 }
 
 impl From<Dictionary> for StoredDictionary {
     fn from(dictionary: Dictionary) -> Self {
-        let lengths: Vec<u32> = dictionary.spans.iter().map(|span| span.1).collect();
-        let padded_values = ByteBuf::from(bytemuck::cast_slice::<u64, u8>(&dictionary.words));
-        Self { lengths: Codes::new(&lengths), padded_values }
+        let bytes = postcard::to_allocvec(&PackedDictionary::new(&dictionary)).expect("it has no unsized sequences");
+        Self { lengths: Codes::new(&[]), bytes: ByteBuf::from(bytes) }
     }
 }
 
 impl TryFrom<StoredDictionary> for Dictionary {
     type Error = &'static str;
 
-    fn try_from(stored: StoredDictionary) -> Result<Self, Self::Error> {
-        let mut words = 0_u64;
-        let span = |entry| {
-            let (start, len) = (words, stored.lengths.get(entry));
-            words += u64::from(len.div_ceil(8));
-            (start as u32, len)
-        };
-        let spans = (0..stored.lengths.rows()).map(span).collect();
-        if 8 * words != stored.padded_values.len() as u64 {
-            return Err("lengths do not add up");
+    fn try_from(StoredDictionary { lengths, bytes }: StoredDictionary) -> Result<Self, Self::Error> {
+        if lengths.rows() == 0 && !bytes.is_empty() {
+            return postcard::from_bytes(&bytes).ok().as_ref().and_then(PackedDictionary::unpack).ok_or("bad packing");
         }
-        Ok(Self { words: bytemuck::pod_collect_to_vec(&stored.padded_values), spans })
+        let mut rest = &bytes[..];
+        let value = |entry| {
+            let length = lengths.get(entry) as usize;
+            Some(&rest.split_off(..length.next_multiple_of(8))?[..length])
+        };
+        let dictionary: Option<Self> = (0..lengths.rows()).map(value).collect();
+        dictionary.filter(|_| rest.is_empty()).ok_or("lengths do not add up")
     }
 }
 

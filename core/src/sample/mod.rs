@@ -6,6 +6,7 @@ mod codes;
 mod column;
 mod dictionary;
 mod merge;
+mod packing;
 mod selection;
 
 pub use bitmap::Bitmap;

@@ -3,9 +3,8 @@
 use crate::error::Error;
 use crate::pg::access::{Lock, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
-use crate::pg::server::process;
-use crate::summary::edges::Edges;
-use crate::summary::{Store, cached_bytes, check_files, is_stale, launcher};
+use crate::pg::server::{process, shared_cache};
+use crate::summary::{Staleness, Store, Workload, cached_bytes, check_files, is_storage_bloated, launcher};
 use crate::{feedback, settings};
 use serde_json::json;
 use std::ffi::CStr;
@@ -19,7 +18,7 @@ pub fn note_how_loaded() {
 
 pub fn status(_: &Arguments) -> Result<Reply, Error> {
     let on_or_off = |is_on: bool| if is_on && settings::ENABLED.get() { "on" } else { "off" }.to_string();
-    let edges = Edges::default();
+    let workload = Workload::default();
     let lines = [
         ("version", (env!("CARGO_PKG_VERSION").into(), None)),
         ("loading", loading()),
@@ -30,11 +29,12 @@ pub fn status(_: &Arguments) -> Result<Reply, Error> {
         ("models", (on_or_off(settings::ENABLE_MODELS.get()), None)),
         ("reorder", (on_or_off(settings::ENABLE_REORDER.get()), None)),
         ("worker", worker()),
-        ("summaries", summaries(&edges)),
-        ("seen joins", (edges.seen().len().to_string(), None)),
+        ("summaries", summaries(&workload)),
+        ("seen joins", (workload.edges.seen().len().to_string(), None)),
         ("cache bytes", (cached_bytes().to_string(), None)),
         ("feedback", feedback()),
         ("files", files()),
+        ("shared cache bytes", (shared_cache::arena().map_or(0, |arena| arena.used_bytes()).to_string(), None)),
     ];
     let line = |(item, (status, advice)): (&str, Finding)| json!({ "item": item, "status": status, "advice": advice });
     Ok(Reply::Json(lines.into_iter().map(line).collect()))
@@ -73,6 +73,9 @@ fn worker() -> Finding {
         ("not running".into(), Some(advice))
     } else if !launcher::is_autovacuum_on() {
         ("idle, as autovacuum is off".into(), Some(format!("{CONSEQUENCE}.")))
+    } else if is_storage_bloated() {
+        let advice = "It refreshes no summary until vacuum has removed the replaced ones. Look for an old transaction or replication slot.";
+        ("waiting for vacuum".into(), Some(advice.into()))
     } else {
         ("running".into(), None)
     }
@@ -91,16 +94,19 @@ fn feedback() -> Finding {
 }
 
 fn files() -> Finding {
-    const ADVICE: &str = "No new join is prepared for, and the worker samples no new rows. \
+    const ADVICE: &str = "No new join or filter is prepared for, and the worker samples no new rows. \
                           Let the server's user write to the directory rowcast in the data directory, and to its files.";
     check_files().map_or_else(|fault| (fault, Some(ADVICE.into())), |()| ("writable".into(), None))
 }
 
-fn summaries(edges: &Edges) -> Finding {
+fn summaries(workload: &Workload) -> Finding {
     let readable = |oid| Table::open(oid, Lock::TryRead).filter(|table| table.may_read() || table.may_analyze());
     let stored = Store::open().map_or_else(Vec::new, |store| store.tables()).into_iter().filter_map(readable).count();
-    let stale =
-        catalog::user_tables(true).into_iter().filter_map(readable).filter(|table| is_stale(table, edges)).count();
+    let stale = catalog::user_tables(true)
+        .into_iter()
+        .filter_map(readable)
+        .filter(|table| Staleness::of(table, workload).is_some())
+        .count();
     let advice = (stale > 0 && !process::is_standby()).then(|| "SELECT rowcast.analyze();".into());
     (format!("{stored} stored, {stale} missing or stale"), advice)
 }

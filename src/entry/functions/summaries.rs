@@ -7,15 +7,14 @@ use crate::pg::access::{Lock, StoredPart, Table, catalog};
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::message::warn;
 use crate::pg::server::process;
-use crate::summary::edges::Edges;
-use crate::summary::{self, Outcome, Pace, Scope, Store};
+use crate::summary::{self, Outcome, Pace, Scope, Store, Workload};
 use serde_json::json;
 
 pub fn analyze(arguments: &Arguments) -> Result<Reply, Error> {
     refuse_on_standby()?;
-    let edges = Edges::default();
+    let workload = Workload::default();
     let rebuild = |table: &Table| {
-        let outcome = summary::rebuild(table, &Scope::full(), &edges, &Pace::requested());
+        let outcome = summary::rebuild(table, &Scope::full(), &workload, &Pace::requested());
         outcome.warn_unless_well(table);
         matches!(outcome, Outcome::Built { .. })
     };

@@ -4,6 +4,7 @@ use super::KeyedTable;
 use crate::evidence::SampledRows;
 use rowcast_core::join::{Lookup, Question};
 use rowcast_core::sample::Bitmap;
+use rowcast_core::shared::Array;
 use std::rc::Rc;
 
 pub(super) struct SampledKeys {
@@ -14,7 +15,7 @@ pub(super) struct SampledKeys {
 
 struct Stratum {
     /// The rows' hashes with their numbers, ascending.
-    keys: Rc<Vec<(u64, u32)>>,
+    keys: Rc<Array<[u64; 2]>>,
     passing: Bitmap,
     coverage: f64,
     /// The fraction of its passing rows that is still there.
@@ -54,8 +55,8 @@ impl SampledKeys {
         /// A key that is not found counts as this many rows that fail, so that the look-up still tells how much was seen.
         const TRACE: f64 = 1e-6;
         let in_stratum = |Stratum { keys, passing, coverage, survival }: &Stratum| {
-            let rows = &keys[keys.partition_point(|key| key.0 < hash)..keys.partition_point(|key| key.0 <= hash)];
-            let passed = survival * rows.iter().filter(|key| passing.get(key.1 as usize)).count() as f64;
+            let rows = &keys[keys.partition_point(|key| key[0] < hash)..keys.partition_point(|key| key[0] <= hash)];
+            let passed = survival * rows.iter().filter(|key| passing.get(key[1] as usize)).count() as f64;
             let checked = (rows.len() as f64).max(TRACE);
             Lookup { entries: checked / coverage, checked, passed }
         };

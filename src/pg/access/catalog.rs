@@ -36,17 +36,6 @@ pub fn tables_of_at_least(pages: u32) -> Vec<Oid> {
     })
 }
 
-/// The rows that were written since the last ANALYZE, and all vacuums so far, as the statistics system counts them.
-pub fn changed_rows_and_vacuums(table: Oid) -> [u64; 2] {
-    // SAFETY: each takes an OID, and returns a count.
-    let count = |function| unsafe {
-        pgrx::direct_function_call_as_datum(function, &[Some(table.into())]).map_or(0, |count| count.value() as u64)
-    };
-    let vacuums =
-        count(pg_sys::pg_stat_get_vacuum_count as unsafe fn(_) -> _) + count(pg_sys::pg_stat_get_autovacuum_count);
-    [count(pg_sys::pg_stat_get_mod_since_analyze), vacuums]
-}
-
 pub struct Database {
     pub oid: Oid,
     /// It takes connections, and is no template.
@@ -297,13 +286,9 @@ pub fn labelled_objects() -> FxHashSet<[u32; 3]> {
     scan(pg_sys::SecLabelRelationId, |address: &[u32; 3]| Some(*address)).into_iter().collect()
 }
 
-/// When ANALYZE last finished with the table, by hand or through autovacuum.
-pub fn last_analyzed(table: Oid) -> Option<i64> {
-    let functions = [pg_sys::pg_stat_get_last_analyze_time, pg_sys::pg_stat_get_last_autoanalyze_time];
-    // SAFETY: both take an OID, and return a timestamp or NULL.
-    let times =
-        functions.map(|function| unsafe { pgrx::direct_function_call_as_datum(function, &[Some(table.into())]) });
-    times.into_iter().flatten().map(|time| time.value() as i64).max()
+/// Whether `SET STATISTICS` has asked for more than Postgres's default.
+pub fn has_raised_statistics_target(table: Oid, column: ColumnNumber) -> bool {
+    own_statistics_target(table, column).is_some_and(|target| target > 100)
 }
 
 /// The column's own, or else `default_statistics_target`.

@@ -1,5 +1,6 @@
 //! Tables, indexes and the stored summaries, read and written directly. Nothing here enters the planner.
 
+pub mod activity;
 mod btree;
 mod btree_descent;
 mod btree_page;

@@ -3,6 +3,7 @@
 //! It is a materialised view that is marked as having no data. So it is logged, vacuumed and sent to replicas like a
 //! table, yet no SQL can read or write it, and no publication includes it.
 
+use super::activity::RowCounts;
 use super::{Lock, Snapshot, Table, catalog, catalog_scan, waiters};
 use crate::pg::nodes::{Value, text};
 use crate::pg::server::{message, process, shield};
@@ -42,7 +43,7 @@ impl Stamp {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct StoredPart {
     /// The table whose rows the part shows.
     pub source: Oid,
@@ -73,12 +74,9 @@ impl Storage {
         location().is_some_and(|location| location.relation == relation)
     }
 
-    /// The rows that were ever removed from it, as the statistics system counts them: with a delay of some seconds.
-    pub fn deletions() -> Option<usize> {
-        let relation = Some(location()?.relation.into());
-        // SAFETY: the function takes an OID, and returns a count.
-        unsafe { pgrx::direct_function_call_as_datum(pg_sys::pg_stat_get_tuples_deleted, &[relation]) }
-            .map(Datum::value)
+    /// What the statistics system has counted of its chunks.
+    pub fn counts() -> Option<RowCounts> {
+        location().map(|location| RowCounts::of(location.relation))
     }
 
     /// Call when a relation changes, with `None` if all may have. Says whether the storage is among them.
@@ -138,21 +136,21 @@ impl Storage {
     }
 
     /// `None` unless the part is there, whole and from one build.
-    pub fn read(&self, table: Oid, part: PartNumber) -> Option<(Stamp, Vec<u8>)> {
-        let (mut stamp, mut bytes, mut found, mut expected) = (None, Vec::new(), 0, 0);
+    pub fn read(&self, table: Oid, part: PartNumber) -> Option<(Stamp, StoredPart)> {
+        let (mut stamp, mut source, mut bytes, mut found, mut expected) = (None, table, Vec::new(), 0, 0);
         self.scan(self.location.by_table, &[key(column::TABLE, table.to_u32()), key(column::PART, part)], |_, row| {
             let number = |column: usize| row[column].value() as u32;
             let version = TableVersion { file: number(column::FILE), row_type: number(column::ROW_TYPE) };
             let own = Stamp { build: row[column::BUILD].value() as u64, version };
             if *stamp.get_or_insert(own) == own && number(column::CHUNK) == found {
-                (found, expected) = (found + 1, number(column::CHUNKS));
+                (found, expected, source) = (found + 1, number(column::CHUNKS), number(column::SOURCE).into());
                 bytes.reserve((expected.min(1 << 16) as usize * CHUNK_BYTES).saturating_sub(bytes.len()));
                 bytes.extend(
                     Value { datum: row[column::DATA], type_oid: pg_sys::TEXTOID }.as_text().unwrap_or_default(),
                 );
             }
         })?;
-        stamp.filter(|_| found == expected).map(|stamp| (stamp, bytes))
+        stamp.filter(|_| found == expected).map(|stamp| (stamp, StoredPart { source, bytes }))
     }
 
     /// Each table that has a summary, or had one when it was dropped by a connection without rowcast.
@@ -165,11 +163,12 @@ impl Storage {
         tables
     }
 
-    /// Replaces the parts from `first` on in the summary of `table`, on which the caller holds ANALYZE's lock. Call
-    /// [`Self::prepare_to_write`] before. False if it has found the storage damaged, and so has written nothing.
+    /// Adds these numbered `parts` to the summary of `table`, on which the caller holds ANALYZE's lock, and removes those that it
+    /// has unless they are to be `kept`. Call [`Self::prepare_to_write`] before. False if it has found the storage damaged, and
+    /// so has written nothing.
     #[must_use]
-    pub fn write(&self, table: &Table, first: PartNumber, parts: &[StoredPart]) -> bool {
-        if self.delete(self.location.by_table, column::TABLE, table.oid(), first).is_none() {
+    pub fn write(&self, table: &Table, parts: &[(PartNumber, &StoredPart)], kept: &dyn Fn(PartNumber) -> bool) -> bool {
+        if self.delete(self.location.by_table, column::TABLE, table.oid(), kept).is_none() {
             return false;
         }
         // SAFETY: the values follow the relation's columns, and its indexes are plain ones.
@@ -181,7 +180,7 @@ impl Storage {
             row[column::ROW_TYPE] = stamp.version.row_type.into();
             let indexes = pg_sys::CatalogOpenIndexes(self.table.raw());
             let mut varlena = Vec::new();
-            for (number, part) in (first..).zip(parts) {
+            for &(number, part) in parts {
                 for (chunk, bytes) in part.bytes.chunks(CHUNK_BYTES).enumerate() {
                     varlena.clear();
                     text::write_varlena(bytes, &mut varlena);
@@ -200,12 +199,12 @@ impl Storage {
 
     /// Removes the summary of `table`. Says whether it had one.
     pub fn remove_summary(&self, table: Oid) -> bool {
-        self.delete(self.location.by_table, column::TABLE, table, 0) == Some(true)
+        self.delete(self.location.by_table, column::TABLE, table, &|_| false) == Some(true)
     }
 
     /// Removes the parts of all summaries that show rows of `table`. Says whether there were any.
     pub fn remove_copies(&self, table: Oid) -> bool {
-        self.delete(self.location.by_source, column::SOURCE, table, 0) == Some(true)
+        self.delete(self.location.by_source, column::SOURCE, table, &|_| false) == Some(true)
     }
 
     fn lock_for_writing(&self) -> bool {
@@ -245,11 +244,11 @@ impl Storage {
 
     /// Skips the rows that another transaction is replacing, and all if the storage is locked, so it neither waits nor fails.
     /// Says whether it has found any, or `None` if the storage is damaged.
-    fn delete(&self, index: Oid, column: usize, table: Oid, first_part: PartNumber) -> Option<bool> {
+    fn delete(&self, index: Oid, column: usize, table: Oid, kept: &dyn Fn(PartNumber) -> bool) -> Option<bool> {
         let mut doomed = Vec::new();
         // SAFETY: the scan lends valid rows, and deleting checks each again.
         self.scan(index, &[key(column, table.to_u32())], |tuple, row| {
-            if row[column::PART].value() as PartNumber >= first_part {
+            if !kept(row[column::PART].value() as PartNumber) {
                 doomed.push((unsafe { (*tuple).t_self }, Oid::from(row[column::SOURCE].value() as u32)));
             }
         })?;

@@ -11,6 +11,7 @@ pub mod plan_steps;
 pub mod plan_tree;
 pub mod process;
 pub mod progress;
+pub mod shared_cache;
 pub mod shared_memory;
 pub mod shield;
 pub mod statement;

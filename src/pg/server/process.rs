@@ -5,6 +5,8 @@ use crate::pg::{Oid, unguarded};
 use pgrx::pg_sys;
 use std::ffi::CStr;
 
+pub const PAGE_BYTES: u64 = pg_sys::BLCKSZ as u64;
+
 /// This is meaningful only while the library is being loaded.
 pub fn is_being_preloaded() -> bool {
     // SAFETY: here and below, plain reads of the backend's own state.
@@ -90,6 +92,11 @@ pub fn transaction_start() -> i64 {
     unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
+/// The start of the client's statement, in the same unit. It costs no look at the clock.
+pub fn statement_start() -> i64 {
+    unsafe { pg_sys::GetCurrentStatementStartTimestamp() }
+}
+
 /// The ID that the next writing transaction will get.
 pub fn next_transaction() -> u32 {
     unsafe { pg_sys::ReadNextFullTransactionId() }.value as u32
@@ -98,6 +105,11 @@ pub fn next_transaction() -> u32 {
 /// The position where the next WAL record will go. Not on a standby.
 pub fn wal_position() -> u64 {
     unsafe { pg_sys::GetXLogInsertRecPtr() }
+}
+
+/// The WAL that this backend has written so far.
+pub fn wal_bytes_written() -> u64 {
+    unsafe { pg_sys::pgWalUsage.wal_bytes }
 }
 
 pub fn is_running(transaction: u32) -> bool {

@@ -6,7 +6,7 @@
 //! | `writes` | whether any row may have, and which sampled rows are gone |
 //! | `new_rows` | what the new rows are like, from a sample that each connection keeps |
 //! | `ready` | the same from a larger sample, which the worker stores |
-//! | `staleness` | when the worker must build a new summary |
+//! | `staleness` | which parts the worker must replace |
 
 mod new_rows;
 pub(super) mod ready;
@@ -14,7 +14,7 @@ mod staleness;
 mod writes;
 
 pub use new_rows::DeltaSampler;
-pub use staleness::{is_stale, staleness_fingerprint};
+pub use staleness::{Aged, Staleness, is_analyzed_since, lacks_linked, staleness_fingerprint, written_rows};
 pub use writes::{Writes, WrittenTable};
 
 use super::reader::Summary;

@@ -21,7 +21,7 @@ pub struct NewRowSample {
     pub sampler: DeltaSampler,
     build: u64,
     watch: Watch,
-    /// The columns that were asked for. The worker's has all.
+    /// The columns that were asked for. It keeps no others, as each connection has a copy.
     columns: Vec<ColumnNumber>,
     /// How often in a row it has been taken again and found as it was, and how many statements have used it unchecked.
     taken_in_vain: u32,
@@ -41,7 +41,7 @@ impl NewRowSample {
     }
 
     fn covers(&self, columns: &[ColumnNumber]) -> bool {
-        self.sampler == DeltaSampler::Worker || columns.iter().all(|column| self.columns.contains(column))
+        columns.iter().all(|column| self.columns.contains(column))
     }
 }
 
@@ -79,8 +79,10 @@ impl WrittenTable {
                 (taken.ok()??, DeltaSampler::ThisConnection)
             }
         };
-        let strata = rows.strata.into_iter().map(|NewStratum { rows, error, positions, columns }| {
-            (Summary::resident(&table, TableSize { rows, pages: 0 }, positions, columns).own_rows(), error)
+        let strata = rows.strata.into_iter().map(|NewStratum { rows, error, positions, columns: mut data }| {
+            data.retain(|(entry, _)| columns.contains(&entry.number));
+            (0..).zip(&mut data).for_each(|(part, (entry, _))| entry.part = part);
+            (Summary::resident(&table, TableSize { rows, pages: 0 }, positions, data).own_rows(), error)
         });
         let (strata, watch, uses_on_trust) = (strata.collect(), rows.watch, Cell::new(0));
         let mut sample = NewRowSample { strata, sampler, build, watch, columns, taken_in_vain: 0, uses_on_trust };
@@ -120,15 +122,15 @@ impl WrittenTable {
             let (positions, columns) = resident::collect(&source, &census.sample, pace)?;
             Some(NewStratum { rows: census.rows, error: census.error, positions, columns })
         });
-        Some(NewRows { build: self.summary.stamp.build, watch, strata: strata.collect::<Option<_>>()? })
+        Some(NewRows { build: self.summary.sample_id(), watch, strata: strata.collect::<Option<_>>()? })
     }
 
     /// The worker's, if it is current.
     fn stored_new_rows(&self, table: &Table) -> Option<NewRows> {
         let store = (!table.is_temporary()).then(Store::open)??;
-        let watch = store.watch_of_new_rows(table.oid(), self.summary.stamp)?;
+        let watch = store.watch_of_new_rows(&self.summary)?;
         let is_current = self.has_kept_rows(&watch) && self.has_kept_pages(table, &watch);
-        is_current.then(|| store.new_rows(table.oid(), self.summary.stamp))?
+        is_current.then(|| store.new_rows(&self.summary))?
     }
 
     fn may_keep(&self, table: &Table, sample: &NewRowSample) -> bool {

@@ -6,15 +6,17 @@
 use super::Writes;
 use crate::error::Error;
 use crate::pg::Oid;
-use crate::pg::access::{Lock, Snapshot, Table, catalog};
+use crate::pg::access::{Lock, Snapshot, Table, activity, catalog};
 use crate::pg::server::{guard, shield};
 use crate::summary::files::File;
 use crate::summary::pace::Pace;
 use crate::summary::reader::TableState;
 use crate::summary::rebuild::guard_against_exclusion;
 use crate::summary::refresh::is_looked_after;
+use crate::summary::sampling::abridge;
 use crate::summary::store::Store;
-use rowcast_core::change::DeltaSize;
+use rowcast_core::change::{DeltaSize, NewRows};
+use rowcast_core::summary::{Header, Part, Use};
 use rustc_hash::FxHashMap;
 
 /// A connection reads a smaller table's changed pages about as fast as it would a stored sample.
@@ -39,7 +41,7 @@ impl DeltaSamples {
         let earlier: FxHashMap<_, _> = File::DeltaSamples.read().lines().filter_map(parse).collect();
         let mut delta_samples = Self { done: FxHashMap::default(), due: Vec::new() };
         for table in catalog::tables_of_at_least(MIN_PAGES) {
-            let now @ [changed_rows, vacuums] = catalog::changed_rows_and_vacuums(table);
+            let now @ [changed_rows, vacuums] = activity::changed_rows_and_vacuums(table);
             let is_close = |then: &&[u64; 2]| {
                 then[1] == vacuums && then[0].abs_diff(changed_rows) as f64 <= MIN_FURTHER_CHANGE * then[0] as f64
             };
@@ -79,14 +81,16 @@ impl DeltaSamples {
 pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
     let table = Table::open(oid, Lock::TryMaintain).ok_or(Error::GaveWay)?;
     let state = (table.may_have_summary() && is_looked_after(&table)).then(|| TableState::of(oid)).flatten();
-    let Some(Writes::Possible(written)) = state.and_then(|state| state.summary.as_ref().map(Writes::since)) else {
+    let summary = state.and_then(|state| state.summary.clone()).filter(|summary| !summary.header.is_read_in_planning());
+    let Some(Writes::Possible(written)) = summary.as_ref().map(Writes::since) else {
         return Ok(());
     };
     guard::in_scratch_memory(|| {
         let (labels, pace) = (catalog::labelled_objects(), Pace::background(&table));
         let take = |_| table.as_owner(|| written.take_new_rows(&table, |_| true, DeltaSize::BACKGROUND, &pace));
         match shield::attempt(|| Snapshot::with_fresh(take)) {
-            Ok(Some(rows)) => {
+            Ok(Some(mut rows)) => {
+                abridge_like(&mut rows, &written.summary.header);
                 guard_against_exclusion(&table, [oid].into_iter(), &labels)?;
                 match Store::open().ok_or(Error::StorageBusy)?.write_new_rows(&table, &rows) {
                     Err(Error::StorageDamaged) => Ok(()),
@@ -97,4 +101,17 @@ pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
             Ok(None) | Err(_) => Ok(()),
         }
     })
+}
+
+/// What was not worth its bytes in the summary is not worth them here.
+fn abridge_like(rows: &mut NewRows, summary: &Header) {
+    const MAX_BYTES: usize = 4 << 10;
+    let is_abridged = |number| {
+        summary.upkeep.as_ref().is_some_and(|it| it.abridged.contains(&number) && !it.usage.has(&Use::Column(number)))
+    };
+    for (_, column) in rows.strata.iter_mut().flat_map(|it| &mut it.columns).filter(|it| is_abridged(it.0.number)) {
+        if let bytes @ MAX_BYTES.. = column.encode().len() {
+            *column = abridge(column, bytes, MAX_BYTES);
+        }
+    }
 }

@@ -3,6 +3,16 @@
 //! A summary is a numbered list of parts. Part 0 is the [`Header`], which names the others. Each part is stored as
 //! four bytes of format version, eight of checksum, and its postcard encoding.
 
+mod draft;
+mod footprint;
+mod usage;
+mod wal_allowance;
+
+pub use draft::{Draft, DraftLink, DraftRows, MAX_REFERENCES};
+pub use footprint::{Candidate, Demand, Footprint, WIDE_BYTES_PER_ROW};
+pub use usage::{Usage, Use};
+pub use wal_allowance::{Activity, WalAllowance, Work};
+
 use crate::change::{Horizon, NewRows, Positions, Watch};
 use crate::model::{RangeModel, StringModel};
 use crate::sample::{Codes, Column};
@@ -10,13 +20,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-pub const FORMAT_VERSION: u32 = 3;
+pub const FORMAT_VERSION: u32 = 4;
 
 pub type PartNumber = u32;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Header {
-    /// Microseconds since 2000, as in Postgres.
+    /// When the rows were sampled, in microseconds since 2000 as in Postgres. Links and models may be newer.
     pub built_at: i64,
     /// Statistics written by this transaction or a later one are newer than the summary.
     pub next_transaction: u32,
@@ -34,6 +44,24 @@ pub struct Header {
     pub origin: Option<Origin>,
     /// How the rows of foreign tables were reached. `None` in formats 1 and 2, which did not record that.
     pub user_mappings: Option<Vec<UsedMapping>>,
+    /// `None` in formats 1 to 3, whose summaries have all columns and are replaced only as a whole.
+    pub upkeep: Option<Upkeep>,
+}
+
+/// What it takes to replace a summary's parts one by one.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Upkeep {
+    /// That of each part after the header. A part outlasts the build that wrote it, so this is what shows that it belongs here.
+    pub checksums: Vec<u64>,
+    pub linked_at: i64,
+    /// What the summary was built to serve.
+    pub usage: Usage,
+    /// The table's own columns that have only the first rows of the sample.
+    pub abridged: Vec<i16>,
+    /// The rows that a partitioned table's partitions had ever written when it was sampled.
+    pub written_rows: u64,
+    /// The table is so small that planning reads it. The header is all that is stored.
+    pub is_read_in_planning: bool,
 }
 
 /// Another server may show each user mapping other rows, so a sample may serve only roles that have the one it was taken with.
@@ -62,6 +90,26 @@ impl Header {
 
     pub fn is_unfinished(&self) -> bool {
         self.edges_considered.contains(&Self::UNFINISHED)
+    }
+
+    pub fn is_read_in_planning(&self) -> bool {
+        self.upkeep.as_ref().is_some_and(|upkeep| upkeep.is_read_in_planning)
+    }
+
+    /// When the links were last brought up to date, which every build does.
+    pub fn linked_at(&self) -> i64 {
+        self.upkeep.as_ref().map_or(self.built_at, |upkeep| upkeep.linked_at)
+    }
+
+    /// Stays the same while only links and models are replaced. `build` is the number that the header is stamped with.
+    pub fn sample_id(&self, build: u64) -> u64 {
+        if self.upkeep.is_some() { self.built_at as u64 } else { build }
+    }
+
+    /// Whether these `bytes` claim to be what was stored as that `part`. Formats 1 to 3 cannot tell.
+    pub fn vouches_for(&self, part: PartNumber, bytes: &[u8]) -> bool {
+        let expected = self.upkeep.as_ref().and_then(|upkeep| upkeep.checksums.get((part as usize).wrapping_sub(1)));
+        expected.is_some_and(|&expected| Some(expected) == sealed_checksum(bytes))
     }
 }
 
@@ -148,16 +196,22 @@ pub fn seal(payload: &[u8]) -> Vec<u8> {
     [&FORMAT_VERSION.to_le_bytes()[..], &checksum(payload).to_le_bytes(), payload].concat()
 }
 
+/// The checksum that [`seal`] has put in.
+pub fn sealed_checksum(part: &[u8]) -> Option<u64> {
+    part.get(size_of_val(&FORMAT_VERSION)..)?.first_chunk().copied().map(u64::from_le_bytes)
+}
+
 pub fn checksum(bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot(bytes)
 }
 
 impl Part for Header {
-    /// Formats 2 and 3 have each added one optional field, and postcard encodes `None` as a zero byte.
+    /// Formats 2 to 4 have each added one optional field, and postcard encodes `None` as a zero byte.
     fn added_after(format: u32) -> &'static [u8] {
         match format {
-            1 => &[0, 0],
-            2 => &[0],
+            1 => &[0, 0, 0],
+            2 => &[0, 0],
+            3 => &[0],
             _ => &[],
         }
     }
@@ -171,7 +225,8 @@ impl Part for Header {
 
     fn size_in_bytes(&self) -> usize {
         let of_set = |set: &RowSet| size_of_val(set) + size_of_val(&set.columns[..]) + 2 * size_of_val(&set.links[..]);
-        size_of::<Self>() + 8 * self.edges_considered.len() + self.row_sets.iter().map(of_set).sum::<usize>()
+        let upkeep = self.upkeep.as_ref().map_or(0, |it| 8 * it.checksums.len() + 96 * it.usage.iter().count());
+        size_of::<Self>() + 8 * self.edges_considered.len() + self.row_sets.iter().map(of_set).sum::<usize>() + upkeep
     }
 }
 
