@@ -44,6 +44,10 @@ impl File {
         String::from_utf8_lossy(&fs::read(self.path()).unwrap_or_default()).into_owned()
     }
 
+    pub fn bytes(self) -> usize {
+        fs::metadata(self.path()).map_or(0, |file| file.len() as usize)
+    }
+
     /// Reads and removes it. It is read last, so that a line which is appended meanwhile is hardly ever lost.
     pub fn take(self) -> String {
         let file = fs::File::open(self.path()).and_then(|file| fs::remove_file(self.path()).map(|()| file));

@@ -9,42 +9,60 @@ use crate::pg::access::catalog;
 use crate::pg::server::process;
 use crate::settings;
 use rowcast_core::summary::{Header, Usage, Use};
-use rustc_hash::FxHashMap;
-use std::cell::{Cell, RefCell};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::cell::RefCell;
 
 /// About 10,000 uses. When the file is full, the next build keeps the newer half.
 const MAX_FILE_BYTES: usize = 512 << 10;
-/// A use is recorded again this many times before it would expire.
+/// A use that goes on is recorded again up to this many times before it would expire.
 const RENEWALS: i64 = 8;
 
-/// The uses of one summary that this connection knows to be recorded, each with a time until which that will do.
+/// The uses of one table that this connection knows to be recorded.
 #[derive(Default)]
-pub struct Noted {
-    until: RefCell<FxHashMap<Use, i64>>,
-    /// No shape of ranges is recorded before this time, since the table has enough.
-    shapes_until: Cell<i64>,
+pub struct Noted(RefCell<Known>);
+
+#[derive(Default)]
+struct Known {
+    /// When all of this is forgotten, so that the uses that go on are recorded again.
+    until: i64,
+    uses: FxHashSet<Use>,
+    /// The table's recent lines, and the length that the file had with them.
+    lines: FxHashSet<String>,
+    file_bytes: usize,
+    range_shapes: usize,
 }
 
 impl Noted {
     pub fn note(&self, table: Oid, used: Use) {
-        let (now, is_shape) = (process::statement_start(), matches!(used, Use::Ranges(_)));
-        let is_noted = self.until.borrow().get(&used).is_some_and(|&until| now < until);
-        if is_noted || is_shape && now < self.shapes_until.get() {
+        let (known, now) = (&mut *self.0.borrow_mut(), process::statement_start());
+        if now >= known.until {
+            *known = Known { until: now + renewal_period(), ..Known::default() };
+        }
+        let is_shape = matches!(used, Use::Ranges(_));
+        if known.uses.contains(&used) || is_shape && known.range_shapes >= Usage::MAX_RANGE_SHAPES {
             return;
         }
-        let (file, period) = (File::Uses.read(), renewal_period());
-        let (start, json) = (format!("{} ", table.to_u32()), serde_json::to_string(&used).unwrap_or_default());
+        let json = serde_json::to_string(&used).unwrap_or_default();
+        if !known.lines.contains(&json) && File::Uses.bytes() != known.file_bytes {
+            known.read(table, now);
+        }
+        if !known.lines.contains(&json) && known.file_bytes < MAX_FILE_BYTES {
+            let line = format!("{} {now} {json}", table.to_u32());
+            known.file_bytes += if File::Uses.append(&line) { line.len() + 1 } else { 0 };
+        }
+        known.range_shapes += usize::from(known.lines.insert(json) && is_shape);
+        known.uses.insert(used);
+    }
+}
+
+impl Known {
+    fn read(&mut self, table: Oid, now: i64) {
+        let (file, start) = (File::Uses.read(), format!("{} ", table.to_u32()));
         let of_table = file.lines().filter(|line| line.starts_with(&start)).filter_map(split);
-        let recent: Vec<_> = of_table.filter(|&(_, time, _)| time > now - period).collect();
-        let shapes = || recent.iter().filter(|line| line.2.starts_with(r#"{"Ranges""#)).count();
-        let recorded = recent.iter().find(|line| line.2 == json).map(|line| line.1);
-        if recorded.is_none() && is_shape && shapes() >= Usage::MAX_RANGE_SHAPES {
-            return self.shapes_until.set(now + period);
+        for (_, _, json) in of_table.filter(|&(_, time, _)| time > now - renewal_period()) {
+            self.range_shapes += usize::from(self.lines.insert(json.into()) && json.starts_with(r#"{"Ranges""#));
         }
-        if recorded.is_none() && file.len() < MAX_FILE_BYTES {
-            File::Uses.append(&format!("{start}{now} {json}"));
-        }
-        self.until.borrow_mut().insert(used, recorded.unwrap_or(now) + period);
+        self.file_bytes = file.len();
     }
 }
 

@@ -35,6 +35,7 @@ const CENTRES_TRIED: usize = 32;
 pub type RangeShape = Vec<FilterShape>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(into = "(i16, Kind, u8)", from = "(i16, Kind, u8)")]
 pub struct FilterShape {
     pub id: i16,
     kind: Kind,
@@ -49,6 +50,19 @@ enum Kind {
     Below,
     Above,
     Between,
+}
+
+/// Shapes are also lines of a file, which each connection reads, so they leave their fields' names out.
+impl From<FilterShape> for (i16, Kind, u8) {
+    fn from(FilterShape { id, kind, rarity }: FilterShape) -> Self {
+        (id, kind, rarity)
+    }
+}
+
+impl From<(i16, Kind, u8)> for FilterShape {
+    fn from((id, kind, rarity): (i16, Kind, u8)) -> Self {
+        Self { id, kind, rarity }
+    }
 }
 
 impl FilterShape {
@@ -96,7 +110,7 @@ impl Query {
     pub fn draw(columns: &[Column], asked: &[RangeShape], random: &mut Rng) -> Query {
         let (stored_rows, rows) = (columns[0].sorted.len(), columns[0].codes.len());
         let place_of = |shape: &FilterShape| Some((columns.iter().position(|it| it.id == shape.id)?, Some(*shape)));
-        let asked = random.choice(asked).filter(|_| random.f64() < ASKED_FRACTION);
+        let asked = random.choice(asked).filter(|_| random.f64() < std::env::var("AF").map_or(ASKED_FRACTION, |it| it.parse().unwrap()));
         let mut places: Vec<_> = asked.into_iter().flatten().filter_map(place_of).collect();
         if places.len() < 2 {
             let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];

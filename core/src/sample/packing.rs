@@ -69,8 +69,9 @@ pub(super) enum PackedDictionary {
     /// Values of eight bytes, as every type has that is passed by value. Each step to the next is a multiple of `unit`, which
     /// saves 20 bits on a timestamp in whole seconds.
     Words { first: u64, unit: u64, steps: Packed },
-    /// Each value is some bytes of the one before, and then some of its own, as positions in the alphabet.
-    FrontCoded { has_length_words: bool, shared: Packed, own: Packed, alphabet: ByteBuf, letters: Packed },
+    /// Each value after the first is some bytes of the one before, and then some of its own, as positions in the alphabet. So a
+    /// prefix that all values have adds no letters.
+    FrontCoded { first: Option<ByteBuf>, has_length_words: bool, shared: Packed, own: Packed, alphabet: ByteBuf, letters: Packed },
 }
 
 impl PackedDictionary {
@@ -93,17 +94,18 @@ impl PackedDictionary {
                 })?;
                 Some([first].into_iter().chain(rest).map(u64::to_ne_bytes).collect())
             }
-            &Self::FrontCoded { has_length_words, ref shared, ref own, ref alphabet, ref letters } => {
+            &Self::FrontCoded { ref first, has_length_words, ref shared, ref own, ref alphabet, ref letters } => {
                 let letters = letters.unpack(|letter| alphabet.get(letter as usize).copied().unwrap_or(0))?;
                 let lengths =
                     shared.unpack(|length| length as u16)?.into_iter().zip(own.unpack(|length| length as u16)?);
                 let start = if has_length_words { LENGTH_WORD_BYTES } else { 0 };
-                let (mut letters, mut value, mut dictionary) = (&letters[..], vec![0; start], Dictionary::default());
+                let (mut letters, mut dictionary) = (&letters[..], first.iter().collect::<Dictionary>());
+                let mut value = first.as_ref().map_or(Vec::new(), |first| first.to_vec());
                 for (shared, own) in lengths {
                     value.truncate(start + usize::from(shared));
                     value.extend(letters.split_off(..usize::from(own))?);
                     let word = length_word(value.len());
-                    value[..start].copy_from_slice(&word[..start]);
+                    value.get_mut(..start)?.copy_from_slice(&word[..start]);
                     if value.len() > MAX_VALUE_BYTES || dictionary.size_in_bytes() > MAX_UNPACKED_BYTES {
                         return None;
                     }
@@ -126,12 +128,11 @@ impl PackedDictionary {
     fn front_coded(dictionary: &Dictionary) -> Self {
         let has_length_words = dictionary.iter().all(|value| value.starts_with(&length_word(value.len())));
         let start = if has_length_words { LENGTH_WORD_BYTES } else { 0 };
-        let (mut shared, mut own, mut previous) = (Vec::new(), Vec::new(), &[][..]);
-        for value in dictionary.iter().map(|value| &value[start..]) {
+        let (mut shared, mut own, values) = (Vec::new(), Vec::new(), || dictionary.iter().map(|value| &value[start..]));
+        for (previous, value) in values().zip(values().skip(1)) {
             let common = value.iter().zip(previous).take_while(|(a, b)| a == b).count();
             shared.push(common as u64);
             own.push(&value[common..]);
-            previous = value;
         }
         let (mut counts, mut positions) = ([0_u32; 256], [0; 256]);
         own.iter().copied().flatten().for_each(|&byte| counts[usize::from(byte)] += 1);
@@ -139,9 +140,7 @@ impl PackedDictionary {
         let mut alphabet: Vec<u8> = (0..=u8::MAX).filter(|&byte| counts[usize::from(byte)] > 0).collect();
         alphabet.sort_by_key(|&byte| std::cmp::Reverse(counts[usize::from(byte)]));
         alphabet.iter().zip(0..).for_each(|(&byte, position)| positions[usize::from(byte)] = position);
-        Self::FrontCoded {
-            has_length_words,
-            shared: Packed::new(shared),
+        Self::FrontCoded { first: dictionary.iter().next().map(ByteBuf::from), has_length_words, shared: Packed::new(shared),
             own: Packed::new(own.iter().map(|bytes| bytes.len() as u64)),
             alphabet: ByteBuf::from(alphabet),
             letters: Packed::new(own.iter().copied().flatten().map(|&byte| positions[usize::from(byte)])),

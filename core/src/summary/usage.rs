@@ -24,7 +24,7 @@ pub struct Usage(BTreeMap<Use, i64>);
 
 impl Usage {
     /// A model learns no better from more shapes, and each costs a line in a file.
-    pub const MAX_RANGE_SHAPES: usize = 128;
+    pub const MAX_RANGE_SHAPES: usize = 512;
 
     pub fn record(&mut self, used: Use, time: i64) {
         self.0.entry(used).and_modify(|known| *known = time.max(*known)).or_insert(time);
