@@ -81,7 +81,7 @@ impl SampledRows {
     /// Which of `others` each row meets along `key`. It depends on no filter, so it is cached.
     pub fn key_map(&self, others: &Self, key: &JoinKey) -> Option<Rc<KeyMap>> {
         let make = || {
-            let (own, other) = (self.whole_columns(&key.from())?, others.whole_columns(&key.to())?);
+            let (own, other) = (self.key_columns(&key.from())?, others.key_columns(&key.to())?);
             let own_keys = RowKeys::new(hashed_entries(&own)?, self.count());
             Some(KeyMap::new(&own_keys, &RowKeys::new(hashed_entries(&other)?, others.count())))
         };
@@ -98,7 +98,7 @@ impl SampledRows {
             return None;
         }
         let make = || {
-            let hashes = key_hashes(&hashed_entries(&self.whole_columns(key)?)?, self.count());
+            let hashes = key_hashes(&hashed_entries(&self.key_columns(key)?)?, self.count());
             let mut keys: Vec<_> = hashes.into_iter().zip(0..).filter_map(|(hash, row)| Some([hash?, row])).collect();
             keys.sort_unstable();
             Some(keys.into())
@@ -107,18 +107,35 @@ impl SampledRows {
         shared(name, self.raw.sharing(), || without_keeping(|| guard::in_scratch_memory(make)))
     }
 
-    fn whole_columns(&self, columns: &[Column]) -> Option<Vec<(Column, SampledColumn)>> {
-        columns.iter().map(|&column| Some((column, self.whole_column(column)?))).collect()
+    fn key_columns(&self, key: &[Column]) -> Option<Vec<KeyColumn>> {
+        let of_column = |&column: &Column| {
+            let hashes = self.access.allows(column).then(|| self.raw.hashed_key(column))?;
+            match hashes.filter(|hashes| hashes.rows() == self.count()) {
+                Some(hashes) => Some(KeyColumn::Hashes(hashes)),
+                None => Some(KeyColumn::Values(column, self.whole_column(column)?)),
+            }
+        };
+        key.iter().map(of_column).collect()
     }
 }
 
+enum KeyColumn {
+    Values(Column, SampledColumn),
+    Hashes(Rc<sample::Column>),
+}
+
 /// The key's columns, each with the hashes of its dictionary's entries.
-fn hashed_entries(key: &[(Column, SampledColumn)]) -> Option<Vec<(&sample::Column, Vec<u64>)>> {
+fn hashed_entries(key: &[KeyColumn]) -> Option<Vec<(&sample::Column, Vec<u64>)>> {
     let mut parts = Vec::new();
-    for (column, sampled) in key {
-        let hasher = KeyHasher::of(column.type_oid, column.collation)?;
-        let hash = || hasher.hash_entries(&sampled.data.dictionary, sampled.layout);
-        parts.push((&*sampled.data, if hasher.needs_shield { shield::attempt(hash).ok()? } else { hash() }));
+    for part in key {
+        parts.push(match part {
+            KeyColumn::Hashes(data) => (&**data, data.dictionary.words()),
+            KeyColumn::Values(column, sampled) => {
+                let hasher = KeyHasher::of(column.type_oid, column.collation)?;
+                let hash = || hasher.hash_entries(&sampled.data.dictionary, sampled.layout);
+                (&*sampled.data, if hasher.needs_shield { shield::attempt(hash).ok()? } else { hash() })
+            }
+        });
     }
     Some(parts)
 }

@@ -8,7 +8,7 @@ use crate::pg::{ColumnNumber, Oid};
 use crate::summary::{Change, DeltaSampler, Key, TableState, Writes, WrittenTable, cached, dynamic_sample};
 use once_cell::unsync::OnceCell;
 use rowcast_core::change::Survival;
-use rowcast_core::model::{RangeModel, RangeShape};
+use rowcast_core::model::{AskedRanges, RangeModel};
 use rowcast_core::sample::Bitmap;
 use std::rc::Rc;
 
@@ -115,9 +115,9 @@ impl Sample {
         !self.is_restricted() && self.rows.raw.summary.may_have_models()
     }
 
-    /// The model for a conjunction of this shape, which had too few hits.
-    pub fn range_model(&self, shape: RangeShape) -> Option<Rc<RangeModel>> {
-        self.may_have_models().then(|| self.rows.raw.summary.range_model(shape))?
+    /// The model for a conjunction that had too few hits.
+    pub fn range_model(&self, asked: AskedRanges) -> Option<Rc<RangeModel>> {
+        self.may_have_models().then(|| self.rows.raw.summary.range_model(asked))?
     }
 
     /// The fraction of the table's pages that may hold changes. `None` if there are none, or they cannot be seen.

@@ -2,21 +2,21 @@
 
 use super::change::Aged;
 use super::edges::Edge;
-use super::links::{self, KeyedRows};
+use super::keys::{KeyColumn, KeyedRows};
 use super::pace::Pace;
 use super::scope::{Scope, When};
 use super::source::Source;
 use super::store::Store;
 use super::workload::Workload;
-use super::{models, sampling};
+use super::{links, matches, models, sampling};
 use crate::error::Error;
 use crate::pg::ColumnNumber;
 use crate::pg::access::{Snapshot, Table, TableKind, catalog};
 use crate::pg::server::process;
 use crate::pg::server::progress::{self, Phase};
 use crate::settings;
-use rowcast_core::sample::Column;
-use rowcast_core::summary::{Draft, Footprint, Header, Part, Usage};
+
+use rowcast_core::summary::{Draft, Footprint, Header, Usage};
 
 /// Fixed, so that the same data gives the same plans, and the same parts, which then need not be written again.
 pub const SEED: u64 = 0x726f_7763_6173;
@@ -109,17 +109,20 @@ impl Build<'_> {
         Ok(())
     }
 
-    /// The keys of a stored sample. `None` if one was abridged, so that links need a new sample.
+    /// The keys of a stored sample. `None` if links cannot be made from them, and so need a new sample.
     fn stored_keys(&self, draft: &Draft) -> Option<KeyedRows> {
-        let mut keys = Vec::new();
-        for (entry, bytes) in draft.rows.columns.iter().filter(|column| self.is_link_key(column.0.number)) {
-            let source = self.source.columns.iter().find(|source| source.entry(entry.part) == *entry)?;
-            let is_whole = |data: &Column| {
-                data.rows() == draft.rows.count && data.dictionary.iter().all(|value| source.layout.fits(value))
-            };
-            keys.push((source.clone(), Column::decode(bytes).ok().filter(is_whole)?));
-        }
-        Some(KeyedRows { table: self.table.oid(), rows: draft.rows.count, columns: keys })
+        let is_stored = |number| draft.rows.columns.iter().any(|column| column.0.number == number);
+        let keys =
+            self.source.columns.iter().filter(|it| self.is_link_key(it.column.number) && is_stored(it.column.number));
+        let columns: Vec<KeyColumn> =
+            keys.map(|source| KeyColumn::stored(&draft.rows, source)).collect::<Option<_>>()?;
+        let is_hashed = |number| columns.iter().any(|key| key.is_hashed && key.source.column.number == number);
+        let needs_values = |edge: &Edge| edge.key.iter().any(|part| is_hashed(part.0)) && !matches::may_scan(edge.to);
+        (!self.edges.iter().any(needs_values)).then_some(KeyedRows {
+            table: self.table.oid(),
+            rows: draft.rows.count,
+            columns,
+        })
     }
 
     /// A partition's summary is stored anyway, since it tells which of its rows are newer than its parent's sample.

@@ -4,24 +4,18 @@ use super::build::{Build, SEED};
 use super::change::{is_analyzed_since, lacks_linked};
 use super::collector::{Collector, row_numbers};
 use super::edges::Edge;
+use super::keys::{KeyColumn, KeyedRows};
 use super::matches::{RowMatches, find_matches};
-use super::source::{Source, SourceColumn};
+use super::source::Source;
 use crate::pg::access::{Lock, Table, TableSize, catalog};
 use crate::pg::server::shield::{self, Failure};
 use crate::pg::{ColumnNumber, Oid};
 use crate::settings;
-use rowcast_core::sample::{Codes, Column};
+use rowcast_core::sample::Codes;
 use rowcast_core::summary::{Demand, Draft, DraftLink, DraftRows, MAX_REFERENCES, Part, Use, WIDE_BYTES_PER_ROW};
 
 /// Each costs one scan or a bounded number of index probes.
 const MAX_LINKS: usize = 32;
-
-/// Sampled or referenced rows, with the columns that their links start from.
-pub struct KeyedRows {
-    pub table: Oid,
-    pub rows: usize,
-    pub columns: Vec<(SourceColumn, Column)>,
-}
 
 /// Keeps those of the draft's links that are current, and makes the others anew. It runs as the table's owner, and links only to
 /// tables that this role may read whole.
@@ -159,8 +153,13 @@ impl Linker<'_> {
             }
             // A column that lost rows is of no use here, where any row may be asked for.
             let Some(data) = Some(column.finish(pace)).filter(|data| data.rows() == rows) else { continue };
-            parts.push((column.source.entry(0), data.encode()));
-            keys.extend(is_key_of(&edges, number).then_some((column.source, data)));
+            let (entry, bytes) = (column.source.entry(0), data.encode());
+            if is_key_of(&edges, number) {
+                let key = KeyColumn::new(column.source, data);
+                parts.extend(key.hashed_part(bytes.len()));
+                keys.push(key);
+            }
+            parts.push((entry, bytes));
         }
         let target = |place: &Option<_>| {
             place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1)

@@ -1,14 +1,15 @@
 //! Finds the matches of sampled rows in another table, by one scan or by one index probe for each key.
 
 use super::edges::Edge;
-use super::links::KeyedRows;
+use super::keys::{KeyColumn, KeyedRows};
 use super::pace::Pace;
-use super::source::{OpenMember, Source, SourceColumn};
-use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot, TableKind};
+use super::source::{OpenMember, Source};
+use crate::pg::Oid;
+use crate::pg::access::{BTree, Heap, KeyTest, Lock, RowPosition, Snapshot, Table, TableKind, catalog};
 use crate::pg::nodes::{Bound, KeyHasher};
 use crate::pg::server::{guard, progress};
 use rowcast_core::join::{extend_key_hash, key_hashes};
-use rowcast_core::sample::{Column, Value};
+use rowcast_core::sample::Value;
 use rowcast_core::scan::Precision;
 use rustc_hash::FxHashMap;
 
@@ -29,8 +30,7 @@ pub struct RowMatches {
 }
 
 struct KeyPart<'a> {
-    own: &'a SourceColumn,
-    own_data: &'a Column,
+    own: &'a KeyColumn,
     /// A position among the source's columns.
     other: usize,
     other_hasher: KeyHasher,
@@ -44,6 +44,12 @@ struct Found {
     place: Option<Place>,
 }
 
+/// Whether matches in this table can be found without probing an index.
+pub fn may_scan(table: Oid) -> bool {
+    let pages = |member| Table::open(member, Lock::TryRead).map_or(0, |member| member.pages() as usize);
+    catalog::family(table).into_iter().map(pages).sum::<usize>() <= MAX_SCANNED_PAGES
+}
+
 pub fn find_matches(
     set: &KeyedRows,
     edge: &Edge,
@@ -53,15 +59,14 @@ pub fn find_matches(
 ) -> Option<RowMatches> {
     let (mut key, mut hashed) = (Vec::new(), Vec::new());
     for &(from, to) in &edge.key {
-        let (own, own_data) =
-            set.columns.iter().find(|column| column.0.column.number == from && column.1.rows() == set.rows)?;
+        let own = set.columns.iter().find(|key| key.source.column.number == from && key.data.rows() == set.rows)?;
         let other = source.columns.iter().position(|column| column.column.number == to)?;
-        let [own_hasher, other_hasher] =
-            [own, &source.columns[other]].map(|side| KeyHasher::of(side.column.type_oid, side.column.collation));
+        let [own_hasher, other_hasher] = [&own.source, &source.columns[other]]
+            .map(|side| KeyHasher::of(side.column.type_oid, side.column.collation));
         let (own_hasher, other_hasher) = own_hasher.zip(other_hasher).filter(|(own, other)| own.agrees_with(*other))?;
         pace.step();
-        hashed.push((own_data, own_hasher.hash_entries(&own_data.dictionary, own.layout)));
-        key.push(KeyPart { own, own_data, other, other_hasher });
+        hashed.push((&own.data, own.hashes(own_hasher)));
+        key.push(KeyPart { own, other, other_hasher });
     }
     let hashes = key_hashes(&hashed, set.rows);
     let unfound = |(row, hash): (usize, &Option<u64>)| Some(((*hash)?, Found { row, count: 0, place: None }));
@@ -135,8 +140,8 @@ impl Search<'_> {
         let (index, columns) = table.indexes().into_iter().find_map(|oid| {
             let index = BTree::open(oid, Lock::TryRead)?;
             let leading = index.leading_columns().into_iter().take(self.key.len()).map(|(number, order, test)| {
-                let part = self.key.iter().find(|part| numbers[part.other] == number)?;
-                let own_order = part.own.order.filter(|own| own.has_same_equality(order))?;
+                let part = self.key.iter().find(|part| numbers[part.other] == number && !part.own.is_hashed)?;
+                let own_order = part.own.source.order.filter(|own| own.has_same_equality(order))?;
                 Some((part, order.comparator(order.input_type, own_order.input_type)?, test))
             });
             let columns = leading.collect::<Option<Vec<_>>>().filter(|columns| columns.len() == self.key.len())?;
@@ -146,9 +151,11 @@ impl Search<'_> {
         for found in found.values() {
             self.pace.step();
             let tests = columns.iter().map(|(part, comparator, test)| {
-                let Value::Entry(entry) = part.own_data.value(found.row) else { return None };
-                let bound =
-                    (Bound::Included(part.own.layout.load(part.own_data.dictionary.get(entry))), Some(comparator));
+                let Value::Entry(entry) = part.own.data.value(found.row) else { return None };
+                let bound = (
+                    Bound::Included(part.own.source.layout.load(part.own.data.dictionary.get(entry))),
+                    Some(comparator),
+                );
                 Some(KeyTest { bounds: Some([bound; 2]), ..*test })
             });
             let tests = tests.collect::<Option<Vec<_>>>()?;

@@ -12,6 +12,7 @@ pub mod edges;
 mod exclusions;
 mod files;
 mod follow_analyze;
+mod keys;
 pub mod launcher;
 mod likely_joins;
 mod links;

@@ -3,13 +3,14 @@
 use super::build::{Build, SEED};
 use super::collector::{Collector, row_numbers};
 use super::draw::{Draw, DrawSize};
+use super::keys::whole_column;
 use super::source::{Source, SourceColumn};
 use crate::error::Error;
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::text;
 use crate::pg::server::process;
 use crate::settings;
-use rowcast_core::model::{RangeModel, RangeShape, StringModel, Training, TrainingColumn};
+use rowcast_core::model::{AskedRanges, RangeModel, StringModel, Training, TrainingColumn};
 use rowcast_core::summary::{Draft, Part, Use};
 
 /// How many times larger the training sample is.
@@ -37,7 +38,7 @@ pub fn train(build: &Build, draft: &mut Draft) -> Result<(), Error> {
         return Ok(());
     }
     let (stored, pace) = (draft.rows.count, build.pace);
-    let (collector, drawn) = collect(build, stored)?;
+    let (collector, drawn) = collect(build, draft)?;
     let training = Training {
         seed: SEED,
         memory_bytes: process::maintenance_memory_bytes() / 2,
@@ -45,7 +46,7 @@ pub fn train(build: &Build, draft: &mut Draft) -> Result<(), Error> {
         interrupt: &|| pace.step(),
     };
     let mut columns = collector.columns;
-    columns.retain(|column| column.rows >= MIN_TRAINING_FACTOR * stored);
+    columns.retain(|column| column.rows >= (1 + MIN_TRAINING_FACTOR) * stored);
 
     let mut texts: Vec<_> = columns.iter().filter(|column| is_searched(build, &column.source)).collect();
     texts.sort_by_key(|column| std::cmp::Reverse(column.builder.distinct_values()));
@@ -53,43 +54,55 @@ pub fn train(build: &Build, draft: &mut Draft) -> Result<(), Error> {
         texts.into_iter().take(MAX_STRING_MODELS).zip(text::pattern_encoding().into_iter().cycle())
     {
         pace.step();
-        let values: Vec<_> =
-            column.builder.value_counts(column.rows).map(|(entry, rows)| (text::of_entry(entry), rows)).collect();
+        let values: Vec<_> = column
+            .builder
+            .value_counts(stored..column.rows)
+            .map(|(entry, rows)| (text::of_entry(entry), rows))
+            .collect();
         pace.step();
-        let model = StringModel::train(&values, column.rows, stored, encoding, &training);
+        let model = StringModel::train(&values, column.rows - stored, stored, encoding, &training);
         draft.string_models.extend(model.map(|model| (column.source.column.number, model.encode())));
     }
 
-    let shapes = build.usage.range_shapes();
+    let asked = build.usage.asked_ranges();
+    let is_abridged = |column| draft.header.upkeep.as_ref().is_some_and(|upkeep| upkeep.abridged.contains(&column));
     columns.retain(|column| {
         column.rows == drawn
-            && is_in_any(&shapes, column.source.column.number)
+            && !is_abridged(column.source.column.number)
+            && is_in_any(&asked, column.source.column.number)
             && (column.source.layout.is_by_value() || column.builder.distinct_values() <= MAX_SORTED_WIDE_VALUES)
     });
     let ranks: Vec<_> = columns.into_iter().map(|column| (column.source.column.number, column.ranks(pace))).collect();
     let columns: Vec<_> = ranks.iter().map(|(id, codes)| TrainingColumn { id: *id, codes }).collect();
-    draft.range_model = RangeModel::train(&columns, &shapes, stored, &training).map(|model| model.encode());
+    draft.range_model = RangeModel::train(&columns, &asked, stored, &training).map(|model| model.encode());
     Ok(())
 }
 
-/// Returns the training sample and its number of rows.
-fn collect(build: &Build, stored: usize) -> Result<(Collector, usize), Error> {
+/// Returns the training sample and its number of rows. It starts with the stored sample, so that a range model learns to correct
+/// the very hits that planning will see.
+fn collect(build: &Build, draft: &Draft) -> Result<(Collector, usize), Error> {
+    let stored = draft.rows.count;
     let (wanted, pace, mut random) = (training_columns(build), build.pace, fastrand::Rng::with_seed(SEED));
     let source =
         Source::open(build.table, |column| wanted.contains(&column.number))?.ok_or(Error::ExcludedMeanwhile)?;
-    let rows = Collector::affordable_rows(wanted.len()).min(TRAINING_FACTOR * stored);
+    let rows = Collector::affordable_rows(wanted.len()).saturating_sub(stored).min(TRAINING_FACTOR * stored);
     let size = DrawSize { rows, pages: build.scope.sample_pages, foreign_rows: build.scope.stock_rows };
     let draw = Draw::new(&source, size, build.snapshot, &mut random, pace)?;
-    let (numbers, mut collector) = (row_numbers(draw.rows, &mut random), Collector::new(&source.columns, draw.rows));
-    draw.read(&source, pace, |at, row, columns| collector.add(numbers[at] as usize, row, columns, pace))?;
-    Ok((collector, draw.rows))
+    let (numbers, mut collector) =
+        (row_numbers(draw.rows, &mut random), Collector::new(&source.columns, stored + draw.rows));
+    draw.read(&source, pace, |at, row, columns| collector.add(stored + numbers[at] as usize, row, columns, pace))?;
+    collector.columns.retain_mut(|column| {
+        let stored_rows = whole_column(&draft.rows, &column.source);
+        stored_rows.map(|data| column.builder.set_first_rows(&data)).is_some() || is_searched(build, &column.source)
+    });
+    Ok((collector, stored + draw.rows))
 }
 
 /// Of many columns, the narrow ones come first.
 fn training_columns(build: &Build) -> Vec<ColumnNumber> {
-    let shapes = build.usage.range_shapes();
+    let asked = build.usage.asked_ranges();
     let is_asked = |column: &&SourceColumn| {
-        column.order.is_some() && (is_searched(build, column) || is_in_any(&shapes, column.column.number))
+        column.order.is_some() && (is_searched(build, column) || is_in_any(&asked, column.column.number))
     };
     let mut asked: Vec<&SourceColumn> = build.source.columns.iter().filter(is_asked).collect();
     asked.sort_by_key(|column| (!column.layout.is_by_value(), !column.layout.is_text()));
@@ -101,6 +114,6 @@ fn is_searched(build: &Build, column: &SourceColumn) -> bool {
     column.layout.is_text() && build.usage.has(&Use::Pattern(column.column.number))
 }
 
-pub fn is_in_any(shapes: &[RangeShape], column: ColumnNumber) -> bool {
-    shapes.iter().flatten().any(|filter| filter.id == column)
+pub fn is_in_any(asked: &[AskedRanges], column: ColumnNumber) -> bool {
+    asked.iter().flatten().any(|filter| filter.column() == column)
 }

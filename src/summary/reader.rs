@@ -13,10 +13,10 @@ use crate::pg::server::message::warn;
 use crate::pg::server::{guard, process};
 use crate::pg::{ColumnNumber, Oid};
 use rowcast_core::change::Positions;
-use rowcast_core::model::{RangeModel, RangeShape, StringModel};
+use rowcast_core::model::{AskedRanges, RangeModel, StringModel};
 use rowcast_core::sample::{self, Bitmap, Codes};
 use rowcast_core::shared::InPlace;
-use rowcast_core::summary::{FormatError, Header, Link, Origin, Part, PartNumber, RowSet, Use};
+use rowcast_core::summary::{ColumnEntry, FormatError, Header, Link, Origin, Part, PartNumber, RowSet, Use};
 use std::cell::{OnceCell, RefCell};
 use std::ops::Range;
 use std::rc::Rc;
@@ -82,9 +82,9 @@ impl Summary {
             && models::could_help(self.header.table_rows, self.header.row_sets[0].rows as usize)
     }
 
-    /// The model for a conjunction of this shape, which had too few hits. The next build trains on it.
-    pub fn range_model(&self, shape: RangeShape) -> Option<Rc<RangeModel>> {
-        self.note(Use::Ranges(shape));
+    /// The model for a conjunction that had too few hits. The next build trains on it.
+    pub fn range_model(&self, asked: AskedRanges) -> Option<Rc<RangeModel>> {
+        self.note(Use::Ranges(asked));
         self.model(self.header.range_model?)
     }
 
@@ -110,7 +110,7 @@ impl Summary {
     }
 
     pub(super) fn has_column(&self, number: ColumnNumber) -> bool {
-        self.header.row_sets[0].columns.iter().any(|entry| entry.number == number)
+        self.header.row_sets[0].columns.iter().any(|entry| entry.number == number && !entry.has_hashes())
     }
 
     pub(super) fn sample_id(&self) -> u64 {
@@ -263,24 +263,14 @@ impl Rows {
             0 => Use::Column(column.number),
             _ => Use::LinkedColumn { table: self.of_table.table.to_u32(), column: column.number },
         });
-        let wanted = (column.number, column.type_oid.to_u32(), column.collation.to_u32());
-        let part = self
-            .contents()
-            .columns
-            .iter()
-            .find(|entry| (entry.number, entry.type_oid, entry.collation) == wanted)
-            .filter(|_| self.of_table.has_column(column.number))?
-            .part;
         let layout = Layout::of(column.type_oid);
-        let fits = |data: &sample::Column| {
-            data.rows() <= self.count() && data.dictionary.iter().all(|entry| layout.fits(entry))
-        };
-        let data = match &self.summary.resident {
-            Some(resident) => Rc::clone(resident.columns.get(part as usize)?),
-            None => self.summary.part(part, wanted.1, fits)?,
-        };
-        let data = self.restriction.as_ref().map(|restriction| restriction.apply(part, &data)).unwrap_or(data);
+        let (data, part) = self.data(column, column.number, |entry| layout.fits(entry))?;
         Some(SampledColumn { data, layout, part })
+    }
+
+    /// The rows with the hashes of a join key as their values. `None` unless it is stored in that form.
+    pub fn hashed_key(&self, column: Column) -> Option<Rc<sample::Column>> {
+        Some(self.data(column, -column.number, |hash| hash.len() == size_of::<u64>())?.0)
     }
 
     /// Each row's number of matches in the table that `others` are of; or each row's match, with those rows.
@@ -307,6 +297,24 @@ impl Rows {
             restriction: None,
         };
         Some((codes, Some(others.restrict_alike(&referenced).filter(Self::are_all_judged)?)))
+    }
+
+    /// The part of `column` that the header lists under this `number`.
+    fn data(
+        &self,
+        column: Column,
+        number: i16,
+        fits: impl Fn(&[u8]) -> bool,
+    ) -> Option<(Rc<sample::Column>, PartNumber)> {
+        let (type_oid, collation) = (column.type_oid.to_u32(), column.collation.to_u32());
+        let is_it = |entry: &&ColumnEntry| entry.is_same_column(ColumnEntry { number, type_oid, collation, part: 0 });
+        let part = self.contents().columns.iter().find(is_it).filter(|_| self.of_table.has_column(column.number))?.part;
+        let fits = |data: &sample::Column| data.rows() <= self.count() && data.dictionary.iter().all(&fits);
+        let data = match &self.summary.resident {
+            Some(resident) => Rc::clone(resident.columns.get(part as usize)?),
+            None => self.summary.part(part, if number == column.number { type_oid } else { 0 }, fits)?,
+        };
+        Some((self.restriction.as_ref().map(|restriction| restriction.apply(part, &data)).unwrap_or(data), part))
     }
 
     fn contents(&self) -> &RowSet {

@@ -2,9 +2,9 @@
 
 use super::build::{Build, SEED};
 use super::change::written_rows;
-use super::collector::{Collector, row_numbers};
+use super::collector::{CollectedColumn, Collector, row_numbers};
 use super::draw::{Draw, DrawSize};
-use super::links::KeyedRows;
+use super::keys::{KeyColumn, KeyedRows};
 use super::user_mappings;
 use crate::error::Error;
 use crate::pg::ColumnNumber;
@@ -12,7 +12,9 @@ use crate::pg::access::{TableKind, catalog};
 use crate::pg::server::process;
 use rowcast_core::change::Positions;
 use rowcast_core::sample::Column;
-use rowcast_core::summary::{Candidate, Demand, Draft, DraftRows, Header, Origin, Part, Upkeep, Use};
+use rowcast_core::summary::{
+    Candidate, ColumnEntry, Demand, Draft, DraftRows, Footprint, Header, Origin, Part, Upkeep, Use,
+};
 
 /// Returns a draft without models and links, and the keys that links start from.
 pub fn take_sample(build: &Build) -> Result<(Draft, KeyedRows), Error> {
@@ -42,33 +44,64 @@ pub fn take_sample(build: &Build) -> Result<(Draft, KeyedRows), Error> {
         positions: 0,
     });
 
-    let mut columns: Vec<_> = collector.columns.into_iter().map(|it| (it.source.clone(), it.finish(pace))).collect();
-    let mut parts: Vec<_> = columns.iter().inspect(|_| pace.step()).map(|it| (it.0.entry(0), it.1.encode())).collect();
     let mut footprint = build.footprint(&header, rows);
     if build.wants_links() {
         footprint = footprint.without_links();
     }
     footprint.spend(positions.as_ref().map_or(0, Vec::len));
-    let candidates = columns.iter().zip(&parts).map(|((_, data), (entry, bytes))| Candidate {
-        demand: demand_for(build, entry.number),
-        bytes: bytes.len(),
-        rows: data.rows(),
-        depth: 0,
-    });
-    let (granted, mut abridged) = (footprint.share_out(&candidates.collect::<Vec<_>>()), Vec::new());
-    for (((entry, bytes), (_, data)), granted) in parts.iter_mut().zip(&columns).zip(granted) {
-        if bytes.len() > granted {
-            pace.step();
-            *bytes = abridge(data, bytes.len(), granted).encode();
-            abridged.push(entry.number);
-        }
-    }
+    let finish = |column: CollectedColumn| KeyColumn::new(column.source.clone(), column.finish(pace));
+    let mut columns: Vec<_> = collector.columns.into_iter().map(finish).collect();
+    let (parts, abridged) = fit_columns(build, &columns, footprint);
     header.upkeep = Some(Upkeep { abridged, written_rows: written_rows(table), ..Upkeep::default() });
 
-    columns.retain(|column| build.is_link_key(column.0.column.number));
+    columns.retain(|column| build.is_link_key(column.source.column.number));
     let own = DraftRows { table: table.oid().to_u32(), count: rows, columns: parts, links: Vec::new() };
     let draft = Draft { header, rows: own, positions, range_model: None, string_models: Vec::new() };
     Ok((draft, KeyedRows { table: table.oid(), rows, columns }))
+}
+
+/// Returns the parts, and the columns that have only the first rows.
+fn fit_columns(
+    build: &Build,
+    columns: &[KeyColumn],
+    footprint: Footprint,
+) -> (Vec<(ColumnEntry, Vec<u8>)>, Vec<ColumnNumber>) {
+    let (mut encoded, mut candidates) = (Vec::new(), Vec::new());
+    for column in columns {
+        build.pace.step();
+        let (entry, values) = (column.source.entry(0), column.data.encode());
+        let is_key = build.is_link_key(entry.number);
+        let hashes = is_key.then(|| column.hashed_part(values.len())).flatten();
+        let is_used = build.usage.has(&Use::Column(entry.number))
+            || catalog::has_raised_statistics_target(build.table.oid(), entry.number);
+        let candidate = |is_for_joins, bytes: &[u8]| {
+            let demand = if is_for_joins { Demand::JoinKey } else { Demand::Unused };
+            Candidate {
+                demand: if is_used { Demand::Used } else { demand },
+                bytes: bytes.len(),
+                rows: column.data.rows(),
+                depth: 0,
+            }
+        };
+        candidates.push(candidate(is_key && hashes.is_none(), &values));
+        candidates.extend(hashes.as_ref().map(|(_, bytes)| candidate(true, bytes)));
+        encoded.push(((entry, values), hashes));
+    }
+
+    let mut granted = footprint.share_out(&candidates).into_iter();
+    let (mut parts, mut abridged, mut hashed) = (Vec::new(), Vec::new(), Vec::new());
+    for (column, ((entry, mut values), hashes)) in columns.iter().zip(encoded) {
+        let for_values = granted.next().unwrap_or(0);
+        let hashes = hashes.filter(|(_, bytes)| granted.next() >= Some(bytes.len()));
+        if values.len() > for_values {
+            build.pace.step();
+            values = abridge(&column.data, values.len(), for_values).encode();
+            abridged.push(entry.number);
+            hashed.extend(hashes);
+        }
+        parts.push((entry, values));
+    }
+    ([parts, hashed].concat(), abridged)
 }
 
 pub fn empty_header(table_rows: f64, table_pages: u32) -> Header {
@@ -99,15 +132,5 @@ pub fn abridge(column: &Column, mut bytes: usize, max_bytes: usize) -> Column {
         if bytes <= max_bytes || rows == 0 {
             return abridged;
         }
-    }
-}
-
-fn demand_for(build: &Build, column: ColumnNumber) -> Demand {
-    if build.usage.has(&Use::Column(column)) || catalog::has_raised_statistics_target(build.table.oid(), column) {
-        Demand::Used
-    } else if build.is_link_key(column) {
-        Demand::JoinKey
-    } else {
-        Demand::Unused
     }
 }

@@ -29,7 +29,7 @@ struct Known {
     /// The table's recent lines, and the length that the file had with them.
     lines: FxHashSet<String>,
     file_bytes: usize,
-    range_shapes: usize,
+    asked_ranges: usize,
 }
 
 impl Noted {
@@ -38,8 +38,8 @@ impl Noted {
         if now >= known.until {
             *known = Known { until: now + renewal_period(), ..Known::default() };
         }
-        let is_shape = matches!(used, Use::Ranges(_));
-        if known.uses.contains(&used) || is_shape && known.range_shapes >= Usage::MAX_RANGE_SHAPES {
+        let is_ranges = matches!(used, Use::Ranges(_));
+        if known.uses.contains(&used) || is_ranges && known.asked_ranges >= Usage::MAX_ASKED_RANGES {
             return;
         }
         let json = serde_json::to_string(&used).unwrap_or_default();
@@ -50,7 +50,7 @@ impl Noted {
             let line = format!("{} {now} {json}", table.to_u32());
             known.file_bytes += if File::Uses.append(&line) { line.len() + 1 } else { 0 };
         }
-        known.range_shapes += usize::from(known.lines.insert(json) && is_shape);
+        known.asked_ranges += usize::from(known.lines.insert(json) && is_ranges);
         known.uses.insert(used);
     }
 }
@@ -60,7 +60,7 @@ impl Known {
         let (file, start) = (File::Uses.read(), format!("{} ", table.to_u32()));
         let of_table = file.lines().filter(|line| line.starts_with(&start)).filter_map(split);
         for (_, _, json) in of_table.filter(|&(_, time, _)| time > now - renewal_period()) {
-            self.range_shapes += usize::from(self.lines.insert(json.into()) && json.starts_with(r#"{"Ranges""#));
+            self.asked_ranges += usize::from(self.lines.insert(json.into()) && json.starts_with(r#"{"Ranges""#));
         }
         self.file_bytes = file.len();
     }

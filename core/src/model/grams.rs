@@ -13,7 +13,7 @@ const LEVEL_MASK: u16 = (1 << LEVEL_BITS) - 1;
 const LEVELS_PER_DOUBLING: f32 = 3.0;
 /// A gram lies in one of this many slots from its own on, or is lost; the rarest are inserted last.
 const PROBED_SLOTS: usize = 16;
-const MAX_GRAMS: usize = 84_000;
+const MAX_GRAMS: usize = 170_000;
 const TABLE_LOAD: f64 = 0.75;
 /// A gram of one row tells nothing of the rows outside the sample.
 const MIN_KEPT_COUNT: u32 = 2;

@@ -24,7 +24,7 @@ mod tests;
 pub use pairwise::pairwise_prior;
 pub use range::{ColumnFilter, RangeModel};
 pub use range_columns::TrainingColumn;
-pub use range_queries::{FilterShape, RangeShape};
+pub use range_queries::{AskedRange, AskedRanges};
 pub use string::StringModel;
 
 use crate::{Estimate, Method, Selectivity, Uncertainty};

@@ -10,7 +10,7 @@ use super::boosting::Shape;
 use super::pairwise::Evidence;
 use super::range_columns::{self, Column, MAX_COLUMNS, TrainingColumn};
 use super::range_features::Layout;
-use super::range_queries::{Query, RangeShape};
+use super::range_queries::{AskedRanges, Query};
 use super::regressor::{Example, Regressor};
 use super::{Prediction, Training, range_counting};
 
@@ -48,13 +48,13 @@ pub struct RangeModel {
 }
 
 impl RangeModel {
-    /// Trains on rows in random order, of which the first `stored_rows` are the stored sample. Most training
-    /// queries have the shapes that statements have `asked` for.
+    /// Trains on rows in random order, of which the first `stored_rows` are the stored sample. Some training
+    /// queries lie near those that statements have `asked`.
     ///
     /// Gives `None` if there is little beyond the stored sample, or if the model does not beat the pairwise prior.
     pub fn train(
         columns: &[TrainingColumn],
-        asked: &[RangeShape],
+        asked: &[AskedRanges],
         stored_rows: usize,
         training: &Training,
     ) -> Option<RangeModel> {
@@ -120,7 +120,7 @@ impl RangeModel {
 /// A query and its example, whose truth is still to be counted.
 fn draw_example(
     columns: &[Column],
-    asked: &[RangeShape],
+    asked: &[AskedRanges],
     layout: &Layout,
     random: &mut Rng,
 ) -> Option<(Query, Example)> {

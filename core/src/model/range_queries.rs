@@ -1,14 +1,16 @@
-//! Draws training queries: conjunctions of ranges, equalities and lists around real rows.
+//! Draws training queries: conjunctions of ranges, equalities and lists around real rows, and near those that statements
+//! have asked.
 
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
 use super::range::ColumnFilter;
 use super::range_columns::Column;
-use crate::logic::{Cell, CellSet};
 
 /// Drawn evenly. Longer conjunctions are less common, but more often rare.
 const FILTER_COUNTS: [usize; 9] = [2, 2, 3, 3, 3, 4, 4, 5, 6];
+/// An asked conjunction is cut to so many filters, as the evidence of each subset of them is gathered.
+const MAX_FILTERS: usize = 8;
 /// The fraction of filters whose values come from another row, so that some queries match next to nothing.
 const STRAY_FRACTION: f64 = 0.01;
 /// A value is a category if its column has few values, or if it is common.
@@ -26,69 +28,37 @@ const NARROWEST_RANGE: f64 = 0.002;
 /// The fraction of queries whose ranges all have one width and offset, as a box on a map or a window in time has.
 const ALIGNED_FRACTION: f64 = 0.25;
 
-/// The fraction of queries that take the shape of a statement. The others prepare for new shapes on the same columns.
-const ASKED_FRACTION: f64 = 0.8;
-/// A query's centre is the one of so many rows that suits its shape best.
-const CENTRES_TRIED: usize = 32;
+/// The fraction of queries that lie near an asked one. With more, the model does worse on conjunctions that are new.
+const NEAR_ASKED_FRACTION: f64 = 0.3;
+/// Each end of an asked range moves by up to this fraction of its width, and mostly by far less.
+const MAX_MOVEMENT: f64 = 0.3;
 
-/// A conjunction without its constants, ordered by column.
-pub type RangeShape = Vec<FilterShape>;
+/// A conjunction that a statement has asked, ordered by column.
+pub type AskedRanges = Vec<AskedRange>;
 
+/// A column, and the ranks of a filter's two ends in 65,535ths of the rows. So it holds no value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(into = "(i16, Kind, u8)", from = "(i16, Kind, u8)")]
-pub struct FilterShape {
-    pub id: i16,
-    kind: Kind,
-    /// The filter passes about a quarter to this power of the rows.
-    rarity: u8,
-}
+pub struct AskedRange(i16, u16, u16);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-enum Kind {
-    Equal,
-    List,
-    Below,
-    Above,
-    Between,
-}
-
-/// Shapes are also lines of a file, which each connection reads, so they leave their fields' names out.
-impl From<FilterShape> for (i16, Kind, u8) {
-    fn from(FilterShape { id, kind, rarity }: FilterShape) -> Self {
-        (id, kind, rarity)
-    }
-}
-
-impl From<(i16, Kind, u8)> for FilterShape {
-    fn from((id, kind, rarity): (i16, Kind, u8)) -> Self {
-        Self { id, kind, rarity }
-    }
-}
-
-impl FilterShape {
-    /// The shape of a filter that passes these `cells` of the column `id`.
-    pub fn new(id: i16, cells: &CellSet, selectivity: f64) -> Self {
-        let (start, end) = (cells.runs().next().map(|run| run.start), cells.runs().last().map(|run| run.end));
-        let kind = match (start <= Some(Cell::Below(0).index()), end == Some(CellSet::OPEN_END)) {
-            _ if cells.is_list() && cells.runs().len() == 1 => Kind::Equal,
-            _ if cells.is_list() => Kind::List,
-            (true, false) => Kind::Below,
-            (false, true) => Kind::Above,
-            _ => Kind::Between,
-        };
-        Self { id, kind, rarity: if cells.is_list() { 0 } else { selectivity.log(0.25).min(8.0) as u8 } }
+impl AskedRange {
+    pub fn new(ColumnFilter { id, low, high, .. }: ColumnFilter) -> Self {
+        let [low, high] = [low, high].map(|rank| (rank * f64::from(u16::MAX)).round() as u16);
+        Self(id, low, high)
     }
 
-    /// How many stored rows lie between `code` and the part of the column that such a filter can cover.
-    fn distance(self, column: &Column, code: u16) -> usize {
-        let (rows, nulls, (below, through)) = (column.sorted.len(), column.ranks(0).1, column.ranks(code));
-        let reach = rows >> (2 * self.rarity.min(16));
-        match self.kind {
-            _ if code == 0 => rows,
-            Kind::Below => (below - nulls).saturating_sub(reach),
-            Kind::Above => (rows - through).saturating_sub(reach),
-            Kind::Equal | Kind::List | Kind::Between => 0,
-        }
+    pub fn column(self) -> i16 {
+        self.0
+    }
+
+    /// The first and the last code of the range, after each end has moved by up to this `fraction` of its width.
+    fn moved(self, column: &Column, fraction: f64, random: &mut Rng) -> (u16, u16) {
+        let rows = column.sorted.len();
+        let [low, high] = [self.1, self.2].map(|rank| f64::from(rank) / f64::from(u16::MAX) * rows as f64);
+        let [first, last] = [low + 0.5, high - 0.5].map(|rank| {
+            let moved = rank + fraction * (high - low) * (2.0 * random.f64() - 1.0);
+            column.sorted[(moved as usize).min(rows - 1)]
+        });
+        (first.min(last), last.max(first))
     }
 }
 
@@ -107,43 +77,43 @@ pub(super) struct Filter {
 }
 
 impl Query {
-    pub fn draw(columns: &[Column], asked: &[RangeShape], random: &mut Rng) -> Query {
-        let (stored_rows, rows) = (columns[0].sorted.len(), columns[0].codes.len());
-        let place_of = |shape: &FilterShape| Some((columns.iter().position(|it| it.id == shape.id)?, Some(*shape)));
-        let asked = random.choice(asked).filter(|_| random.f64() < std::env::var("AF").map_or(ASKED_FRACTION, |it| it.parse().unwrap()));
-        let mut places: Vec<_> = asked.into_iter().flatten().filter_map(place_of).collect();
-        if places.len() < 2 {
-            let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];
-            places = random.choose_multiple(0..columns.len(), count).into_iter().map(|place| (place, None)).collect();
-        }
-        // A narrow range that is open at one end lies at the column's end, so only a row from there can be its centre.
-        let misfit = |&row: &usize| -> usize {
-            let of_filter = |&(place, shape): &(usize, Option<FilterShape>)| {
-                Some(shape?.distance(&columns[place], columns[place].codes[row]))
-            };
-            places.iter().filter_map(of_filter).sum()
-        };
-        let centres = std::iter::repeat_with(|| random.usize(stored_rows..rows)).take(CENTRES_TRIED);
-        let centre = centres.min_by_key(misfit).unwrap_or(stored_rows);
-        let shared_shape = (random.f64() < ALIGNED_FRACTION).then(|| [random.f64(), random.f64()]);
-        let mut filters: Vec<Filter> = places
-            .into_iter()
-            .map(|(place, asked)| {
-                let column = &columns[place];
-                let row = if random.f64() < STRAY_FRACTION { random.usize(..rows) } else { centre };
-                let (code, [narrowness, offset]) =
-                    (column.codes[row], shared_shape.unwrap_or_else(|| [random.f64(), random.f64()]));
-                let (kind, fraction) = match asked {
-                    Some(shape) => (shape.kind, 0.25_f64.powf(f64::from(shape.rarity) + narrowness)),
-                    None => (draw_kind(column, code, random), NARROWEST_RANGE.powf(narrowness)),
-                };
-                let runs = draw_runs(column, code, kind, [fraction, offset], random);
-                Filter { column: place, description: describe(column, &runs), runs }
-            })
+    pub fn draw(columns: &[Column], asked: &[AskedRanges], random: &mut Rng) -> Query {
+        let centre = random.usize(columns[0].sorted.len()..columns[0].codes.len());
+        let asked = random.choice(asked).filter(|_| random.f64() < NEAR_ASKED_FRACTION);
+        let near = asked.map(|asked| runs_near(asked, columns, random)).filter(|runs| runs.len() > 1);
+        let runs = near.unwrap_or_else(|| runs_around(centre, columns, random)).into_iter();
+        let mut filters: Vec<Filter> = runs
+            .map(|(column, runs)| Filter { column, description: describe(&columns[column], &runs), runs })
             .collect();
         filters.sort_by(|left, right| left.description.selectivity.total_cmp(&right.description.selectivity));
         Query { filters, centre }
     }
+}
+
+/// Places among the columns, each with the codes that pass.
+type Runs = Vec<(usize, Vec<(u16, u16)>)>;
+
+fn runs_near(asked: &AskedRanges, columns: &[Column], random: &mut Rng) -> Runs {
+    let movement = MAX_MOVEMENT * random.f64().powi(2);
+    let of_range = |range: &AskedRange| {
+        let place = columns.iter().position(|column| column.id == range.column())?;
+        Some((place, vec![range.moved(&columns[place], movement, random)]))
+    };
+
+    asked.iter().filter_map(of_range).take(MAX_FILTERS).collect()
+}
+
+fn runs_around(centre: usize, columns: &[Column], random: &mut Rng) -> Runs {
+    let count = FILTER_COUNTS[random.usize(..FILTER_COUNTS.len())];
+    let shared_shape = (random.f64() < ALIGNED_FRACTION).then(|| [random.f64(), random.f64()]);
+    let places = random.choose_multiple(0..columns.len(), count);
+    let of_place = |place: usize| {
+        let column = &columns[place];
+        let row = if random.f64() < STRAY_FRACTION { random.usize(..column.codes.len()) } else { centre };
+        let shape = shared_shape.unwrap_or_else(|| [random.f64(), random.f64()]);
+        (place, draw_runs(column, column.codes[row], shape, random))
+    };
+    places.into_iter().map(of_place).collect()
 }
 
 fn describe(column: &Column, runs: &[(u16, u16)]) -> ColumnFilter {
@@ -157,47 +127,30 @@ fn describe(column: &Column, runs: &[(u16, u16)]) -> ColumnFilter {
     }
 }
 
-fn draw_kind(column: &Column, code: u16, random: &mut Rng) -> Kind {
-    let (below, through) = column.ranks(code);
-    let is_common = (through - below) as f64 >= CATEGORY_SELECTIVITY * column.sorted.len() as f64;
-    let is_category = column.distinct() <= MAX_CATEGORIES || is_common;
-    if random.f64() < if is_category { EQUALITY_FRACTION } else { RARE_EQUALITY_FRACTION } {
-        return if random.f64() < LIST_FRACTION { Kind::List } else { Kind::Equal };
-    }
-    match (random.f64() < ONE_SIDED_FRACTION, random.bool()) {
-        (true, true) => Kind::Below,
-        (true, false) => Kind::Above,
-        (false, _) => Kind::Between,
-    }
-}
-
-/// A filter that `code` passes. A range holds this `fraction` of the rows, and has `code` at this `offset` within it.
-fn draw_runs(
-    column: &Column,
-    code: u16,
-    kind: Kind,
-    [fraction, offset]: [f64; 2],
-    random: &mut Rng,
-) -> Vec<(u16, u16)> {
+fn draw_runs(column: &Column, code: u16, [narrowness, offset]: [f64; 2], random: &mut Rng) -> Vec<(u16, u16)> {
     if code == 0 {
         return vec![(0, 0)];
     }
-    let (rows, (below, through)) = (column.sorted.len(), column.ranks(code));
-    let width = rows as f64 * fraction;
-    let start = random.usize(below..=through) as f64 - width * offset;
+    let rows = column.sorted.len();
+    let (below, through) = column.ranks(code);
+    let is_category =
+        column.distinct() <= MAX_CATEGORIES || (through - below) as f64 >= CATEGORY_SELECTIVITY * rows as f64;
+    if random.f64() < if is_category { EQUALITY_FRACTION } else { RARE_EQUALITY_FRACTION } {
+        let others = if random.f64() < LIST_FRACTION { random.usize(1..MAX_LIST_VALUES) } else { 0 };
+        let mut values: Vec<u16> = (0..others).map(|_| column.sorted[random.usize(..rows)].max(1)).collect();
+        values.push(code);
+        values.sort_unstable();
+        values.dedup();
+        return values.into_iter().map(|value| (value, value)).collect();
+    }
+    let rank = random.usize(below..=through) as f64;
+    let width = rows as f64 * NARROWEST_RANGE.powf(narrowness);
+    let start = rank - width * offset;
     let code_at = |rank: f64| column.sorted[(rank as usize).min(rows - 1)];
     let (first, last) = (code_at(start).clamp(1, code), code_at(start + width).max(code));
-    match kind {
-        Kind::Below => vec![(1, last)],
-        Kind::Above => vec![(first, u16::MAX)],
-        Kind::Between => vec![(first, last)],
-        Kind::Equal | Kind::List => {
-            let others = if kind == Kind::List { random.usize(1..MAX_LIST_VALUES) } else { 0 };
-            let mut values: Vec<u16> = (0..others).map(|_| column.sorted[random.usize(..rows)].max(1)).collect();
-            values.push(code);
-            values.sort_unstable();
-            values.dedup();
-            values.into_iter().map(|value| (value, value)).collect()
-        }
+    match (random.f64() < ONE_SIDED_FRACTION, random.bool()) {
+        (true, true) => vec![(1, last)],
+        (true, false) => vec![(first, u16::MAX)],
+        (false, _) => vec![(first, last)],
     }
 }

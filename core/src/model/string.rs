@@ -15,15 +15,15 @@ use super::string_queries::Query;
 use super::{Prediction, Training, bounded};
 use crate::pattern::{Encoding, Pattern};
 
-const SHAPE: Shape = Shape { trees: 40, depth: 4, learning_rate: 0.15 };
-const MAX_QUERIES: usize = 3_000;
+const SHAPE: Shape = Shape { trees: 80, depth: 4, learning_rate: 0.15 };
+const MAX_QUERIES: usize = 8_000;
 /// Bounds the time that training takes.
 const MAX_CORPUS_BYTES: usize = 3 << 20;
 /// The text is held twice, with eight bytes of index for each byte; that may take three quarters of the memory.
 const MEMORY_PER_CORPUS_BYTE: usize = 16;
 const MIN_MEMORY_BYTES: usize = 4 << 20;
 /// The grams that compete for the table may take this fraction of the memory.
-const MEMORY_PER_PRUNER_BYTE: usize = 8;
+const MEMORY_PER_PRUNER_BYTE: usize = 4;
 /// What is believed of a pattern without a model: about one hit in the stored sample, very loosely.
 const FALL_BACK_SPREAD: f64 = 2.0;
 /// A model is of use only if at least this fraction of the rows hold a value that the stored sample misses.

@@ -1,11 +1,12 @@
 //! Turns a stream of values into a dictionary-coded column.
 
 use super::column::{FIRST_VALUE_CODE, NULL_CODE, TOO_WIDE_CODE};
-use super::{Codes, Column, Dictionary};
+use super::{Codes, Column, Dictionary, Value};
 use hashbrown::HashTable;
 use rustc_hash::FxBuildHasher;
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
+use std::ops::Range;
 
 /// Longer values are not stored. ANALYZE draws the same line.
 pub const MAX_VALUE_BYTES: usize = 1024;
@@ -33,6 +34,17 @@ impl ColumnBuilder {
             self.values.push(value);
         }
         self.codes[row] = entry + FIRST_VALUE_CODE;
+    }
+
+    /// Gives the first rows the values of `column`.
+    pub fn set_first_rows(&mut self, column: &Column) {
+        for row in 0..column.rows() {
+            match column.value(row) {
+                Value::Entry(entry) => self.set(row, column.dictionary.get(entry)),
+                Value::TooWide => self.set_too_wide(row),
+                Value::Null => {}
+            }
+        }
     }
 
     /// Whether one more distinct value would make it move a large hash table.
@@ -82,10 +94,10 @@ impl ColumnBuilder {
         codes
     }
 
-    /// Returns each distinct value among the first `rows`, with its number of them.
-    pub fn value_counts(&self, rows: usize) -> impl Iterator<Item = (&[u8], u32)> {
+    /// Returns each distinct value among `rows`, with its number of them.
+    pub fn value_counts(&self, rows: Range<usize>) -> impl Iterator<Item = (&[u8], u32)> {
         let mut counts = vec![0; self.values.entries()];
-        for entry in self.codes[..rows].iter().filter_map(|code| code.checked_sub(FIRST_VALUE_CODE)) {
+        for entry in self.codes[rows].iter().filter_map(|code| code.checked_sub(FIRST_VALUE_CODE)) {
             counts[entry as usize] += 1;
         }
         self.values.iter().zip(counts).filter(|value| value.1 > 0)

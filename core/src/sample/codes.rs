@@ -80,12 +80,9 @@ impl Codes {
         for_each_width!(self, codes => codes.iter().map(|code| table[code.widen() as usize]).collect())
     }
 
-    /// The fraction below `code` among the first rows, which are enough for a rank to about a fiftieth.
     pub fn fraction_below(&self, code: u32) -> f64 {
-        let rows = self.rows().min(1024);
-        let below =
-            for_each_width!(self, codes => codes[..rows].iter().map(|own| u32::from(own.widen() < code)).sum::<u32>());
-        f64::from(below) / rows.max(1) as f64
+        let below = self.matching(std::slice::from_ref(&(0..code))).count();
+        below as f64 / self.rows().max(1) as f64
     }
 
     pub fn largest(&self) -> u32 {

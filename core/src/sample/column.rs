@@ -111,6 +111,17 @@ impl Column {
         self.keeping(rows, || 0..rows)
     }
 
+    /// A copy that has one of `words` in the place of each entry.
+    #[must_use]
+    pub fn with_words(&self, words: &[u64]) -> Self {
+        let mut sorted = words.to_vec();
+        sorted.sort_unstable();
+        sorted.dedup();
+        let code_of = |word| sorted.partition_point(|other| other < word) as u32 + FIRST_VALUE_CODE;
+        let codes = Codes::new(&self.map_entries(NULL_CODE, words.iter().map(code_of)));
+        Self { dictionary: sorted.iter().map(|word| word.to_ne_bytes()).collect(), codes, has_too_wide: false }
+    }
+
     pub fn nulls(&self) -> Bitmap {
         self.in_code_range(NULL_CODE..NULL_CODE + 1)
     }

@@ -52,6 +52,11 @@ impl Dictionary {
         (0..self.entries()).map(|entry| self.get(entry))
     }
 
+    /// The entries of a dictionary in which each has eight bytes.
+    pub fn words(&self) -> Vec<u64> {
+        self.words.to_vec()
+    }
+
     /// The first entry of `within` for which `is_before` is false.
     pub fn partition_point(&self, within: Range<usize>, mut is_before: impl FnMut(&[u8]) -> bool) -> usize {
         let (mut low, mut high) = (within.start, within.end);

@@ -71,7 +71,14 @@ pub(super) enum PackedDictionary {
     Words { first: u64, unit: u64, steps: Packed },
     /// Each value after the first is some bytes of the one before, and then some of its own, as positions in the alphabet. So a
     /// prefix that all values have adds no letters.
-    FrontCoded { first: Option<ByteBuf>, has_length_words: bool, shared: Packed, own: Packed, alphabet: ByteBuf, letters: Packed },
+    FrontCoded {
+        first: Option<ByteBuf>,
+        has_length_words: bool,
+        shared: Packed,
+        own: Packed,
+        alphabet: ByteBuf,
+        letters: Packed,
+    },
 }
 
 impl PackedDictionary {
@@ -140,7 +147,10 @@ impl PackedDictionary {
         let mut alphabet: Vec<u8> = (0..=u8::MAX).filter(|&byte| counts[usize::from(byte)] > 0).collect();
         alphabet.sort_by_key(|&byte| std::cmp::Reverse(counts[usize::from(byte)]));
         alphabet.iter().zip(0..).for_each(|(&byte, position)| positions[usize::from(byte)] = position);
-        Self::FrontCoded { first: dictionary.iter().next().map(ByteBuf::from), has_length_words, shared: Packed::new(shared),
+        Self::FrontCoded {
+            first: dictionary.iter().next().map(ByteBuf::from),
+            has_length_words,
+            shared: Packed::new(shared),
             own: Packed::new(own.iter().map(|bytes| bytes.len() as u64)),
             alphabet: ByteBuf::from(alphabet),
             letters: Packed::new(own.iter().copied().flatten().map(|&byte| positions[usize::from(byte)])),

@@ -70,6 +70,7 @@ impl Draft {
         });
         let mut chosen = footprint.choose(&candidates).into_iter();
         self.rows.retain(0, demand, &mut |_| chosen.next().unwrap_or(false));
+        self.rows.drop_needless_hashes();
     }
 
     /// Each part, from the header on, with the table whose rows it shows. The same contents get the same part numbers, and the
@@ -116,6 +117,15 @@ impl DraftRows {
         Some(Self { table, count: *rows as usize, columns, links: links.iter().filter_map(load_link).collect() })
     }
 
+    /// Referenced rows need no hashes of a key whose values they have.
+    fn drop_needless_hashes(&mut self) {
+        for rows in self.links.iter_mut().filter_map(|link| link.referenced.as_mut()) {
+            let numbers: Vec<i16> = rows.columns.iter().map(|column| column.0.number).collect();
+            rows.columns.retain(|(entry, _)| !entry.has_hashes() || !numbers.contains(&-entry.number));
+            rows.drop_needless_hashes();
+        }
+    }
+
     fn bytes(&self) -> usize {
         let of_link = |link: &DraftLink| link.codes.len() + link.referenced.as_ref().map_or(0, Self::bytes);
         self.columns.iter().map(|column| column.1.len()).chain(self.links.iter().map(of_link)).sum()
@@ -127,7 +137,7 @@ impl DraftRows {
         self.links.retain_mut(|link| {
             if let Some(DraftRows { table, count, columns, .. }) = &mut link.referenced {
                 columns.retain(|(entry, bytes)| {
-                    let demand = demand(*table, Some(entry.number), depth);
+                    let demand = demand(*table, Some(entry.number.saturating_abs()), depth);
                     keeps(Candidate { demand, bytes: bytes.len(), rows: *count, depth })
                 });
             }

@@ -123,10 +123,26 @@ pub struct RowSet {
 /// Bytes may be read as values only while the table's column still has this type and collation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ColumnEntry {
+    /// It is negated where the part has the hashes of a join key in the place of its values.
     pub number: i16,
     pub type_oid: u32,
     pub collation: u32,
     pub part: PartNumber,
+}
+
+impl ColumnEntry {
+    #[must_use]
+    pub fn of_hashes(self) -> Self {
+        Self { number: -self.number, ..self }
+    }
+
+    pub fn has_hashes(self) -> bool {
+        self.number < 0
+    }
+
+    pub fn is_same_column(self, other: Self) -> bool {
+        Self { part: other.part, ..self } == other
+    }
 }
 
 /// The matches that each row of a set has in another table.

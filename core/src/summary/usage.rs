@@ -1,6 +1,6 @@
 //! What statements have asked of a table's summary, which decides what the next one holds.
 
-use crate::model::RangeShape;
+use crate::model::AskedRanges;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -14,8 +14,8 @@ pub enum Use {
     LinkedColumn { table: u32, column: i16 },
     /// A pattern on this column had too few hits.
     Pattern(i16),
-    /// A conjunction of this shape had too few hits.
-    Ranges(RangeShape),
+    /// This conjunction had too few hits.
+    Ranges(AskedRanges),
 }
 
 /// Each use with the time when it was last recorded, in Postgres's microseconds.
@@ -23,8 +23,8 @@ pub enum Use {
 pub struct Usage(BTreeMap<Use, i64>);
 
 impl Usage {
-    /// A model learns no better from more shapes, and each costs a line in a file.
-    pub const MAX_RANGE_SHAPES: usize = 512;
+    /// A model learns no better from more, and each costs a line in a file.
+    pub const MAX_ASKED_RANGES: usize = 512;
 
     pub fn record(&mut self, used: Use, time: i64) {
         self.0.entry(used).and_modify(|known| *known = time.max(*known)).or_insert(time);
@@ -35,10 +35,10 @@ impl Usage {
         let mut merged = Self::default();
         let mut recent: Vec<_> = self.iter().chain(other.iter()).filter(|&(_, time)| time >= oldest).collect();
         recent.sort_by_key(|&(_, time)| std::cmp::Reverse(time));
-        let mut shapes = 0;
+        let mut asked = 0;
         for (used, time) in recent {
-            shapes += usize::from(matches!(used, Use::Ranges(_)) && !merged.has(used));
-            if shapes <= Self::MAX_RANGE_SHAPES || !matches!(used, Use::Ranges(_)) {
+            asked += usize::from(matches!(used, Use::Ranges(_)) && !merged.has(used));
+            if asked <= Self::MAX_ASKED_RANGES || !matches!(used, Use::Ranges(_)) {
                 merged.record(used.clone(), time);
             }
         }
@@ -58,10 +58,10 @@ impl Usage {
         self.0.keys().filter(|used| !other.has(used))
     }
 
-    pub fn range_shapes(&self) -> Vec<RangeShape> {
+    pub fn asked_ranges(&self) -> Vec<AskedRanges> {
         self.0
             .keys()
-            .filter_map(|used| if let Use::Ranges(shape) = used { Some(shape.clone()) } else { None })
+            .filter_map(|used| if let Use::Ranges(asked) = used { Some(asked.clone()) } else { None })
             .collect()
     }
 }

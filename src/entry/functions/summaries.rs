@@ -67,7 +67,7 @@ pub fn summaries(_: &Arguments) -> Result<Reply, Error> {
                 "sample_rows": header.row_sets[0].rows,
                 "bytes": header.bytes,
                 "built_seconds": header.built_at as f64 / 1e6 + SECONDS_FROM_1970_TO_2000,
-                "columns": header.row_sets[0].columns.len(),
+                "columns": header.row_sets[0].columns.iter().filter(|entry| !entry.has_hashes()).count(),
                 "join_edges": header.row_sets[0].links.len(),
                 "models": header.string_models.len() + usize::from(header.range_model.is_some()),
                 "state": "usable",

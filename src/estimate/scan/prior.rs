@@ -6,7 +6,7 @@ use crate::evidence::predicate::Conjunct;
 use crate::evidence::{FilteredSample, Matches};
 use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::Clause;
-use rowcast_core::model::{ColumnFilter, FilterShape, Prediction};
+use rowcast_core::model::{AskedRange, ColumnFilter, Prediction};
 use rowcast_core::sample::Bitmap;
 use rowcast_core::scan::{self, Marginal, Tally, members};
 use rowcast_core::{Estimate, Method, Selectivity, Uncertainty};
@@ -124,29 +124,19 @@ fn predict_ranges<'a>(
     let on_column = |conjunct: &Conjunct, selectivity: f64| {
         let (variable, cells) = conjunct.as_cells().filter(|_| conjunct.pattern.is_none())?;
         let id = scan.predicate.logic.variables[variable].expr.as_column()?.number;
-        Some(FilterShape::new(id, cells, selectivity))
-    };
-    let conjuncts: Vec<_> =
-        conjuncts.map(|(it, selectivity)| (it, selectivity.get(), on_column(it, selectivity.get()))).collect();
-    let mut shape: Vec<FilterShape> = conjuncts.iter().filter_map(|conjunct| conjunct.2).collect();
-    shape.sort_unstable();
-    let model = sample.range_model(Some(shape).filter(|shape| shape.len() > 1)?)?;
-    let located = |conjunct: &Conjunct, selectivity: f64, shape: Option<FilterShape>| {
-        let id = Some(shape?.id).filter(|&id| model.covers(id))?;
-        let ((low, high), (_, cells)) = sample.extent(conjunct).zip(conjunct.as_cells())?;
-        // The ranks are rough, and a single range is exactly as wide as its selectivity.
+        let (low, high) = sample.extent(conjunct)?;
+        // A single range is exactly as wide as its selectivity.
         let high = if cells.runs().len() == 1 { low + selectivity } else { high.max(low + selectivity) };
         Some(ColumnFilter { id, low, high: high.min(1.0), selectivity })
     };
-    let filter = |(conjunct, selectivity, shape)| {
-        located(conjunct, selectivity, shape).unwrap_or(ColumnFilter {
-            id: NO_COLUMN,
-            low: 0.0,
-            high: 1.0,
-            selectivity,
-        })
-    };
-    model.predict(&conjuncts.into_iter().map(filter).collect::<Vec<_>>(), joint_hits)
+    let elsewhere = |selectivity| ColumnFilter { id: NO_COLUMN, low: 0.0, high: 1.0, selectivity };
+    let filter =
+        |(conjunct, it): (&Conjunct, Selectivity)| on_column(conjunct, it.get()).unwrap_or(elsewhere(it.get()));
+    let filters: Vec<ColumnFilter> = conjuncts.map(filter).collect();
+    let mut asked: Vec<AskedRange> =
+        filters.iter().filter(|it| it.id != NO_COLUMN).copied().map(AskedRange::new).collect();
+    asked.sort_unstable();
+    sample.range_model(Some(asked).filter(|asked| asked.len() > 1)?)?.predict(&filters, joint_hits)
 }
 
 /// Just one of the conjunct's clauses if that implies the others, which Postgres would count again.

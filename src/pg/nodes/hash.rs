@@ -52,8 +52,15 @@ impl KeyHasher {
         dictionary.iter().map(|entry| self.hash(layout.load(entry))).collect()
     }
 
+    /// Summaries store these, so they must not change without the format. They have 48 bits: with fewer, a scan of ten million
+    /// rows would often find a false match for one of 30,000 keys.
     #[inline]
     pub fn hash(self, value: Value) -> u64 {
+        self.full_hash(value) & u64::MAX >> 16
+    }
+
+    #[inline]
+    fn full_hash(self, value: Value) -> u64 {
         const MICROSECONDS_PER_DAY: u64 = 86_400_000_000;
         let mix = |number: u64| (number ^ number >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93).rotate_left(26);
         // SAFETY: the type's own hash function gets a value of that type, and a seed.

@@ -117,20 +117,20 @@ fn have_links_aged(table: Oid, header: &Header, edges: &Edges) -> bool {
 /// What statements have missed in the summary, or have stopped using.
 fn aged_by_usage(table: Oid, header: &Header, upkeep: &Upkeep, workload: &Workload) -> Option<Aged> {
     let (usage, served) = (workload.usage(table, Some(header)), &upkeep.usage);
-    let (shapes, trained) = (usage.range_shapes(), served.range_shapes());
-    // Training takes a second, so more shapes on the same columns wait until there are twice as many.
-    let lacks_shapes =
-        shapes.len() >= 2 * trained.len() || shapes.iter().flatten().any(|it| !models::is_in_any(&trained, it.id));
+    let (asked, trained) = (usage.asked_ranges(), served.asked_ranges());
+    // Training takes a second, so more ranges on the same columns wait until there are twice as many.
+    let lacks_ranges =
+        asked.len() >= 2 * trained.len() || asked.iter().flatten().any(|it| !models::is_in_any(&trained, it.column()));
     let missed = usage.beyond(served).filter_map(|used| match used {
         Use::Column(column) => upkeep.abridged.contains(column).then_some(Aged::Sample),
         Use::Pattern(_) => Some(Aged::Models),
-        Use::Ranges(_) => lacks_shapes.then_some(Aged::Models),
+        Use::Ranges(_) => lacks_ranges.then_some(Aged::Models),
         Use::Link(_) | Use::LinkedColumn { .. } => None,
     });
     let expired = served.beyond(&usage).filter_map(|used| match used {
         Use::Column(_) => Some(Aged::Sample),
         Use::Pattern(_) => Some(Aged::Models),
-        Use::Ranges(_) => shapes.is_empty().then_some(Aged::Models),
+        Use::Ranges(_) => asked.is_empty().then_some(Aged::Models),
         Use::Link(_) | Use::LinkedColumn { .. } => Some(Aged::Links),
     });
     missed.chain(expired).chain(lacks_linked(table, header, &usage, &workload.edges).then_some(Aged::Links)).max()
