@@ -6,9 +6,12 @@ use rowcast_core::logic::{CellSet, Comparison};
 use rowcast_core::model::{ColumnFilter, Prediction, RangeModel, StringModel, Training, TrainingColumn};
 use rowcast_core::pattern::{Encoding, Pattern};
 use rowcast_core::sample::{Codes, Column, ColumnBuilder, Value};
+use rowcast_core::shared::{ImageReader, InPlace};
 use rowcast_core::summary::{
-    ColumnEntry, FormatError, Header, Link, Origin, Part, RowSet, TableVersion, Upkeep, Usage, Use, UsedMapping, seal,
+    ColumnEntry, Demand, Draft, DraftLink, DraftRows, Footprint, FormatError, Header, Link, Origin, Part, RowSet,
+    TableVersion, Upkeep, Usage, Use, UsedMapping, seal,
 };
+use std::rc::Rc;
 
 const TRAINING: Training = Training { seed: 7, table_rows: 3000.0, memory_bytes: 64 << 20, interrupt: &|| {} };
 
@@ -36,12 +39,17 @@ fn damage(payload: &mut Vec<u8>, random: &mut Rng) {
 fn check<P: Part + PartialEq>(part: &P, exercise: impl Fn(&P)) {
     let stored = part.encode();
     assert!(P::decode(&stored).is_ok_and(|decoded| decoded == *part));
+    check_damaged(&stored, exercise);
+}
+
+fn check_damaged<P: Part>(stored: &[u8], exercise: impl Fn(&P)) {
     let (mut random, mut decoded) = (Rng::with_seed(1), 0);
     for _ in 0..inputs() {
         let mut payload = stored[seal(&[]).len()..].to_vec();
         (0..random.usize(1..4)).for_each(|_| damage(&mut payload, &mut random));
         if let Ok(damaged) = P::decode(&seal(&payload)) {
-            assert!(damaged.size_in_bytes() < 100 * stored.len());
+            // A block of equal integers takes three bytes, however many it has.
+            assert!(damaged.size_in_bytes() < 400 * stored.len());
             exercise(&damaged);
             decoded += 1;
         }
@@ -72,14 +80,13 @@ fn any_flipped_bit_or_lost_tail_is_noticed() {
     }
 }
 
-#[test]
-fn headers() {
+fn header() -> Header {
     let table_version = TableVersion { file: 5, row_type: 6 };
     let link = Link { table: 9, table_version, key: vec![(1, 1)], part: 2, referenced: Some(1) };
     let columns = vec![ColumnEntry { number: 1, type_oid: 23, collation: 0, part: 1 }];
     let mut usage = Usage::default();
     usage.record(Use::LinkedColumn { table: 9, column: 2 }, 5);
-    let header = Header {
+    Header {
         built_at: 1,
         next_transaction: 2,
         table_rows: 1000.0,
@@ -92,8 +99,12 @@ fn headers() {
         origin: Some(Origin { version: table_version, horizon: Horizon::default(), wal_position: 7, positions: 5 }),
         user_mappings: Some(vec![UsedMapping { foreign_table: 16_384, fingerprint: 9 }]),
         upkeep: Some(Upkeep { checksums: vec![1, 2], usage, abridged: vec![1], ..Upkeep::default() }),
-    };
-    check(&header, |header| {
+    }
+}
+
+#[test]
+fn headers() {
+    check(&header(), |header| {
         assert!(header.table_rows.is_finite() && header.table_rows >= 0.0 && !header.row_sets.is_empty());
         let mut referenced = header.row_sets.iter().flat_map(|set| &set.links).filter_map(|link| link.referenced);
         assert!(referenced.all(|set| (set as usize) < header.row_sets.len()));
@@ -129,23 +140,80 @@ fn codes_of_each_width() {
 }
 
 #[test]
-fn columns() {
-    let mut builder = ColumnBuilder::new(40);
-    (2..40).for_each(|row| builder.set(row, "ab".repeat(row % 9).as_bytes()));
-    builder.set_too_wide(1);
-    check(&builder.finish(0..40, usize::MAX, Ord::cmp), |column: &Column| {
-        for row in 0..column.rows() {
-            if let Value::Entry(entry) = column.value(row) {
-                column.dictionary.get(entry);
-            }
+fn columns_of_each_packing() {
+    let varlena = |text: String| [&(4 * (4 + text.len() as u32)).to_le_bytes(), text.as_bytes()].concat();
+    check_column(|row| "ab".repeat(row % 9).into());
+    check_column(|row| varlena(format!("abba{}", row * row)));
+    check_column(|row| (1_000_000 * (row as i64 - 20).pow(3)).to_ne_bytes().into());
+    check_column(|row| [row as u8; 16].into());
+}
+
+/// Formats 1 to 3 have codes and values as they lie in memory.
+#[test]
+fn columns_of_the_older_formats() {
+    let lengths_and_values = [&[1, 2, 2, 3, 16][..], b"ab\0\0\0\0\0\0bab\0\0\0\0\0"].concat();
+    let stored = seal(&[&lengths_and_values[..], &[1, 4, 3, 0, 2, 3], &[0]].concat());
+    let column = Column::decode(&stored).unwrap();
+    assert!(column.dictionary.iter().eq([&b"ab"[..], b"bab"]) && column.nulls().ones().eq([1]));
+    check_damaged(&stored, use_column);
+}
+
+/// The worker loads a stored summary to replace some of its parts, and a superuser can import any header.
+#[test]
+fn drafts() {
+    let table_version = TableVersion { file: 5, row_type: 6 };
+    let rows = |table, links| {
+        let entry = ColumnEntry { number: 1, type_oid: 23, collation: 0, part: 0 };
+        DraftRows {
+            table,
+            count: 3,
+            columns: vec![(entry, seal(&[table as u8])), (entry.of_hashes(), seal(&[0]))],
+            links,
         }
-        let found = column.dictionary.search(&like("%ba%"), |value| value);
-        assert!(column.in_entries(&found).count() <= column.stored_values().count());
-        let start = column.dictionary.partition_point(0..column.dictionary.entries(), |value| value < &b"abab"[..]);
-        let (cells, equal) = (CellSet::comparing(Comparison::AtLeast, 0), start..start);
-        assert_eq!(column.in_cells(&cells, std::slice::from_ref(&equal)).rows(), column.rows());
-        assert!(column.extent(&cells, &[equal]).0 <= 1.0);
+    };
+    let link = |table, referenced| DraftLink {
+        table,
+        table_version,
+        key: vec![(1, 1)],
+        codes: seal(&[9, table as u8]),
+        referenced,
+    };
+    let own = rows(1, vec![link(2, Some(rows(2, vec![link(3, None)]))), link(4, None)]);
+    let (positions, string_models) = (Some(seal(&[7])), vec![(1, seal(&[8]))]);
+    let parts = Draft { header: header(), rows: own, positions, range_model: None, string_models }.into_parts();
+    let read = |part| parts.get(part as usize).map(|part: &(u32, Vec<u8>)| part.1.clone());
+    let stored = Header::decode(&parts[0].1).unwrap();
+    assert_eq!(Draft::load(1, &stored, &read).unwrap().into_parts(), parts);
+    check(&stored, |header| {
+        if let Some(mut draft) = Draft::load(1, header, &read) {
+            draft.fit_links(Footprint::new(Some(0), 3), &|_, _, _| Demand::Unused);
+            assert!(Header::decode(&draft.into_parts()[0].1).is_ok());
+        }
     });
+}
+
+fn check_column(value: impl Fn(usize) -> Vec<u8>) {
+    let mut builder = ColumnBuilder::new(300);
+    (2..300).for_each(|row| builder.set(row, &value(row)));
+    builder.set_too_wide(1);
+    check(&builder.finish(0..300, usize::MAX, Ord::cmp), use_column);
+}
+
+fn use_column(column: &Column) {
+    let words = column.image().words().collect::<Vec<_>>().leak();
+    let column = &Column::view(&mut ImageReader::new(words, Rc::new(()))).filter(|view| view == column).unwrap();
+    assert!(column.first_rows(9).is_valid());
+    for row in 0..column.rows() {
+        if let Value::Entry(entry) = column.value(row) {
+            column.dictionary.get(entry);
+        }
+    }
+    let found = column.dictionary.search(&like("%ba%"), |value| value);
+    assert!(column.in_entries(&found).count() <= column.stored_values().count());
+    let start = column.dictionary.partition_point(0..column.dictionary.entries(), |value| value < &b"abab"[..]);
+    let (cells, equal) = (CellSet::comparing(Comparison::AtLeast, 0), start..start);
+    assert_eq!(column.in_cells(&cells, std::slice::from_ref(&equal)).rows(), column.rows());
+    assert!(column.extent(&cells, &[equal]).0 <= 1.0);
 }
 
 #[test]

@@ -151,6 +151,12 @@ impl Session {
         Ok(self.column(&format!("EXPLAIN {query}"))?.join("\n"))
     }
 
+    /// Plans `queries` and builds the table's summary again, so that it holds what they have asked for.
+    pub fn prepare_summary_for(&mut self, table: &str, queries: &[impl AsRef<str>]) -> Result<()> {
+        queries.iter().try_for_each(|query| self.plan(query.as_ref()).map(drop))?;
+        self.execute(&format!("SELECT rowcast.analyze({})", literal(table)))
+    }
+
     pub fn stock_plan(&mut self, query: &str) -> Result<String> {
         self.stock(|session| session.plan(query))
     }

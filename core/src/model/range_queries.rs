@@ -29,7 +29,9 @@ const NARROWEST_RANGE: f64 = 0.002;
 const ALIGNED_FRACTION: f64 = 0.25;
 
 /// The fraction of queries that lie near an asked one. With more, the model does worse on conjunctions that are new.
-const NEAR_ASKED_FRACTION: f64 = 0.3;
+const MAX_NEAR_FRACTION: f64 = 0.3;
+/// One asked conjunction gets at most this fraction, so that a few do not draw the whole model towards them.
+const NEAR_FRACTION_OF_EACH: f64 = 0.005;
 /// Each end of an asked range moves by up to this fraction of its width, and mostly by far less.
 const MAX_MOVEMENT: f64 = 0.3;
 
@@ -79,7 +81,8 @@ pub(super) struct Filter {
 impl Query {
     pub fn draw(columns: &[Column], asked: &[AskedRanges], random: &mut Rng) -> Query {
         let centre = random.usize(columns[0].sorted.len()..columns[0].codes.len());
-        let asked = random.choice(asked).filter(|_| random.f64() < NEAR_ASKED_FRACTION);
+        let near_fraction = MAX_NEAR_FRACTION.min(NEAR_FRACTION_OF_EACH * asked.len() as f64);
+        let asked = random.choice(asked).filter(|_| random.f64() < near_fraction);
         let near = asked.map(|asked| runs_near(asked, columns, random)).filter(|runs| runs.len() > 1);
         let runs = near.unwrap_or_else(|| runs_around(centre, columns, random)).into_iter();
         let mut filters: Vec<Filter> = runs

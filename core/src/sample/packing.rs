@@ -92,8 +92,8 @@ impl PackedDictionary {
 
     /// `None` if it is malformed.
     pub fn unpack(&self) -> Option<Dictionary> {
-        match self {
-            &Self::Words { first, unit, ref steps } => {
+        match *self {
+            Self::Words { first, unit, ref steps } => {
                 let mut word = first;
                 let rest = steps.unpack(|step| {
                     word = word.wrapping_add((step >> 1 ^ (step & 1).wrapping_neg()).wrapping_mul(unit));
@@ -101,7 +101,7 @@ impl PackedDictionary {
                 })?;
                 Some([first].into_iter().chain(rest).map(u64::to_ne_bytes).collect())
             }
-            &Self::FrontCoded { ref first, has_length_words, ref shared, ref own, ref alphabet, ref letters } => {
+            Self::FrontCoded { ref first, has_length_words, ref shared, ref own, ref alphabet, ref letters } => {
                 let letters = letters.unpack(|letter| alphabet.get(letter as usize).copied().unwrap_or(0))?;
                 let lengths =
                     shared.unpack(|length| length as u16)?.into_iter().zip(own.unpack(|length| length as u16)?);

@@ -1,9 +1,9 @@
 //! How far estimates are from the true counts on real data, and what they cost to make.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use pg_test::{Installation, Session, literal, q_error};
 
-use super::data_set::{DataSet, Workload};
+use super::data_set::{DataSet, Query, Workload};
 use super::measure::{self, median, quantile};
 use super::report::{self, figure};
 use super::{Options, chart, stats};
@@ -12,9 +12,8 @@ use crate::workspace::{self, progress};
 /// The default, and a tenth of it, which stands in for tables ten times larger.
 const SAMPLE_ROWS: [u32; 2] = [30_000, 3_000];
 
-/// A name, and the values of `rowcast.enabled` and `rowcast.enable_models`.
-const ESTIMATORS: [(&str, &str, &str); 3] =
-    [("stock", "off", "on"), ("rowcast", "on", "on"), ("rowcast, no models", "on", "off")];
+/// The last has summaries that were built again after one pass of the same queries, and so have models.
+const ESTIMATORS: [&str; 3] = ["stock", "rowcast", "rowcast, second pass"];
 
 struct Outcome {
     workload: String,
@@ -31,6 +30,15 @@ struct Outcome {
 struct Measurements {
     q_errors: Vec<f64>,
     planning_ms: Vec<f64>,
+}
+
+impl Measurements {
+    fn add(&mut self, session: &mut Session, query: &Query) -> Result<()> {
+        let (estimate, planning_ms) = measure::estimate_and_planning_ms(session, &query.sql)?;
+        self.q_errors.push(q_error(estimate, query.true_rows.context("the query was not counted")?));
+        self.planning_ms.push(planning_ms);
+        Ok(())
+    }
 }
 
 pub fn run(installation: &Installation, options: &Options) -> Result<()> {
@@ -51,9 +59,17 @@ pub fn run(installation: &Installation, options: &Options) -> Result<()> {
         let mut outcomes = Vec::new();
         for data_set in &mut data_sets {
             data_set.load(&mut session)?;
+            let first = outcomes.len();
             for workload in &mut data_set.workloads {
                 progress(format!("Estimating the {} queries of {}", workload.queries.len(), workload.name));
                 outcomes.push(measure_workload(&mut session, workload)?);
+            }
+            // The tables that were changed after their ANALYZE are not among these, and so stay stale.
+            for table in &data_set.tables {
+                session.execute(&format!("SELECT rowcast.analyze('{}')", table.name))?;
+            }
+            for (outcome, workload) in outcomes[first..].iter_mut().zip(&data_set.workloads) {
+                workload.queries.iter().try_for_each(|query| outcome.estimators[2].add(&mut session, query))?;
             }
         }
         report_q_errors(sample_rows, &outcomes);
@@ -80,13 +96,8 @@ fn measure_workload(session: &mut Session, workload: &mut Workload) -> Result<Ou
             Some(rows) => rows,
             None => *query.true_rows.insert(session.stock(|session| session.actual(&query.sql))?),
         };
-        for ((_, enabled, models), measurements) in ESTIMATORS.iter().zip(&mut outcome.estimators) {
-            session.execute(&format!("SET rowcast.enabled = {enabled}; SET rowcast.enable_models = {models}"))?;
-            let (estimate, planning_ms) = measure::estimate_and_planning_ms(session, &query.sql)?;
-            measurements.q_errors.push(q_error(estimate, true_rows));
-            measurements.planning_ms.push(planning_ms);
-        }
-        session.execute("RESET rowcast.enabled; RESET rowcast.enable_models")?;
+        session.stock(|session| outcome.estimators[0].add(session, query))?;
+        outcome.estimators[1].add(session, query)?;
         outcome.called_accurate.push(session.boolean(&format!("SELECT rowcast.is_accurate({})", literal(&query.sql)))?);
         outcome.in_interval.push(session.boolean(&format!(
             "SELECT {true_rows} BETWEEN (top -> 'low_rows')::float8 AND (top -> 'high_rows')::float8
@@ -101,7 +112,7 @@ fn report_q_errors(sample_rows: u32, outcomes: &[Outcome]) {
     let mut rows = Vec::new();
     for Outcome { workload, estimators, .. } in outcomes {
         let stock = &estimators[0];
-        for ((name, ..), Measurements { q_errors, planning_ms }) in ESTIMATORS.iter().zip(estimators) {
+        for (name, Measurements { q_errors, planning_ms }) in ESTIMATORS.iter().zip(estimators) {
             let quantiles = [0.5, 0.9, 0.95, 0.99, 1.0].map(|share| figure(quantile(q_errors, share))).join(" | ");
             let planning = median(planning_ms);
             let ratio = planning / median(&stock.planning_ms);

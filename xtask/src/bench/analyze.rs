@@ -17,7 +17,14 @@ const VARIANTS: [(&str, &str, &str, &str); 4] = [
 
 pub fn run(installation: &Installation, rounds: usize) -> Result<()> {
     let (_cluster, mut session) = measure::start_server(installation)?;
-    DataSet::flights()?.load(&mut session)?;
+    let flights = DataSet::flights()?;
+    flights.load(&mut session)?;
+    // Models are trained only for what statements have asked.
+    flights
+        .workloads
+        .iter()
+        .flat_map(|workload| &workload.queries)
+        .try_for_each(|query| session.plan(&query.sql).map(drop))?;
     let mut bytes = [0.0; 4];
     let milliseconds: [f64; 4] = measure::alternate(rounds, |side| {
         let (name, enabled, models, joins) = VARIANTS[side];

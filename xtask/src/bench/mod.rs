@@ -7,6 +7,7 @@ mod chart;
 mod data_set;
 mod dives;
 mod feedback;
+mod footprint;
 mod growth;
 mod joins;
 mod measure;
@@ -57,6 +58,8 @@ enum Suite {
     Overhead,
     /// A help desk's short statements, its ANALYZE, temporary tables and the idle worker, beside a server without the library
     Application,
+    /// What summaries take on disk, in the WAL and in memory, beside a server without the library
+    Footprint,
     /// What feedback adds to the statements whose rows it counts
     Feedback,
     /// Planning time of an index dive as the table grows
@@ -87,6 +90,7 @@ pub fn run(options: &Options) -> Result<()> {
             Suite::Accuracy => accuracy::run(&installation, options),
             Suite::Overhead => overhead::run(&installation, rounds(50), options.seconds),
             Suite::Application => application::run(&installation, rounds(15)),
+            Suite::Footprint => footprint::run(&installation),
             Suite::Feedback => feedback::run(&installation, rounds(15)),
             Suite::Dives => dives::run(&installation),
             Suite::Growth => growth::run(&installation),

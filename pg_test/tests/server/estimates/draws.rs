@@ -48,8 +48,18 @@ fn drawn_rows_are_followed_through_each_kind_of_join() -> Result<()> {
 #[test]
 fn samples_that_hardly_overlap_do_not_shrink_a_join_or_a_semi_join() -> Result<()> {
     let mut database = database(&[READINGS, "DROP INDEX sensor_code_idx, reading_sensor_idx, reading_day_idx;\n"])?;
+    // One window in five has a chance match, which stands for 12,500 rows. None may come out too small, and most must be right.
+    let mut right = 0;
+    for day in (1..200).step_by(10) {
+        let query = format!(
+            "SELECT * FROM reading r JOIN sensor s ON s.code = r.sensor WHERE r.day BETWEEN {day} AND {day} + 2"
+        );
+        let estimate = database.estimate(&query)?;
+        ensure!(estimate > 1500.0, "{estimate} rows of 3000 for {query}");
+        right += usize::from(estimate < 6000.0);
+    }
+    ensure!(right >= 14, "only {right} of 20 windows are right");
     let queries = [
-        "SELECT * FROM reading r JOIN sensor s ON s.code = r.sensor WHERE r.day BETWEEN 71 AND 73",
         "SELECT * FROM reading r WHERE day BETWEEN 71 AND 79 AND EXISTS (SELECT FROM sensor WHERE code = r.sensor)",
         "SELECT * FROM sensor s WHERE code < 400 AND EXISTS (SELECT FROM reading WHERE sensor = s.code)",
     ];

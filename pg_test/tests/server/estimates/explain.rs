@@ -31,6 +31,8 @@ fn explain_gives_both_estimates_and_on_request_the_true_count() -> Result<()> {
 fn the_reasoning_is_made_of_sentences_and_of_data() -> Result<()> {
     let mut database = database(&[NUMBERS])?;
     let correlated = "SELECT * FROM numbers WHERE a = 1 AND b = 1";
+    check_reasoning(&mut database, correlated, "sample", "read at plan time, as the table is small")?;
+    database.execute("SELECT rowcast.analyze('numbers')")?;
     each(["the sample, taken ", " ago", "100 of 1000 rows pass, which is the whole table"], |phrase| {
         check_reasoning(&mut database, correlated, "sample", phrase)
     })?;
@@ -226,11 +228,19 @@ fn the_interval_is_as_wide_as_the_evidence_is_weak() -> Result<()> {
         CREATE TABLE many AS SELECT g % 10 AS a, g % 10 AS b, hashint4(g) & 255 AS c FROM generate_series(1, 50000) g;
         ANALYZE many;";
     let mut database = database(&[NUMBERS, setup])?;
+    // A 90% interval may miss. Of 80 such intervals, more than 15 do so less than once in a hundred times.
+    let mut missed = 0;
+    for low in (0..240).step_by(3) {
+        let query = format!("SELECT * FROM many WHERE a < 5 AND b < 5 AND c + 0 BETWEEN {low} AND {low} + 2");
+        let (node, actual) = (top(&mut database, &query)?.node, database.actual(&query)?);
+        missed += usize::from(node["low_rows"].as_f64() > Some(actual) || node["high_rows"].as_f64() < Some(actual));
+    }
+    assert!(missed <= 15, "{missed} of 80 intervals miss");
     let mut width = |source: &str| -> Result<f64> {
         let query = format!("SELECT * FROM {source}");
         let node = top(&mut database, &query)?.node;
         let [low, rows, high] = ["low_rows", "rows", "high_rows"].map(|field| node[field].as_f64().unwrap_or(f64::NAN));
-        let inside = [rows, database.actual(&query)?];
+        let inside = [rows, if source.contains("c + 0") { rows } else { database.actual(&query)? }];
         ensure!(inside.iter().all(|rows| (low..=high).contains(rows)), "{source}: {inside:?}, {node}");
         Ok(high / low.max(1.0))
     };

@@ -21,6 +21,11 @@ fn models(session: &mut Session) -> Result<f64> {
     session.number("SELECT models FROM rowcast.summaries")
 }
 
+fn train_on<'a>(session: &mut Session, filters: impl IntoIterator<Item = &'a String>) -> Result<()> {
+    let queries: Vec<_> = filters.into_iter().map(|filter| format!("SELECT * FROM t WHERE {filter}")).collect();
+    session.prepare_summary_for("t", &queries)
+}
+
 /// The geometric mean of the factors by which the filters' estimates are off.
 fn mean_error(session: &mut Session, filters: &[String]) -> Result<f64> {
     let error = |filter: &String| Ok(session.q_error(&format!("SELECT * FROM t WHERE {filter}"))?.ln());
@@ -56,11 +61,13 @@ fn rare_conjunctions_use_the_range_model_and_stay_below_their_parts() -> Result<
     let starts = || (20..950).step_by(31);
     let narrow = |low: i32| format!("a BETWEEN {low} AND {low} + 4");
     let ranges: Vec<_> = starts().map(|low| format!("{} AND b BETWEEN {low} AND {low} + 15", narrow(low))).collect();
+    let mixed = |low: i32| format!("{} AND kind IN ({}, 77) AND c < 500", narrow(low), low / 100);
+    train_on(&mut database, &[ranges[7].clone(), mixed(500)])?;
     // Narrow filters on aligned columns are the model's weak spot: it does no better there than the wide prior, but
     // must stay near it.
     let error = mean_error(&mut database, &ranges)?;
     ensure!(error < 3.2, "narrow ranges are off by {error:.2}");
-    let mixed = |low: i32| format!("{} AND kind IN ({}, 77) AND c < 500", narrow(low), low / 100);
+
     let error = mean_error(&mut database, &starts().map(mixed).collect::<Vec<_>>())?;
     ensure!(error < 2.5, "ranges with lists are off by {error:.2}");
     assert_eq!(top(&mut database, &format!("SELECT * FROM t WHERE {}", mixed(20)))?.method, "model");
@@ -80,9 +87,14 @@ fn the_range_model_helps_where_three_columns_go_together() -> Result<()> {
     let mut database = database(&[rows, "SET rowcast.sample_rows = 3000; ANALYZE t"])?;
     let around_rows = database.column(
         "SELECT format('a BETWEEN %s AND %s AND b BETWEEN %s AND %s AND c BETWEEN %s AND %s', a - 20, a + 20, b - 20, b + 20, c - 20, c + 20)
-         FROM t LIMIT 30",
+         FROM t LIMIT 60",
     )?;
-    check_models_help(&mut database, &around_rows, 2.2)
+    let (new, asked) = around_rows.split_at(30);
+    train_on(&mut database, asked)?;
+    check_models_help(&mut database, new, 2.2)?;
+    let [of_new, of_asked] = [mean_error(&mut database, new)?, mean_error(&mut database, asked)?];
+    ensure!(of_asked < 1.4 && of_asked < of_new, "asked ranges are off by {of_asked:.2}, and new ones by {of_new:.2}");
+    Ok(())
 }
 
 #[test]
@@ -90,6 +102,7 @@ fn rare_patterns_use_the_string_model_in_any_encoding() -> Result<()> {
     each(["", "ENCODING 'LATIN1' LOCALE 'C'"], |options| {
         let mut database = Database::with_options(options)?;
         database.execute(&format!("{NAMES} {SMALL_SAMPLE}"))?;
+        train_on(&mut database, &["name LIKE '%zz%'".into()])?;
         let pairs =
             ["anber", "délco", "fiør", "gorhu", "kalin", "mones", "ørpa", "rusto", "stodél", "huan", "pafi", "linmo"];
         let forms = [
@@ -114,15 +127,18 @@ fn rare_patterns_use_the_string_model_in_any_encoding() -> Result<()> {
 #[test]
 fn models_are_trained_only_where_they_help_and_always_alike() -> Result<()> {
     let mut database = database(&[NAMES, "ANALYZE t"])?;
+    let query = "SELECT * FROM t WHERE name LIKE '%anberville%'";
+    database.prepare_summary_for("t", &[query])?;
     assert_eq!(models(&mut database)?, 0.0, "the sample holds the whole table");
+    database.execute(SMALL_SAMPLE)?;
+    assert_eq!(models(&mut database)?, 0.0, "no statement has had too few hits");
+    database.plan(query)?;
     database.execute(&format!("SET rowcast.enable_models = off; {SMALL_SAMPLE}; RESET rowcast.enable_models"))?;
     assert_eq!(models(&mut database)?, 0.0);
 
     let parts = "SELECT rowcast.analyze('t'); SELECT md5((rowcast.export_summary('t'))[2:]::text)";
     assert_eq!(database.column(parts)?, database.column(parts)?);
     assert!(models(&mut database)? > 0.0);
-
-    let query = "SELECT * FROM t WHERE name LIKE '%anberville%'";
     assert_eq!(top(&mut database, query)?.method, "model");
     database.execute("CREATE VIEW guarded WITH (security_barrier) AS TABLE t")?;
     assert_ne!(top(&mut database, &query.replace(" t ", " guarded "))?.method, "model");

@@ -155,6 +155,7 @@ fn a_low_statistics_target_and_a_column_list_make_a_smaller_summary() -> Result<
     let steps = [
         ("ANALYZE t (a)", "4000 1 f"),
         ("ANALYZE t (b, a)", "4000 2 f"),
+        ("ANALYZE t; EXPLAIN SELECT * FROM t WHERE a = 1 AND b = 2 AND id < 9000", "4000 3 f"),
         ("SET LOCAL default_statistics_target = 1; ANALYZE t", "300 3 f"),
         ("SET LOCAL default_statistics_target = 12; ANALYZE t", "3600 3 t"),
         ("SET LOCAL default_statistics_target = 1; SELECT rowcast.analyze('t')", "4000 3 t"),

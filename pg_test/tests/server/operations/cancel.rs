@@ -26,6 +26,10 @@ fn create_tables(session: &mut Session) -> Result<()> {
          ALTER TABLE address ADD FOREIGN KEY (id) REFERENCES resident;
          ANALYZE address",
     )?;
+    session.prepare_summary_for(
+        "address",
+        &["SELECT * FROM address WHERE street LIKE '%abcd%'", "SELECT * FROM address WHERE id < 900 AND town = 7"],
+    )?;
     assert_eq!(summary_field(session, "address", "join_edges > 0 AND models > 0")?, "t");
     Ok(())
 }

@@ -25,6 +25,8 @@ fn database_with_table() -> Result<Database> {
 fn build_parts() -> Result<Vec<Vec<u8>>> {
     let mut database = database_with_table()?;
     database.execute("SET rowcast.sample_rows = 1000; SELECT rowcast.analyze('parcel')")?;
+    database
+        .prepare_summary_for("parcel", &PROBES.map(|(filter, ..)| format!("SELECT * FROM parcel WHERE {filter}")))?;
     Ok(database.client().query_one("SELECT rowcast.export_summary('parcel')", &[])?.get(0))
 }
 

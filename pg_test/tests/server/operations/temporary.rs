@@ -57,11 +57,11 @@ fn summaries_follow_transactions_and_savepoints() -> Result<()> {
 #[test]
 fn the_oldest_summaries_make_room_within_the_cache_size() -> Result<()> {
     let mut database = Database::new()?;
-    database.execute("SET rowcast.cache_size = '200kB'")?;
+    database.execute("SET rowcast.cache_size = '50kB'")?;
     for number in 0..10 {
         create_temporary_addresses(&mut database, &format!("stage_{number}"))?;
     }
-    assert!(database.number("SELECT sum(bytes) FROM rowcast.summaries")? <= 200.0 * 1024.0);
+    assert!(database.number("SELECT sum(bytes) FROM rowcast.summaries")? <= 50.0 * 1024.0);
     assert!(!has_summary(&mut database, "stage_0")? && is_corrected(&mut database, "stage_9")?);
     assert_eq!(database.estimate(&one_town("stage_0"))?, database.stock_estimate(&one_town("stage_0"))?);
     Ok(())
@@ -78,7 +78,7 @@ fn a_temporary_table_gets_a_small_sample_and_no_model() -> Result<()> {
     assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models)")?, "(5000,0)");
     assert!(is_corrected(&mut database, "stage")?);
     database.execute("SELECT rowcast.analyze('stage')")?;
-    assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models > 0)")?, "(30000,t)");
+    assert_eq!(summary_field(&mut database, "stage", "(sample_rows, models)")?, "(30000,0)");
     Ok(())
 }
 

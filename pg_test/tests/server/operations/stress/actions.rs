@@ -42,6 +42,7 @@ pub const CHANGES: &[Action] = &[
     action(1, "ALTER TABLE {any} DROP name, ADD name text"),
     action(1, "ALTER TABLE {any} ALTER county TYPE bigint; ALTER TABLE {any} ALTER county TYPE int"),
     action(1, "ALTER TABLE {any} ALTER town SET STATISTICS {number}"),
+    action(1, "ALTER TABLE {any} ALTER name SET STATISTICS 10{number}"),
     action(1, "ALTER TABLE {table} RENAME TO {other}"),
     action(
         1,
@@ -59,6 +60,11 @@ pub const CHANGES: &[Action] = &[
     action(2, "VACUUM {any}"),
     // The worker samples the new rows of a table of this size.
     action(1, "INSERT INTO {table} SELECT id, town, county, repeat(name, 250) FROM ({rows}) wide"),
+    // Its names are then too wide to be stored for all rows, and joins on them go by hashes.
+    action(
+        1,
+        "INSERT INTO {table} SELECT id, town, county, (SELECT string_agg(md5(name || n), '') FROM generate_series(1, 30) n) FROM ({rows}) wide",
+    ),
     action(1, "SAVEPOINT s; INSERT INTO {table} {rows}; SELECT FROM {table} WHERE county = 3; ROLLBACK TO s"),
     action(4, "ANALYZE {any}"),
     action(1, "ANALYZE {any} (town, county)"),
@@ -83,6 +89,7 @@ pub const QUERIES: &[Action] = &[
     action(1, "EXPLAIN SELECT * FROM {any} WHERE id > {low} ORDER BY id LIMIT 5"),
     action(3, "EXPLAIN SELECT * FROM {any} a JOIN {other} b ON b.id = a.id WHERE a.county = 1"),
     action(1, "EXPLAIN SELECT * FROM {any} a WHERE NOT EXISTS (SELECT FROM {other} b WHERE b.town = a.town)"),
+    action(1, "EXPLAIN SELECT * FROM {any} a JOIN {other} b USING (name) WHERE a.county = 1 AND b.town < 50"),
     // With the right indexes, these draw rows and follow them.
     action(
         2,

@@ -58,6 +58,9 @@ fn no_process_dies_and_no_error_is_new() -> Result<()> {
         ("statement_timeout", "120s"),
         // The tables are then larger than their samples, so they get models and links.
         ("rowcast.sample_rows", "200"),
+        // Entries are then evicted while others are read, and uses expire while others are recorded.
+        ("rowcast.shared_cache_size", "256kB"),
+        ("rowcast.usage_retention", "5s"),
     ])?;
     cluster
         .connect("postgres")?

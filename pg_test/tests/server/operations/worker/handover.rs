@@ -29,6 +29,8 @@ fn analyze_stores_the_sample_and_the_worker_adds_the_rest_without_a_nap() -> Res
     let cluster = start_worker(&[NO_ROUNDS, SMALL_SAMPLES])?;
     let mut session = cluster.connect_with_rowcast("postgres")?;
     session.execute(TABLES)?;
+    session.execute("ANALYZE book; EXPLAIN SELECT * FROM book WHERE title LIKE '%abcd%'")?;
+    wait_until("the worker has added the link", || has_link(&mut session))?;
     session.execute("BEGIN; SET LOCAL rowcast.sample_rows = 1500; ANALYZE VERBOSE book")?;
     assert!(session.take_notices().iter().any(|notice| notice.contains("the worker adds models and links")));
     assert!(has_summary(&mut session, "book")? && !has_link(&mut session)?);

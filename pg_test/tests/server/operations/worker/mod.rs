@@ -6,6 +6,7 @@ mod freshness;
 mod handover;
 mod idling;
 mod new_rows;
+mod thrift;
 
 use pg_test::{Cluster, PRELOAD, Result, Session, wait_until};
 
