@@ -46,7 +46,7 @@ pub enum NoSample {
     NotBuilt,
     /// Too many of the query's tables have been sampled at plan time already.
     OutOfBudget,
-    /// The table is empty or excluded.
+    /// The table is excluded, or the pages that were read hold no live row.
     NoRows,
     /// Newer statistics disagree with it.
     Contradicted,

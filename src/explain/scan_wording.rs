@@ -80,7 +80,7 @@ pub fn describe_no_sample(reason: NoSample) -> &'static str {
         NoSample::StorageLocked => "the stored summaries are locked, or this is part of a parallel operation",
         NoSample::NotBuilt => "the table has no summary; ANALYZE builds one unless it is excluded",
         NoSample::OutOfBudget => "the query has too many tables without statistics to sample each",
-        NoSample::NoRows => "the table is empty or excluded",
+        NoSample::NoRows => "no row of the table was found, or it is excluded",
         NoSample::Contradicted => "newer statistics disagree with it, so the table needs ANALYZE",
     }
 }

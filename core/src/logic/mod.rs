@@ -6,11 +6,13 @@
 mod cells;
 mod distribution;
 mod formula;
+mod interpolation;
 mod probability;
 mod unknown;
 
 pub use cells::{Cell, CellSet, Comparison};
 pub use distribution::{ColumnStatistics, Distribution};
 pub use formula::{Formula, Variable};
+pub use interpolation::scale_bytes;
 pub use probability::{Combination, connected_groups, probability};
 pub use unknown::{UnknownTest, settle_unknowns};

@@ -47,14 +47,16 @@ impl Tally {
         self.hits >= DECISIVE_HITS
     }
 
-    /// Undecided rows are taken to pass as often as the others do, or as the prior says if that is more.
+    /// Undecided rows are taken to pass as often as the others do. Wide values are seldom like the rest, so they also make up
+    /// for what the others fall short of the prior.
     pub fn estimate(self, prior: Option<Estimate>, table_rows: f64) -> Estimate {
         let [hits, undecided, trials] = [self.hits, self.undecided, self.trials].map(|count| count as f64);
         let prior = prior.unwrap_or(Estimate::guess(Selectivity::new(hits / trials)));
         let undecided_fraction = undecided / trials;
         let of_decided = selectivity_of_table(prior, hits, trials - undecided, table_rows * (1.0 - undecided_fraction));
-        let from_undecided = undecided_fraction * of_decided.value.max(prior.value).get();
-        let selectivity = (1.0 - undecided_fraction) * of_decided.value.get() + from_undecided;
+        let from_decided = (1.0 - undecided_fraction) * of_decided.value.get();
+        let shortfall = (prior.value.get() - from_decided).min(undecided_fraction);
+        let selectivity = from_decided + shortfall.max(undecided_fraction * of_decided.value.get());
 
         // Any number of the undecided rows may pass, so their error is at most what all of them would add.
         let doubt =
@@ -124,8 +126,10 @@ mod tests {
     fn rows_that_cannot_be_judged_count_and_widen_the_interval() {
         let estimate =
             Tally { hits: 0, undecided: 500, trials: 1000 }.estimate(Some(prior(0.2, Uncertainty::GUESS)), 1e3);
-        assert_eq!(estimate.value.get(), 0.1);
+        assert_eq!(estimate.value.get(), 0.2);
         assert!(estimate.interval().high.get() > 0.4);
+        let few = Tally { hits: 0, undecided: 50, trials: 1000 }.estimate(Some(prior(0.2, Uncertainty::GUESS)), 1e3);
+        assert_eq!(few.value.get(), 0.05);
     }
 
     #[test]

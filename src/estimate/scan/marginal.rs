@@ -7,8 +7,8 @@
 //! ```
 
 use super::{Basis, SampleCount, Scan, with_feedback};
-use crate::evidence::FilteredSample;
 use crate::evidence::predicate::Conjunct;
+use crate::evidence::{FilteredSample, PatternTest};
 use crate::pg::planning::Index;
 use crate::settings::Correlation;
 use once_cell::unsync::OnceCell;
@@ -17,6 +17,9 @@ use rowcast_core::logic::{CellSet, Distribution, Formula, probability, settle_un
 use rowcast_core::scan::{Effort, Tally};
 use rowcast_core::{Estimate, Method, Selectivity, Uncertainty};
 use std::rc::Rc;
+
+/// One bucket of a histogram at the default statistics target.
+const BUCKET_FRACTION: f64 = 0.01;
 
 /// What has been worked out for one conjunct.
 #[derive(Default)]
@@ -134,9 +137,12 @@ fn worked_out(scan: &Scan, conjunct: &Conjunct) -> Option<Estimate> {
         let Some(basis) = basis.filter(|_| !selectivity.is_impossible()) else {
             return Some(Estimate::proven(selectivity));
         };
-        // A value that is not known yet is taken to be an average one.
-        let belief =
-            if conjunct.formula.has_unknowns() { basis.min(Basis::Uniformity) } else { basis }.estimate(selectivity);
+        // A value that is not known yet is taken to be an average one, and a rare prefix to fill its part of a bucket evenly.
+        let is_within_bucket = basis == Basis::Statistics
+            && selectivity.get() < BUCKET_FRACTION
+            && conjunct.pattern.as_ref().is_some_and(PatternTest::is_prefix);
+        let assumes_uniformity = conjunct.formula.has_unknowns() || is_within_bucket;
+        let belief = if assumes_uniformity { basis.min(Basis::Uniformity) } else { basis }.estimate(selectivity);
         let assumes_independence = conjunct.variables.len() > 1 && basis != Basis::Guess;
         Some(if assumes_independence { Estimate { uncertainty: Uncertainty::INDEPENDENCE, ..belief } } else { belief })
     })

@@ -5,6 +5,7 @@ use super::{Layout, text};
 use crate::pg::Oid;
 use crate::pg::access::toast;
 use pgrx::pg_sys::{self, Datum};
+use rowcast_core::logic::scale_bytes;
 use std::ffi::CStr;
 
 /// A datum with its type, which is never NULL. One passed by reference lives as long as the node, page or dictionary that it
@@ -253,21 +254,6 @@ impl Value {
             _ => self.as_text(),
         }
     }
-}
-
-/// Reads the bytes after the common prefix as a fraction, in a base just large enough for the bytes seen.
-fn scale_bytes(values: [&[u8]; 3]) -> [f64; 3] {
-    let common = values[0].iter().zip(values[2]).take_while(|(low, high)| low == high).count();
-    let tails = values.map(|bytes| bytes.get(common..bytes.len().min(common + 8)).unwrap_or_default());
-    let widen = |&byte: &u8| match byte {
-        b'0'..=b'9' => (b'0', b'9'),
-        b'a'..=b'z' => (b'a', b'z'),
-        b'A'..=b'Z' => (b'A', b'Z'),
-        _ => (byte, byte),
-    };
-    let (least, most) = tails.iter().copied().flatten().map(widen).fold((255, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
-    let base = f64::from(most) - f64::from(least) + 1.0;
-    tails.map(|tail| tail.iter().rev().fold(0.0, |fraction, byte| (fraction + f64::from(byte - least)) / base))
 }
 
 pub(super) fn base_type(type_oid: Oid) -> Oid {
