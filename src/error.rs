@@ -14,6 +14,16 @@ pub enum Error {
     RewrittenByRules,
     #[error("cannot run a query with parameters")]
     RunWithParameters,
+    #[error("the statement has {wanted} parameters, but {given} values were given")]
+    ParameterCount { wanted: usize, given: usize },
+    #[error("a value cannot be cast to {0}, the type of its parameter")]
+    ParameterType(String),
+    #[error("\"{0}\" is not a materialized view")]
+    NotMaterialized(String),
+    #[error("invalid mode for a statement")]
+    BadMode,
+    #[error("0 is not a query ID")]
+    NoQueryId,
     #[error("{0} must not be null")]
     NullArgument(&'static str),
     #[error("relation with OID {0} does not exist")]
@@ -26,8 +36,8 @@ pub enum Error {
     NotOwner(String),
     #[error("column \"{column}\" of relation \"{table}\" does not exist")]
     NoSuchColumn { table: String, column: String },
-    #[error("cannot change an exclusion in a read-only transaction")]
-    ReadOnly,
+    #[error("cannot change {0} in a read-only transaction")]
+    ReadOnly(&'static str),
     #[error("must be superuser to read or write a stored summary")]
     NotSuperuser,
     #[error("feedback needs rowcast in shared_preload_libraries")]
@@ -56,12 +66,15 @@ impl Error {
             Self::EmptyQuery | Self::SeveralStatements(_) => {
                 (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Pass exactly one statement."))
             }
-            Self::NotAQuery(_) => {
-                (Code::ERRCODE_FEATURE_NOT_SUPPORTED, Some("Pass a SELECT, INSERT, UPDATE, DELETE or MERGE statement."))
-            }
+            Self::NotAQuery(_) => (Code::ERRCODE_FEATURE_NOT_SUPPORTED, Some("Pass a statement that EXPLAIN takes.")),
             Self::RewrittenByRules | Self::NoSampling => (Code::ERRCODE_FEATURE_NOT_SUPPORTED, None),
-            Self::RunWithParameters => {
-                (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Put values in their place, or leave out \"run\"."))
+            Self::RunWithParameters => (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Pass their values as params.")),
+            Self::ParameterCount { .. } => (Code::ERRCODE_INVALID_PARAMETER_VALUE, None),
+            Self::ParameterType(_) => (Code::ERRCODE_DATATYPE_MISMATCH, None),
+            Self::NotMaterialized(_) => (Code::ERRCODE_WRONG_OBJECT_TYPE, None),
+            Self::BadMode => (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("The modes are stock, rowcast and auto.")),
+            Self::NoQueryId => {
+                (Code::ERRCODE_INVALID_PARAMETER_VALUE, Some("Load pg_stat_statements, or turn compute_query_id on."))
             }
             Self::NullArgument(_) => (Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, None),
             Self::NoSuchTable(_) => (Code::ERRCODE_UNDEFINED_TABLE, None),
@@ -73,7 +86,7 @@ impl Error {
                 (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None)
             }
             Self::NoSuchColumn { .. } => (Code::ERRCODE_UNDEFINED_COLUMN, None),
-            Self::ReadOnly => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, None),
+            Self::ReadOnly(_) => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, None),
             Self::InRecovery => (Code::ERRCODE_READ_ONLY_SQL_TRANSACTION, Some("Do it on the primary.")),
             Self::StorageBusy | Self::PartitionBusy(_) | Self::GaveWay | Self::ExcludedMeanwhile => {
                 (Code::ERRCODE_LOCK_NOT_AVAILABLE, None)

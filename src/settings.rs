@@ -1,9 +1,12 @@
 //! The `rowcast.*` settings.
 
+use crate::pg::access::catalog;
 use crate::pg::server::process;
+use crate::pg::server::switches::{self, Switch};
 use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 use rowcast_core::logic::Combination;
 use rowcast_core::shared::Arena;
+use std::time::Duration;
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
 pub enum Correlation {
@@ -44,6 +47,7 @@ pub enum Effort {
 }
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static OBSERVE_ONLY: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static ENABLE_SAMPLES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
@@ -59,8 +63,24 @@ static SAMPLE_ROWS: GucSetting<i32> = GucSetting::<i32>::new(30_000);
 static MAX_DIVE_RANGES: GucSetting<i32> = GucSetting::<i32>::new(10);
 static CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(16 * 1024);
 static SHARED_CACHE_KILOBYTES: GucSetting<i32> = GucSetting::<i32>::new(128 * 1024);
+static LOG_BUILD_MILLISECONDS: GucSetting<i32> = GucSetting::<i32>::new(-1);
 /// Five weeks, so that a monthly report finds what it used last time.
 static USAGE_RETENTION_SECONDS: GucSetting<i32> = GucSetting::<i32>::new(35 * 86_400);
+
+struct Enabled;
+struct ObserveOnly;
+
+impl Switch for Enabled {
+    fn setting() -> &'static GucSetting<bool> {
+        &ENABLED
+    }
+}
+
+impl Switch for ObserveOnly {
+    fn setting() -> &'static GucSetting<bool> {
+        &OBSERVE_ONLY
+    }
+}
 
 /// The settings that estimates depend on. They are read once for each call of the planner, so that a function which
 /// changes one during planning cannot make a plan's estimates disagree.
@@ -121,6 +141,26 @@ pub fn follows_stakes() -> bool {
     EFFORT.get() == Effort::Auto
 }
 
+/// The settings that decide whose plan a statement gets, as one number.
+#[inline]
+pub fn switches() -> u8 {
+    u8::from(ENABLED.get())
+        | u8::from(OBSERVE_ONLY.get()) << 1
+        | u8::from(ENABLE_FEEDBACK.get()) << 2
+        | u8::from(follows_stakes()) << 3
+}
+
+/// Whether ANALYZE and the worker build summaries. Where rowcast is configured to be off, a role that has it on still needs them.
+pub fn builds_summaries() -> bool {
+    let serves_a_role =
+        || process::configured_setting(c"rowcast.enabled") == "off" && catalog::is_on_for_some_role("rowcast.enabled");
+    ENABLE_SAMPLES.get() && (ENABLED.get() || serves_a_role())
+}
+
+pub fn logs_build(took: Duration) -> bool {
+    u128::try_from(LOG_BUILD_MILLISECONDS.get()).is_ok_and(|least| took.as_millis() >= least)
+}
+
 pub fn sample_rows() -> usize {
     SAMPLE_ROWS.get() as usize
 }
@@ -138,9 +178,13 @@ pub fn usage_retention_microseconds() -> i64 {
 }
 
 pub fn define() {
+    switches::define::<Enabled>(c"rowcast.enabled", c"Corrects the planner's row estimates.");
+    switches::define::<ObserveOnly>(
+        c"rowcast.observe_only",
+        c"Keeps Postgres's plans, and records which rowcast would change.",
+    );
     let (plain, shown) = (GucFlags::default(), GucFlags::EXPLAIN);
     for (name, description, setting) in [
-        (c"rowcast.enabled", c"Corrects the planner's row estimates.", &ENABLED),
         (c"rowcast.enable_samples", c"Builds and uses samples of rows.", &ENABLE_SAMPLES),
         (c"rowcast.enable_dives", c"Counts key ranges in B-tree indexes at plan time.", &ENABLE_DIVES),
         (c"rowcast.enable_joins", c"Estimates joins.", &ENABLE_JOINS),
@@ -206,6 +250,10 @@ pub fn define() {
     let (name, description) = (c"rowcast.usage_retention", c"How long summaries keep what no statement uses.");
     let (setting, context) = (&USAGE_RETENTION_SECONDS, GucContext::Sighup);
     GucRegistry::define_int_guc(name, description, c"", setting, 1, i32::MAX, context, GucFlags::UNIT_S);
+    let (name, description) =
+        (c"rowcast.log_build_min_duration", c"Logs each build of a summary that takes this long.");
+    let (setting, context) = (&LOG_BUILD_MILLISECONDS, GucContext::Suset);
+    GucRegistry::define_int_guc(name, description, c"-1 logs none.", setting, -1, i32::MAX, context, GucFlags::UNIT_MS);
     // Defining a setting that needs a restart would end any connection that loads the library later.
     if process::is_being_preloaded() {
         let (name, description) = (c"rowcast.shared_cache_size", c"Shared memory for the summaries that are in use.");

@@ -23,6 +23,7 @@ pub mod model;
 pub mod naming;
 pub mod operator;
 pub mod order;
+pub mod pasted;
 pub mod pattern;
 pub mod profile;
 pub mod recursion;

@@ -14,6 +14,7 @@ use crate::pg::writing;
 use crate::settings;
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
+use rowcast_core::feedback::Mode;
 use std::ffi::{c_int, c_void};
 
 static mut START: pg_sys::ExecutorStart_hook_type = None;
@@ -68,9 +69,15 @@ unsafe extern "C-unwind" fn start(statement: *mut QueryDesc, flags: c_int) {
     unsafe {
         let plan = Plan::from_raw((*statement).plannedstmt);
         let is_followed = flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 && settings::wants_feedback();
-        let choice = plan.mark(Mark::Watch).and_then(|watch| guarded(|| observations::choose(watch, is_followed)));
+        let mode = plan.mark(Mark::Mode).map_or(Mode::Auto, Mode::from_number);
+        let is_compared =
+            || plan.mark(Mark::Provenance).is_some_and(|it| Provenance::from_number(it).awaits_compared_run());
+        let choice = match mode {
+            Mode::Observe => (is_followed && is_compared()).then_some(Choice::CountForStock),
+            _ => plan.mark(Mark::Watch).and_then(|watch| guarded(|| observations::choose(watch, is_followed))),
+        };
         match choice {
-            Some(Choice::Count { .. }) => {
+            Some(Choice::Count { .. } | Choice::CountForStock) => {
                 (*statement).instrument_options |= pg_sys::InstrumentOption::INSTRUMENT_ROWS as c_int
             }
             Some(Choice::Renew) => _ = guarded(|| plan.mark(Mark::Statement).map(writing::expire_statement)),
@@ -85,7 +92,7 @@ unsafe extern "C-unwind" fn start(statement: *mut QueryDesc, flags: c_int) {
                 }
                 observations::open(
                     executor,
-                    (number, plan.mark(Mark::Class)),
+                    (number, plan.mark(Mark::Class), mode),
                     Provenance::from_number(provenance),
                     choice,
                 );

@@ -9,7 +9,7 @@ use crate::{settings, summary};
 use rowcast_core::feedback::history::TableStamp;
 use std::cell::RefCell;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 /// A run starts only when a hook first needs it, which a look-up of one key never does.
 enum State {
@@ -28,6 +28,10 @@ struct Frame {
     may_be_cached: bool,
     /// The number of the statement's hash.
     statement: u32,
+    /// The [`settings::switches`] that the call goes by.
+    switches: u8,
+    /// A planner hook inside rowcast's has changed those, so the history has no say.
+    is_overruled: bool,
 }
 
 thread_local! {
@@ -38,6 +42,9 @@ thread_local! {
 /// Whether the innermost frame has a run, or may get one. Every hook asks, so this is kept where it takes one load.
 static IS_ACTIVE: AtomicBool = AtomicBool::new(false);
 static IS_STOCK: AtomicBool = AtomicBool::new(false);
+/// Those of the innermost frame, or [`NO_FRAME`].
+static SWITCHES: AtomicU8 = AtomicU8::new(NO_FRAME);
+const NO_FRAME: u8 = u8::MAX;
 
 /// Makes `run` that of the next call of the planner, which `plan` makes.
 pub fn with_run<R>(run: &Rc<Run>, plan: impl FnOnce() -> R) -> R {
@@ -60,7 +67,14 @@ pub fn begin(transaction_depth: i32, may_be_cached: bool, statement: u32) -> usi
         None => State::LeftToPostgres,
     };
     change_frames(|frames| {
-        frames.push(Frame { state, transaction_depth, may_be_cached, statement });
+        frames.push(Frame {
+            state,
+            transaction_depth,
+            may_be_cached,
+            statement,
+            switches: settings::switches(),
+            is_overruled: false,
+        });
         frames.len() - 1
     })
 }
@@ -83,7 +97,10 @@ pub fn end(outer_frames: usize) {
 #[inline]
 pub fn begin_stock(transaction_depth: i32) {
     let state = State::Stock(TableStamp::default(), None);
-    change_frames(|frames| frames.push(Frame { state, transaction_depth, may_be_cached: false, statement: 0 }));
+    let (switches, is_overruled) = (SWITCHES.load(Ordering::Relaxed), false);
+    change_frames(|frames| {
+        frames.push(Frame { state, transaction_depth, may_be_cached: false, statement: 0, switches, is_overruled })
+    });
 }
 
 #[inline]
@@ -97,6 +114,33 @@ pub fn end_stock() -> (TableStamp, Option<Query>) {
 #[inline]
 pub fn is_stock() -> bool {
     IS_STOCK.load(Ordering::Relaxed)
+}
+
+/// Whether those settings have changed since the planner's hook was entered. A library that is loaded before rowcast, as
+/// pg_hint_plan may be, applies a statement's `Set` hints only then.
+#[inline]
+pub fn have_switches_changed() -> bool {
+    ![NO_FRAME, settings::switches()].contains(&SWITCHES.load(Ordering::Relaxed))
+}
+
+/// Goes by the settings as they are now, unless a run has started. `may_correct` is asked if they turn rowcast on.
+#[cold]
+pub fn follow_switches(may_correct: impl FnOnce() -> bool) {
+    let is_on = settings::ENABLED.get() && !settings::OBSERVE_ONLY.get() && may_correct();
+    change_frames(|frames| {
+        frames.pop_if(|frame| matches!(frame.state, State::Stock(..)));
+        if let Some(frame) = frames.last_mut() {
+            (frame.switches, frame.is_overruled) = (settings::switches(), true);
+            if !matches!(frame.state, State::Running(_)) {
+                frame.state = if is_on { State::Waiting } else { State::LeftToPostgres };
+            }
+        }
+    });
+}
+
+#[inline]
+pub fn is_overruled() -> bool {
+    FRAMES.with_borrow(|frames| frames.last().is_some_and(|frame| frame.is_overruled))
 }
 
 /// Call when the planner has opened a table between [`begin_stock`] and its end.
@@ -120,9 +164,7 @@ pub fn note_stock_table(rel: Rel) {
 pub fn follows_history() -> bool {
     is_active()
         && FRAMES.with_borrow(|frames| match frames.last() {
-            Some(Frame { state: State::Running(run), .. }) => {
-                ![Purpose::Explain, Purpose::RecordStock].contains(&run.purpose)
-            }
+            Some(Frame { state: State::Running(run), .. }) => !run.purpose.only_looks(),
             _ => true,
         })
 }
@@ -207,6 +249,7 @@ fn change_frames<R>(change: impl FnOnce(&mut Vec<Frame>) -> R) -> R {
             distinct::forget_overrides();
             summary::release_shared();
         }
+        SWITCHES.store(frames.last().map_or(NO_FRAME, |frame| frame.switches), Ordering::Relaxed);
         let state = frames.last().map(|frame| &frame.state);
         IS_ACTIVE.store(matches!(state, Some(State::Waiting | State::Running(_))), Ordering::Relaxed);
         IS_STOCK.store(matches!(state, Some(State::Stock(..))), Ordering::Relaxed);

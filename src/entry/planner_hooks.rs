@@ -4,7 +4,7 @@ use super::planner_call::PlannerCall;
 use super::run::Run;
 use super::{frames, index_cost_hook, skipped_hooks};
 use crate::estimate::scan::distinct;
-use crate::pg::planning::{JoinStep, Query, Rel, Stage};
+use crate::pg::planning::{Approximation, JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
 use crate::settings;
 use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
@@ -100,6 +100,12 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
     unsafe {
         if let Some(previous) = RELATION_INFO {
             previous(root, table, is_parent, rel);
+        }
+        if frames::have_switches_changed() && has_join_tree(root) {
+            let outermost =
+                std::iter::successors(Some(root), |&root| Some((*root).parent_root).filter(|it| !it.is_null())).last();
+            let is_exact = || outermost.is_some_and(|root| Approximation::of((*root).parse) == Approximation::Unlikely);
+            entry(|| frames::follow_switches(is_exact));
         }
         if is_of_run(root) {
             entry(|| relation_opened(Rel::from_raw(root, rel)));

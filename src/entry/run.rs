@@ -18,6 +18,7 @@ use crate::settings;
 use rowcast_core::feedback::Probe;
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
@@ -29,6 +30,17 @@ pub enum Purpose {
     Annotate,
     /// Changes nothing, and keeps Postgres's estimates.
     RecordStock,
+    /// These two plan for `rowcast.compare`: whether or not rowcast is on, and without any reasoning.
+    TimeRowcast,
+    TimeStock,
+}
+
+impl Purpose {
+    /// Such a plan is rowcast's or Postgres's whatever the statement's history says, and its runs teach nothing.
+    #[inline]
+    pub fn only_looks(self) -> bool {
+        matches!(self, Self::Explain | Self::RecordStock | Self::TimeRowcast | Self::TimeStock)
+    }
 }
 
 /// How a cached statement comes to be planned again.
@@ -58,13 +70,22 @@ pub struct Run {
     /// Set once a level's plan has turned out not to serve all values.
     replanning: Cell<Option<Replanning>>,
     pub purpose: Purpose,
+    /// The time in [`Self::correcting`], and whether a call of that is under way.
+    estimating: Cell<Duration>,
+    is_correcting: Cell<bool>,
 }
 
 impl Run {
     /// `statement` is the number of its `StatementHash`.
     pub fn new(purpose: Purpose, statement: u32) -> Rc<Self> {
-        let tracing = if matches!(purpose, Purpose::Plan | Purpose::RecordStock) { Tracing::Off } else { Tracing::On };
-        let corrections = (purpose != Purpose::RecordStock && settings::ENABLED.get()).then(|| {
+        let records = !matches!(purpose, Purpose::Plan | Purpose::TimeRowcast | Purpose::TimeStock);
+        let tracing = if records && purpose != Purpose::RecordStock { Tracing::On } else { Tracing::Off };
+        let corrects = match purpose {
+            Purpose::RecordStock | Purpose::TimeStock => false,
+            Purpose::TimeRowcast => true,
+            _ => settings::ENABLED.get(),
+        };
+        let corrections = corrects.then(|| {
             Corrections::new(Shared {
                 is_join_search_shared: planner_hooks::is_join_search_shared(),
                 ..Shared::new(tracing, statement)
@@ -73,7 +94,9 @@ impl Run {
         Rc::new(Self {
             corrections,
             keeps_stock_plan: Cell::new(false),
-            recorder: (purpose != Purpose::Plan).then(Recorder::default),
+            recorder: records.then(Recorder::default),
+            estimating: Cell::default(),
+            is_correcting: Cell::new(false),
             replanning: Cell::new(None),
             purpose,
         })
@@ -174,6 +197,10 @@ impl Run {
         }
     }
 
+    pub fn estimating_time(&self) -> Duration {
+        self.estimating.get()
+    }
+
     pub fn replanning(&self) -> Option<Replanning> {
         self.replanning.get()
     }
@@ -182,8 +209,8 @@ impl Run {
     pub fn finish(&self, plan: &Plan) -> Marks {
         self.recorder.as_ref().zip(self.levels()).inspect(|(recorder, levels)| recorder.record_budget(levels));
         let mut marks = Marks::default();
-        // `rowcast.explain` only looks, so its runs teach nothing.
-        let levels = self.levels().filter(|_| self.purpose != Purpose::Explain);
+
+        let levels = self.levels().filter(|_| !self.purpose.only_looks());
         let Some((levels, feedback_context)) = levels.zip(levels.and_then(Levels::feedback_context)) else {
             return marks;
         };
@@ -227,9 +254,16 @@ impl Run {
     /// Runs `work` if estimates are to be changed. A bug in it leaves the planner with what it has.
     fn correcting<R>(&self, query: Query, work: impl FnOnce(&Corrections) -> R) -> Option<R> {
         let corrections = self.corrections()?;
-        guard::survive_bugs(|| {
+        // Postgres calls some hooks from inside others, whose time has theirs in it.
+        let started = (!self.is_correcting.replace(true)).then(Instant::now);
+        let result = guard::survive_bugs(|| {
             assert!(!settings::SIMULATE_BUG.get(), "simulated bug");
             query.in_lasting_memory(|| work(corrections))
-        })
+        });
+        if let Some(started) = started {
+            self.estimating.update(|time| time + started.elapsed());
+            self.is_correcting.set(false);
+        }
+        result
     }
 }

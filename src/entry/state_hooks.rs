@@ -19,6 +19,11 @@ pub fn install() {
             Some(access_method_changed),
             Datum::null(),
         );
+        pg_sys::CacheRegisterSyscacheCallback(
+            pg_sys::SysCacheIdentifier::NAMESPACEOID as i32,
+            Some(schema_changed),
+            Datum::null(),
+        );
         pg_sys::RegisterXactCallback(Some(transaction_event), std::ptr::null_mut());
         pg_sys::RegisterSubXactCallback(Some(subtransaction_event), std::ptr::null_mut());
     }
@@ -36,6 +41,10 @@ unsafe extern "C-unwind" fn relation_changed(_: Datum, relation: Oid) {
 
 extern "C-unwind" fn access_method_changed(_: Datum, _: c_int, _: u32) {
     index_methods::forget();
+}
+
+extern "C-unwind" fn schema_changed(_: Datum, _: c_int, _: u32) {
+    feedback::choices::forget();
 }
 
 unsafe extern "C-unwind" fn transaction_event(event: pg_sys::XactEvent::Type, _: *mut c_void) {

@@ -85,6 +85,9 @@ impl SampledRows {
             let own_keys = RowKeys::new(hashed_entries(&own)?, self.count());
             Some(KeyMap::new(&own_keys, &RowKeys::new(hashed_entries(&other)?, others.count())))
         };
+        if !key.parts().iter().all(|part| self.raw.may_show(part.from) && others.raw.may_show(part.to)) {
+            return None;
+        }
         let builds = [self, others].map(|rows| rows.id().0);
         let restrictions = [self, others].map(|rows| rows.raw.restriction_fingerprint());
         let name = Key::JoinMap { builds, restrictions, parent_set: self.raw.set, key: key.numbers() };

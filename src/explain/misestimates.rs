@@ -7,6 +7,8 @@ use rowcast_core::feedback::{Misestimate, NodeKind, Object, Obstacle, Outcome};
 use rowcast_core::whole_rows;
 use serde_json::{Value, json};
 
+const MAX_JOINED_NAMES: usize = 4;
+
 /// `None` if one of its tables or functions is gone. As in `pg_stat_statements`, a role sees that others' statements took time,
 /// but not which they were.
 pub fn describe_misestimate(misestimate: &Misestimate) -> Option<Value> {
@@ -39,7 +41,17 @@ fn describe_relation(Misestimate { kind, objects, .. }: &Misestimate) -> Option<
         Object::Function(oid) => Some(catalog::function_name_to_show(oid.into())? + "()"),
     };
     let mut names: Vec<String> = objects.named().map(name).collect::<Option<_>>()?;
-    names.extend((objects.left_out() > 0).then(|| "others".into()));
+    // What a join adds comes first, and is what to look at. The tables that it is added to only need telling apart.
+    let count = names.len() + objects.left_out();
+    if *kind == NodeKind::Join && count > MAX_JOINED_NAMES {
+        return Some(format!(
+            "{} JOIN the {} tables around {}",
+            names[0],
+            count - 1,
+            listed(names[1..3].iter().cloned())
+        ));
+    }
+    names.extend((objects.left_out() > 0).then(|| format!("{} more", objects.left_out())));
     Some(match kind {
         _ if names.is_empty() => "computed rows".into(),
         NodeKind::Join => names.join(" JOIN "),
@@ -62,6 +74,9 @@ fn advice(outcome: Outcome) -> Option<&'static str> {
         }
         Outcome::NewConstants => {
             "Its constants are new each time, and so is its error. rowcast.explain names the clause that lacks evidence."
+        }
+        Outcome::Observed => {
+            "This is Postgres's own estimate, as rowcast only observes. rowcast.compare shows what rowcast would do."
         }
         Outcome::Blocked(Obstacle::TooLarge) => {
             "The statement is too large to be learned from. Split it, or pass long lists as arrays."

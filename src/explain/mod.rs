@@ -16,9 +16,11 @@ mod join_wording;
 mod limit_wording;
 mod misestimates;
 mod recorder;
+mod remedies;
 mod report;
 mod scan_wording;
 mod sentence;
+mod statements;
 mod value_wording;
 mod verdict;
 
@@ -27,3 +29,4 @@ pub use annotation::{Annotation, NOT_ANNOTATED, annotate};
 pub use misestimates::describe_misestimate;
 pub use recorder::Recorder;
 pub use report::report;
+pub use statements::{describe_statement, milliseconds};

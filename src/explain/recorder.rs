@@ -3,6 +3,7 @@
 //! Each is put into words at once, since the genetic join search frees a join's memory when it has tried it.
 
 use super::interval::{self, RowInterval};
+use super::remedies::Remedies;
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
 use super::{
@@ -54,6 +55,7 @@ pub(super) struct Account {
     pub sentences: Vec<Sentence>,
     /// The faults of its clauses and its inputs. Its interval is judged apart.
     pub faults: Vec<Fault>,
+    pub remedies: Remedies,
 }
 
 impl Account {
@@ -63,14 +65,20 @@ impl Account {
             return self.faults.clone();
         }
         let is_short = self.sentences.iter().any(|sentence| sentence.step == Step::Effort);
-        Fault::of_interval(self.rows, self.interval, is_short).into_iter().collect()
+        Fault::of_interval(self.rows, self.interval, is_short, &self.remedies).into_iter().collect()
     }
 
     pub fn of_postgres(rows: f64) -> Self {
         let sentences =
             vec![Step::Stock.says("This is Postgres's own estimate, as rowcast is off or does not handle it.")];
         let rows = Estimate::guess(rows);
-        Self { rows, interval: interval::of_estimate(rows), sentences, faults: vec![Fault::not_estimated()] }
+        Self {
+            rows,
+            interval: interval::of_estimate(rows),
+            sentences,
+            faults: vec![Fault::not_estimated()],
+            remedies: Remedies::default(),
+        }
     }
 }
 
@@ -118,7 +126,8 @@ impl Recorder {
             let mut faults = verdict::faults_of_scan(&estimate, input);
             faults.extend(children.into_iter().find(|&child| !self.faults_of(child).is_empty()).map(Fault::of_input));
             let faults = verdict::after_feedback(faults, estimate.feedback_lookup.as_deref());
-            Rc::new(Account { rows: estimate.rows, interval: interval::of_scan(&estimate, bounded), sentences, faults })
+            let (interval, remedies) = (interval::of_scan(&estimate, bounded), Remedies::of_scan(&level, rel));
+            Rc::new(Account { rows: estimate.rows, interval, sentences, faults, remedies })
         });
         self.record(rel, account);
     }
@@ -164,7 +173,9 @@ impl Recorder {
             };
             let faults =
                 verdict::after_feedback(faults, estimate.as_ref().and_then(|it| it.feedback_lookup.as_deref()));
-            Rc::new(Account { rows, interval, sentences, faults })
+            let sides = [step.left, step.right].into_iter().filter_map(|side| self.account(query, &side.members()));
+            let remedies = Remedies::of_join(&level, step, sides.map(|side| side.remedies.clone()));
+            Rc::new(Account { rows, interval, sentences, faults, remedies })
         });
         self.record(step.join, account);
     }
@@ -187,7 +198,9 @@ impl Recorder {
                     verdict::faults_of_groups(&level, &estimate, interval),
                     estimate.feedback_lookup.as_deref(),
                 );
-                Account { rows: estimate.rows, interval, sentences, faults }
+                let has_partial_sample = of_input.is_some_and(|input| input.remedies.has_partial_sample);
+                let remedies = Remedies { has_partial_sample, ..Remedies::default() };
+                Account { rows: estimate.rows, interval, sentences, faults, remedies }
             },
         );
         self.change_level(query, |level| {

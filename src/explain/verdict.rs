@@ -5,6 +5,7 @@
 //! leave a wide interval, as a rare conjunction does, and that is a fault of the estimate as a whole.
 
 use super::interval::RowInterval;
+use super::remedies::{Remedies, leads_an_index};
 use super::scan_wording::describe_no_sample;
 use super::sentence::{Sentence, Step, listed};
 use crate::estimate::equality::{equates_columns, equates_known_columns, knows_distinct};
@@ -33,7 +34,9 @@ pub struct Fault {
 enum Cause {
     ValueFromSubquery,
     Parameter,
-    FewHits,
+    FewHits {
+        is_indexed: bool,
+    },
     NotSampled(NoSample),
     CannotRun,
     /// Nothing tells whether the table is still as its statistics have it.
@@ -45,7 +48,7 @@ enum Cause {
     UnknownGroups,
     SeveralTables,
     NoEquality,
-    /// The clauses are sound, but the evidence for them together is weak.
+    /// The clauses are sound, but the evidence for them together is weak. The culprit is what would help, or empty.
     WideInterval,
     /// The interval is wide, since a short statement gets little effort.
     WideAndShort,
@@ -65,12 +68,21 @@ impl Fault {
     }
 
     /// `None` if any figure in the interval would lead to much the same plan.
-    pub fn of_interval(rows: RowEstimate, Interval { low, high }: RowInterval, is_short: bool) -> Option<Self> {
+    pub fn of_interval(
+        rows: RowEstimate,
+        Interval { low, high }: RowInterval,
+        is_short: bool,
+        remedies: &Remedies,
+    ) -> Option<Self> {
         let planned = whole_rows(rows.value);
         let is_narrow = high <= (Uncertainty::NARROW_FACTOR * planned).ceil()
             && low.max(1.0) >= (planned / Uncertainty::NARROW_FACTOR).floor();
+        let index =
+            (!remedies.unindexed.is_empty()).then(|| format!("an index on {}", remedies.unindexed.join(" or ")));
+        let advice: Vec<String> =
+            index.into_iter().chain(remedies.has_partial_sample.then(|| "a larger sample".into())).collect();
         (!is_narrow).then(|| Self {
-            culprit: String::new(),
+            culprit: advice.join(", or "),
             cause: if is_short { Cause::WideAndShort } else { Cause::WideInterval },
         })
     }
@@ -88,11 +100,13 @@ impl Fault {
         let culprit = &self.culprit;
         let remedy = match self.cause {
             Cause::NotEstimated => return None,
+            Cause::WideInterval if culprit.is_empty() => {
+                return Some(Step::Verdict.says("The estimate is not accurate because its interval is wide."));
+            }
             Cause::WideInterval => {
-                return Some(Step::Verdict.says(
-                    "The estimate is not accurate because its interval is wide; an index on the narrowest filter and on each \
-                     join key, or a larger sample, lets rowcast see more of the rows that count.",
-                ));
+                return Some(Step::Verdict.says(format!(
+                    "The estimate is not accurate because its interval is wide; rowcast would see more of the rows that count with {culprit}."
+                )));
             }
             Cause::WideAndShort => {
                 return Some(Step::Verdict.says(
@@ -120,7 +134,10 @@ impl Fault {
             Cause::Parameter => {
                 "its value is not known at plan time; plan with the value, as plan_cache_mode = force_custom_plan does"
             }
-            Cause::FewHits => {
+            Cause::FewHits { is_indexed: true } => {
+                "it has too few hits in the sample; raise rowcast.sample_rows and run ANALYZE"
+            }
+            Cause::FewHits { is_indexed: false } => {
                 "it has too few hits in the sample; raise rowcast.sample_rows and run ANALYZE, or index it"
             }
             Cause::NotSampled(NoSample::NotATable) => {
@@ -246,7 +263,9 @@ pub fn faults_of_groups(level: &Level, estimate: &GroupEstimate, likely: RowInte
             cause: query.group_filters().into_iter().find_map(unknown_value_in).or(hidden).unwrap_or(Cause::Aggregate),
         }),
         // No index or larger sample would narrow the interval of Postgres's formula.
-        GroupNote::Stock => Fault::of_interval(estimate.rows, likely, false).map(|_| Fault::not_estimated()),
+        GroupNote::Stock => {
+            Fault::of_interval(estimate.rows, likely, false, &Remedies::default()).map(|_| Fault::not_estimated())
+        }
         _ => None,
     };
     estimate.trace.notes().into_iter().filter_map(fault).collect()
@@ -273,7 +292,7 @@ fn faults_of_filters(scan: &Scan, joint_hits: Option<usize>) -> Vec<Fault> {
                 _ if let Some(cause) = unknown_value_in(clause) => cause,
                 _ if is_plain(scan.rel, clause) || equates_known_columns(scan.rel.query, clause) => continue,
                 Ok(sample) if is_judged && sample.is_whole() => continue,
-                Ok(_) if is_judged => Cause::FewHits,
+                Ok(_) if is_judged => Cause::FewHits { is_indexed: scan.rel.may_index(clause) },
                 Ok(_) => Cause::CannotRun,
                 Err(reason) => Cause::NotSampled(*reason),
             };
@@ -304,14 +323,12 @@ fn is_plain(rel: Rel, clause: Expr) -> bool {
     let Some(logic) = Logic::of(rel.query, [clause].into_iter()).filter(|_| !clause.has_parameters()) else {
         return false;
     };
-    let leads_an_index = |expr: Expr| {
-        rel.indexes().any(|index| index.btree_columns().next().is_some_and(|first| first.expr.equals(expr)))
-    };
     match logic.formulas[0].variables()[..] {
         [] => true,
         [only] => {
             let variable = &logic.variables[only];
-            !variable.is_opaque && (describe(variable, rel).basis >= Basis::Statistics || leads_an_index(variable.expr))
+            !variable.is_opaque
+                && (describe(variable, rel).basis >= Basis::Statistics || leads_an_index(rel, variable.expr))
         }
         _ => false,
     }

@@ -70,6 +70,12 @@ impl Provenance {
         Self { planner, is_shared_plan, is_countable, epoch, owner_tag: tag_of(owner()), serial }
     }
 
+    /// Whether the plan has just been compared with the other planner's, and has not run since.
+    pub fn awaits_compared_run(self) -> bool {
+        let pending = PENDING.with(|pending| pending[usize::from(self.serial) % PENDING_PLANS].get());
+        pending.is_some_and(|(serial, planning)| serial == self.serial && planning.comparison.is_some())
+    }
+
     /// `None` if the plan has run before.
     #[inline]
     pub fn take_planning(self) -> Option<Planning> {

@@ -1,9 +1,12 @@
 //! The server's side of feedback: its shared memory and file, and the plans and executions whose rows this connection counts.
 //! What the counts mean is in the core's `feedback`.
 
+pub mod choices;
 pub mod file;
 pub mod history;
+pub mod ledger;
 pub mod observations;
+mod stock_estimates;
 pub mod watches;
 pub mod writes;
 

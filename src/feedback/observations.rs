@@ -4,12 +4,14 @@
 
 use super::history::{self, Provenance};
 use super::watches::{self, CountedNode, Watch};
-use super::{memory, minute, owner};
+use super::{ledger, memory, minute, owner, stock_estimates};
 use crate::pg::server::execution::{Counters, Executor};
 use crate::pg::server::process;
 use crate::settings;
-use rowcast_core::feedback::history::{FinishedRun, Planner, Planning, StatementHistory};
-use rowcast_core::feedback::{Count, CountingHistory, Execution, Learned, Owner, RunCost};
+use rowcast_core::feedback::history::{FinishedRun, Planner, Planning, State, StatementHistory};
+use rowcast_core::feedback::{
+    Count, CountingHistory, Execution, Learned, LedgerRun, Mode, Owner, PlanKind, RunCost, StatementId,
+};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::atomic::AtomicBool;
@@ -25,7 +27,12 @@ const MAX_OPEN_RUNS: usize = 32;
 #[derive(Clone, Copy)]
 pub enum Choice {
     Ignore,
-    Count { watch: u32, is_first: bool },
+    Count {
+        watch: u32,
+        is_first: bool,
+    },
+    /// The plan is Postgres's own, and is counted to show how far off its estimates are.
+    CountForStock,
     Renew,
 }
 
@@ -53,6 +60,9 @@ struct OpenRun {
     statement: u32,
     /// The history of its values, if its statement is split.
     class: Option<u32>,
+    mode: Mode,
+    query_id: u64,
+    counts_for_stock: bool,
     provenance: Provenance,
     planning: Option<Planning>,
     has_watch: bool,
@@ -69,7 +79,6 @@ struct OpenRun {
 struct Counting {
     watch: Rc<Watch>,
     counters: Counters,
-    query_id: u64,
     is_first: bool,
 }
 
@@ -119,17 +128,14 @@ pub fn choose(number: u32, will_run: bool) -> Choice {
 #[inline]
 pub fn open(
     executor: Executor,
-    (statement, class): (u32, Option<u32>),
+    (statement, class, mode): (u32, Option<u32>, Mode),
     provenance: Provenance,
     choice: Option<Choice>,
 ) {
     let counting = match choice {
-        Some(Choice::Count { watch, is_first }) => watches::find(watch).map(|watch| Counting {
-            watch,
-            counters: executor.counters(),
-            query_id: executor.query_id(),
-            is_first,
-        }),
+        Some(Choice::Count { watch, is_first }) => {
+            watches::find(watch).map(|watch| Counting { watch, counters: executor.counters(), is_first })
+        }
         _ => None,
     };
     let run = OpenRun {
@@ -137,6 +143,9 @@ pub fn open(
         owner: owner(),
         statement,
         class,
+        mode,
+        query_id: executor.query_id(),
+        counts_for_stock: matches!(choice, Some(Choice::CountForStock)),
         provenance,
         planning: provenance.take_planning(),
         has_watch: choice.is_some(),
@@ -177,7 +186,11 @@ pub fn pause(executor: Executor, progress: Progress) {
 pub fn close(executor: Executor) -> Option<Outcome> {
     let run = take(|run| run.executor == executor.identity())?;
     let is_drained = run.progress? == Progress::ToTheEnd;
-    let completions = if run.counting.is_some() { executor.completions(is_drained) } else { Vec::new() };
+    let completions =
+        if run.counting.is_some() || run.counts_for_stock { executor.completions(is_drained) } else { Vec::new() };
+    if run.counts_for_stock && run.progress != Some(Progress::Backwards) {
+        stock_estimates::note(executor, &run.execution(run.owner, run.statement, true), &completions);
+    }
     Some(run.finish(Some(&completions)))
 }
 
@@ -220,10 +233,9 @@ impl OpenRun {
             None => Learned { is_disproved: self.note_uncounted(), has_new_range: false },
         };
         let Self { owner, statement, provenance, planning, cost, .. } = self;
-        if !settings::keeps_history() || !provenance.is_of(owner) {
-            // No history would ever take Postgres's plan away again.
-            let is_orphaned = provenance.planner == Planner::Stock && (cost.is_long() || is_one_in(RENEWAL_INTERVAL));
-            return Outcome { statement, is_outdated: is_disproved || is_orphaned, history: None };
+        if self.mode != Mode::Auto || !settings::keeps_history() || !provenance.is_of(owner) {
+            completions.inspect(|_| self.record(None));
+            return Outcome { statement, is_outdated: is_disproved || self.is_misplanned(), history: None };
         }
         let Provenance { planner, epoch, is_shared_plan, .. } = provenance;
         let (rows, has_failed) = (self.rows as f32, completions.is_none());
@@ -234,9 +246,73 @@ impl OpenRun {
         if is_sampled && self.class.is_some() {
             history::update(owner, statement, StatementHistory::note_run_of_class);
         }
+        completions.inspect(|_| self.record(Some(&history)));
         let is_reusable = planning.is_none_or(|planning| planning.is_generic || planning.may_be_reused);
-        let is_outdated = is_disproved || is_reusable && history.epoch() != epoch;
+        let is_outdated = is_disproved || is_reusable && history.epoch() != epoch || settings::OBSERVE_ONLY.get();
         Outcome { statement, is_outdated, history: Some(history) }
+    }
+
+    /// Whether a plan that no history looks after is to be made again.
+    #[inline]
+    fn is_misplanned(&self) -> bool {
+        let is_due =
+            || self.planning.is_none() && is_one_in(RENEWAL_INTERVAL) && ledger::is_due_for_comparison(self.id());
+        match self.mode {
+            Mode::Stock => false,
+            Mode::Rowcast => is_due(),
+            Mode::Observe => !settings::OBSERVE_ONLY.get() || is_due(),
+            // No history would ever take Postgres's plan away again.
+            Mode::Auto => {
+                self.provenance.planner == Planner::Stock && (self.cost.is_long() || is_one_in(RENEWAL_INTERVAL))
+            }
+        }
+    }
+
+    /// Enters a run that has not failed into the ledger. `history` is as that run has left it.
+    #[inline]
+    fn record(&self, history: Option<&StatementHistory>) {
+        /// Counting a plan's rows takes up to about this part of its time.
+        const COUNTING_DIVISOR: u64 = 16;
+        let (comparison, Provenance { planner, is_shared_plan, .. }) =
+            (self.planning.and_then(|it| it.comparison), self.provenance);
+        let differs = match comparison {
+            _ if is_shared_plan => Some(false),
+            Some(_) => Some(true),
+            None => history.and_then(StatementHistory::plans_differ),
+        };
+        let plan = match (planner, differs) {
+            _ if matches!(self.mode, Mode::Stock | Mode::Observe) => PlanKind::Baseline,
+            (Planner::Rowcast, None) => PlanKind::Uncompared,
+            (Planner::Rowcast, Some(true)) => PlanKind::Changed,
+            (Planner::Stock, Some(true)) => PlanKind::Rival,
+            (Planner::Stock, None) | (_, Some(false)) => PlanKind::Same,
+        };
+        let [own, in_hooks, discarded] =
+            self.planning.map_or([0; 3], |it| [it.microseconds, it.in_hooks, it.discarded].map(|time| time as u64));
+        let observing = discarded + if self.counts_for_stock { self.cost.microseconds / COUNTING_DIVISOR } else { 0 };
+        // A run with Postgres's plan stands for what the statement takes without rowcast.
+        let is_stock_alone = matches!(plan, PlanKind::Baseline | PlanKind::Rival);
+        let run = LedgerRun {
+            owner: self.owner,
+            statement: self.id(),
+            mode: self.mode,
+            state: history.map_or(State::Active, StatementHistory::state),
+            has_mixed_values: self.class.is_some(),
+            plan,
+            microseconds: self.cost.microseconds + own + if is_stock_alone { 0 } else { discarded },
+            estimating: in_hooks + observing,
+            comparison,
+        };
+        ledger::record(&run, if self.mode == Mode::Auto { 0 } else { observing });
+    }
+
+    #[inline]
+    fn id(&self) -> StatementId {
+        ledger::identify(self.query_id, self.statement, || None)
+    }
+
+    fn execution(&self, owner: Owner, statement: u32, is_first: bool) -> Execution {
+        Execution { owner, statement, query_id: self.query_id, cost: self.cost, minute: minute(), is_first }
     }
 
     /// Says whether the plan is to be made again, so that its rows can be counted. The run of a short statement is no news.
@@ -257,8 +333,7 @@ impl OpenRun {
             Some(Count { rows, loops, is_complete: completions.get(node as usize) == Some(&Some(true)) })
         };
         let counts: Vec<_> = counters.iter().map(count).collect();
-        let Counting { query_id, is_first, .. } = *counting;
-        let execution = Execution { owner, statement, query_id, cost: self.cost, minute: minute(), is_first };
+        let execution = self.execution(owner, statement, counting.is_first);
         let memory = memory().filter(|_| self.progress != Some(Progress::Backwards));
         memory.map(|it| it.learn(&execution, probes, &counts)).unwrap_or_default()
     }

@@ -24,3 +24,12 @@ guarded! {
     fn SetMatViewPopulatedState(view: Relation, is_populated: bool);
     fn str_tolower(text: *const c_char, length: usize, collation: Oid) -> *mut c_char;
 }
+
+/// Whether another library has asked Postgres to compute query IDs.
+pub fn is_query_id_requested() -> bool {
+    unsafe extern "C" {
+        static query_id_enabled: bool;
+    }
+    // SAFETY: a plain read.
+    unsafe { query_id_enabled }
+}

@@ -4,7 +4,8 @@
 
 use super::files::File;
 use crate::pg::Oid;
-use crate::pg::access::{Storage, activity};
+use crate::pg::access::Storage;
+use crate::pg::access::activity::{self, RowCounts};
 use crate::pg::server::process;
 use rowcast_core::summary::{Activity, WalAllowance, Work};
 use serde::{Deserialize, Serialize};
@@ -70,5 +71,7 @@ impl Allowance {
 
 /// Whether more than half of the storage is replaced chunks, as when a long transaction holds back vacuum.
 pub fn is_storage_bloated() -> bool {
-    Storage::counts().is_some_and(|counts| counts.dead > counts.live + MAX_EXCESS_DEAD_CHUNKS)
+    // A crash resets the count of live rows. Autovacuum goes by the recorded one, and so is sure to come before this is true.
+    let live = |counts: RowCounts| counts.live.max(Storage::recorded_chunks());
+    Storage::counts().is_some_and(|counts| counts.dead > live(counts) + MAX_EXCESS_DEAD_CHUNKS)
 }

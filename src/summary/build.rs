@@ -66,7 +66,8 @@ pub fn build(
     build.add_models_and_links(&mut draft, &keys, aged)?;
     let is_read_in_planning = build.may_be_read_in_planning(&draft);
     let upkeep = draft.header.upkeep.get_or_insert_default();
-    (upkeep.usage, upkeep.is_read_in_planning) = (build.usage, is_read_in_planning);
+    upkeep.usage = if aged < Aged::Models { build.usage.with_ranges_of(&upkeep.usage) } else { build.usage };
+    upkeep.is_read_in_planning = is_read_in_planning;
     Ok(Some(draft))
 }
 

@@ -45,7 +45,7 @@ struct Job<'a> {
 }
 
 pub fn follow_analyze(analyzed: &Analyzed) {
-    if !settings::ENABLED.get() || !settings::ENABLE_SAMPLES.get() || !Storage::exists() {
+    if !Storage::exists() || !settings::builds_summaries() {
         return;
     }
     let mut jobs: Vec<Job> = match &analyzed.tables {

@@ -1,11 +1,11 @@
 //! Adds to a summary what its rows join with: each row's number of matches, or its one match.
 
 use super::build::{Build, SEED};
-use super::change::{is_analyzed_since, lacks_linked};
+use super::change::{has_target_changed, lacks_linked};
 use super::collector::{Collector, row_numbers};
 use super::edges::Edge;
 use super::keys::{KeyColumn, KeyedRows};
-use super::matches::{RowMatches, find_matches};
+use super::matches::{Place, RowMatches, find_matches};
 use super::source::Source;
 use crate::pg::access::{Lock, Table, TableSize, catalog};
 use crate::pg::server::shield::{self, Failure};
@@ -27,13 +27,15 @@ pub fn update_links(build: &Build, draft: &mut Draft, keys: &KeyedRows) {
     let edge_of = |link: &DraftLink| Edge::new(table, link.table.into(), link.key.clone());
     let mut kept = std::mem::take(&mut draft.rows.links);
     kept.retain(|link| {
-        let is_aged = link.tables().into_iter().any(|table| is_analyzed_since(table.into(), linked_at));
+        let is_forbidden = |table: u32| Table::open(table.into(), Lock::TryRead).is_some_and(|table| !table.may_read());
+        let is_aged =
+            link.targets().into_iter().any(|target| has_target_changed(target, linked_at) || is_forbidden(target.0));
         !are_all_due && !is_aged && build.edges.contains(&edge_of(link))
     });
     let (current, due): (Vec<Edge>, _) =
         build.edges.iter().cloned().partition(|edge| kept.iter().any(|link| edge_of(link) == *edge));
 
-    let mut linker = Linker { build, room: MAX_LINKS.saturating_sub(kept.iter().flat_map(DraftLink::tables).count()) };
+    let mut linker = Linker { build, room: MAX_LINKS.saturating_sub(kept.iter().flat_map(DraftLink::targets).count()) };
     let (links, considered) = linker.links_of(keys, due, 0);
     draft.rows.links = kept.into_iter().chain(links).collect();
     draft.header.edges_considered = current.iter().chain(&considered).map(Edge::fingerprint).collect();
@@ -130,7 +132,14 @@ impl Linker<'_> {
         let mut places: Vec<_> = matches.places.iter().flatten().copied().collect();
         places.sort_unstable();
         places.dedup();
-        let (rows, numbers) = (places.len(), row_numbers(places.len(), &mut fastrand::Rng::with_seed(SEED)));
+        let (rows, position) = (places.len(), |place: &Place| places.partition_point(|other| other < place));
+        // An update moves a row. Numbered by what refers to them, the rows keep their order, and only changed columns are rewritten.
+        let (mut unused, mut numbers) = (row_numbers(rows, &mut fastrand::Rng::with_seed(SEED)), vec![None; rows]);
+        for place in matches.places.iter().flatten() {
+            let number = &mut numbers[position(place)];
+            *number = number.or_else(|| unused.pop());
+        }
+        let numbers: Vec<u32> = numbers.into_iter().flatten().collect();
         let (mut collector, mut first) = (Collector::new(&source.columns, rows), 0);
         for of_member in places.chunk_by(|a, b| a.0 == b.0) {
             let member = source.open_member(&source.members[of_member[0].0]).ok()?;
@@ -161,9 +170,7 @@ impl Linker<'_> {
             }
             parts.push((entry, bytes));
         }
-        let target = |place: &Option<_>| {
-            place.and_then(|place| places.binary_search(&place).ok()).map_or(0, |at| numbers[at] + 1)
-        };
+        let target = |place: &Option<_>| place.map_or(0, |place| numbers[position(&place)] + 1);
         let referenced = DraftRows { table: table.to_u32(), count: rows, columns: parts, links: Vec::new() };
         Some((matches.places.iter().map(target).collect(), referenced, KeyedRows { table, rows, columns: keys }))
     }

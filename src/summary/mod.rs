@@ -1,5 +1,6 @@
 //! Builds, stores, caches and refreshes the summaries of tables.
 
+mod accounting;
 mod allowance;
 mod build;
 mod cache;

@@ -268,9 +268,18 @@ impl Rows {
         Some(SampledColumn { data, layout, part })
     }
 
+    /// False if the column has been excluded since these rows, or what is cached of them, were stored.
+    pub fn may_show(&self, column: Column) -> bool {
+        self.of_table.has_column(column.number)
+    }
+
     /// The rows with the hashes of a join key as their values. `None` unless it is stored in that form.
     pub fn hashed_key(&self, column: Column) -> Option<Rc<sample::Column>> {
-        Some(self.data(column, -column.number, |hash| hash.len() == size_of::<u64>())?.0)
+        let hashes = self.data(column, -column.number, |hash| hash.len() == size_of::<u64>())?.0;
+        if self.set == 0 {
+            self.summary.note(Use::Column(-column.number));
+        }
+        Some(hashes)
     }
 
     /// Each row's number of matches in the table that `others` are of; or each row's match, with those rows.
@@ -308,7 +317,7 @@ impl Rows {
     ) -> Option<(Rc<sample::Column>, PartNumber)> {
         let (type_oid, collation) = (column.type_oid.to_u32(), column.collation.to_u32());
         let is_it = |entry: &&ColumnEntry| entry.is_same_column(ColumnEntry { number, type_oid, collation, part: 0 });
-        let part = self.contents().columns.iter().find(is_it).filter(|_| self.of_table.has_column(column.number))?.part;
+        let part = self.contents().columns.iter().find(is_it).filter(|_| self.may_show(column))?.part;
         let fits = |data: &sample::Column| data.rows() <= self.count() && data.dictionary.iter().all(&fits);
         let data = match &self.summary.resident {
             Some(resident) => Rc::clone(resident.columns.get(part as usize)?),

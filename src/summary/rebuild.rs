@@ -1,6 +1,8 @@
 //! Builds and stores one table's summary, so that a failure does not fail the statement or the worker.
 
+use super::accounting::Meter;
 use super::build::build;
+use super::change::Aged;
 use super::discard::discard;
 use super::pace::Pace;
 use super::scope::Scope;
@@ -35,7 +37,7 @@ pub enum Outcome {
 /// The caller holds ANALYZE's lock on the table. Only a cancel, or an error while writing, is raised.
 pub fn rebuild(table: &Table, scope: &Scope, workload: &Workload, pace: &Pace) -> Outcome {
     let run = || {
-        let labels = catalog::labelled_objects();
+        let (meter, labels) = (Meter::start(), catalog::labelled_objects());
         // Storing is outside the shield, since each subtransaction that writes would take a transaction ID.
         let read = |snapshot| table.as_owner(|| build(table, scope, workload, snapshot, pace));
         let draft = match shield::attempt(|| Snapshot::with_fresh(read)) {
@@ -49,12 +51,17 @@ pub fn rebuild(table: &Table, scope: &Scope, workload: &Workload, pace: &Pace) -
         };
         progress::enter(Phase::Storing);
         let store = Store::open().ok_or(Error::StorageBusy)?;
-        let built = Outcome::Built { report: describe(table, &draft), is_unfinished: draft.header.is_unfinished() };
+        // Truncating a partition removes its parent's summary without that one's lock, and the sample must not come back.
+        if scope.aged < Aged::Sample && store.header(table).is_none() {
+            return Err(Error::GaveWay);
+        }
+        let (report, is_unfinished) = (describe(table, &draft), draft.header.is_unfinished());
         let parts = draft.into_parts().into_iter().map(|(source, bytes)| StoredPart { source: source.into(), bytes });
         let parts: Vec<_> = parts.collect();
         guard_against_exclusion(table, parts.iter().map(|part| part.source), &labels)?;
         store.write(table, parts)?;
-        Ok(built)
+        meter.stop(Some(&report));
+        Ok(Outcome::Built { report, is_unfinished })
     };
     match guard::in_scratch_memory(|| progress::report(table.oid(), run)) {
         Ok(outcome) => outcome,

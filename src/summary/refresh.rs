@@ -91,7 +91,7 @@ impl Worker {
 
     /// Returns the tables to look at and, if they are all, what the catalogs are like.
     fn start_round(&mut self) -> Option<(Vec<Oid>, Option<String>)> {
-        let is_wanted = settings::ENABLED.get() && settings::ENABLE_SAMPLES.get() && Storage::exists();
+        let is_wanted = Storage::exists() && settings::builds_summaries();
         let fingerprint = is_wanted.then(staleness_fingerprint)?.to_string();
         self.allowance.start_round();
         // Where nothing has changed since the last whole round, only what that round left over can be due.

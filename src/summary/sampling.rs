@@ -74,10 +74,11 @@ fn fit_columns(
         let hashes = is_key.then(|| column.hashed_part(values.len())).flatten();
         let is_used = build.usage.has(&Use::Column(entry.number))
             || catalog::has_raised_statistics_target(build.table.oid(), entry.number);
+        let is_joined = build.usage.has(&Use::Column(entry.of_hashes().number));
         let candidate = |is_for_joins, bytes: &[u8]| {
             let demand = if is_for_joins { Demand::JoinKey } else { Demand::Unused };
             Candidate {
-                demand: if is_used { Demand::Used } else { demand },
+                demand: if is_used || is_for_joins && is_joined { Demand::Used } else { demand },
                 bytes: bytes.len(),
                 rows: column.data.rows(),
                 depth: 0,

@@ -12,7 +12,7 @@ use rowcast_core::summary::{Header, Usage, Use};
 use rustc_hash::{FxHashMap, FxHashSet};
 use std::cell::RefCell;
 
-/// About 10,000 uses. When the file is full, the next build keeps the newer half.
+/// About 10,000 uses. When the file is full, the next build keeps half of it, and ranges last.
 const MAX_FILE_BYTES: usize = 512 << 10;
 /// A use that goes on is recorded again up to this many times before it would expire.
 const RENEWALS: i64 = 8;
@@ -46,7 +46,8 @@ impl Noted {
         if !known.lines.contains(&json) && File::Uses.bytes() != known.file_bytes {
             known.read(table, now);
         }
-        if !known.lines.contains(&json) && known.file_bytes < MAX_FILE_BYTES {
+        // Ranges are many, and must leave room for the uses that matter more.
+        if !known.lines.contains(&json) && known.file_bytes < MAX_FILE_BYTES / if is_ranges { 2 } else { 1 } {
             let line = format!("{} {now} {json}", table.to_u32());
             known.file_bytes += if File::Uses.append(&line) { line.len() + 1 } else { 0 };
         }
@@ -100,12 +101,14 @@ impl RecordedUses {
         let mut lines = Vec::new();
         for (table, usage) in &self.tables {
             let json = |used| serde_json::to_string(used).unwrap_or_default();
-            lines
-                .extend(usage.iter().map(|(used, time)| (time, format!("{} {time} {}\n", table.to_u32(), json(used)))));
+            let line = |(used, time): (_, i64)| {
+                (!matches!(used, &Use::Ranges(_)), time, format!("{} {time} {}\n", table.to_u32(), json(used)))
+            };
+            lines.extend(usage.iter().map(line));
         }
         lines.sort_unstable();
         let mut text = String::new();
-        while let Some((_, line)) = lines.pop().filter(|_| text.len() < MAX_FILE_BYTES / 2) {
+        while let Some((.., line)) = lines.pop().filter(|_| text.len() < MAX_FILE_BYTES / 2) {
             text += &line;
         }
         File::Uses.replace(&text);

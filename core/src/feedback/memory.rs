@@ -4,6 +4,7 @@ use super::fact::Fact;
 use super::fingerprint::{Fingerprint, Sources, mix};
 use super::histogram::Histogram;
 use super::history::Histories;
+use super::ledger::{DatabaseCounters, StatementRecord};
 use super::misestimate::Entry;
 use super::slots::{Label, Slots};
 use std::sync::atomic::AtomicU64;
@@ -13,6 +14,7 @@ use twox_hash::XxHash3_64;
 const HISTOGRAMS: usize = 128;
 const MISESTIMATES: usize = 1024;
 const STATEMENTS: usize = 8192;
+const DATABASES: usize = 2048;
 /// Tables that fall on the same counter seem to be written more than they are.
 const WRITE_COUNTERS: usize = 8192;
 /// What a counter gains when all rows of its table are written.
@@ -20,17 +22,19 @@ const WHOLE_TABLE: f64 = (1_u64 << 32) as f64;
 /// The lowest bit of a counter is no part of its count.
 const HAS_MISLED: u64 = 1;
 /// The words of each part, in the order of the fields.
-const PARTS: [usize; 6] = [
+const PARTS: [usize; 8] = [
     Histories::words_for(STATEMENTS),
     Slots::<Fact>::words_for(Memory::FACTS),
     Slots::<Histogram>::words_for(HISTOGRAMS),
     Slots::<Entry>::words_for(MISESTIMATES),
     STATEMENTS,
     WRITE_COUNTERS,
+    Slots::<StatementRecord>::words_for(STATEMENTS),
+    Slots::<DatabaseCounters>::words_for(DATABASES),
 ];
 
 /// It changes with the layout of the words, with the way that keys are made, and with what a role may learn.
-const FILE_VERSION: u32 = 3;
+const FILE_VERSION: u32 = 4;
 const FILE_MARK: &[u8; 4] = b"RCFB";
 
 pub struct Memory<'a> {
@@ -41,6 +45,8 @@ pub struct Memory<'a> {
     pub(super) misestimates: Slots<'a, Entry>,
     pub(super) counting: &'a [AtomicU64],
     writes: &'a [AtomicU64],
+    pub(super) ledger: Slots<'a, StatementRecord>,
+    pub(super) counters: Slots<'a, DatabaseCounters>,
 }
 
 /// Whose statement it is. Each owner learns for itself alone, so it knows only what it has counted, and can mislead nobody else.
@@ -88,15 +94,17 @@ pub(super) fn worth_at(minute: u64, is_repeated: bool) -> u64 {
 
 impl<'a> Memory<'a> {
     pub const FACTS: usize = 16_384;
-    pub const WORDS: usize = PARTS[0] + PARTS[1] + PARTS[2] + PARTS[3] + PARTS[4] + PARTS[5];
+    pub const WORDS: usize = PARTS[0] + PARTS[1] + PARTS[2] + PARTS[3] + PARTS[4] + PARTS[5] + PARTS[6] + PARTS[7];
 
     /// Takes [`Self::WORDS`] words. If all are 0, nothing is known.
+    #[inline]
     pub fn new(words: &'a [AtomicU64]) -> Self {
         let mut rest = words;
-        let [histories, facts, histograms, misestimates, counting, writes] =
+        let [histories, facts, histograms, misestimates, counting, writes, ledger, counters] =
             PARTS.map(|length| rest.split_off(..length).expect("the caller gives all words"));
         let (facts, histograms, misestimates) = (Slots::new(facts), Slots::new(histograms), Slots::new(misestimates));
-        Self { words, histories: Histories::new(histories), facts, histograms, misestimates, counting, writes }
+        let (histories, ledger, counters) = (Histories::new(histories), Slots::new(ledger), Slots::new(counters));
+        Self { words, histories, facts, histograms, misestimates, counting, writes, ledger, counters }
     }
 
     /// The one part of the same words that every statement reads.
@@ -149,7 +157,9 @@ impl<'a> Memory<'a> {
     pub fn to_file(&self) -> Option<Vec<u8>> {
         let is_whole = self.facts.is_at_rest() && self.histograms.is_at_rest() && self.misestimates.is_at_rest();
         let entries = self.facts.count(|_| true) + self.misestimates.count(|_| true) + self.histories.0.count(|_| true);
-        (is_whole && self.histories.0.is_at_rest() && entries > 0).then(|| {
+        let is_whole =
+            is_whole && self.histories.0.is_at_rest() && self.ledger.is_at_rest() && self.counters.is_at_rest();
+        (is_whole && entries + self.ledger.count(|_| true) > 0).then(|| {
             let body: Vec<u8> = self.words.iter().flat_map(|word| word.load(Relaxed).to_ne_bytes()).collect();
             [FILE_MARK, &FILE_VERSION.to_le_bytes()[..], &XxHash3_64::oneshot(&body).to_le_bytes(), &body].concat()
         })
@@ -176,6 +186,7 @@ impl<'a> Memory<'a> {
     fn remove(&self, is_unwanted: impl Fn(Label) -> bool) -> usize {
         self.histories.0.remove(&is_unwanted);
         self.misestimates.remove(&is_unwanted);
+        self.ledger.remove(&is_unwanted);
         self.facts.remove(&is_unwanted) + self.histograms.remove(&is_unwanted)
     }
 

@@ -1,17 +1,21 @@
 //! The estimates that were far off in statements that ran, each with the time of those runs.
 
 use super::fingerprint::{Obstacle, mix};
-use super::learn::{Execution, Finding};
+use super::learn::{Count, Execution, Finding};
 use super::memory::Memory;
 use super::recall::Recalled;
+use super::slots::Label;
 use crate::Method;
 use bytemuck::{Pod, Zeroable};
+use rustc_hash::FxHashMap;
 use std::f64::consts::LN_2;
 
 /// An estimate is listed if it is off by this factor, on more than [`MIN_ROWS`], and its inputs do not explain that.
 const MIN_FACTOR: f64 = 4.0;
 const MIN_ROWS: f64 = 100.0;
 const MAX_OBJECTS: usize = 7;
+/// A statement's further misestimates mostly go with these, and would hide other statements'.
+const MAX_OF_ONE_STATEMENT: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Misestimate {
@@ -51,6 +55,8 @@ pub enum Outcome {
     Varies,
     /// Each run has new constants, whose errors are unlike those before.
     NewConstants,
+    /// It is Postgres's own, as rowcast only observes.
+    Observed,
     Blocked(Obstacle),
 }
 
@@ -60,7 +66,15 @@ pub enum Object {
     Function(u32),
 }
 
-/// The first few tables and functions that a node reads.
+/// A node of a plan that Postgres has made by itself.
+pub struct CountedEstimate {
+    pub kind: NodeKind,
+    pub tables: Vec<u32>,
+    pub estimated_rows: f64,
+    pub count: Count,
+}
+
+/// The first few tables and functions that a node reads. Those of a join's smaller input come first.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
 pub struct Objects {
@@ -76,6 +90,8 @@ pub struct Objects {
 #[repr(C)]
 pub(super) struct Entry {
     query_id: u64,
+    /// The number of its statement's hash.
+    statement: u64,
     calls: u64,
     microseconds: u64,
     objects: Objects,
@@ -95,11 +111,12 @@ const METHODS: [Method; 8] = {
     use Method::*;
     [Default, Uniform, Statistics, Sample, Model, Index, Feedback, Logic]
 };
-const OUTCOMES: [Outcome; 9] = [
+const OUTCOMES: [Outcome; 10] = [
     Outcome::Corrected,
     Outcome::Learning,
     Outcome::Varies,
     Outcome::NewConstants,
+    Outcome::Observed,
     Outcome::Blocked(Obstacle::TooLarge),
     Outcome::Blocked(Obstacle::LeftAlone),
     Outcome::Blocked(Obstacle::Temporary),
@@ -153,10 +170,53 @@ impl Memory<'_> {
                 is_confidential: entry.is_confidential == 1,
             }
         };
-        let entries = self.misestimates.entries(|label| label.database() == database);
-        let mut all: Vec<Misestimate> = entries.into_iter().map(describe).collect();
-        all.sort_by_key(|misestimate| std::cmp::Reverse(misestimate.microseconds));
-        all
+        let mut entries = self.misestimates.entries(|label| label.database() == database);
+        let factor = |it: &Entry| (it.estimated_rows.max(1.0) / it.actual_rows.max(1.0)).ln().abs();
+        entries.sort_by(|a, b| b.microseconds.cmp(&a.microseconds).then(factor(b).total_cmp(&factor(a))));
+        let mut listed = FxHashMap::<_, usize>::default();
+        entries.retain(|entry| {
+            let count = listed
+                .entry((entry.role, if entry.query_id == 0 { entry.statement } else { entry.query_id }))
+                .or_default();
+            *count += 1;
+            *count <= MAX_OF_ONE_STATEMENT
+        });
+        entries.into_iter().map(describe).collect()
+    }
+
+    /// Notes how far Postgres's own estimates were from the counts. The `nodes` of a plan come before those that they feed.
+    pub fn note_stock_estimates(&self, execution: &Execution, nodes: &[CountedEstimate]) {
+        let mut listed = Vec::<(&CountedEstimate, f64)>::new();
+        for node @ &CountedEstimate { kind, ref tables, estimated_rows, count } in nodes {
+            let error = count.error_of(estimated_rows);
+            let is_below = |other: &CountedEstimate| other.tables.iter().all(|table| tables.contains(table));
+            let inherited: f64 =
+                listed.iter().filter(|it| is_below(it.0) && it.1 * error > 0.0).map(|it| it.1.abs()).sum();
+            if error.abs() - inherited < MIN_FACTOR.ln() || count.rows.max(estimated_rows * count.loops) <= MIN_ROWS {
+                continue;
+            }
+            listed.push((node, error - inherited.copysign(error)));
+            let (mut objects, mut key) = (Objects::default(), mix(execution.statement.into(), execution.query_id));
+            for &table in tables {
+                objects.add(Object::Table(table));
+                key = key.wrapping_add(mix(table.into(), kind as u64));
+            }
+            self.misestimates.update(execution.owner.key(key), |known| {
+                let known = known.unwrap_or(Entry::zeroed());
+                let entry = Entry {
+                    objects,
+                    estimated_rows,
+                    codes: [code(&KINDS, &kind), code(&METHODS, &Method::Default), code(&OUTCOMES, &Outcome::Observed)],
+                    // Nothing has checked which of the counted rows the role may know of.
+                    is_confidential: 1,
+                    ..known.with_count(execution, count)
+                };
+                Some((
+                    entry,
+                    Label { owner: execution.owner.word(), worth: entry.worth(execution), sources: Default::default() },
+                ))
+            });
+        }
     }
 
     /// `next` is what a new plan would get in the place of this estimate.
@@ -177,9 +237,7 @@ impl Memory<'_> {
                 true => known.unwrap_or(Entry::zeroed()).with_miss(execution, finding, next, varies),
                 false => known.filter(|entry| entry.misses > 0 && !varies)?.mended(),
             };
-            // Twice the time at stake is worth as much as being a day newer.
-            let worth = execution.minute + 24 * 60 * u64::from((entry.microseconds + 1).ilog2());
-            Some((entry, execution.owner.label(fingerprint, worth)))
+            Some((entry, execution.owner.label(fingerprint, entry.worth(execution))))
         });
     }
 }
@@ -203,20 +261,33 @@ impl Entry {
             _ => Outcome::Learning,
         };
         Self {
-            query_id: execution.query_id,
-            calls: self.calls + 1,
-            microseconds: self.microseconds + execution.cost.microseconds,
             objects: probe.objects,
             estimated_rows: probe.planned.value,
-            actual_rows: count.rows / count.loops,
-            role: execution.owner.role,
-            misses: self.misses.saturating_add(1),
             codes: [code(&KINDS, &probe.kind), code(&METHODS, &probe.planned.method), code(&OUTCOMES, &outcome)],
-            is_lower_bound: (!count.is_complete).into(),
             is_confidential: (probe.question.fingerprint.has_policy
                 || matches!(outcome, Outcome::Blocked(Obstacle::Hidden | Obstacle::TooLarge)))
             .into(),
+            ..self.with_count(execution, count)
         }
+    }
+
+    fn with_count(self, execution: &Execution, count: Count) -> Self {
+        Self {
+            query_id: execution.query_id,
+            statement: execution.statement.into(),
+            calls: self.calls + 1,
+            microseconds: self.microseconds + execution.cost.microseconds,
+            actual_rows: count.rows / count.loops,
+            role: execution.owner.role,
+            misses: self.misses.saturating_add(1),
+            is_lower_bound: (!count.is_complete).into(),
+            ..self
+        }
+    }
+
+    /// Twice the time at stake is worth as much as being a day newer.
+    fn worth(self, execution: &Execution) -> u64 {
+        execution.minute + 24 * 60 * u64::from((self.microseconds + 1).ilog2())
     }
 
     fn mended(mut self) -> Self {

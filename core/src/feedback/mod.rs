@@ -15,6 +15,7 @@
 //! | `misestimate` | the estimates that were far off, for people to read |
 //! | `counting` | which executions are counted |
 //! | `history` | whose plan a statement gets: rowcast's, or Postgres's own |
+//! | `ledger` | what each statement has gained or lost, for people to read |
 //! | `memory`, `slots` | where all of that lies, and how processes share it without waiting |
 
 mod counting;
@@ -23,6 +24,7 @@ mod fingerprint;
 mod histogram;
 pub mod history;
 mod learn;
+mod ledger;
 mod memory;
 mod misestimate;
 mod modifications;
@@ -33,6 +35,7 @@ pub use counting::{CountingHistory, RunCost};
 pub use fingerprint::{Fingerprint, Key, Obstacle};
 pub use histogram::Region;
 pub use learn::{Count, Execution, Learned, Probe};
+pub use ledger::{DatabaseCounters, LedgerRun, Mode, PlanKind, StatementId, StatementRecord};
 pub use memory::{FileError, Memory, Owner};
-pub use misestimate::{Misestimate, NodeKind, Object, Objects, Outcome};
+pub use misestimate::{CountedEstimate, Misestimate, NodeKind, Object, Objects, Outcome};
 pub use recall::{Question, Ranges, Recalled, Recollection};

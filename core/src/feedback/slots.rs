@@ -61,6 +61,25 @@ impl<'a, Value: Pod> Slots<'a, Value> {
         }
     }
 
+    /// The words of the key's value. An entry that is evicted meanwhile leaves what is then written to them to its successor,
+    /// so they suit only figures for which that is no harm.
+    #[inline]
+    pub fn words_of(&self, key: u64) -> Option<&'a [AtomicU64]> {
+        let bucket = self.bucket_of(key);
+        Some(&bucket.entry(bucket.way_of(key)?)[LABEL_WORDS..])
+    }
+
+    /// Adds `more` to the first of such `words`. Unlike an update, it loses nothing to other writers.
+    #[inline]
+    pub fn add(&self, words: &[AtomicU64], more: &impl Pod) {
+        let more = bytemuck::bytes_of(more).as_chunks().0.iter().map(|&bytes| u64::from_ne_bytes(bytes));
+        words
+            .iter()
+            .zip(more)
+            .filter(|&(_, more)| more != 0)
+            .for_each(|(word, more)| _ = word.fetch_add(more, Relaxed));
+    }
+
     /// Stores what `change` makes of the key's value, unless that is `None`. It runs outside the lock, and again if another
     /// process has written meanwhile.
     pub fn update(&self, key: u64, mut change: impl FnMut(Option<Value>) -> Option<(Value, Label)>) {
@@ -115,7 +134,7 @@ impl<'a, Value: Pod> Slots<'a, Value> {
     }
 }
 
-impl<Value: Pod> Bucket<'_, Value> {
+impl<'a, Value: Pod> Bucket<'a, Value> {
     /// `None` if a writer came in between.
     fn read<R>(&self, look: impl FnOnce() -> R) -> Option<(u64, R)> {
         let sequence = self.0[0].load(Acquire);
@@ -163,7 +182,7 @@ impl<Value: Pod> Bucket<'_, Value> {
         &self.0[1 + way]
     }
 
-    fn entry(&self, way: usize) -> &[AtomicU64] {
+    fn entry(&self, way: usize) -> &'a [AtomicU64] {
         &self.0[1 + WAYS + way * Slots::<Value>::ENTRY_WORDS..][..Slots::<Value>::ENTRY_WORDS]
     }
 }

@@ -149,9 +149,9 @@ impl DraftRows {
 
 impl DraftLink {
     /// The tables that it and the links below it lead to.
-    pub fn tables(&self) -> Vec<u32> {
-        let below = self.referenced.iter().flat_map(|rows| &rows.links).flat_map(Self::tables);
-        below.chain([self.table]).collect()
+    pub fn targets(&self) -> Vec<(u32, TableVersion)> {
+        let below = self.referenced.iter().flat_map(|rows| &rows.links).flat_map(Self::targets);
+        below.chain([(self.table, self.table_version)]).collect()
     }
 }
 

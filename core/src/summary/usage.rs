@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Use {
-    /// A column of the table's own sample.
+    /// A column of the table's own sample, or with its number negated, the hashes that stand in for it in joins.
     Column(i16),
     /// A link to this table, from any set of rows.
     Link(u32),
@@ -43,6 +43,13 @@ impl Usage {
             }
         }
         merged
+    }
+
+    /// Without the ranges that `trained` lacks, for a summary whose model stays as it is.
+    #[must_use]
+    pub fn with_ranges_of(mut self, trained: &Self) -> Self {
+        self.0.retain(|used, _| !matches!(used, Use::Ranges(_)) || trained.has(used));
+        self
     }
 
     pub fn has(&self, used: &Use) -> bool {

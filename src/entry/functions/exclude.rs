@@ -12,7 +12,7 @@ pub fn exclude(arguments: &Arguments) -> Result<Reply, Error> {
     let oid = arguments.table(0).ok_or(Error::NullArgument("table_name"))?;
     let is_excluded = arguments.flag(2).ok_or(Error::NullArgument("excluded"))?;
     if process::is_read_only() {
-        return Err(Error::ReadOnly);
+        return Err(Error::ReadOnly("an exclusion"));
     }
     let open = |lock| match Table::open(oid, lock) {
         None => Err(Error::NoSuchTable(oid.to_u32())),

@@ -11,21 +11,18 @@ use crate::pg::server::plan_tree::Counts;
 use crate::pg::server::statement::Statement;
 use crate::pg::server::whole_error::WholeError;
 use crate::settings;
-use pgrx::PgSqlErrorCode::{ERRCODE_SYNTAX_ERROR, ERRCODE_UNDEFINED_FUNCTION};
+use pgrx::PgSqlErrorCode as Code;
 use rowcast_core::feedback::history::StockPlan;
+use rowcast_core::pasted::{self, Complaint};
 use std::ffi::{CStr, CString};
 
 /// Some editors put this before the text of a file, where nobody sees it.
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub fn explain(arguments: &Arguments) -> Result<Reply, Error> {
-    let query = arguments.text(0).ok_or(Error::NullArgument("query"))?;
     let runs = arguments.flag(1).ok_or(Error::NullArgument("run"))?;
-    let query = CString::new(query.trim_ascii_start().strip_prefix(BYTE_ORDER_MARK).unwrap_or(query));
-    let query = query.map_err(|_| Error::EmptyQuery)?;
-    let describe = || {
-        let statement = Statement::parse(&query)?;
-        if runs && statement.has_parameters {
+    with_statement(arguments, 2, |statement| {
+        if runs && statement.lacks_values() {
             return Err(Error::RunWithParameters);
         }
         let number = statement.hash().number();
@@ -38,28 +35,41 @@ pub fn explain(arguments: &Arguments) -> Result<Reply, Error> {
         }
         let counts = if runs { statement.run(&plan) } else { Counts::default() };
         Ok(Reply::Json(explain::report(&plan.nodes(&counts), recorder(&ours), recorder(&stock))))
-    };
-    WholeError::catch(&query, describe).unwrap_or_else(|error| Ok(Reply::Raise(with_hint(error, &query))))
+    })
+}
+
+/// Parses the first argument, with the values in the argument at position `params`. An error in it keeps all its fields.
+pub(super) fn with_statement(
+    arguments: &Arguments,
+    params: usize,
+    work: impl FnOnce(&Statement) -> Result<Reply, Error>,
+) -> Result<Reply, Error> {
+    let (query, values) = (arguments.text(0).ok_or(Error::NullArgument("query"))?, arguments.texts(params));
+    let query = CString::new(query.trim_ascii_start().strip_prefix(BYTE_ORDER_MARK).unwrap_or(query));
+    let (query, mut is_parsed) = (query.map_err(|_| Error::EmptyQuery)?, false);
+    let outcome =
+        WholeError::catch(&query, || work(&Statement::parse(&query, values.as_deref()).inspect(|_| is_parsed = true)?));
+    outcome.unwrap_or_else(|error| Ok(Reply::Raise(if is_parsed { error } else { with_hint(error, &query) })))
 }
 
 fn recorder(run: &Run) -> &Recorder {
     run.recorder.as_ref().expect("both purposes record")
 }
 
-/// Drivers such as JDBC write parameters as `?`, which Postgres takes for an operator.
 fn with_hint(mut error: WholeError, query: &CStr) -> WholeError {
-    let Some(offset) = error.offset_in(query) else { return error };
-    let (before, rest) = text::split_at_character(query.to_bytes(), offset);
-    let previous = before.trim_ascii_end().last();
-    let is_placeholder = match error.code() {
-        // The parser stops at the mark, or at what follows where an operator's operand should be.
-        ERRCODE_SYNTAX_ERROR => previous == Some(&b'?') || rest.starts_with(b"?"),
-        // In `a = ? + 1`, it is taken for a prefix operator.
-        ERRCODE_UNDEFINED_FUNCTION => rest.starts_with(b"?") && previous.is_some_and(|byte| b"=<>(,".contains(byte)),
-        _ => false,
+    let complaint = match error.code() {
+        Code::ERRCODE_SYNTAX_ERROR => Complaint::Syntax,
+        Code::ERRCODE_UNDEFINED_FUNCTION | Code::ERRCODE_AMBIGUOUS_FUNCTION | Code::ERRCODE_INDETERMINATE_DATATYPE => {
+            Complaint::Types
+        }
+        _ => Complaint::Other,
     };
-    if is_placeholder {
-        error.set_hint(c"Write parameters as $1, $2 and so on, not as \"?\".");
+    let offset = error.offset_in(query);
+    let (before, rest) =
+        offset.map_or((query.to_bytes(), &[][..]), |it| text::split_at_character(query.to_bytes(), it));
+
+    if let Some(hint) = pasted::hint(before, rest, complaint) {
+        error.set_hint(hint);
     }
     error
 }

@@ -1,9 +1,12 @@
 //! The symbols behind the SQL functions. `sql/` declares the functions, and gives their results their columns.
 
+mod compare;
+mod counters;
 mod exclude;
 mod explain;
 mod feedback;
 mod operator_estimators;
+mod statements;
 mod status;
 mod summaries;
 
@@ -44,6 +47,11 @@ macro_rules! export {
 
 export! {
     rowcast_explain, pg_finfo_rowcast_explain: explain::explain;
+    rowcast_compare, pg_finfo_rowcast_compare: compare::compare;
+    rowcast_statements, pg_finfo_rowcast_statements: statements::statements;
+    rowcast_statement_modes, pg_finfo_rowcast_statement_modes: statements::modes;
+    rowcast_set_statement, pg_finfo_rowcast_set_statement: statements::set_statement;
+    rowcast_counters, pg_finfo_rowcast_counters: counters::counters;
     rowcast_status, pg_finfo_rowcast_status: status::status;
     rowcast_analyze, pg_finfo_rowcast_analyze: summaries::analyze;
     rowcast_forget, pg_finfo_rowcast_forget: summaries::forget;

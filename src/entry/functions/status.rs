@@ -22,7 +22,7 @@ pub fn status(_: &Arguments) -> Result<Reply, Error> {
     let lines = [
         ("version", (env!("CARGO_PKG_VERSION").into(), None)),
         ("loading", loading()),
-        ("estimates", (on_or_off(true), (!settings::ENABLED.get()).then(|| "SET rowcast.enabled = on;".into()))),
+        ("estimates", estimates()),
         ("samples", (on_or_off(settings::ENABLE_SAMPLES.get()), None)),
         ("dives", (on_or_off(settings::ENABLE_DIVES.get()), None)),
         ("joins", (on_or_off(settings::ENABLE_JOINS.get()), None)),
@@ -34,6 +34,7 @@ pub fn status(_: &Arguments) -> Result<Reply, Error> {
         ("cache bytes", (cached_bytes().to_string(), None)),
         ("feedback", feedback()),
         ("files", files()),
+        ("query IDs", query_ids()),
         ("shared cache bytes", (shared_cache::arena().map_or(0, |arena| arena.used_bytes()).to_string(), None)),
     ];
     let line = |(item, (status, advice)): (&str, Finding)| json!({ "item": item, "status": status, "advice": advice });
@@ -73,6 +74,10 @@ fn worker() -> Finding {
         ("not running".into(), Some(advice))
     } else if !launcher::is_autovacuum_on() {
         ("idle, as autovacuum is off".into(), Some(format!("{CONSEQUENCE}.")))
+    } else if process::configured_setting(c"rowcast.enabled") == "off"
+        && !catalog::is_on_for_some_role("rowcast.enabled")
+    {
+        ("idle, as rowcast.enabled is off for the database and all roles".into(), Some(format!("{CONSEQUENCE}.")))
     } else if is_storage_bloated() {
         let advice = "It refreshes no summary until vacuum has removed the replaced ones. Look for an old transaction or replication slot.";
         ("waiting for vacuum".into(), Some(advice.into()))
@@ -99,16 +104,52 @@ fn files() -> Finding {
     check_files().map_or_else(|fault| (fault, Some(ADVICE.into())), |()| ("writable".into(), None))
 }
 
+/// The summaries of the tables whose statistics the role may see.
+pub(super) struct SummaryCounts {
+    pub stored: usize,
+    pub bytes: u64,
+    /// This includes the tables that should have a summary and have none.
+    pub stale: usize,
+}
+
+impl SummaryCounts {
+    pub fn of(workload: &Workload) -> Self {
+        let sees_all = process::may_read_all_statistics();
+        let visible = |oid| Table::open(oid, Lock::TryRead).filter(|it| sees_all || it.may_read() || it.may_analyze());
+        let sizes_in = |store: Store| {
+            let size = |table: Table| {
+                store.header(&table).and_then(|(_, header)| header.ok()).map_or(0, |header| header.bytes)
+            };
+            store.tables().into_iter().filter_map(visible).map(size).collect::<Vec<_>>()
+        };
+        let sizes = Store::open().map(sizes_in).unwrap_or_default();
+        let tables = catalog::user_tables(true).into_iter().filter_map(visible);
+        Self {
+            stored: sizes.len(),
+            bytes: sizes.iter().sum(),
+            stale: tables.filter_map(|it| Staleness::of(&it, workload)).count(),
+        }
+    }
+}
+
 fn summaries(workload: &Workload) -> Finding {
-    let readable = |oid| Table::open(oid, Lock::TryRead).filter(|table| table.may_read() || table.may_analyze());
-    let stored = Store::open().map_or_else(Vec::new, |store| store.tables()).into_iter().filter_map(readable).count();
-    let stale = catalog::user_tables(true)
-        .into_iter()
-        .filter_map(readable)
-        .filter(|table| Staleness::of(table, workload).is_some())
-        .count();
+    let SummaryCounts { stored, stale, .. } = SummaryCounts::of(workload);
     let advice = (stale > 0 && !process::is_standby()).then(|| "SELECT rowcast.analyze();".into());
     (format!("{stored} stored, {stale} missing or stale"), advice)
+}
+
+fn estimates() -> Finding {
+    match (settings::ENABLED.get(), settings::OBSERVE_ONLY.get()) {
+        (false, _) => ("off".into(), Some("SET rowcast.enabled = on;".into())),
+        (true, true) => ("observing only".into(), None),
+        (true, false) => ("on".into(), None),
+    }
+}
+
+fn query_ids() -> Finding {
+    const ADVICE: &str = "rowcast.statements cannot name a statement, and rowcast.set_statement has no effect. \
+                          Load pg_stat_statements, or set compute_query_id = on.";
+    if process::computes_query_ids() { ("on".into(), None) } else { ("off".into(), Some(ADVICE.into())) }
 }
 
 fn libraries(setting: &CStr) -> Vec<String> {

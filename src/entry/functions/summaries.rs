@@ -59,7 +59,8 @@ pub fn summaries(_: &Arguments) -> Result<Reply, Error> {
     const SECONDS_FROM_1970_TO_2000: f64 = 946_684_800.0;
     let store = Store::open().ok_or(Error::StorageBusy)?;
     let describe = |oid: Oid| {
-        let table = Table::open(oid, Lock::TryRead).filter(Table::may_read)?;
+        let table =
+            Table::open(oid, Lock::TryRead).filter(|table| table.may_read() || process::may_read_all_statistics())?;
         Some(match store.header(&table)?.1 {
             Ok(header) => json!({
                 "table_oid": oid.to_u32(),

@@ -67,6 +67,8 @@ struct Search<'a> {
     /// The nearest probes below the top of each subplan so far.
     subplans: Vec<Vec<usize>>,
     found: Vec<Found<'a>>,
+    /// The relations of the input that has the fewest, by the ID of a node that has several inputs.
+    smaller_inputs: FxHashMap<i32, RelSet>,
 }
 
 /// Inputs come first.
@@ -74,8 +76,8 @@ struct Search<'a> {
 pub fn find(levels: &Levels, plan: &Plan) -> Vec<Probed> {
     let rels = levels.all().into_iter().flat_map(|level| level.query.all_rels());
     let by_identity = rels.map(|rel| (rel.identity(), rel)).collect();
-    let mut search =
-        Search { levels, by_identity, leaf_counts: Memo::default(), subplans: Vec::new(), found: Vec::new() };
+    let (leaf_counts, subplans, found, smaller_inputs) = Default::default();
+    let mut search = Search { levels, by_identity, leaf_counts, subplans, found, smaller_inputs };
     let (mut main, mut in_subplans) = (None, 0);
     for top in plan.tops() {
         in_subplans = search.found.len();
@@ -158,6 +160,8 @@ impl<'a> Search<'a> {
                 }
             }
         }
+        let smallest = places.iter().map(|place| &place.members).min_by_key(|members| members.len())?;
+        self.smaller_inputs.insert(step.id(), smallest.clone());
         let mut members: RelSet = places.iter().flat_map(|place| place.members.iter().copied()).collect();
         members.sort_unstable();
         let inputs = places.iter().flat_map(|place| place.inputs.iter().copied()).collect();
@@ -258,10 +262,13 @@ impl<'a> Search<'a> {
 
     fn into_probes(self) -> Vec<Probed> {
         let (mut probes, mut new_positions) = (Vec::<Probed>::new(), Vec::new());
-        for found in self.found {
+        for mut found in self.found {
             new_positions.push((!found.is_left_out).then_some(probes.len()));
             if found.is_left_out {
                 continue;
+            }
+            if let Some(first) = self.smaller_inputs.get(&found.source.id()).filter(|_| found.members.len() > 2) {
+                found.members.sort_by_key(|member| !first.contains(member));
             }
             let (feedback_lookup, objects) =
                 (found.feedback_lookup, objects_of(found.members.iter().filter_map(|&id| found.query.rel(id))));

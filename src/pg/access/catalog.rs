@@ -55,6 +55,47 @@ pub fn is_own_database_in_use() -> bool {
     databases().iter().any(|database| database.oid == process::database() && database.is_in_use)
 }
 
+/// Whether `ALTER ROLE ... SET` has turned this Boolean setting on for any role, here or in all databases.
+pub fn is_on_for_some_role(setting: &str) -> bool {
+    const SETTINGS_CATALOG: u32 = 2964;
+    /// A row of `pg_db_role_setting`, which the bindings lack.
+    #[repr(C)]
+    struct Settings {
+        database: Oid,
+        role: Oid,
+        /// The start of an array of `name=value`.
+        values: u8,
+    }
+    let turns_on = |text: &[u8]| {
+        let (value, mut is_on) =
+            (text.strip_prefix(setting.as_bytes()).and_then(|rest| rest.strip_prefix(b"=")), false);
+        // SAFETY: it reads so many bytes.
+        value
+            .is_some_and(|it| unsafe { pg_sys::parse_bool_with_len(it.as_ptr().cast(), it.len(), &mut is_on) } && is_on)
+    };
+    let mut is_on = false;
+    for_each_row(SETTINGS_CATALOG.into(), None, |row| {
+        // SAFETY: a row without NULLs has its array right after the two OIDs, which leave it aligned.
+        unsafe {
+            let settings = pg_sys::heap_tuple_get_struct::<Settings>(row);
+            let has_nulls = u32::from((*row.t_data).t_infomask) & pg_sys::HEAP_HASNULL != 0;
+            if !has_nulls
+                && (*settings).role != Oid::INVALID
+                && [Oid::INVALID, process::database()].contains(&(*settings).database)
+            {
+                let values = Value { datum: (&raw mut (*settings).values).into(), type_oid: pg_sys::TEXTARRAYOID };
+                is_on |= values
+                    .array_elements()
+                    .into_iter()
+                    .flatten()
+                    .flatten()
+                    .any(|it| it.as_text().is_some_and(turns_on));
+            }
+        }
+    });
+    is_on
+}
+
 /// Changes when any table is made, altered, dropped, labelled or analysed.
 pub fn fingerprint_of_tables() -> u64 {
     let mut hasher = FxHasher::default();

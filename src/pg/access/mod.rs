@@ -12,6 +12,7 @@ mod foreign;
 mod heap;
 mod heap_versions;
 pub mod index_methods;
+pub mod schema_comment;
 mod storage;
 mod table;
 pub(in crate::pg) mod toast;

@@ -79,6 +79,11 @@ impl Storage {
         location().map(|location| RowCounts::of(location.relation))
     }
 
+    /// Its chunks at the last VACUUM or ANALYZE.
+    pub fn recorded_chunks() -> u64 {
+        location().and_then(|location| catalog::recorded_size(location.relation)).map_or(0, |size| size.rows as u64)
+    }
+
     /// Call when a relation changes, with `None` if all may have. Says whether the storage is among them.
     pub fn note_change(relation: Option<Oid>) -> bool {
         let is_affected = relation.is_none() || LOCATION.get().is_some_and(|known| Some(known.relation) == relation);

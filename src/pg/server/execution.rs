@@ -1,5 +1,6 @@
 //! A running statement, and the row counters of its plan.
 
+use super::plan_tree::{Counts, Plan};
 use crate::pg::Oid;
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, Instrumentation, NodeTag, PlanState};
@@ -75,6 +76,12 @@ impl Executor {
             }
         }
         Counters(counters)
+    }
+
+    /// Call once it has run with its rows counted.
+    pub fn plan_with_counts(self) -> (Plan, Counts) {
+        // SAFETY: see `new`. Closing a node's last loop is what `EXPLAIN` does too, and may be done twice.
+        unsafe { (Plan::from_raw(self.raw().plannedstmt), Counts::collect(self.raw().planstate)) }
     }
 
     /// Has `callback` called with [`Self::identity`] just before the executor's memory is freed, which an error does without

@@ -4,7 +4,7 @@ use super::whole_error::WholeError;
 use crate::pg::Oid;
 use crate::pg::nodes::{Value, text};
 use pgrx::pg_sys::{self, Datum, FunctionCallInfo};
-use std::ffi::CStr;
+use std::ffi::{CStr, CString};
 
 /// A call's arguments. Each getter is for the type that the function's SQL declares, and gives `None` for NULL.
 pub struct Arguments(FunctionCallInfo);
@@ -56,6 +56,12 @@ impl Arguments {
             .into_iter()
             .map(|element| Some(Value { type_oid: pg_sys::TEXTOID, ..element? }.as_text()?.to_vec()))
             .collect()
+    }
+
+    /// The elements of a `text[]`, in the server's encoding. `None` also if the function was declared without this argument.
+    pub fn texts(&self, position: usize) -> Option<Vec<Option<CString>>> {
+        let elements = Value { datum: self.datum(position)?, type_oid: pg_sys::TEXTARRAYOID }.array_elements()?;
+        Some(elements.into_iter().map(|element| CString::new(element?.as_text()?).ok()).collect())
     }
 
     pub fn datum(&self, position: usize) -> Option<Datum> {

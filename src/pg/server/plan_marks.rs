@@ -16,6 +16,8 @@ pub enum Mark {
     Provenance = -i32::from_be_bytes(*b"rc_p"),
     /// If the statement is split, the mark holds the number of the history of its values.
     Class = -i32::from_be_bytes(*b"rc_c"),
+    /// The mark holds the statement's mode, unless its history decides.
+    Mode = -i32::from_be_bytes(*b"rc_m"),
     /// Names this connection's list of the nodes to count.
     Watch = -i32::from_be_bytes(*b"rc_w"),
     /// Names the reasoning that `EXPLAIN` is to print.

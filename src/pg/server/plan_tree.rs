@@ -1,6 +1,7 @@
 //! The scans, joins and groupings of a finished plan.
 
 use super::execution::states_below;
+use crate::pg::Oid;
 use crate::pg::list::{items, members};
 use crate::pg::nodes::text;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
@@ -10,7 +11,6 @@ use serde::Serialize;
 pub struct Plan(pub(in crate::pg) *mut pg_sys::PlannedStmt);
 
 pub struct PlanNode {
-    #[cfg_attr(not(feature = "pg18"), expect(dead_code, reason = "only EXPLAIN (ROWCAST) reads it"))]
     pub id: i32,
     pub kind: PlanNodeKind,
     /// The relations that it scans or joins.
@@ -37,6 +37,8 @@ pub struct PlanRelation {
     /// The relation's identity, as `Rel::identity` gives it.
     pub identity: usize,
     pub alias: String,
+    /// `None` for a subquery, a function or the like.
+    pub table: Option<Oid>,
 }
 
 /// The rows and loops of each node that ran.
@@ -58,6 +60,11 @@ impl Counts {
             }
         }
         counts
+    }
+
+    /// How often the node with this ID has run.
+    pub fn loops(&self, node: i32) -> f64 {
+        self.0.get(&node).map_or(0.0, |counts| counts.1)
     }
 
     fn of(&self, node: &pg_sys::Plan) -> Option<(f64, f64)> {
@@ -159,6 +166,7 @@ impl Plan {
             let describe = |entry: &pg_sys::RangeTblEntry| PlanRelation {
                 identity: entry.eref as usize,
                 alias: text::from_c((*entry.eref).aliasname),
+                table: (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then_some(entry.relid),
             };
             let scanned: Vec<_> = scanned.into_iter().map(describe).collect();
             let is_scan = !scanned.is_empty();

@@ -56,6 +56,19 @@ pub fn may_read_all_statistics() -> bool {
     unsafe { pg_sys::has_privs_of_role(pg_sys::GetUserId(), pg_sys::ROLE_PG_READ_ALL_STATS.into()) }
 }
 
+/// The value that `RESET` would give a setting: that of the role, the database or the server.
+pub fn configured_setting(name: &CStr) -> String {
+    unsafe { text::from_c(pg_sys::GetConfigOptionResetString(name.as_ptr())) }
+}
+
+pub fn computes_query_ids() -> bool {
+    match setting(c"compute_query_id").as_str() {
+        "on" => true,
+        "off" => false,
+        _ => crate::pg::missing::is_query_id_requested(),
+    }
+}
+
 pub fn is_standby() -> bool {
     unsafe { pg_sys::RecoveryInProgress() }
 }

@@ -1,77 +1,41 @@
-//! Parses, plans and runs the query that `rowcast.explain` is given.
+//! Plans and runs the query that `rowcast.explain` or `rowcast.compare` is given.
 
+use super::parsing::{self, Parsed};
 use super::plan_tree::{Counts, Plan};
-use super::shield;
+use super::{process, shield};
 use crate::error::Error;
-use crate::pg::list::items;
+use crate::pg::nodes::text;
 use crate::pg::planning::StatementHash;
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys::{self, QueryDesc};
 use std::ffi::{CStr, CString};
 use std::ptr::null_mut;
+use std::time::{Duration, Instant};
 
-pub struct Statement {
-    text: CString,
-    query: *mut pg_sys::Query,
-    pub has_parameters: bool,
-}
+pub struct Statement(Parsed);
 
 impl Statement {
-    /// `text` is in the server's encoding.
-    pub fn parse(text: &CStr) -> Result<Self, Error> {
-        let text = CString::from(text);
-        // SAFETY: each cast follows a tag. Nothing is run.
-        unsafe {
-            let statements: Vec<_> = items::<pg_sys::RawStmt>(pg_sys::pg_parse_query(text.as_ptr())).collect();
-            let statement = match statements[..] {
-                [] => return Err(Error::EmptyQuery),
-                [only] => only,
-                _ => return Err(Error::SeveralStatements(statements.len())),
-            };
-            if (*(*statement).stmt).type_ == NodeTag::T_ExplainStmt {
-                (*statement).stmt = (*(*statement).stmt.cast::<pg_sys::ExplainStmt>()).query;
-            }
-            use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
-            let refusal = || {
-                Error::NotAQuery(crate::pg::nodes::text::from_c(pg_sys::GetCommandTagName(pg_sys::CreateCommandTag(
-                    (*statement).stmt,
-                ))))
-            };
-            if !matches!(
-                (*(*statement).stmt).type_,
-                T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt
-            ) {
-                return Err(refusal());
-            }
-            let (mut types, mut parameters) = (null_mut(), 0);
-            let rewritten = pg_sys::pg_analyze_and_rewrite_varparams(
-                statement,
-                text.as_ptr(),
-                &mut types,
-                &mut parameters,
-                null_mut(),
-            );
-            match items::<pg_sys::Query>(rewritten).collect::<Vec<_>>()[..] {
-                [query] if (*query).commandType == pg_sys::CmdType::CMD_UTILITY => {
-                    Err(Error::NotAQuery("SELECT INTO".into()))
-                }
-                [query] => Ok(Self { text, query, has_parameters: parameters > 0 }),
-                _ => Err(Error::RewrittenByRules),
-            }
-        }
+    /// `text` and the `values` of its parameters are in the server's encoding.
+    pub fn parse(text: &CStr, values: Option<&[Option<CString>]>) -> Result<Self, Error> {
+        parsing::parse(text, values).map(Self)
+    }
+
+    /// It has parameters without values, and so gets a generic plan and cannot run.
+    pub fn lacks_values(&self) -> bool {
+        self.0.parameter_count > 0 && self.0.values.is_null()
     }
 
     pub fn hash(&self) -> StatementHash {
         // SAFETY: only copies of the query are planned.
-        unsafe { StatementHash::of(self.query) }
+        unsafe { StatementHash::of(self.0.query) }
     }
 
     /// Raises the error that EXPLAIN would if the user lacks a privilege.
     pub fn plan(&self) -> Plan {
+        let Parsed { text, query, options, values, .. } = &self.0;
         // SAFETY: the planner scribbles on its input, so it gets a copy.
         unsafe {
-            let copy = pg_sys::copyObjectImpl(self.query.cast()).cast();
             let planned =
-                pg_sys::pg_plan_query(copy, self.text.as_ptr(), pg_sys::CURSOR_OPT_PARALLEL_OK as i32, null_mut());
+                pg_sys::pg_plan_query(pg_sys::copyObjectImpl(query.cast()).cast(), text.as_ptr(), *options, *values);
             #[cfg(feature = "pg15")]
             pg_sys::ExecCheckRTPerms((*planned).rtable, true);
             #[cfg(not(feature = "pg15"))]
@@ -80,23 +44,34 @@ impl Statement {
         }
     }
 
-    /// Runs the plan to its end, drops its result, and rolls back whatever it wrote.
     pub fn run(&self, plan: &Plan) -> Counts {
+        // SAFETY: the plan has run with its rows counted.
+        self.execute(plan, |query| unsafe { Counts::collect((*query).planstate) })
+    }
+
+    /// Returns the plan as `EXPLAIN (ANALYZE, TIMING OFF)` prints it, and the time and the buffers of its run.
+    pub fn run_and_print(&self, plan: &Plan) -> (String, Duration, usize) {
+        let (buffers, started) = (process::buffers_used(), Instant::now());
+        // SAFETY: the steps of EXPLAIN, whose state has a text buffer from the start.
+        self.execute(plan, |query| unsafe {
+            let (time, buffers, output) =
+                (started.elapsed(), process::buffers_used() - buffers, pg_sys::NewExplainState());
+            (*output).analyze = true;
+            pg_sys::ExplainPrintPlan(output, query);
+            (text::from_c((*(*output).str_).data).trim_end().into(), time, buffers)
+        })
+    }
+
+    /// Runs the plan to its end, drops its result, lends it to `look`, and rolls back whatever it wrote.
+    fn execute<R>(&self, plan: &Plan, look: impl FnOnce(*mut QueryDesc) -> R) -> R {
         // SAFETY: the steps of EXPLAIN ANALYZE. After an error the abort cleans up.
         shield::undoing(|| unsafe {
             pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
             pg_sys::UpdateActiveSnapshotCommandId();
             let (snapshot, rows) = (pg_sys::GetActiveSnapshot(), pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32);
-            let query = pg_sys::CreateQueryDesc(
-                plan.0,
-                self.text.as_ptr(),
-                snapshot,
-                null_mut(),
-                pg_sys::None_Receiver,
-                null_mut(),
-                null_mut(),
-                rows,
-            );
+            let (text, nowhere) = (self.0.text.as_ptr(), pg_sys::None_Receiver);
+            let query =
+                pg_sys::CreateQueryDesc(plan.0, text, snapshot, null_mut(), nowhere, self.0.values, null_mut(), rows);
             pg_sys::ExecutorStart(query, 0);
             pg_sys::ExecutorRun(
                 query,
@@ -106,11 +81,11 @@ impl Statement {
                 true,
             );
             pg_sys::ExecutorFinish(query);
-            let counts = Counts::collect((*query).planstate);
+            let result = look(query);
             pg_sys::ExecutorEnd(query);
             pg_sys::FreeQueryDesc(query);
             pg_sys::PopActiveSnapshot();
-            counts
+            result
         })
     }
 }

@@ -14,7 +14,9 @@ mod staleness;
 mod writes;
 
 pub use new_rows::DeltaSampler;
-pub use staleness::{Aged, Staleness, is_analyzed_since, lacks_linked, staleness_fingerprint, written_rows};
+pub use staleness::{
+    Aged, Staleness, has_target_changed, is_analyzed_since, lacks_linked, staleness_fingerprint, written_rows,
+};
 pub use writes::{Writes, WrittenTable};
 
 use super::reader::Summary;

@@ -8,6 +8,7 @@ use crate::error::Error;
 use crate::pg::Oid;
 use crate::pg::access::{Lock, Snapshot, Table, activity, catalog};
 use crate::pg::server::{guard, shield};
+use crate::summary::accounting::Meter;
 use crate::summary::files::File;
 use crate::summary::pace::Pace;
 use crate::summary::reader::TableState;
@@ -86,7 +87,7 @@ pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
         return Ok(());
     };
     guard::in_scratch_memory(|| {
-        let (labels, pace) = (catalog::labelled_objects(), Pace::background(&table));
+        let (meter, labels, pace) = (Meter::start(), catalog::labelled_objects(), Pace::background(&table));
         let take = |_| table.as_owner(|| written.take_new_rows(&table, |_| true, DeltaSize::BACKGROUND, &pace));
         match shield::attempt(|| Snapshot::with_fresh(take)) {
             Ok(Some(mut rows)) => {
@@ -94,7 +95,7 @@ pub fn store_new_rows(oid: Oid) -> Result<(), Error> {
                 guard_against_exclusion(&table, [oid].into_iter(), &labels)?;
                 match Store::open().ok_or(Error::StorageBusy)?.write_new_rows(&table, &rows) {
                     Err(Error::StorageDamaged) => Ok(()),
-                    outcome => outcome,
+                    outcome => outcome.map(|()| meter.stop(None)),
                 }
             }
             Err(shield::Failure::Abandoned) => Err(Error::GaveWay),

@@ -2,7 +2,7 @@
 
 use crate::pg::Oid;
 use crate::pg::access::activity::{self, RowCounts};
-use crate::pg::access::{Storage, Table, TableKind, catalog};
+use crate::pg::access::{Lock, Storage, Table, TableKind, catalog};
 use crate::pg::server::process;
 use crate::settings;
 use crate::summary::edges::{Edge, Edges};
@@ -10,7 +10,7 @@ use crate::summary::files::File;
 use crate::summary::store::Store;
 use crate::summary::workload::Workload;
 use crate::summary::{models, usage};
-use rowcast_core::summary::{Header, Upkeep, Usage, Use};
+use rowcast_core::summary::{Header, TableVersion, Upkeep, Usage, Use};
 use rustc_hash::FxBuildHasher;
 use std::hash::BuildHasher;
 
@@ -49,9 +49,11 @@ impl Staleness {
         };
         let is_resampled = analyzed.is_some_and(|time| time > header.built_at)
             && (is_analyzed_since(table.oid(), header.built_at) || has_parent_changed(table, &header));
+        // A partition's TRUNCATE can remove the parts that a build has just kept, without seeing that build's header.
+        let lacks_sample = tree.len() > 1 && header.bytes > 0 && store.read(table.oid(), 1).is_none();
         let by_usage = header.upkeep.as_ref().and_then(|upkeep| aged_by_usage(table.oid(), &header, upkeep, workload));
         let aged = [
-            is_resampled.then_some(Aged::Sample),
+            (is_resampled || lacks_sample).then_some(Aged::Sample),
             header.is_unfinished().then_some(Aged::Models),
             have_links_aged(table.oid(), &header, &workload.edges).then_some(Aged::Links),
             by_usage,
@@ -76,6 +78,12 @@ pub fn staleness_fingerprint() -> u64 {
 
 pub fn is_analyzed_since(table: Oid, time: i64) -> bool {
     activity::last_analyzed(table).is_some_and(|analyzed| analyzed > time)
+}
+
+/// Whether the table that a link leads to was analysed or rewritten since that `time`.
+pub fn has_target_changed((table, version): (u32, TableVersion), time: i64) -> bool {
+    is_analyzed_since(table.into(), time)
+        || Table::open(table.into(), Lock::TryRead).is_some_and(|it| it.version() != version)
 }
 
 /// The rows that a partitioned table's partitions have ever written. 0 for other tables.
@@ -106,11 +114,15 @@ fn has_parent_changed(table: &Table, header: &Header) -> bool {
     header.upkeep.as_ref().is_none_or(|upkeep| changed_rows(upkeep) >= MIN_PARENT_CHANGE * header.table_rows)
 }
 
-/// Whether a table that it links to was analysed since, or it was first joined in some way.
+/// Whether a table that it links to has changed since, or it was first joined in some way.
 fn have_links_aged(table: Oid, header: &Header, edges: &Edges) -> bool {
     let linked_at = header.linked_at();
     let is_new = |edge: &Edge| !header.edges_considered.contains(&edge.fingerprint());
-    header.row_sets.iter().flat_map(|set| &set.links).any(|link| is_analyzed_since(link.table.into(), linked_at))
+    header
+        .row_sets
+        .iter()
+        .flat_map(|set| &set.links)
+        .any(|link| has_target_changed((link.table, link.table_version), linked_at))
         || settings::ENABLE_JOINS.get() && edges.from(table).iter().any(is_new)
 }
 

@@ -161,6 +161,12 @@ impl StatementHistory {
         self.has(Self::CACHE_DIFFERS)
     }
 
+    /// Whether the latest contest has found the two planners' plans to differ. `None` before its first comparison.
+    pub fn plans_differ(&self) -> Option<bool> {
+        let differ = self.has(Self::PLANS_DIFFER | Self::CACHE_DIFFERS);
+        (differ || self.has(Self::PLANS_AGREE) || self.phase() == Phase::Resting).then_some(differ)
+    }
+
     /// Whether a custom plan of rowcast's is to be compared with Postgres's generic plan, which would run in its place.
     pub fn rival_is_generic(&self) -> bool {
         self.phase() == Phase::Comparing && self.has(Self::REFUSES_GENERIC)

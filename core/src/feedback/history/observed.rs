@@ -51,6 +51,9 @@ pub struct Comparison {
 pub struct Planning {
     /// The time of the planner whose plan runs.
     pub microseconds: f32,
+    /// The part of that which rowcast's hooks took, and the time of the planner whose plan does not run.
+    pub in_hooks: f32,
+    pub discarded: f32,
     /// The statement has parameters, and the plan is for any values.
     pub is_generic: bool,
     /// The plan cache may keep it.

@@ -71,8 +71,15 @@ impl Statement {
         };
         let noise = self.noise.powf(2.0 * self.random.f32() - 1.0);
         let stock = first.or(comparison.map(|_| case.stock));
-        let planning =
-            Planning { microseconds: microseconds * noise, is_generic: false, may_be_reused: false, stock, comparison };
+        let planning = Planning {
+            microseconds: microseconds * noise,
+            in_hooks: 0.0,
+            discarded: 0.0,
+            is_generic: false,
+            may_be_reused: false,
+            stock,
+            comparison,
+        };
         let run = FinishedRun {
             planner,
             epoch: before.epoch(),

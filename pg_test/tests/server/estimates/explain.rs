@@ -78,8 +78,6 @@ fn bad_input_gets_a_clear_error_and_nothing_runs() -> Result<()> {
         ("'DROP TABLE numbers', true", "cannot explain DROP TABLE"),
         ("'TRUNCATE numbers', true", "cannot explain TRUNCATE"),
         ("'COMMIT', true", "cannot explain COMMIT"),
-        ("'SELECT * INTO made FROM numbers', true", "cannot explain"),
-        ("'EXPLAIN ANALYZE CREATE TABLE made AS TABLE numbers', true", "cannot explain"),
         ("'SELEC 1'", "syntax error at or near \"SELEC\""),
         ("'TABLE missing'", "relation \"missing\" does not exist"),
         ("'DELETE FROM numbers WHERE a = $1', true", "cannot run a query with parameters"),

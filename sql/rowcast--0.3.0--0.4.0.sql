@@ -1,0 +1,92 @@
+\echo Use "ALTER EXTENSION rowcast UPDATE" to load this file. \quit
+
+-- A function cannot gain an argument, and users' views may depend on these two. So they make way under other names.
+ALTER FUNCTION rowcast.explain_json(text, boolean) RENAME TO explain_json_v1;
+ALTER FUNCTION rowcast.explain(text, boolean) RENAME TO explain_v1;
+COMMENT ON FUNCTION rowcast.explain_json_v1 IS 'internal; serves objects that were made before version 0.4.0';
+COMMENT ON FUNCTION rowcast.explain_v1 IS 'internal; serves objects that were made before version 0.4.0';
+
+CREATE FUNCTION rowcast.explain_json(query text, run boolean DEFAULT false, params text[] DEFAULT NULL) RETURNS jsonb
+  LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_explain';
+COMMENT ON FUNCTION rowcast.explain_json IS 'each scan and join of a plan, with the steps of its estimate as data';
+
+CREATE FUNCTION rowcast.explain(query text, run boolean DEFAULT false, params text[] DEFAULT NULL)
+  RETURNS TABLE (relation text, stock_rows float8, rows float8, actual_rows float8, method text, accurate boolean,
+                 reasoning text)
+  LANGUAGE sql ROWS 10
+BEGIN ATOMIC
+  SELECT * FROM jsonb_to_recordset(rowcast.explain_json(query, run, params))
+    AS node (relation text, stock_rows float8, rows float8, actual_rows float8, method text, accurate boolean,
+             reasoning text);
+END;
+COMMENT ON FUNCTION rowcast.explain IS 'each scan and join of a plan, with the reasoning behind its estimate';
+
+CREATE FUNCTION rowcast.compare_json(query text, params text[] DEFAULT NULL) RETURNS jsonb
+  LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_compare';
+COMMENT ON FUNCTION rowcast.compare_json IS 'internal; see rowcast.compare()';
+
+CREATE FUNCTION rowcast.compare(query text, params text[] DEFAULT NULL)
+  RETURNS TABLE (plans_differ boolean, stock_time float8, rowcast_time float8, stock_planning_time float8,
+                 rowcast_planning_time float8, stock_buffers bigint, rowcast_buffers bigint, stock_plan text, rowcast_plan text)
+  LANGUAGE sql ROWS 1
+BEGIN ATOMIC
+  SELECT * FROM jsonb_to_record(rowcast.compare_json(query, params))
+    AS result (plans_differ boolean, stock_time float8, rowcast_time float8, stock_planning_time float8,
+               rowcast_planning_time float8, stock_buffers bigint, rowcast_buffers bigint, stock_plan text, rowcast_plan text);
+END;
+COMMENT ON FUNCTION rowcast.compare IS 'runs a statement with Postgres''s plan and with rowcast''s, and rolls both back';
+
+-- Whoever has been kept from explaining, or has been let to, stays so.
+DO $$
+DECLARE
+  item record;
+BEGIN
+  FOR item IN
+    SELECT new, proacl FROM (VALUES ('rowcast.explain_v1', 'rowcast.explain, rowcast.compare'),
+                                    ('rowcast.explain_json_v1', 'rowcast.explain_json, rowcast.compare_json')) AS f (old, new)
+    JOIN pg_catalog.pg_proc ON oid = old::pg_catalog.regproc WHERE proacl IS NOT NULL
+  LOOP
+    EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', item.new);
+    EXECUTE coalesce((SELECT pg_catalog.string_agg(pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO %s', item.new,
+                        CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::pg_catalog.regrole::text END), '; ')
+                      FROM pg_catalog.aclexplode(item.proacl)), 'SELECT');
+  END LOOP;
+END $$;
+
+CREATE FUNCTION rowcast.statements_json() RETURNS jsonb LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_statements';
+COMMENT ON FUNCTION rowcast.statements_json IS 'internal; see the view rowcast.statements';
+
+CREATE VIEW rowcast.statements AS
+  SELECT * FROM jsonb_to_recordset(rowcast.statements_json())
+    AS statement (userid oid, dbid oid, queryid bigint, state text, mode text, calls bigint, changed_calls bigint,
+                  estimating_time float8, stock_mean_time float8, rowcast_mean_time float8, saved_time float8,
+                  estimated_saved_time float8);
+GRANT SELECT ON rowcast.statements TO PUBLIC;
+COMMENT ON VIEW rowcast.statements IS 'whose plan each statement of this database gets, and what that has gained or lost';
+
+CREATE FUNCTION rowcast.set_statement(queryid bigint, mode text) RETURNS void
+  LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_set_statement';
+REVOKE ALL ON FUNCTION rowcast.set_statement FROM PUBLIC;
+COMMENT ON FUNCTION rowcast.set_statement IS 'gives one statement the plan of stock or of rowcast, or with auto leaves that to its runs';
+
+CREATE FUNCTION rowcast.statement_modes_json() RETURNS jsonb LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_statement_modes';
+COMMENT ON FUNCTION rowcast.statement_modes_json IS 'internal; see the view rowcast.statement_modes';
+
+CREATE VIEW rowcast.statement_modes AS
+  SELECT * FROM jsonb_to_recordset(rowcast.statement_modes_json()) AS choice (queryid bigint, mode text);
+GRANT SELECT ON rowcast.statement_modes TO PUBLIC;
+COMMENT ON VIEW rowcast.statement_modes IS 'what rowcast.set_statement has chosen';
+
+CREATE FUNCTION rowcast.counters_json() RETURNS jsonb LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_counters';
+REVOKE ALL ON FUNCTION rowcast.counters_json FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION rowcast.counters_json TO pg_read_all_stats;
+COMMENT ON FUNCTION rowcast.counters_json IS 'internal; see the view rowcast.counters';
+
+CREATE VIEW rowcast.counters AS
+  SELECT * FROM jsonb_to_record(rowcast.counters_json())
+    AS counters (active_statements bigint, resting_statements bigint, reverted_statements bigint, observed_statements bigint,
+                 stock_statements bigint, changed_calls bigint, estimating_time float8, builds bigint, build_time float8,
+                 build_wal_bytes bigint, summaries bigint, stale_summaries bigint, summary_bytes bigint,
+                 shared_cache_bytes bigint);
+GRANT SELECT ON rowcast.counters TO pg_read_all_stats;
+COMMENT ON VIEW rowcast.counters IS 'one row of numbers about this database, for monitoring';
