@@ -1,4 +1,4 @@
-//! `cargo xtask demo`: five kinds of bad estimate, before and after, and two statements that get faster.
+//! `cargo xtask demo`: five kinds of bad estimate, before and after, and a roll-out from observing to undoing.
 
 use anyhow::{Context, Result};
 use pg_test::{Cluster, PRELOAD, Session};
@@ -15,15 +15,29 @@ const EXAMPLES: [(&str, &str); 5] = [
     ("A skewed join", "SELECT * FROM parcel p JOIN carrier c ON c.id = p.carrier_id WHERE c.name = 'National Post'"),
 ];
 
-const UNCLAIMED: &str = "SELECT count(*) FROM parcel p WHERE status = 'held' AND zone_of(county) = 'mainland'
-    AND tariff_of(carrier_id) = 'bulk' AND NOT EXISTS (SELECT FROM claim WHERE parcel_id = p.id)";
-const FIRST_PAGE: &str =
-    "SELECT * FROM parcel WHERE status = 'returned' AND sent_at < '2025-01-15' ORDER BY id DESC LIMIT 20";
+/// The first has procedural functions, which only a run can size. The second's rows lie at the far end of the index that gives
+/// its order. The third has the right plan already.
+const WORKLOAD: [(&str, &str); 3] = [
+    (
+        "unclaimed",
+        "SELECT count(*) FROM parcel p WHERE status = 'held' AND zone_of(county) = 'mainland'
+    AND tariff_of(carrier_id) = 'bulk' AND NOT EXISTS (SELECT FROM claim WHERE parcel_id = p.id)",
+    ),
+    (
+        "first page",
+        "SELECT * FROM parcel WHERE status = 'returned' AND sent_at < '2025-01-15' ORDER BY id DESC LIMIT 20",
+    ),
+    ("one day", "SELECT count(*) FROM parcel WHERE sent_at BETWEEN '2025-03-01' AND '2025-03-02'"),
+];
+const RUNS: usize = 8;
 
 pub fn run(postgres: &PostgresChoice) -> Result<()> {
     let installation = extension::private_installation(&postgres.find()?)?;
     progress("Starting a throw-away server");
-    let cluster = Cluster::start(&installation, &[PRELOAD, ("max_parallel_workers_per_gather", "0")])?;
+    let cluster = Cluster::start(
+        &installation,
+        &[PRELOAD, ("compute_query_id", "on"), ("max_parallel_workers_per_gather", "0")],
+    )?;
     progress("Running CREATE EXTENSION rowcast, loading 104,000 parcels and running ANALYZE");
     let mut session = cluster.connect_with_rowcast("postgres")?;
     session.execute_script(include_str!("../sql/demo.sql"))?;
@@ -32,30 +46,49 @@ pub fn run(postgres: &PostgresChoice) -> Result<()> {
         show_estimates(&mut session, query)?;
     }
     println!("\nEach table above is the output of: SELECT * FROM rowcast.explain(query, run => true)");
-    println!(
-        "\nSlow once, and fast after that, as the executor has counted what two procedural functions return\n  {UNCLAIMED}\n"
-    );
-    for run in ["first run", "second run", "third run"] {
-        show_run(&mut session, run, UNCLAIMED)?;
-    }
-    println!("\n  SELECT relation, estimated_rows, actual_rows, corrected FROM rowcast.misestimates\n");
-    for row in session.rows("SELECT relation, estimated_rows, actual_rows, corrected FROM rowcast.misestimates")? {
-        println!("  {:18} {:>9} {:>9}  {}", row[0], row[1], row[2], row[3]);
-    }
-    println!("\nA first page, whose rows lie at the far end of the index that gives its order\n  {FIRST_PAGE}\n");
-    session.stock(|session| show_run(session, "stock", FIRST_PAGE))?;
-    show_run(&mut session, "rowcast", FIRST_PAGE)?;
+    roll_out(&mut session)?;
     println!("\nTo install rowcast into your own Postgres: cargo xtask install\n");
     progress("Stopping the server");
     Ok(())
 }
 
-fn show_run(session: &mut Session, label: &str, query: &str) -> Result<()> {
-    let explained = session.explain("ANALYZE, TIMING OFF", query)?;
-    let milliseconds = explained["Execution Time"].as_f64().context("EXPLAIN printed no time")?;
-    let first_inputs = std::iter::successors(Some(&explained["Plan"]), |node| node["Plans"].get(0));
-    let nodes: Vec<&str> = first_inputs.filter_map(|node| node["Node Type"].as_str()).collect();
-    println!("  {label:10} {milliseconds:>8.1} ms  {}", nodes.join(" over "));
+fn roll_out(session: &mut Session) -> Result<()> {
+    println!("\nAn application sends three statements, {RUNS} times each");
+    let mut named = Vec::new();
+    for (name, query) in WORKLOAD {
+        println!("  {name}: {query}");
+        let id = session.explain("VERBOSE", query)?["Query Identifier"].as_i64().context("EXPLAIN printed no ID")?;
+        named.push((name, id));
+    }
+    let undo = format!("SELECT rowcast.set_statement({}, 'stock')", named[1].1);
+    let steps = [
+        ("1. Observe. Every plan is Postgres's own.", "SET rowcast.observe_only = on"),
+        ("2. Turn it on, and see what that has saved.", "SET rowcast.observe_only = off"),
+        ("3. Give the first page back to Postgres, in every connection.", &undo),
+    ];
+    for (title, statement) in steps {
+        println!("\n{title}\n  {statement};\n");
+        session.execute(statement)?;
+        (0..RUNS).flat_map(|_| WORKLOAD).try_for_each(|(_, query)| session.execute(query))?;
+        show_statements(session, &named)?;
+    }
+    println!("\nEach table above is from rowcast.statements. Times are in milliseconds.");
+    Ok(())
+}
+
+fn show_statements(session: &mut Session, named: &[(&str, i64)]) -> Result<()> {
+    const COLUMNS: [&str; 6] =
+        ["state", "calls", "changed_calls", "stock_mean_time", "rowcast_mean_time", "saved_time"];
+    let print = |name: &str, cells: &[&str]| {
+        let aligned = cells.iter().zip(COLUMNS).map(|(cell, column)| format!("  {cell:>0$}", column.len().max(8)));
+        println!("  {name:10}{}", aligned.collect::<String>());
+    };
+    print("", &COLUMNS);
+    for (name, id) in named {
+        let row =
+            session.rows(&format!("SELECT {} FROM rowcast.statements WHERE queryid = {id}", COLUMNS.join(", ")))?;
+        print(name, &row.iter().flatten().map(String::as_str).collect::<Vec<_>>());
+    }
     Ok(())
 }
 

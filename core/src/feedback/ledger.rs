@@ -164,10 +164,15 @@ impl StatementRecord {
     /// In microseconds, and negative for a loss. `None` unless both sides were timed on runs that are alike.
     pub fn saved(&self) -> Option<f64> {
         let gain = || Some(self.means()[0]? - self.means()[1]?);
-        if self.timing(PlanKind::Baseline).calls > 0 {
-            Some(gain()? * self.live().calls as f64)
-        } else if self.totals.differences == 0 {
+        let (has_baseline, Totals { comparisons, differences, .. }) =
+            (self.timing(PlanKind::Baseline).calls > 0, self.totals);
+        if self.live().calls == 0 {
+            None
+        } else if differences == 0 && (comparisons > 0 || !has_baseline) {
+            // Where the plan has never changed, a difference between the means is the load's doing.
             self.changed_calls().map(|_| -self.estimating())
+        } else if has_baseline {
+            Some(gain()? * self.live().calls as f64)
         } else {
             Some(gain().filter(|_| self.totals.mixed_runs == 0)? * self.changed_calls()?)
         }
@@ -175,7 +180,10 @@ impl StatementRecord {
 
     /// What rowcast's rows say that the changed runs save, or would. `None` if the plans could not be set against each other.
     pub fn estimated_saving(&self) -> Option<f64> {
-        Some(self.totals.expected_gains.mean()? * self.changed_calls()?)
+        // Rows are a rough guide to time, and no plan saves more than Postgres's has taken.
+        let runs = if self.live().calls > 0 { self.live().calls } else { self.calls() };
+        let most = self.timing(PlanKind::Baseline).mean().map_or(f64::INFINITY, |mean| mean * runs as f64);
+        Some((self.totals.expected_gains.mean()? * self.changed_calls()?).min(most))
     }
 
     /// Whether a statement whose history does not decide that is to be planned both ways.

@@ -296,3 +296,14 @@ fn empty_tables_are_planned_before_and_after_analyze() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_prefix_of_a_digest_is_placed_by_its_own_alphabet() -> Result<()> {
+    let tokens = "CREATE TABLE token AS SELECT md5(g::text) AS code FROM generate_series(1, 200000) g; ANALYZE token";
+    let mut database = database(&["SET rowcast.enable_samples = off", tokens])?;
+    each(["abc", "129", "9f0", "c0d"], |prefix| {
+        let q_error = database.q_error(&format!("SELECT * FROM token WHERE code LIKE '{prefix}%'"))?;
+        ensure!(q_error < 1.6, "{prefix}: {q_error}");
+        Ok(())
+    })
+}

@@ -3,6 +3,7 @@
 mod approximate;
 mod certain_values;
 mod changes;
+mod compare;
 mod computed;
 mod correlation;
 mod derived;

@@ -159,3 +159,21 @@ fn planning_reads_a_small_table_itself() -> Result<()> {
     assert_eq!(summary_field(&mut database, "few", "bytes > 0")?, "t");
     Ok(())
 }
+
+#[test]
+fn a_key_that_statements_join_on_is_not_displaced_by_a_wide_filter() -> Result<()> {
+    let mut database = pg_test::Database::new()?;
+    database.execute(
+        "CREATE TABLE client AS SELECT md5(g::text)::uuid AS id, 'user' || g || '@' || md5((g % 50)::text) AS email
+             FROM generate_series(1, 50000) g;
+         CREATE TABLE sale AS SELECT md5((1 + 49999 * ((hashint4(g) & 65535) / 65535.0) ^ 4)::int::text)::uuid AS client
+             FROM generate_series(1, 200000) g;
+         ALTER TABLE client ADD PRIMARY KEY (id);
+         ALTER TABLE sale ADD FOREIGN KEY (client) REFERENCES client;
+         ANALYZE client, sale",
+    )?;
+    let idle = "SELECT * FROM client WHERE NOT EXISTS (SELECT FROM sale WHERE client = id)";
+    database.prepare_summary_for("client", &[idle, "SELECT * FROM client WHERE email LIKE '%c4ca%'"])?;
+    assert!(database.q_error(idle)? < 1.3);
+    Ok(())
+}

@@ -72,6 +72,8 @@ fn the_examples_of_each_page_run_and_print_what_it_shows() -> Result<()> {
     for entry in fs::read_dir(in_checkout("docs")).context("there is no docs/")? {
         pages.extend(Some(entry?.path()).filter(|path| path.extension().is_some_and(|ending| ending == "md")));
     }
+    // That page needs an application beside it, and has a test of its own.
+    pages.retain(|page| !page.ends_with("roll-out.md"));
     pages.sort();
     let cluster = start(&[PRELOAD, STEADY_ANALYZE])?;
     let mut failures = Vec::new();

@@ -17,6 +17,7 @@ mod pg_upgrade;
 mod publication;
 mod random_queries;
 mod replica;
+mod roll_out;
 mod shards;
 mod shared_cache;
 mod stored_format;

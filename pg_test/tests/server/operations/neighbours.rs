@@ -87,3 +87,17 @@ fn a_label_without_a_provider_goes_to_the_other_extension() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_hint_that_sets_a_switch_counts_in_either_order() -> Result<()> {
+    in_both_orders("neighbour", &[], |cluster| {
+        let mut session = cluster.connect_with_rowcast("postgres")?;
+        create_summarized_addresses(&mut session, "address")?;
+        for (setting, hint, rows) in [("off", "on", 50.0), ("on", "off", 5.0)] {
+            session.execute(&format!("SET rowcast.enabled = {setting}"))?;
+            assert_eq!(session.estimate(&format!("/*+ Set(rowcast.enabled {hint}) */ {}", one_town("address")))?, rows);
+            assert_eq!(session.estimate(&one_town("address"))?, 250.0 / rows);
+        }
+        Ok(())
+    })
+}

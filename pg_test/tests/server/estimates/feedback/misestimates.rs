@@ -68,3 +68,23 @@ fn other_roles_rows_are_blank_without_pg_read_all_stats() -> Result<()> {
     assert!(listed(&mut reader, columns)?.contains(&"ticket 300 1".to_owned()));
     Ok(())
 }
+
+#[test]
+fn one_statement_gets_three_rows_at_most() -> Result<()> {
+    let mut database = Database::new()?;
+    database.enable_feedback()?;
+    let branch = |n| {
+        let function = format!("rows_{n}() RETURNS SETOF int ROWS 1 LANGUAGE plpgsql");
+        database.execute(&format!(
+            "CREATE FUNCTION {function} AS 'BEGIN RETURN QUERY SELECT generate_series(1, {n}000); END'"
+        ))?;
+        Ok(format!("SELECT count(*) FROM rows_{n}()"))
+    };
+    let branches: Vec<String> = (1..=6).map(branch).collect::<Result<_>>()?;
+    database.execute(&branches.join(" UNION ALL "))?;
+    assert_eq!(
+        database.column("SELECT relation FROM rowcast.misestimates ORDER BY 1")?,
+        ["rows_4()", "rows_5()", "rows_6()"]
+    );
+    Ok(())
+}

@@ -144,6 +144,18 @@ pub const CALLS: &[Action] = &[
     action(1, "SELECT * FROM rowcast.misestimates"),
     action(1, "SELECT rowcast.reset_feedback() WHERE {number} = 0"),
     action(1, "SELECT * FROM rowcast.status()"),
+    action(1, "SELECT rowcast.compare('SELECT * FROM {any} WHERE town = $1', '{{number}}')"),
+    action(1, "SELECT rowcast.explain('CREATE TEMP TABLE copied AS TABLE {any}', run => true)"),
+    action(1, "SELECT * FROM rowcast.statements, rowcast.counters"),
+    action(
+        1,
+        "SET LOCAL rowcast.observe_only = on; SELECT count(*) FROM {any} a JOIN {other} b USING (id) WHERE a.town = 1",
+    ),
+    action(
+        1,
+        "SELECT rowcast.set_statement(queryid, (ARRAY['stock', 'rowcast', 'auto'])[1 + {number} % 3])
+         FROM rowcast.statements WHERE queryid IS NOT NULL ORDER BY random() LIMIT 1",
+    ),
 ];
 
 pub fn choose<'a>(actions: &'a [Action], random: &mut Rng) -> &'a Action {

@@ -53,6 +53,7 @@ fn no_process_dies_and_no_error_is_new() -> Result<()> {
         if has_rowcast { PRELOAD } else { (PRELOAD.0, "") },
         ("autovacuum", "on"),
         ("autovacuum_naptime", "1"),
+        ("compute_query_id", "on"),
         ("deadlock_timeout", "50ms"),
         // This shows a wait that never ends as an error.
         ("statement_timeout", "120s"),
@@ -111,7 +112,9 @@ fn run_connection(cluster: &Cluster, actions: &'static [Action], mut random: Rng
             }
         }
         let mut notices = session.take_notices();
-        notices.retain(|notice| notice.contains("rowcast") && !is_hindrance(notice));
+        // Another connection may reset the statements between the choice of one and the call that sets its mode.
+        notices
+            .retain(|it| it.contains("rowcast") && !is_hindrance(it) && !it.contains("no statement with this queryid"));
         ensure!(notices.is_empty(), "{statement}\ngave {notices:?}");
         // A new connection starts with empty caches.
         if random.u32(..200) == 0 {
