@@ -1,16 +1,12 @@
 \echo Use "ALTER EXTENSION rowcast UPDATE" to load this file. \quit
 
--- A function cannot gain an argument, and users' views may depend on these two. So they make way under other names.
-ALTER FUNCTION rowcast.explain_json(text, boolean) RENAME TO explain_json_v1;
-ALTER FUNCTION rowcast.explain(text, boolean) RENAME TO explain_v1;
-COMMENT ON FUNCTION rowcast.explain_json_v1 IS 'internal; serves objects that were made before version 0.4.0';
-COMMENT ON FUNCTION rowcast.explain_v1 IS 'internal; serves objects that were made before version 0.4.0';
-
-CREATE FUNCTION rowcast.explain_json(query text, run boolean DEFAULT false, params text[] DEFAULT NULL) RETURNS jsonb
+-- Scripts and dumps name the older forms by their arguments, so those stay. A default here would make their calls ambiguous.
+CREATE FUNCTION rowcast.explain_json(query text, run boolean, params text[]) RETURNS jsonb
   LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_explain';
-COMMENT ON FUNCTION rowcast.explain_json IS 'each scan and join of a plan, with the steps of its estimate as data';
+COMMENT ON FUNCTION rowcast.explain_json(text, boolean, text[])
+  IS 'each scan and join of a plan, with the steps of its estimate as data';
 
-CREATE FUNCTION rowcast.explain(query text, run boolean DEFAULT false, params text[] DEFAULT NULL)
+CREATE FUNCTION rowcast.explain(query text, run boolean, params text[])
   RETURNS TABLE (relation text, stock_rows float8, rows float8, actual_rows float8, method text, accurate boolean,
                  reasoning text)
   LANGUAGE sql ROWS 10
@@ -19,7 +15,8 @@ BEGIN ATOMIC
     AS node (relation text, stock_rows float8, rows float8, actual_rows float8, method text, accurate boolean,
              reasoning text);
 END;
-COMMENT ON FUNCTION rowcast.explain IS 'each scan and join of a plan, with the reasoning behind its estimate';
+COMMENT ON FUNCTION rowcast.explain(text, boolean, text[])
+  IS 'each scan and join of a plan, with the reasoning behind its estimate';
 
 CREATE FUNCTION rowcast.compare_json(query text, params text[] DEFAULT NULL) RETURNS jsonb
   LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_compare';
@@ -35,23 +32,6 @@ BEGIN ATOMIC
                rowcast_planning_time float8, stock_buffers bigint, rowcast_buffers bigint, stock_plan text, rowcast_plan text);
 END;
 COMMENT ON FUNCTION rowcast.compare IS 'runs a statement with Postgres''s plan and with rowcast''s, and rolls both back';
-
--- Whoever has been kept from explaining, or has been let to, stays so.
-DO $$
-DECLARE
-  item record;
-BEGIN
-  FOR item IN
-    SELECT new, proacl FROM (VALUES ('rowcast.explain_v1', 'rowcast.explain, rowcast.compare'),
-                                    ('rowcast.explain_json_v1', 'rowcast.explain_json, rowcast.compare_json')) AS f (old, new)
-    JOIN pg_catalog.pg_proc ON oid = old::pg_catalog.regproc WHERE proacl IS NOT NULL
-  LOOP
-    EXECUTE pg_catalog.format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', item.new);
-    EXECUTE coalesce((SELECT pg_catalog.string_agg(pg_catalog.format('GRANT EXECUTE ON FUNCTION %s TO %s', item.new,
-                        CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::pg_catalog.regrole::text END), '; ')
-                      FROM pg_catalog.aclexplode(item.proacl)), 'SELECT');
-  END LOOP;
-END $$;
 
 CREATE FUNCTION rowcast.statements_json() RETURNS jsonb LANGUAGE c AS 'MODULE_PATHNAME', 'rowcast_statements';
 COMMENT ON FUNCTION rowcast.statements_json IS 'internal; see the view rowcast.statements';

@@ -32,6 +32,8 @@ pub enum Error {
     CannotSummarize(String),
     #[error("permission denied to analyze \"{0}\"")]
     MayNotAnalyze(String),
+    #[error("permission denied for function explain_json")]
+    MayNotExplain,
     #[error("must be owner of table \"{0}\"")]
     NotOwner(String),
     #[error("column \"{column}\" of relation \"{table}\" does not exist")]
@@ -82,7 +84,7 @@ impl Error {
                 Code::ERRCODE_WRONG_OBJECT_TYPE,
                 Some("Users' tables, foreign tables and materialized views with data can."),
             ),
-            Self::MayNotAnalyze(_) | Self::NotOwner(_) | Self::NotSuperuser => {
+            Self::MayNotAnalyze(_) | Self::MayNotExplain | Self::NotOwner(_) | Self::NotSuperuser => {
                 (Code::ERRCODE_INSUFFICIENT_PRIVILEGE, None)
             }
             Self::NoSuchColumn { .. } => (Code::ERRCODE_UNDEFINED_COLUMN, None),

@@ -1,7 +1,7 @@
 //! The statements for which a DBA has chosen Postgres's plan or rowcast's.
 //!
 //! Each is a line of the schema's comment, with the statement's query ID and, if it had run, its shape. A restore changes the
-//! ID, and the shape then finds the statement again.
+//! ID, and the shape then finds the statement again. Similar statements can share a shape, so it counts only after a restore.
 
 use crate::pg::access::{Storage, schema_comment};
 use rowcast_core::feedback::{Mode, StatementId};
@@ -15,6 +15,9 @@ const PREFIX: &str = "rowcast.set_statement:";
 pub struct Choice {
     pub query_id: u64,
     shape: u64,
+    /// The database in which it was chosen, and whether that is another than this one.
+    birthplace: u32,
+    is_restored: bool,
     pub mode: Mode,
 }
 
@@ -42,8 +45,8 @@ pub fn choose(statement: StatementId, mode: Mode) {
         let (replaced, others): (Vec<_>, Vec<_>) = comment.lines().partition(is_replaced);
         let mut shapes =
             replaced.into_iter().filter_map(Choice::parse).map(|choice| choice.shape).chain([statement.shape]);
-        let choice =
-            Choice { query_id: statement.query_id, shape: shapes.rfind(|&shape| shape != 0).unwrap_or(0), mode };
+        let (shape, birthplace) = (shapes.rfind(|&shape| shape != 0).unwrap_or(0), schema_comment::birthplace());
+        let choice = Choice { query_id: statement.query_id, shape, birthplace, is_restored: false, mode };
         let line = (mode != Mode::Auto).then(|| choice.to_string());
         others.into_iter().chain(line.as_deref()).collect::<Vec<_>>().join("\n")
     });
@@ -91,20 +94,30 @@ impl Drop for ForgetOnError {
 
 impl Choice {
     fn is_for(&self, statement: StatementId) -> bool {
-        self.query_id == statement.query_id || self.shape == statement.shape && self.shape != 0
+        self.query_id == statement.query_id || self.is_restored && self.shape == statement.shape && self.shape != 0
     }
 
     fn parse(line: &str) -> Option<Self> {
-        let [query_id, mode, shape] = line.strip_prefix(PREFIX)?.split_whitespace().collect::<Vec<_>>()[..] else {
+        let [query_id, mode, shape, birthplace] = line.strip_prefix(PREFIX)?.split_whitespace().collect::<Vec<_>>()[..]
+        else {
             return None;
         };
         let (query_id, shape) = (query_id.parse::<i64>().ok()? as u64, u64::from_str_radix(shape, 16).ok()?);
-        Some(Self { query_id, shape, mode: mode_named(mode.as_bytes())? })
+        let birthplace = u32::from_str_radix(birthplace, 16).ok()?;
+        let is_restored = birthplace != schema_comment::birthplace();
+        Some(Self { query_id, shape, birthplace, is_restored, mode: mode_named(mode.as_bytes())? })
     }
 }
 
 impl fmt::Display for Choice {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{PREFIX} {} {} {:x}", self.query_id as i64, name_of(self.mode), self.shape)
+        write!(
+            formatter,
+            "{PREFIX} {} {} {:x} {:x}",
+            self.query_id as i64,
+            name_of(self.mode),
+            self.shape,
+            self.birthplace
+        )
     }
 }

@@ -5,6 +5,7 @@ use crate::entry::run::{Purpose, Run};
 use crate::error::Error;
 use crate::explain::{self, Recorder};
 use crate::feedback::history;
+use crate::pg::access::catalog;
 use crate::pg::nodes::text;
 use crate::pg::server::function::{Arguments, Reply};
 use crate::pg::server::plan_tree::Counts;
@@ -42,13 +43,22 @@ pub fn explain(arguments: &Arguments) -> Result<Reply, Error> {
 pub(super) fn with_statement(
     arguments: &Arguments,
     params: usize,
-    work: impl FnOnce(&Statement) -> Result<Reply, Error>,
+    work: impl Fn(&Statement) -> Result<Reply, Error>,
 ) -> Result<Reply, Error> {
+    // A DBA may have revoked the first function that explains, before the others were there to revoke.
+    if arguments.count() > params && !catalog::may_call(c"rowcast.explain_json(text, boolean)") {
+        return Err(Error::MayNotExplain);
+    }
     let (query, values) = (arguments.text(0).ok_or(Error::NullArgument("query"))?, arguments.texts(params));
     let query = CString::new(query.trim_ascii_start().strip_prefix(BYTE_ORDER_MARK).unwrap_or(query));
     let (query, mut is_parsed) = (query.map_err(|_| Error::EmptyQuery)?, false);
-    let outcome =
-        WholeError::catch(&query, || work(&Statement::parse(&query, values.as_deref()).inspect(|_| is_parsed = true)?));
+    let parse_and_work = || {
+        Statement::with_parsed(&query, values.as_deref(), |statement| {
+            is_parsed = true;
+            work(statement)
+        })
+    };
+    let outcome = WholeError::catch(&query, parse_and_work);
     outcome.unwrap_or_else(|error| Ok(Reply::Raise(if is_parsed { error } else { with_hint(error, &query) })))
 }
 

@@ -388,3 +388,12 @@ pub fn has_declared_distinct(table: Oid, column: ColumnNumber) -> bool {
         (!options.datum.is_null()).then(|| options.array_elements()).into_iter().flatten().flatten().flatten();
     options.any(|option| option.as_text().is_some_and(|text| text.starts_with(b"n_distinct=")))
 }
+
+/// Whether the current role may execute the function with this signature. Raises an error if there is none.
+pub fn may_call(signature: &std::ffi::CStr) -> bool {
+    // SAFETY: the SQL function takes two texts, and returns a Boolean.
+    unsafe {
+        let arguments = [signature, c"execute"].map(|text| Some(pg_sys::cstring_to_text(text.as_ptr()).into()));
+        pgrx::direct_function_call(pg_sys::has_function_privilege_name, &arguments) == Some(true)
+    }
+}

@@ -32,3 +32,11 @@ fn schema() -> Option<Oid> {
     // SAFETY: a catalog look-up.
     Some(unsafe { pg_sys::get_namespace_oid(c"rowcast".as_ptr(), true) }).filter(|&oid| oid != Oid::INVALID)
 }
+
+/// Tells this database, with its standbys, from any into which it is restored.
+pub fn birthplace() -> u32 {
+    // SAFETY: both are set before any query runs.
+    let (system, database) = unsafe { (pg_sys::GetSystemIdentifier(), pg_sys::MyDatabaseId) };
+    let numbers = [system, database.to_u32().into(), schema().map_or(0, Oid::to_u32).into()];
+    rowcast_core::summary::checksum(&numbers.map(u64::to_le_bytes).concat()) as u32
+}

@@ -34,12 +34,14 @@ pub unsafe fn shape_of(statement: *mut pg_sys::Query) -> u64 {
                         | pg_sys::QTW_EXAMINE_RTES_BEFORE
                         | pg_sys::QTW_EXAMINE_SORTGROUP;
                     pg_sys::query_tree_walker(node.cast(), Some(collect), context, flags as i32);
-                    format!("{} {}", node!(Query).commandType, node!(Query).hasForUpdate)
+                    let locks = items::<pg_sys::RowMarkClause>(node!(Query).rowMarks)
+                        .map(|it| ((*it).strength, (*it).waitPolicy));
+                    format!("{} {:?}", node!(Query).commandType, locks.collect::<Vec<_>>())
                 }
                 NodeTag::T_RangeTblEntry if node!(RangeTblEntry).rtekind == pg_sys::RTEKind::RTE_RELATION => {
                     let table = node!(RangeTblEntry).relid;
                     let schema = text::from_c(pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table)));
-                    format!("{schema}.{}", text::from_c(pg_sys::get_rel_name(table)))
+                    format!("{schema}.{} {}", text::from_c(pg_sys::get_rel_name(table)), node!(RangeTblEntry).inh)
                 }
                 NodeTag::T_Var => {
                     let own = (0..node!(Var).varlevelsup).fold(level, |level, _| levels[level].1);
@@ -51,8 +53,13 @@ pub unsafe fn shape_of(statement: *mut pg_sys::Query) -> u64 {
                 NodeTag::T_ScalarArrayOpExpr => name_of(node!(ScalarArrayOpExpr).opno, pg_sys::get_opname),
                 NodeTag::T_FuncExpr => name_of(node!(FuncExpr).funcid, pg_sys::get_func_name),
                 NodeTag::T_Aggref => name_of(node!(Aggref).aggfnoid, pg_sys::get_func_name),
+                NodeTag::T_WindowFunc => name_of(node!(WindowFunc).winfnoid, pg_sys::get_func_name),
                 NodeTag::T_SortGroupClause => {
-                    format!("{} {}", node!(SortGroupClause).tleSortGroupRef, built_in(node!(SortGroupClause).sortop))
+                    let clause = &node!(SortGroupClause);
+                    format!("{} {} {}", clause.tleSortGroupRef, built_in(clause.sortop), clause.nulls_first)
+                }
+                NodeTag::T_TargetEntry if (*levels[level].0).commandType != pg_sys::CmdType::CMD_SELECT => {
+                    text::from_c(node!(TargetEntry).resname)
                 }
                 NodeTag::T_TargetEntry => node!(TargetEntry).ressortgroupref.to_string(),
                 NodeTag::T_BoolExpr => node!(BoolExpr).boolop.to_string(),

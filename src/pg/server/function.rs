@@ -27,6 +27,11 @@ impl Arguments {
         Self(call)
     }
 
+    pub fn count(&self) -> usize {
+        // SAFETY: see `new`.
+        unsafe { (*self.0).nargs as usize }
+    }
+
     pub fn collation(&self) -> Oid {
         // SAFETY: see `new`.
         unsafe { (*self.0).fncollation }

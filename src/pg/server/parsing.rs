@@ -1,7 +1,9 @@
 //! Finds the query in any statement that `EXPLAIN` takes, and the values of its parameters.
 
+use super::shield;
 use crate::error::Error;
 use crate::pg::Oid;
+use crate::pg::access::{Lock, Table};
 use crate::pg::list::items;
 use crate::pg::nodes::text;
 use pgrx::pg_sys::{self, Datum, Node, NodeTag, ParamListInfo, RawStmt};
@@ -21,7 +23,12 @@ pub(super) struct Parsed {
 
 // SAFETY of all below: each cast follows a tag, and the trees lie in the current memory context.
 
-pub(super) fn parse(text: &CStr, values: Option<&[Option<CString>]>) -> Result<Parsed, Error> {
+/// Lends the result to `work`, which for a `REFRESH` runs as the view's owner, as all of that statement does.
+pub(super) fn with_parsed<R>(
+    text: &CStr,
+    values: Option<&[Option<CString>]>,
+    work: &mut dyn FnMut(Parsed) -> Result<R, Error>,
+) -> Result<R, Error> {
     unsafe {
         let statements: Vec<_> = items::<RawStmt>(pg_sys::pg_parse_query(text.as_ptr())).collect();
         let statement = match statements[..] {
@@ -33,9 +40,12 @@ pub(super) fn parse(text: &CStr, values: Option<&[Option<CString>]>) -> Result<P
         let node = (*statement).stmt;
         match (*node).type_ {
             NodeTag::T_ExecuteStmt if values.is_none_or(<[_]>::is_empty) => {
-                return of_prepared(&*node.cast(), text, options);
+                return work(of_prepared(&*node.cast(), text, options)?);
             }
-            NodeTag::T_RefreshMatViewStmt => return parse(&definition_of(&*node.cast())?, values),
+            NodeTag::T_RefreshMatViewStmt => {
+                let view = open_view(&*node.cast())?;
+                return view.as_owner(|| with_parsed(&definition_of(&view)?, values, work));
+            }
             _ => {}
         }
         let (mut parsed, types) = analyze(statement, text, &[], options)?;
@@ -44,7 +54,7 @@ pub(super) fn parse(text: &CStr, values: Option<&[Option<CString>]>) -> Result<P
             parsed.values =
                 parameter_list(types.iter().zip(values).map(|(&of, value)| (of, read_value(of, value.as_deref()))));
         }
-        Ok(parsed)
+        work(parsed)
     }
 }
 
@@ -141,22 +151,27 @@ unsafe fn evaluate(argument: *mut Node, wanted: Oid, text: &CStr) -> Result<Opti
             return Err(Error::ParameterType(text::from_c(pg_sys::format_type_be(wanted))));
         }
         pg_sys::assign_expr_collations(state, cast);
-        let planned = pg_sys::expression_planner(cast.cast());
-        let value = &*pg_sys::evaluate_expr(planned, wanted, -1, pg_sys::exprCollation(cast)).cast::<pg_sys::Const>();
+        let run =
+            || pg_sys::evaluate_expr(pg_sys::expression_planner(cast.cast()), wanted, -1, pg_sys::exprCollation(cast));
+        let value = &*shield::undoing(run).cast::<pg_sys::Const>();
         Ok((!value.constisnull).then_some(value.constvalue))
     }
 }
 
-/// The query of the materialised view, which is then parsed and checked as if the user had written it.
-unsafe fn definition_of(refresh: &pg_sys::RefreshMatViewStmt) -> Result<CString, Error> {
+unsafe fn open_view(refresh: &pg_sys::RefreshMatViewStmt) -> Result<Table, Error> {
     unsafe {
-        let view =
-            pg_sys::RangeVarGetRelidExtended(refresh.relation, pg_sys::AccessShareLock as _, 0, None, null_mut());
-        let is_materialized = pg_sys::get_rel_relkind(view) as u8 == pg_sys::RELKIND_MATVIEW;
-        let definition =
-            is_materialized.then(|| pgrx::direct_function_call_as_datum(pg_sys::pg_get_viewdef, &[Some(view.into())]));
-        let definition =
-            definition.flatten().ok_or_else(|| Error::NotMaterialized(text::from_c(pg_sys::get_rel_name(view))))?;
+        let oid = pg_sys::RangeVarGetRelidExtended(refresh.relation, pg_sys::AccessShareLock as _, 0, None, null_mut());
+        let is_materialized = pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_MATVIEW;
+        let view = Table::open(oid, Lock::Held).filter(|_| is_materialized);
+        let view = view.ok_or_else(|| Error::NotMaterialized(text::from_c(pg_sys::get_rel_name(oid))))?;
+        if view.is_owned() { Ok(view) } else { Err(Error::NotOwner(view.name())) }
+    }
+}
+
+unsafe fn definition_of(view: &Table) -> Result<CString, Error> {
+    unsafe {
+        let definition = pgrx::direct_function_call_as_datum(pg_sys::pg_get_viewdef, &[Some(view.oid().into())]);
+        let definition = definition.ok_or_else(|| Error::NotMaterialized(view.name()))?;
         Ok(CStr::from_ptr(pg_sys::text_to_cstring(definition.cast_mut_ptr())).into())
     }
 }

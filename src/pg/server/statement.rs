@@ -15,8 +15,12 @@ pub struct Statement(Parsed);
 
 impl Statement {
     /// `text` and the `values` of its parameters are in the server's encoding.
-    pub fn parse(text: &CStr, values: Option<&[Option<CString>]>) -> Result<Self, Error> {
-        parsing::parse(text, values).map(Self)
+    pub fn with_parsed<R>(
+        text: &CStr,
+        values: Option<&[Option<CString>]>,
+        mut work: impl FnMut(&Self) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        parsing::with_parsed(text, values, &mut |parsed| work(&Self(parsed)))
     }
 
     /// It has parameters without values, and so gets a generic plan and cannot run.

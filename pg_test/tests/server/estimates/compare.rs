@@ -86,3 +86,27 @@ fn what_was_pasted_along_with_a_statement_is_named_in_a_hint() -> Result<()> {
         Ok(())
     })
 }
+
+#[test]
+fn a_refresh_runs_as_the_views_owner_and_an_argument_leaves_nothing_behind() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE trace (id int);
+        CREATE FUNCTION traced() RETURNS int LANGUAGE sql AS 'INSERT INTO trace VALUES (1) RETURNING id';
+        CREATE FUNCTION who() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RAISE NOTICE 'as %', current_user; RETURN 1; END $$;
+        CREATE MATERIALIZED VIEW theirs AS SELECT who() WITH NO DATA;
+        ALTER MATERIALIZED VIEW theirs OWNER TO pg_monitor;
+        PREPARE echo (int) AS SELECT $1
+    "])?;
+    database.execute(
+        "SELECT rowcast.compare('REFRESH MATERIALIZED VIEW theirs'), rowcast.compare('EXECUTE echo(traced())')",
+    )?;
+    let notices = database.take_notices();
+    assert!(!notices.is_empty() && notices.iter().all(|notice| notice.ends_with("as pg_monitor")), "{notices:?}");
+    assert!(database.boolean("SELECT current_user = 'postgres' AND NOT EXISTS (TABLE trace)")?);
+
+    database.execute("REVOKE ALL ON FUNCTION rowcast.explain_json(text, boolean) FROM PUBLIC; SET ROLE pg_monitor")?;
+    for call in ["explain('SELECT 1', false, NULL)", "compare('SELECT 1')"] {
+        assert_eq!(database.error(&format!("SELECT rowcast.{call}"))?.sqlstate, "42501");
+    }
+    Ok(())
+}

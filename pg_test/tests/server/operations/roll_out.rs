@@ -109,10 +109,10 @@ fn observing_keeps_postgress_plan_and_claims_no_saving() -> Result<()> {
     let (cluster, mut admin) = help_desk(&[("rowcast.observe_only", "on")])?;
     create_summarized_addresses(&mut admin, "address")?;
     assert!(has_summary(&mut admin, "ticket")? && !is_corrected(&mut admin, "address")?);
-    let mut web = cluster.connect_as("web", "postgres")?;
+    // A new connection is sure to compare its first statement.
     for (query, changed) in [(NEWEST, "changed_calls = 4 AND estimated_saved_time > 0"), (COUNTED, "changed_calls = 0")]
     {
-        run(&mut web, query, 4)?;
+        run(&mut cluster.connect_as("web", "postgres")?, query, 4)?;
         let statement = ("web", query_id(&mut admin, query)?);
         let observed = "state = 'observed' AND calls = 4 AND stock_mean_time > 0";
         let unknown = "rowcast_mean_time IS NULL AND saved_time IS NULL";
@@ -121,7 +121,7 @@ fn observing_keeps_postgress_plan_and_claims_no_saving() -> Result<()> {
     admin.execute(
         "CREATE TABLE twin AS SELECT g % 50 AS a, g % 50 AS b FROM generate_series(1, 20000) g; ANALYZE twin",
     )?;
-    admin.execute("SELECT count(*) FROM twin WHERE a = 1 AND b = 1")?;
+    cluster.connect("postgres")?.execute("SELECT count(*) FROM twin WHERE a = 1 AND b = 1")?;
     let misestimates = "SELECT relation, estimated_rows, actual_rows, corrected FROM rowcast.misestimates";
     assert_eq!(admin.rows(misestimates)?, [["twin", "8", "400", "f"]]);
     Ok(())
