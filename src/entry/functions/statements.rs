@@ -32,7 +32,7 @@ pub fn set_statement(arguments: &Arguments) -> Result<Reply, Error> {
     let is_chosen = choices::all().iter().any(|choice| choice.query_id == query_id);
     if seen.is_none() && !is_chosen && mode != Mode::Auto {
         message::warn(
-            "no statement with this queryid is in rowcast.statements, so the choice will not find it after a restore",
+            "no statement with this queryid is in rowcast.statements; if the ID is right, choose again once it has run, or a restore will lose the choice",
         );
     }
     choices::choose(seen.unwrap_or(StatementId { query_id, ..StatementId::default() }), mode);
