@@ -53,6 +53,7 @@ pub static ENABLE_DIVES: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_JOINS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_MODELS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_REORDER: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ENABLE_COSTS: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static ENABLE_FEEDBACK: GucSetting<bool> = GucSetting::<bool>::new(true);
 static EFFORT: GucSetting<Effort> = GucSetting::<Effort>::new(Effort::Auto);
 static CORRELATION: GucSetting<Correlation> = GucSetting::<Correlation>::new(Correlation::Auto);
@@ -93,6 +94,7 @@ pub struct Settings {
     pub estimates_joins: bool,
     pub uses_models: bool,
     pub orders_filters: bool,
+    pub corrects_costs: bool,
     pub correlation: Correlation,
     pub contradiction: Contradiction,
     pub row_security: RowSecurity,
@@ -108,6 +110,7 @@ impl Settings {
             estimates_joins: ENABLE_JOINS.get(),
             uses_models: ENABLE_MODELS.get(),
             orders_filters: ENABLE_REORDER.get(),
+            corrects_costs: ENABLE_COSTS.get(),
             correlation: CORRELATION.get(),
             contradiction: CONTRADICTION.get(),
             row_security: ROW_SECURITY.get(),
@@ -190,6 +193,7 @@ pub fn define() {
         (c"rowcast.enable_joins", c"Estimates joins.", &ENABLE_JOINS),
         (c"rowcast.enable_models", c"Trains and uses models of rare ranges and patterns.", &ENABLE_MODELS),
         (c"rowcast.enable_reorder", c"Runs cheap, selective filters first.", &ENABLE_REORDER),
+        (c"rowcast.enable_costs", c"Corrects the estimates that costs rest on besides rows.", &ENABLE_COSTS),
         (c"rowcast.enable_feedback", c"Learns row counts from executed statements, and uses them.", &ENABLE_FEEDBACK),
     ] {
         GucRegistry::define_bool_guc(name, description, c"", setting, GucContext::Userset, shown);

@@ -4,8 +4,10 @@
 //! those are written first, for all pairs. The size of each set of relations follows once its paths are made.
 
 use crate::estimate::bound::Bound;
+use crate::estimate::cost::CostNote;
 use crate::estimate::cost::filter_order::FilterOrder;
 use crate::estimate::join::{JoinEstimate, Joins, Pair, step};
+use crate::estimate::level::Level;
 use crate::evidence::JoinKey;
 use crate::pg::planning::{Clause, JoinStep, Query, Rel};
 use crate::pg::writing;
@@ -16,12 +18,12 @@ use rowcast_core::join::Edge;
 use std::rc::Rc;
 
 /// Call before the join search.
-pub fn write_pairs(joins: &Joins, rels: &[Rel]) {
+pub fn write_pairs(level: &Level, joins: &Joins, rels: &[Rel]) {
     for (pair, edge) in joins.pairs.iter().zip(&joins.graph().edges) {
-        write_pair(joins, pair, edge);
+        write_pair(level, joins, pair, edge);
     }
     // These are tested on every pair of rows whose keys match, so they take nothing from the selectivity that is paid for.
-    for rel in rels {
+    for rel in rels.iter().filter(|_| level.corrects_costs()) {
         for clause in rel.other_join_clauses().into_iter().filter(|clause| clause.class().is_none()) {
             writing::set_matched_fraction(rel.query, clause, Selectivity::ALL);
         }
@@ -62,7 +64,7 @@ pub fn order_filters(step: JoinStep, order: &FilterOrder) {
     writing::replace_join_filters(step.join, |tested| tested.iter().map(copy_of).collect());
 }
 
-fn write_pair(joins: &Joins, pair: &Pair, edge: &Edge) {
+fn write_pair(level: &Level, joins: &Joins, pair: &Pair, edge: &Edge) {
     let ([a, b], query) = (pair.rels, pair.rels[0].query);
     pair.keys.first().inspect(|key| note_seen_join(query, key));
     if edge.is_observed() {
@@ -70,7 +72,14 @@ fn write_pair(joins: &Joins, pair: &Pair, edge: &Edge) {
     }
     // A correction of costs. A join to a unique key stops at the first match, and its cost counts the outer rows that find
     // one. Postgres takes the fraction of all pairs for that, which is next to none, and so runs costly join filters early.
-    let matched = pair.unique_side().map(|unique| Selectivity::new(edge.selectivity.value.get() * unique.rows()));
+    let matched = pair
+        .unique_side()
+        .filter(|_| level.corrects_costs())
+        .map(|unique| Selectivity::new(edge.selectivity.value.get() * unique.rows()));
+
+    // Postgres sizes a hash bucket by the best single column of a key. A row meets those that it matches, and about one more.
+    let is_key_known = edge.classes.len() > 1 && edge.is_observed() && level.corrects_costs();
+    let bucket = is_key_known.then(|| edge.selectivity.value.max(Selectivity::new(1.0 / a.rows().min(b.rows()))));
 
     // The planner makes a clause of its own for each direction.
     for clause in [query.implied_equalities(b, a), query.implied_equalities(a, b)].concat() {
@@ -78,6 +87,11 @@ fn write_pair(joins: &Joins, pair: &Pair, edge: &Edge) {
             continue;
         };
         writing::set_join_selectivity(clause, edge.selectivity_of_class(position));
+        if bucket.is_some_and(|bucket| writing::set_hash_bucket_fraction(query, clause, bucket)) {
+            level
+                .costs
+                .note(|| ([a.id().min(b.id()), a.id().max(b.id())].into_iter().collect(), CostNote::HashBuckets));
+        }
         if let Some(matched) = matched {
             writing::set_matched_fraction(query, clause, if position == 0 { matched } else { Selectivity::ALL });
         }

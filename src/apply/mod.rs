@@ -13,21 +13,29 @@ pub use skipped_hooks::SkippedHooks;
 use crate::estimate::context::Shared;
 use crate::estimate::cost::empty_input;
 use crate::estimate::cost::filter_order::{self, FilterOrder};
-use crate::estimate::cost::{index, subplans};
+use crate::estimate::cost::memoize::{self, LoopKeys};
+use crate::estimate::cost::{CostNote, index, search, subplans};
 use crate::estimate::group::{self, GroupEstimate};
 use crate::estimate::join::JoinEstimate;
 use crate::estimate::level::{Level, Levels};
 use crate::estimate::pipeline;
-use crate::estimate::scan::RelSize;
-use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, Stage};
+use crate::estimate::scan::{RelSize, distinct};
+use crate::pg::ColumnNumber;
+use crate::pg::nodes::Column;
+use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, RelSet, Stage, SyntheticStatistics};
 use crate::pg::writing;
 use rowcast_core::{Memo, cost};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 /// The corrections of one call of the planner.
 pub struct Corrections {
     levels: Levels,
     sized_levels: Memo<Query, scans::SizedLevel>,
+    /// Set while a step of the join search is repeated, with the statistics that the planner gets meanwhile.
+    repeated_step: RefCell<Option<Vec<(Column, SyntheticStatistics)>>>,
+    /// Set from when a level's tables are opened until their paths are made.
+    wider_search: Cell<Option<writing::WiderSearch>>,
 }
 
 /// What was done to a scan, a join or a grouping, for `explain`.
@@ -39,13 +47,39 @@ pub struct Applied<Estimate> {
 
 impl Corrections {
     pub fn new(shared: Shared) -> Self {
-        Self { levels: Levels::new(shared), sized_levels: Memo::default() }
+        Self {
+            levels: Levels::new(shared),
+            sized_levels: Memo::default(),
+            repeated_step: RefCell::default(),
+            wider_search: Cell::default(),
+        }
+    }
+
+    /// Call when the planner has opened a table.
+    pub fn open_table(&self, rel: Rel) {
+        let Some(relations) = search::wanted_limit(rel) else { return };
+        let level = self.levels.of(rel.query);
+        if level.corrects_costs() {
+            drop(self.wider_search.take());
+            self.wider_search.set(Some(writing::WiderSearch::new(relations)));
+            level.costs.note(|| (RelSet::from_iter([rel.id()]), CostNote::WiderSearch { relations }));
+        }
+    }
+
+    /// The statistics that the planner gets in the place of a table's own for this column.
+    pub fn overridden_statistics(&self, rel: Rel, number: ColumnNumber) -> Option<SyntheticStatistics> {
+        let is_it = |it: &&(Column, _)| (it.0.relation, it.0.number) == (rel.id(), number);
+        let of_step = self.repeated_step.borrow().iter().flatten().find(is_it).map(|it| it.1);
+        of_step.or_else(|| {
+            Some(distinct::known_ndistinct_override(&self.levels.of(rel.query).scans, rel, number)?.statistics)
+        })
     }
 
     /// Sizes all relations of a level when the first one's paths are made, as the cost of each depends on the others' sizes.
     /// A later call does nothing. `current` is that first relation. Returns the hooks that are then left with nothing to do.
     pub fn size_level(&self, current: Rel) -> SkippedHooks {
         let size = || {
+            drop(self.wider_search.take());
             // If sizing is abandoned halfway, it must not be done again on top of what it has written.
             self.sized_levels.set(current.query, scans::SizedLevel::default());
             scans::size_level(&self.levels, &self.levels.of(current.query), current)
@@ -70,15 +104,23 @@ impl Corrections {
     /// Call when the paths of one step of the join search are made. `None` if it is left as it is. The join of a short
     /// level has no estimate of rowcast's either, but there is a reason to give for that.
     pub fn finish_join(&self, step: JoinStep) -> Option<Applied<Option<Rc<JoinEstimate>>>> {
+        if self.repeated_step.borrow().is_some() {
+            return None;
+        }
         let level = self.levels.of(step.join.query);
         if level.bound().is_some() {
-            limits::keep_within_bound(&level, step.join);
+            if level.corrects_costs() {
+                limits::keep_within_bound(&level, step.join);
+            }
             return Some(Applied { level, estimate: None, filter_order: None });
         }
         let estimate = Some(joins::size_join(level.joins()?, step));
-        limits::correct_join(&level, step.join);
-        empty_input::cost_factor(&level.scans, level.joins()?, step)
-            .inspect(|&factor| writing::scale_join_costs(step, factor));
+        if level.corrects_costs() {
+            memoize::loop_keys(&level, step).into_iter().for_each(|keys| self.repeat_step(step, keys));
+            limits::correct_join(&level, step.join);
+            empty_input::cost_factor(&level.scans, level.joins()?, step)
+                .inspect(|&factor| writing::scale_join_costs(step, factor));
+        }
         let filter_order = filter_order::of_join(&level, step).inspect(|order| joins::order_filters(step, order));
         Some(Applied { level, estimate, filter_order })
     }
@@ -94,18 +136,27 @@ impl Corrections {
             return None;
         }
         let estimate = group::estimate(&self.levels, stage, grouping, [input, output])?;
-        if estimate.is_corrected {
-            if stage == Stage::Groups && cost::needs_new_paths(estimate.groups.value, estimate.stock_groups) {
-                writing::regroup(input, output, estimate.groups.value);
-            }
-            writing::set_groups(output, estimate.groups.value, estimate.rows.value);
+        let (level, groups) = (self.levels.of(input.query), estimate.groups.value);
+        if estimate.is_corrected && stage == Stage::Groups && cost::needs_new_paths(groups, estimate.stock_groups) {
+            writing::regroup(input, output, groups);
         }
-        Some(Applied { level: self.levels.of(input.query), estimate, filter_order: None })
+        let surcharge = cost::hash_table_surcharge(input.rows(), groups);
+        let is_large =
+            stage == Stage::Groups && surcharge > 0.0 && level.corrects_costs() && !estimate.groups.is_guess();
+        if is_large && writing::prefer_ordered_groups(input, output, groups, surcharge) {
+            level.costs.note(|| (RelSet::new(), CostNote::LargeHashTable));
+        }
+        if estimate.is_corrected {
+            writing::set_groups(output, groups, estimate.rows.value);
+        }
+        Some(Applied { level, estimate, filter_order: None })
     }
 
     /// Call when the paths of a level's windows are made.
     pub fn finish_windows(&self, windows: Rel) {
-        limits::charge_windows(windows.query, windows);
+        if self.levels.of(windows.query).corrects_costs() {
+            limits::charge_windows(windows.query, windows);
+        }
         pipeline::windows(&self.levels, windows).inspect(|&rows| scale_to(windows, rows));
     }
 
@@ -121,6 +172,16 @@ impl Corrections {
     /// Call when all paths of a level are costed.
     pub fn choose_subplans(&self, query: Query) {
         subplans::hashed_for_result(&self.levels.of(query)).into_iter().for_each(writing::waive_startup_cost);
+    }
+
+    /// Has the planner cost the step's caches of look-ups again, for the keys that they will see.
+    fn repeat_step(&self, step: JoinStep, keys: LoopKeys) {
+        let statistics = if let LoopKeys::Repeating(statistics) = keys { statistics } else { Vec::new() };
+        let may_memoize = !statistics.is_empty();
+        distinct::note_override();
+        self.repeated_step.replace(Some(statistics));
+        writing::remake_join_paths(step, may_memoize);
+        self.repeated_step.take();
     }
 }
 

@@ -29,8 +29,11 @@ pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
         have_others_changed |=
             size.rel != current && cost::needs_new_paths(size.rel.rows(), size.stock_rows) && rels.contains(&size.rel);
     }
-    pipeline::join_pairs(level, &rels).inspect(|pairs| joins::write_pairs(pairs, &rels));
-    level.bound().inspect(|bound| joins::keep_merges_within_bound(level.query, bound));
+    pipeline::join_pairs(level, &rels).inspect(|pairs| joins::write_pairs(level, pairs, &rels));
+    level
+        .bound()
+        .filter(|_| level.corrects_costs())
+        .inspect(|bound| joins::keep_merges_within_bound(level.query, bound));
     SizedLevel {
         costed_too_early: have_others_changed.then_some(current.id()),
         skipped_hooks: level.bound().map_or(SkippedHooks::NOTHING, |bound| SkippedHooks::of(level, bound, &rels)),
@@ -74,7 +77,7 @@ fn write_size(size: &RelSize) {
 /// The steps that make paths anew come first, since those would drop a discount.
 fn correct_costs(level: &Level, size: &RelSize, is_bounded: bool) {
     let (rel, hashed) = (size.rel, subplans::hashed_at_once(level, size.rel));
-    if !hashed.is_empty() {
+    if !hashed.is_empty() && level.corrects_costs() {
         hashed.iter().flat_map(|it| &it.forms).for_each(|&form| writing::waive_startup_cost(form));
         writing::remake_scans(rel, &hashed.iter().map(|it| (it.filter, it.cost)).collect::<Vec<_>>());
     }
@@ -82,13 +85,16 @@ fn correct_costs(level: &Level, size: &RelSize, is_bounded: bool) {
         scans::bitmap_selectivity(level, rel, &bitmap, is_bounded)
             .inspect(|&selectivity| writing::recost_bitmap(bitmap, selectivity));
     }
+    if !level.corrects_costs() {
+        return;
+    }
     match is_bounded {
         _ if size.is_unique_lookup() => {}
         true => limits::keep_within_bound(level, rel),
         false => limits::correct_scan(level, rel),
     }
     for path in rel.repeated_scans() {
-        for discount_of in [scans::added_loop_discount, scans::empty_loop_discount] {
+        for discount_of in [scans::page_discount, scans::empty_loop_discount] {
             discount_of(level, rel, path).inspect(|&discount| writing::discount(path, discount));
         }
     }

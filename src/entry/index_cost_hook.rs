@@ -1,9 +1,11 @@
 //! Stands between the planner and each index's own cost estimator, for which Postgres has no hook.
 
 use super::{frames, skipped_hooks};
+use crate::estimate::cost::index::signature_surcharge;
 use crate::pg::planning::{Index, IndexPath};
 use crate::pg::server::guard::entry;
 use crate::pg::writing;
+use crate::settings;
 use pgrx::pg_sys::{self, Cost, Oid, PlannerInfo};
 use std::cell::RefCell;
 
@@ -61,9 +63,10 @@ unsafe extern "C-unwind" fn estimate_cost(
         let scan = IndexPath::from_raw(root, path);
         let may_change =
             scan.has_conditions() && !skipped_hooks::of(scan.index.rel.query).has_index_costs(scan.index.rel);
-        let (original, adjusted) = entry(|| {
+        let (original, adjusted, surcharge) = entry(|| {
             let original = original_of((*index).relam).expect("noted when it was replaced");
-            (original, may_change.then(|| adjusted(scan)).flatten())
+            let surcharge = settings::ENABLE_COSTS.get().then(|| signature_surcharge(scan)).flatten();
+            (original, may_change.then(|| adjusted(scan)).flatten(), surcharge)
         });
         let original = std::mem::transmute::<usize, CostEstimator>(original);
         // Extended statistics would overrule the fractions. An error ends the run, so they need no restoring then.
@@ -82,6 +85,7 @@ unsafe extern "C-unwind" fn estimate_cost(
             pages,
         );
         (*rel).statlist = statistics;
+        *total += surcharge.unwrap_or(0.0);
     }
 }
 

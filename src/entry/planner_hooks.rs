@@ -116,12 +116,13 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is
 }
 
 fn relation_opened(rel: Rel) {
-    if frames::is_waiting() && (rel.is_plain_and_alone() || settings::follows_stakes() && rel.is_list_on_small_table())
-    {
+    let is_simple = || rel.is_plain_and_alone() || settings::follows_stakes() && rel.is_list_on_small_table();
+    if frames::is_waiting() && is_simple() && !rel.indexes().any(|index| index.btree_beside_gist().is_some()) {
         frames::leave_to_postgres();
     } else if rel.may_use_approximate_index() {
         frames::keep_stock_plan();
-    } else if frames::current_run().is_some_and(|run| run.changes_estimates()) {
+    } else if let Some(run) = frames::current_run().filter(|run| run.changes_estimates()) {
+        run.table_opened(rel);
         rel.indexes().for_each(index_cost_hook::intercept);
     }
 }
@@ -182,7 +183,7 @@ unsafe extern "C-unwind" fn join_paths(
     unsafe {
         let query = Query::new(root);
         if !skipped_hooks::of(query).has_join(Rel::from_raw(root, join)) {
-            during_run(root, |run| run.join_paths_made(JoinStep::new(query, [join, outer, inner], &*extra)));
+            during_run(root, |run| run.join_paths_made(JoinStep::new(query, [join, outer, inner], join_type, &*extra)));
         }
         if let Some(previous) = JOIN_PATHS {
             previous(root, join, outer, inner, join_type, extra);

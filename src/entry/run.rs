@@ -6,7 +6,7 @@ use crate::estimate::context::{Shared, Tracing};
 use crate::estimate::cost::generic;
 use crate::estimate::level::Levels;
 use crate::estimate::probes;
-use crate::estimate::scan::distinct;
+
 use crate::estimate::subquery::columns;
 use crate::explain::Recorder;
 use crate::feedback::watches::{self, Watch};
@@ -138,10 +138,13 @@ impl Run {
     }
 
     pub fn overridden_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
-        self.correcting(rel.query, |corrections| {
-            distinct::known_ndistinct_override(&corrections.levels().of(rel.query).scans, rel, column)
-        })?
-        .map(|it| it.statistics)
+        self.correcting(rel.query, |corrections| corrections.overridden_statistics(rel, column))?
+    }
+
+    pub fn table_opened(&self, rel: Rel) {
+        if rel.query.may_split_search() {
+            self.correcting(rel.query, |corrections| corrections.open_table(rel));
+        }
     }
 
     pub fn scan_paths_made(&self, rel: Rel) {

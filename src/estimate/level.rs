@@ -1,7 +1,8 @@
 //! The scans and joins of each query level: the main query, and each subquery that is planned by itself.
 
 use super::bound::Bound;
-use super::context::{Context, Shared};
+use super::context::{Context, Shared, Trace};
+use super::cost::CostNote;
 use super::feedback_context::FeedbackContext;
 use super::group::Groups;
 use super::join::Joins;
@@ -11,8 +12,10 @@ use super::scan::{Input, Scans};
 use super::subquery::Elements;
 use crate::evidence::RowSample;
 use crate::pg::ColumnNumber;
-use crate::pg::nodes::Expr;
-use crate::pg::planning::{EquivalenceClass, LookupKey, Profile, Query, Rel, RelId, Stage, SyntheticStatistics};
+use crate::pg::nodes::{Column, Expr};
+use crate::pg::planning::{
+    EquivalenceClass, LookupKey, Profile, Query, Rel, RelId, RelSet, Stage, SyntheticStatistics,
+};
 use once_cell::unsync::OnceCell;
 use rowcast_core::{Memo, effort};
 use std::cell::{Cell, RefCell};
@@ -26,6 +29,10 @@ pub struct Level {
     pub(super) joins: OnceCell<Joins>,
     lookup_keys: OnceCell<Vec<LookupKey>>,
     pub limits: LimitEstimates,
+    /// Each comes with the members of its relation, of which the level's groups have none.
+    pub costs: Trace<(RelSet, CostNote)>,
+    /// The distinct values of these columns among their table's passing rows.
+    pub(super) key_counts: Memo<Vec<Column>, Option<f64>>,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
     /// The look-ups of the level's GROUP BY and DISTINCT, and under `None` of all that a whole statement returns.
@@ -50,6 +57,10 @@ impl Level {
     /// `None` before its relations are sized, and if the level is not short.
     pub fn bound(&self) -> Option<&Bound> {
         self.bound.get()?.as_ref()
+    }
+
+    pub fn corrects_costs(&self) -> bool {
+        self.scans.context.settings().corrects_costs
     }
 
     /// `None` before its pairs are estimated, and if its joins are left to Postgres.
@@ -128,6 +139,8 @@ impl Levels {
         let scans = Rc::new(Scans::new(Context::new(query, &self.shared)));
         let level = Rc::new(Level {
             query,
+            costs: scans.context.trace(),
+            key_counts: Memo::default(),
             scans,
             bound: OnceCell::new(),
             joins: OnceCell::new(),

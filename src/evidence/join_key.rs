@@ -40,6 +40,12 @@ impl JoinKey {
         (is_one_pair && may_read(from, |part| part.from) && may_read(to, |part| part.to)).then_some(key)
     }
 
+    /// The key by which a repeated scan with these `clauses` looks rows up in `inner`, if all take their values from one table.
+    pub fn of_lookup(inner: Rel, clauses: &[Clause]) -> Option<Self> {
+        let KeyPart { from, to } = equated_columns(*clauses.first()?)?;
+        Self::of(inner.query, if from.relation == inner.id() { to.relation } else { from.relation }, clauses)
+    }
+
     pub fn relations(&self) -> [RelId; 2] {
         [self.0[0].from.relation, self.0[0].to.relation]
     }

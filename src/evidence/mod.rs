@@ -12,6 +12,7 @@
 //! | `index` | the key ranges of a B-tree that clauses select, with their counts, their first rows, and rows drawn from them |
 //! | `join_key`, `lookup` | the rows that have a join key today |
 //! | `table`, `row_filter` | single rows of the heap, and whether they pass some filters |
+//! | `residency` | how much of a table or an index is in memory |
 //! | `constant_relation`, `subquery` | the rows of a list in FROM, and the value that a subquery makes of its rows |
 
 mod access;
@@ -29,6 +30,7 @@ mod pattern;
 mod policy;
 pub mod predicate;
 mod proof;
+mod residency;
 mod row_filter;
 mod row_sample;
 mod rows;
@@ -50,6 +52,7 @@ pub use matches::Matches;
 pub use pattern::PatternTest;
 pub use policy::Policy;
 pub use proof::{Proofs, Provenance};
+pub use residency::cached_fraction;
 pub use row_sample::RowSample;
 pub use rows::{Link, SampledRows};
 pub use sample::{DeltaSample, NoSample, Sample};

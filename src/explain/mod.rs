@@ -6,6 +6,7 @@
 mod annotation;
 mod bound_wording;
 mod change_wording;
+mod cost_wording;
 mod effort_wording;
 mod feedback_wording;
 mod formula;

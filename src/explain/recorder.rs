@@ -7,8 +7,8 @@ use super::remedies::Remedies;
 use super::sentence::{Sentence, Step, describe_order};
 use super::verdict::{self, Fault};
 use super::{
-    bound_wording, effort_wording, feedback_wording, group_wording, input_wording, join_wording, limit_wording,
-    scan_wording, value_wording,
+    bound_wording, cost_wording, effort_wording, feedback_wording, group_wording, input_wording, join_wording,
+    limit_wording, scan_wording, value_wording,
 };
 use crate::apply::Applied;
 use crate::estimate::cost::generic::Dependence;
@@ -118,6 +118,7 @@ impl Recorder {
             let result = sentences.len().saturating_sub(1);
             sentences.splice(result..result, of_feedback);
             sentences.extend(level.limits.known(rel).iter().map(limit_wording::describe));
+            sentences.extend(cost_wording::describe(&level, &rel.members()));
             sentences.extend(filter_order.map(|order| describe_order(&order, rel.query)));
             if matches!(estimate.sizing, Sizing::Bounded(_)) {
                 sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
@@ -139,9 +140,9 @@ impl Recorder {
             let rows = estimate.as_ref().map_or(of_postgres, |estimate| estimate.rows);
             // Later steps that make the same set have the same estimate, though they may add a fast-start path.
             let limits = if step.join.is_whole_level() { level.limits.known(step.join) } else { Vec::new() };
-            if let Some(known) =
-                self.account(query, &step.join.members()).filter(|known| known.rows == rows && limits.is_empty())
-            {
+            let costs = cost_wording::describe(&level, &step.join.members());
+            let is_same = |known: &Rc<Account>| known.rows == rows && limits.is_empty() && costs.is_empty();
+            if let Some(known) = self.account(query, &step.join.members()).filter(is_same) {
                 return known;
             }
             let interval_of = |side: Rel| match side.members()[..] {
@@ -161,7 +162,7 @@ impl Recorder {
                 Some(estimate) => join_wording::describe(estimate, interval, query),
                 None => vec![bound_wording::describe_join(rows.value, interval)],
             };
-            sentences.extend(limits.iter().map(limit_wording::describe));
+            sentences.extend(limits.iter().map(limit_wording::describe).chain(costs));
             sentences.extend(filter_order.map(|order| describe_order(&order, query)));
             sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
             let faults = match step.join.parent_members() {
@@ -193,6 +194,9 @@ impl Recorder {
                 let most = most.min(interval::of_estimate(estimate.groups).high);
                 let interval = interval::capped(interval::of_estimate(estimate.rows), estimate.rows, most);
                 let mut sentences = group_wording::describe(&estimate, interval, query);
+                if stage == Stage::Groups {
+                    sentences.extend(cost_wording::describe(&level, &[]));
+                }
                 sentences.extend(level.bound().map(|bound| bound_wording::describe_stop(bound, level.query)));
                 let faults = verdict::after_feedback(
                     verdict::faults_of_groups(&level, &estimate, interval),

@@ -22,6 +22,7 @@ pub enum Step {
     Change,
     Combine,
     Contradiction,
+    Cost,
     Distinct,
     Dive,
     Draws,

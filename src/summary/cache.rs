@@ -15,6 +15,11 @@ pub enum Key {
     Table(Oid),
     DynamicSample(Oid),
     NewRows(Oid),
+    Residency {
+        relation: Oid,
+        size_class: u32,
+        period: i64,
+    },
     FailedDeltaSample {
         build: u64,
     },
@@ -119,7 +124,7 @@ pub(super) fn evict_build(gone: u64) {
         | Key::LowerCase { build, .. }
         | Key::SortedKeys { build, .. } => *build == gone,
         Key::JoinMap { builds, .. } => builds.contains(&gone),
-        Key::Table(_) | Key::DynamicSample(_) | Key::NewRows(_) => false,
+        Key::Table(_) | Key::DynamicSample(_) | Key::NewRows(_) | Key::Residency { .. } => false,
     };
     CACHE.with_borrow_mut(|cache| {
         let keys: Vec<Key> = cache.entries.iter().map(|(key, _)| key).filter(is_of_build).cloned().collect();

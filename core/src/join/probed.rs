@@ -98,6 +98,11 @@ impl ProbedRows {
         self.lookups.len()
     }
 
+    /// The index entries that all rows of the stratum would find.
+    pub fn entries(&self) -> f64 {
+        self.population * self.total(|lookup| lookup.entries) / self.rows().max(1) as f64
+    }
+
     /// The mean number of matches of those rows, and how many of them had none.
     pub fn seen(&self) -> (f64, usize) {
         (self.sum / self.rows().max(1) as f64, self.unmatched_rows)

@@ -14,6 +14,7 @@ use crate::estimate::join::{Counting, per_row};
 use crate::estimate::level::Level;
 use crate::estimate::scan::Scan;
 use crate::evidence::PatternTest;
+use crate::pg::nodes::ExprKind;
 use crate::pg::planning::{Clause, IndexCondition, IndexPath, IndexSelectivities, Rel};
 use rowcast_core::{Selectivity, cost, effort};
 use std::rc::Rc;
@@ -73,6 +74,16 @@ pub fn selectivities(level: &Level, path: IndexPath) -> Option<IndexSelectivitie
         give(&mut selectivities, &joined, selectivity);
     }
     selectivities.of_conditions.iter().any(Option::is_some).then_some(selectivities)
+}
+
+/// What a GiST index costs beyond its own estimate for a lone equality that a B-tree serves too.
+#[inline]
+pub fn signature_surcharge(path: IndexPath) -> Option<f64> {
+    let btree = path.index.btree_beside_gist()?;
+    let [IndexCondition { clause, column: 0, .. }] = path.conditions()[..] else { return None };
+    let ExprKind::Operator { operator, collation, .. } = clause.expr.kind() else { return None };
+    let pages = cost::SIGNATURE_SEARCH_FRACTION * f64::from(path.index.pages());
+    btree.is_equality(0, operator, collation).then(|| pages * path.index.rel.prices().sequential_page)
 }
 
 /// The fraction of a table that these filters of it pass. `None` if that would be a mere guess.

@@ -4,6 +4,8 @@
 //! |---|---|
 //! | `index` | the selectivity of each condition of an index path |
 //! | `scans` | the selectivity of combined bitmaps, and the rows and pages of a parameterized path |
+//! | `memoize` | the distinct keys of a nested loop |
+//! | `search` | whether the join search must see more tables at once |
 //! | `subplans` | which form of an `EXISTS` under an OR pays |
 //! | `filter_order` | the cheapest order of a node's filters |
 //! | `generic` | whether a generic plan serves all values of its parameters |
@@ -12,6 +14,20 @@ pub mod empty_input;
 pub mod filter_order;
 pub mod generic;
 pub mod index;
+pub mod memoize;
 pub mod rival;
 pub mod scans;
+pub mod search;
 pub mod subplans;
+
+use crate::pg::planning::Rel;
+
+/// A correction of a cost, for the reasoning.
+#[derive(Clone, Copy)]
+pub enum CostNote {
+    Pages { cached_fraction: f64, touched: Option<f64> },
+    HashBuckets,
+    LoopKeys { inner: Rel, loops: f64, keys: f64, stock_keys: f64 },
+    LargeHashTable,
+    WiderSearch { relations: usize },
+}

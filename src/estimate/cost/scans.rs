@@ -1,16 +1,15 @@
 //! Corrections to the costs of one table's paths.
 
+use super::CostNote;
 use crate::estimate::context::Trace;
-use crate::estimate::join::{Counting, per_row};
+use crate::estimate::join::{Counting, pages_of_lookups, per_row};
 use crate::estimate::level::Level;
 use crate::estimate::scan::RelSize;
-use crate::evidence::pages_in_file;
+use crate::evidence::{JoinKey, cached_fraction, pages_in_file};
 use crate::pg::planning::{CombinedBitmap, Parameterization, ParameterizedPath, Rel};
 use crate::pg::server::process;
-use rowcast_core::{Selectivity, cost};
-
-/// With this many loops, each has next to no part in the reading of pages. Postgres keeps the number in an `int`.
-const ENDLESS_LOOPS: f64 = 1e9;
+use rowcast_core::cost::pages::{self, Reads};
+use rowcast_core::{Method, Selectivity, cost, effort};
 
 /// Postgres multiplies the selectivities of the bitmaps under a `BitmapAnd`, and adds those under a `BitmapOr`. With
 /// `city = 42 AND state = 4` it expects to fetch a tenth of the rows that it will. This is their joint selectivity or, for a scan
@@ -24,17 +23,49 @@ pub fn bitmap_selectivity(level: &Level, rel: Rel, bitmap: &CombinedBitmap, is_b
     cost::changes_bitmap(corrected, bitmap.selectivity()).then_some(corrected)
 }
 
-/// The cost to take off each loop of a parameterized path, for pages that only the loops beyond Postgres's number read.
-/// [`cost::added_loop_discount`] has the reasons.
-pub fn added_loop_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option<f64> {
-    rel.size().filter(|size| size.pages <= process::shared_buffers())?;
+/// The cost to take off each loop of a parameterized path, for its pages that are in memory or that other loops have read.
+pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option<f64> {
+    let outer: Vec<_> =
+        path.parameterization().outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
     // Postgres counts as many loops as the smallest outer relation has rows.
-    let outer: Vec<_> = path.outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
-    let stock_loops = outer.iter().map(|size| size.stock_rows).fold(f64::INFINITY, f64::min);
-    let loops = outer.iter().map(|size| size.rel.rows()).fold(f64::INFINITY, f64::min);
-    cost::added_loop_discount(loops, stock_loops, |loops| {
-        path.cost_with_loops(loops) - path.cost_with_loops(ENDLESS_LOOPS)
-    })
+    let smallest = outer.iter().min_by(|a, b| a.rel.rows().total_cmp(&b.rel.rows()))?;
+    let (loops, size) = (smallest.rel.rows(), rel.size()?);
+    let is_guessed = smallest.rows.is_guess() || smallest.rows.method == Method::Default;
+    // More loops must not cost an index that Postgres would have used. Otherwise it takes high stakes to change a plan.
+    let has_more_loops = effort::adds_loops(loops / 1.5, smallest.stock_rows);
+    let [startup_cost, cost] = path.costs();
+    let is_at_stake = has_more_loops || level.bound().is_none() && cost::pays_for_pricing_pages(loops * cost);
+    if is_guessed || !is_at_stake || !pages::could_beat_scan(loops * startup_cost, size.pages, size.rows, rel.prices())
+    {
+        return None;
+    }
+    let index = path.heap_fetches().map(|(path, _)| path.index).filter(|index| !index.is_hypothetical());
+    let ([index_cost, heap_cost], without_pages) = (path.cost_with_loops(loops), path.cost_without_pages());
+    let reads = |relation, pages: u32, page_cost| Reads {
+        page_cost,
+        fetched_rows: 0.0,
+        touched_fraction: 1.0,
+        // Some file systems call every page resident, so no more is believed than could be.
+        cached_fraction: cached_fraction(relation, pages).min(process::cache_pages() / f64::from(pages)),
+        fits_shared_buffers: pages <= process::shared_buffers(),
+    };
+    let (pages, fetched_rows) = (size.pages, path.fetched_rows() * path.heap_fraction());
+    let mut heap = Reads { fetched_rows, ..reads(rel.table()?, pages, heap_cost - without_pages[1]) };
+    let heap_total = loops * (heap.page_cost - pages::loop_discount(heap, rel.prices()));
+    let touched = JoinKey::of_lookup(rel, &path.parameterization().clauses())
+        .filter(|_| level.joins().is_some())
+        .and_then(|key| pages_of_lookups(&level.scans, &key, cost::pays_for_following_rows(heap_total)));
+    let scattered = pages::scattered_pages(loops * path.fetched_rows(), pages.into());
+    let touched = touched.filter(|&touched| cost::needs_new_paths(touched, scattered) && touched < scattered);
+    heap.touched_fraction = touched.map_or(1.0, |touched| touched / scattered);
+
+    let of_index = index.map(|index| reads(index.oid(), index.pages(), index_cost - without_pages[0]));
+    let discount: f64 = of_index.into_iter().chain([heap]).map(|reads| pages::loop_discount(reads, rel.prices())).sum();
+    if discount <= 0.01 * cost {
+        return None;
+    }
+    level.costs.note(|| (rel.members(), CostNote::Pages { cached_fraction: heap.cached_fraction, touched }));
+    Some(discount)
 }
 
 /// The discount on the heap fetch of loops that find no entry. [`cost::empty_loop_discount`] has the reasons.

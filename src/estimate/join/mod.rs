@@ -39,7 +39,7 @@ mod upper_filters;
 mod with_feedback;
 
 pub use computed::ComputedJoin;
-pub use index_sampling::{Descent, Searched, descend, look_up_values, search_index};
+pub use index_sampling::{Descent, Searched, descend, look_up_values, pages_of_lookups, search_index};
 pub use join_sample::JoinSample;
 pub use note::JoinNote;
 pub use pair::Pair;

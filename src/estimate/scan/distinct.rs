@@ -45,6 +45,10 @@ pub fn may_have_overrides() -> bool {
     HAS_OVERRIDES.load(Ordering::Relaxed)
 }
 
+pub fn note_override() {
+    HAS_OVERRIDES.store(true, Ordering::Relaxed);
+}
+
 /// Call when no call of the planner is left.
 pub fn forget_overrides() {
     HAS_OVERRIDES.store(false, Ordering::Relaxed);
@@ -63,7 +67,7 @@ pub fn correct_keys(scans: &Scans, rels: &[Rel], links: &[LookupKey]) {
         };
         let find = || find_ndistinct_override(scans, rel, key.uncast(), column);
         if scans.ndistinct_overrides.get_or_make((rel.id(), column.number), find).is_some() {
-            HAS_OVERRIDES.store(true, Ordering::Relaxed);
+            note_override();
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::estimate::context::{Context, Trace};
 use crate::estimate::recall::FeedbackLookup;
 use crate::estimate::scan::{delta, marginal, with_feedback};
 use crate::evidence::index::IndexAccess;
-use crate::evidence::{ConstantRelation, NoSample};
+use crate::evidence::{ConstantRelation, JoinKey, NoSample};
 use crate::pg::access::TableSize;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
 use crate::summary::Change;
@@ -31,6 +31,8 @@ pub struct Scans {
     constant_relations: Memo<RelId, Option<Rc<ConstantRelation>>>,
     inputs: Memo<RelId, Input>,
     pub(super) ndistinct_overrides: Memo<(RelId, i16), Option<NDistinctOverride>>,
+    /// The heap pages that the look-ups along a key touch, where rows have been followed along it.
+    pub(in crate::estimate) touched_pages: Memo<JoinKey, Option<f64>>,
     /// The partitions that have more than [`MAX_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
     changed_partitions: Cell<usize>,
@@ -104,6 +106,7 @@ impl Scans {
             constant_relations: Memo::default(),
             inputs: Memo::default(),
             ndistinct_overrides: Memo::default(),
+            touched_pages: Memo::default(),
             crowded: RefCell::default(),
             changed_partitions: Cell::new(0),
         }

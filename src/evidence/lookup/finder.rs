@@ -42,9 +42,17 @@ pub(super) struct Finder<'a> {
     table: &'a InnerTable,
     /// There is a probe for each leaf that has an index.
     probes: Vec<Probe<'a>>,
-    known: FxHashMap<u64, (Lookup, Vec<(Place, f64)>)>,
+    known: FxHashMap<u64, Answer>,
     /// The matches that have passed so far, each with the number that it stands for. Only indexes give any.
     pub found: Vec<(Place, f64)>,
+    /// The heap page of one index entry for each look-up so far that has met any, whether or not its row passes.
+    pub pages: Vec<u32>,
+}
+
+struct Answer {
+    lookup: Lookup,
+    found: Vec<(Place, f64)>,
+    page: Option<u32>,
 }
 
 struct Probe<'a> {
@@ -108,7 +116,13 @@ impl InnerTable {
                 Some(Probe { leaf, key, tree: key.scan.open()?, heap, filter: filter.prepare(), rows: Vec::new() })
             });
             let probes = probes.collect::<Option<_>>()?;
-            Some(work(&mut Finder { table: self, probes, known: FxHashMap::default(), found: Vec::new() }))
+            Some(work(&mut Finder {
+                table: self,
+                probes,
+                known: FxHashMap::default(),
+                found: Vec::new(),
+                pages: Vec::new(),
+            }))
         })?
     }
 
@@ -154,7 +168,7 @@ impl Finder<'_> {
         let InnerTable { leaves, hashers, question } = self.table;
         let hashes: Vec<u64> = hashers.iter().zip(key).map(|(hasher, &value)| hasher.hash(value)).collect();
         let hash = hashes.iter().copied().fold(0, extend_key_hash);
-        let (lookup, found) = self.known.entry(hash).or_insert_with(|| {
+        let Answer { lookup, found, page } = self.known.entry(hash).or_insert_with(|| {
             let (checks, mut found) = (checks.div_ceil(self.probes.len().max(1)).max(2), Vec::new());
             let mut probes = self.probes.iter_mut();
             let in_leaf = |(leaf, (_, access)): (usize, &(KeyedTable, Access))| match access {
@@ -165,9 +179,12 @@ impl Finder<'_> {
                     Some(lookup)
                 }
             };
-            (leaves.iter().enumerate().filter_map(in_leaf).reduce(Lookup::plus).unwrap_or_default(), found)
+            let lookup = leaves.iter().enumerate().filter_map(in_leaf).reduce(Lookup::plus).unwrap_or_default();
+            let rows = self.probes.first().map_or(&[][..], |probe| &probe.rows);
+            Answer { lookup, found, page: rows.get(hash as usize % rows.len().max(1)).map(|row| row.page) }
         });
         self.found.extend_from_slice(found);
+        self.pages.extend(*page);
         *lookup
     }
 }

@@ -48,6 +48,8 @@ pub struct ProbedStratum {
     pub probed: ProbedRows,
     /// The index entries of the matches that passed, each with the number of them that it stands for.
     pub found: Vec<(Place, f64)>,
+    /// The heap page of one match of each row that has any, in the first leaf.
+    pub pages: Vec<u32>,
 }
 
 pub struct OuterRows {
@@ -166,6 +168,7 @@ impl OuterRows {
                     fraction: pool.passing_rows / all_rows,
                     probed,
                     found: std::mem::take(&mut finder.found),
+                    pages: std::mem::take(&mut finder.pages),
                 }
             };
             self.pools.iter().enumerate().map(probe_pool).collect()

@@ -115,7 +115,7 @@ impl Drop for LockedBuffer {
 ///
 /// # Safety
 /// `relation` is open, and the caller provides a guard.
-unsafe fn is_cached(relation: Relation, block: u32) -> bool {
+pub(super) unsafe fn is_cached(relation: Relation, block: u32) -> bool {
     // SAFETY: the table of buffers is read under the lock of its partition, which also keeps the buffer from being reused.
     unsafe {
         if (*relation).rd_islocaltemp {

@@ -109,6 +109,18 @@ impl Index {
             && self.key_expressions().take(self.key_count()).enumerate().any(serves)
     }
 
+    /// If it is a GiST index, a B-tree of the whole table that starts with the same column.
+    #[inline]
+    pub fn btree_beside_gist(self) -> Option<Self> {
+        let key = (self.raw().relam == pg_sys::GIST_AM_OID).then(|| self.key_expressions().next())??;
+        let has_key = |other: &Self| other.key_expressions().next().is_some_and(|first| first.equals(key));
+        self.rel.indexes().find(|other| other.is_btree() && !other.is_partial() && has_key(other))
+    }
+
+    pub fn pages(self) -> u32 {
+        self.raw().pages
+    }
+
     /// Whether `filter` bounds the B-tree's column at this position by a value that only the client knows, as `> $1` does.
     pub fn has_unknown_range(self, position: usize, filter: Expr) -> bool {
         let ExprKind::Operator { operator, collation, left, right } = filter.kind() else { return false };

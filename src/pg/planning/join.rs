@@ -119,8 +119,9 @@ pub struct JoinStep {
     pub kind: JoinKind,
     /// The outer and the inner input of the paths that have just been made. The planner mostly tries both ways.
     pub inputs: [Rel; 2],
-    clauses: *mut pg_sys::List,
-    special: *mut pg_sys::SpecialJoinInfo,
+    pub(in crate::pg) join_type: JoinType::Type,
+    pub(in crate::pg) clauses: *mut pg_sys::List,
+    pub(in crate::pg) special: *mut pg_sys::SpecialJoinInfo,
 }
 
 pub struct JoinClauses {
@@ -139,7 +140,12 @@ impl JoinClauses {
 impl JoinStep {
     /// # Safety
     /// The arguments are those of `set_join_pathlist_hook`.
-    pub unsafe fn new(query: Query, rels: [*mut pg_sys::RelOptInfo; 3], extra: &pg_sys::JoinPathExtraData) -> Self {
+    pub unsafe fn new(
+        query: Query,
+        rels: [*mut pg_sys::RelOptInfo; 3],
+        join_type: JoinType::Type,
+        extra: &pg_sys::JoinPathExtraData,
+    ) -> Self {
         let [join, outer, inner] = rels.map(|rel| Rel { query, rel });
         let special = unsafe { &*extra.sjinfo };
         let kind = match special.jointype {
@@ -151,7 +157,16 @@ impl JoinStep {
         };
         let is_turned = unsafe { pg_sys::bms_overlap(outer.raw().relids, special.min_righthand) };
         let (left, right) = if is_turned { (inner, outer) } else { (outer, inner) };
-        Self { join, left, right, kind, inputs: [outer, inner], clauses: extra.restrictlist, special: extra.sjinfo }
+        Self {
+            join,
+            left,
+            right,
+            kind,
+            inputs: [outer, inner],
+            join_type,
+            clauses: extra.restrictlist,
+            special: extra.sjinfo,
+        }
     }
 
     /// The size that Postgres's own formula gives the join, from the present sizes of these two sides.
@@ -161,6 +176,29 @@ impl JoinStep {
         // SAFETY: these are the arguments with which the planner sized the join. Only the copy is written to.
         unsafe { pg_sys::set_joinrel_size_estimates(root, &mut copy, left, right, self.special, self.clauses) };
         copy.rows
+    }
+
+    /// Whether the planner may have put a cache between the step's inputs, of which the inner is a table.
+    pub fn may_memoize(self) -> bool {
+        // SAFETY: reads a setting.
+        let is_enabled = unsafe { pg_sys::enable_memoize };
+        let is_table = self.inputs[1].id() != 0 && self.inputs[1].table().is_some();
+        is_enabled && is_table && matches!(self.join_type, JoinType::JOIN_INNER | JoinType::JOIN_LEFT)
+    }
+
+    pub fn has_memoize(self) -> bool {
+        self.join.serial_paths().any(|path| self.is_memoized(path))
+    }
+
+    /// Whether this path of the join is a nested loop over a cache of the step's inner input.
+    pub(in crate::pg) fn is_memoized(self, path: *mut pg_sys::Path) -> bool {
+        // SAFETY: the cast follows the tag, and a join has two inputs.
+        unsafe {
+            (*path).type_ == pg_sys::NodeTag::T_NestPath && {
+                let inner = &*(*path.cast::<pg_sys::JoinPath>()).innerjoinpath;
+                inner.type_ == pg_sys::NodeTag::T_MemoizePath && inner.parent == self.inputs[1].rel
+            }
+        }
     }
 
     pub fn clause_count(self) -> usize {

@@ -3,6 +3,7 @@
 use super::{Clause, IndexPath, Rel, RelSet};
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
+use rowcast_core::cost::pages::Prices;
 
 /// A way to scan a relation once for each row of some others.
 #[derive(Clone, Copy)]
@@ -35,9 +36,33 @@ impl Parameterization {
 }
 
 impl ParameterizedPath {
-    pub fn outer_rels(self) -> RelSet {
+    /// The startup cost and the total cost of one run.
+    pub fn costs(self) -> [f64; 2] {
+        // SAFETY: the path is valid until paths are added to its relation.
+        unsafe { [(*self.path).startup_cost, (*self.path).total_cost] }
+    }
+
+    /// The share of its rows for which it goes to the table.
+    pub fn heap_fraction(self) -> f64 {
+        // SAFETY: as above.
+        if unsafe { (*self.path).pathtype } == NodeTag::T_IndexOnlyScan { 1.0 - self.rel.raw().allvisfrac } else { 1.0 }
+    }
+
+    pub fn parameterization(self) -> Parameterization {
         // SAFETY: the path is parameterised, and valid until paths are added to its relation.
-        Parameterization { rel: self.rel, info: unsafe { (*self.path).param_info } }.outer_rels()
+        Parameterization { rel: self.rel, info: unsafe { (*self.path).param_info } }
+    }
+
+    /// The rows that one run fetches from the table, before its filters.
+    pub fn fetched_rows(self) -> f64 {
+        let (mut cost, mut selectivity) = (0.0, 0.0);
+        // SAFETY: the cast follows the tag, and the planner's function reads any index or bitmap path.
+        unsafe {
+            let is_bitmap = (*self.path).type_ == NodeTag::T_BitmapHeapPath;
+            let source = if is_bitmap { (*self.path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual } else { self.path };
+            pg_sys::cost_bitmap_tree_node(source, &mut cost, &mut selectivity);
+        }
+        selectivity * self.rel.tuples()
     }
 
     /// If it is a plain index scan: its path, and what one run costs besides the index.
@@ -52,14 +77,30 @@ impl ParameterizedPath {
         }
     }
 
-    /// The cost of one run, if there are this many. The more there are, the fewer pages each has to read for itself.
-    pub fn cost_with_loops(self, loops: f64) -> f64 {
+    /// The cost of one run in the index and in the table, without any pages. With endless loops and an endless cache, each loop has next to no part in reading them.
+    pub fn cost_without_pages(self) -> [f64; 2] {
+        /// Postgres keeps the number of loops in an `int`.
+        const ENDLESS_LOOPS: f64 = 1e9;
+        struct CacheSize(i32);
+        impl Drop for CacheSize {
+            fn drop(&mut self) {
+                // SAFETY: puts a setting back.
+                unsafe { pg_sys::effective_cache_size = self.0 };
+            }
+        }
+        // SAFETY: only cost formulas read it.
+        let _before = CacheSize(unsafe { (&raw mut pg_sys::effective_cache_size).replace(i32::MAX) });
+        self.cost_with_loops(ENDLESS_LOOPS)
+    }
+
+    /// The cost of one run in the index and in the table, if there are this many. The more there are, the fewer pages each has to read for itself.
+    pub fn cost_with_loops(self, loops: f64) -> [f64; 2] {
         // SAFETY: each cast follows the tag, and only copies are costed.
         unsafe {
             if (*self.path).type_ == NodeTag::T_IndexPath {
                 let mut copy = *self.path.cast::<pg_sys::IndexPath>();
                 pg_sys::cost_index(&mut copy, self.rel.query.root, loops, false);
-                return copy.path.total_cost;
+                return [copy.indextotalcost, copy.path.total_cost - copy.indextotalcost];
             }
             let pg_sys::BitmapHeapPath { path: mut copy, bitmapqual } = *self.path.cast();
             pg_sys::cost_bitmap_heap_scan(
@@ -70,12 +111,22 @@ impl ParameterizedPath {
                 bitmapqual,
                 loops,
             );
-            copy.total_cost
+            [0.0, copy.total_cost]
         }
     }
 }
 
 impl Rel {
+    /// The cost settings, with those of its tablespace.
+    pub fn prices(self) -> Prices {
+        let (mut random_page, mut sequential_page) = (0.0, 0.0);
+        // SAFETY: reads the settings, and a cache of the catalog.
+        unsafe {
+            pg_sys::get_tablespace_page_costs(self.raw().reltablespace, &mut random_page, &mut sequential_page);
+            Prices { random_page, sequential_page, tuple: pg_sys::cpu_tuple_cost }
+        }
+    }
+
     pub fn parameterizations(self) -> Vec<Parameterization> {
         // SAFETY: a list of these.
         unsafe { items(self.raw().ppilist) }.map(|info| Parameterization { rel: self, info }).collect()

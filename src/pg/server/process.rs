@@ -172,3 +172,8 @@ pub fn is_in_parallel_mode() -> bool {
     // SAFETY: reads the transaction's state.
     unsafe { pg_sys::IsInParallelMode() }
 }
+
+/// The pages that the DBA's settings say memory can hold.
+pub fn cache_pages() -> f64 {
+    f64::from(unsafe { pg_sys::effective_cache_size }).max(shared_buffers().into())
+}

@@ -62,7 +62,7 @@ impl Statement {
                 (started.elapsed(), process::buffers_used() - buffers, pg_sys::NewExplainState());
             (*output).analyze = true;
             pg_sys::ExplainPrintPlan(output, query);
-pg_sys::ExplainPrintJITSummary(output, query);
+            pg_sys::ExplainPrintJITSummary(output, query);
             (text::from_c((*(*output).str_).data).trim_end().into(), time, buffers)
         })
     }

@@ -1,6 +1,7 @@
 //! The selectivities and costs that the planner caches in each clause, and reads back instead of estimating again.
 
 use crate::pg::list::{make_list, make_node, oids};
+use crate::pg::nodes::{Expr, ExprKind};
 use crate::pg::planning::{Clause, Query, Rel, RelId, SubplanForm};
 use pgrx::pg_sys::{self, NodeTag};
 use rowcast_core::Selectivity;
@@ -18,6 +19,31 @@ pub fn set_matched_fraction(query: Query, clause: Clause, selectivity: Selectivi
     if let Some(info) = clause.info().filter(|info| info.is_pushed_down && query.joins_inner(info.required_relids)) {
         info.outer_selec = selectivity.get();
     }
+}
+
+/// Prices a hash join on this equality for buckets with at most this fraction of either side's rows. Says whether that is under half
+/// of Postgres's own figure.
+pub fn set_hash_bucket_fraction(query: Query, clause: Clause, fraction: Selectivity) -> bool {
+    /// So many buckets never limit the figure. The planner has about as many as rows.
+    const BUCKETS: f64 = 1e9;
+    let (Some(info), ExprKind::Operator { left, right, .. }) = (clause.info(), clause.expr.kind()) else {
+        return false;
+    };
+    let sides = [
+        (left, &mut info.left_bucketsize, &mut info.left_mcvfreq),
+        (right, &mut info.right_bucketsize, &mut info.right_mcvfreq),
+    ];
+    let set = |(key, cached, top_frequency): (Expr, &mut f64, &mut f64)| {
+        let (mut stock, mut frequency) = (0.0, 0.0);
+        // SAFETY: the key belongs to this query.
+        unsafe { pg_sys::estimate_hash_bucket_stats(query.root, key.0, BUCKETS, &mut frequency, &mut stock) };
+        let is_far_off = stock > 2.0 * fraction.get();
+        if is_far_off {
+            (*cached, *top_frequency) = (fraction.get(), frequency);
+        }
+        is_far_off
+    };
+    sides.map(set).contains(&true)
 }
 
 /// Makes a merge join on this equality pay for all of both inputs before its first row. Postgres would take the parts that it

@@ -6,6 +6,7 @@ mod changes;
 mod compare;
 mod computed;
 mod correlation;
+mod costs;
 mod derived;
 mod differential;
 mod dives;

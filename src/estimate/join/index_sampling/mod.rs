@@ -32,6 +32,7 @@ use crate::evidence::lookup::{
 
 use crate::pg::nodes::{Column, Value};
 use crate::pg::planning::{Clause, Rel};
+use rowcast_core::cost::pages::touched_pages;
 use rowcast_core::join::{Lookup, Matching, ProbedRows, Question, mean_of_strata};
 use rowcast_core::{Estimate, RowEstimate, Selectivity};
 use std::rc::Rc;
@@ -65,6 +66,20 @@ pub(super) fn look_up_keys(scans: &Scans, key: &JoinKey, values: &[Vec<Value>]) 
     const CHECKS: usize = 96;
     let inner = Direction::new(scans, key.clone())?.inner(Question::Fanout)?;
     inner.index().and_then(|_| inner.look_up(scans.context.budget(), values, CHECKS))
+}
+
+/// The heap pages of the key's second table that the look-ups of all passing rows of its first touch. It follows rows only
+/// if that `may_pay` and none have been followed yet.
+pub fn pages_of_lookups(scans: &Scans, key: &JoinKey, may_pay: bool) -> Option<f64> {
+    if may_pay && scans.touched_pages.get(key).is_none() {
+        scans.touched_pages.set(key.clone(), None);
+        let direction = Direction::new(scans, key.clone())?;
+        // The stakes took look-ups for cheap, but at Postgres's price for them the plan would read the whole table.
+        scans.context.budget().raise_stakes(direction.rels[1].tuples());
+        direction.inner(Question::Fanout)?.index()?;
+        direction.probe(Question::Fanout, 1.0, StoredRows::InDoubt, &Trace::off());
+    }
+    scans.touched_pages.get(key)?
 }
 
 /// The rows of `table` whose `key` columns have these `values` of the `wanted` ones, and the fraction of them that is
@@ -142,6 +157,14 @@ impl<'a> Direction<'a> {
             trace.note(|| JoinNote::ProbedRows { rels, origin: *origin, index, probed: probed.clone() });
         }
         probed_strata().next()?;
+        if self.reached.is_none() && !self.rels[1].is_parent() && strata.iter().all(|it| it.probed.rows() > 0) {
+            let touched = |stratum: &ProbedStratum| touched_pages(stratum.pages.clone(), stratum.probed.entries());
+            strata
+                .iter()
+                .map(touched)
+                .sum::<Option<f64>>()
+                .inspect(|&it| self.scans.touched_pages.set(self.key.clone(), Some(it)));
+        }
         Some(Outcome { unjudged: unjudged_selectivity(self.scans, &inner), strata })
     }
 

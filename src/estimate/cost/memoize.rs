@@ -1,0 +1,88 @@
+//! The distinct keys among a nested loop's outer rows, which decide whether a cache of its look-ups pays.
+//!
+//! Postgres takes them from the whole columns. The outer rows that pass their filters may have far fewer, and a key of several
+//! columns far more.
+//!
+//! ```text
+//! 6,000 scans of one afternoon, in a table with 70,000 shifts     Postgres: 5,800 keys     the sample: 80
+//! ```
+
+use super::CostNote;
+use crate::estimate::join::pages_of_lookups;
+use crate::estimate::level::Level;
+use crate::estimate::scan::row_sample::row_sample;
+use crate::evidence::{JoinKey, Want};
+use crate::pg::nodes::{Column, Expr, ExprKind};
+use crate::pg::planning::{Clause, JoinStep, Rel, Statistics, SyntheticStatistics};
+use rowcast_core::cost;
+use rowcast_core::distinct::combinations;
+
+/// These show how often keys repeat, in about 50 microseconds.
+const MAX_ROWS: usize = 4096;
+const MIN_ROWS: usize = 30;
+
+pub enum LoopKeys {
+    /// Too few repeat for any cache.
+    Distinct,
+    /// With these statistics, Postgres finds their true number.
+    Repeating(Vec<(Column, SyntheticStatistics)>),
+}
+
+/// `None` if Postgres's figure will do for the paths that the step has just made.
+pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
+    let ([outer, inner], query) = (step.inputs, level.query);
+    let loops = outer.rows();
+    if !cost::pays_for_counting_keys(loops) || query.wanted_rows().is_some() || !step.may_memoize() {
+        return None;
+    }
+    let members = outer.members();
+    let driven =
+        inner.parameterizations().into_iter().filter(|it| it.outer_rels().iter().all(|rel| members.contains(rel)));
+    let clauses = driven.map(|it| it.clauses()).max_by_key(Vec::len)?;
+    let key = JoinKey::of_lookup(inner, &clauses)?;
+    let (table, columns) = (query.rel(key.relations()[0])?, key.from());
+    let keys: Vec<Expr> = columns.iter().map(|&column| expression_of(column, &clauses)).collect::<Option<_>>()?;
+    let (stock_keys, has_cache) = (query.stock_groups(&keys, loops), step.has_memoize());
+    if !cost::may_misjudge_memoize(stock_keys, loops, has_cache) {
+        return None;
+    }
+    let of_table = level.key_counts.get_or_make(columns.clone(), || count_keys(level, table, &columns));
+    // There are no more unique keys than the pages that they lead to have rows.
+    let pages = pages_of_lookups(&level.scans, &key, false).filter(|_| key.is_to_one(query)).zip(inner.size());
+    let by_pages = pages.map(|(touched, size)| touched * size.rows / f64::from(size.pages.max(1)));
+    let of_table = of_table.or(by_pages.filter(|&most| most < stock_keys))?;
+    let found = cost::keys_among(loops, of_table, table.rows());
+    if !cost::changes_memoize(found, stock_keys, loops, has_cache) {
+        return None;
+    }
+    level.costs.note(|| (step.join.members(), CostNote::LoopKeys { inner, loops, keys: found, stock_keys }));
+    if !cost::repeats_enough(found, loops) {
+        return Some(LoopKeys::Distinct);
+    }
+    // Postgres multiplies the columns' numbers, so the first gets them all.
+    let with_count = |(nth, (&key, &column)): (usize, (&Expr, &Column))| {
+        Some((column, Statistics::of(query, key, Some(table)).with_distinct(if nth == 0 { found } else { 1.0 })?))
+    };
+    keys.iter().zip(&columns).enumerate().map(with_count).collect::<Option<_>>().map(LoopKeys::Repeating)
+}
+
+fn expression_of(column: Column, clauses: &[Clause]) -> Option<Expr> {
+    clauses.iter().find_map(|clause| {
+        let ExprKind::Operator { left, right, .. } = clause.expr.kind() else { return None };
+        [left, right].into_iter().find(|side| side.as_column() == Some(column)).map(Expr::uncast)
+    })
+}
+
+/// The distinct keys among the table's rows that pass its filters.
+fn count_keys(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
+    let budget = level.scans.context.budget();
+    if table.is_left_alone() || budget.is_exhausted() {
+        return None;
+    }
+    let sample = row_sample(&level.scans, table, columns, Want::All)
+        .filter(|it| it.rows.len() >= MIN_ROWS && !it.is_clustered())?;
+    let sampled: Vec<_> = columns.iter().map(|&column| sample.column(column)).collect::<Option<_>>()?;
+    let (data, (rows, _)) = (sampled.iter().map(|it| &*it.data).collect::<Vec<_>>(), sample.first_rows(MAX_ROWS));
+    budget.joined_rows.pay_for(rows.len());
+    Some(combinations(&data, rows.into_iter(), table.rows()))
+}

@@ -1,0 +1,57 @@
+//! What was supplied to the planner's cost formulas besides rows.
+
+use super::sentence::{Sentence, Step, counted};
+use crate::estimate::cost::CostNote;
+use crate::estimate::level::Level;
+use crate::pg::planning::RelId;
+use serde_json::json;
+
+/// The notes on the relation with these members, or with none on the level's groups.
+pub fn describe(level: &Level, members: &[RelId]) -> Vec<Sentence> {
+    let mut sentences: Vec<Sentence> = Vec::new();
+    for (_, note) in level.costs.notes().into_iter().filter(|note| note.0[..] == *members) {
+        let sentence = describe_note(note);
+        if sentences.iter().all(|earlier| earlier.text != sentence.text) {
+            sentences.push(sentence);
+        }
+    }
+    sentences
+}
+
+fn describe_note(note: CostNote) -> Sentence {
+    let (text, facts) = match note {
+        CostNote::Pages { cached_fraction, touched } => (
+            format!(
+                "Repeated look-ups in it are priced with {:.0}% of the table in memory{}.",
+                100.0 * cached_fraction,
+                touched.map_or_else(String::new, |pages| format!(
+                    ", and for the {} that they share",
+                    counted(pages, "page")
+                )),
+            ),
+            json!({ "cached_fraction": cached_fraction, "pages": touched }),
+        ),
+        CostNote::HashBuckets => {
+            ("A hash join is priced by the whole key, where Postgres would go by one of its columns.".into(), json!({}))
+        }
+        CostNote::LoopKeys { inner, loops, keys, stock_keys } => (
+            format!(
+                "A cache of {} in {} is priced for {}, where Postgres expects {stock_keys:.0}.",
+                counted(loops, "look-up"),
+                inner.name(),
+                counted(keys, "distinct key"),
+            ),
+            json!({ "keys": keys, "stock_keys": stock_keys }),
+        ),
+        CostNote::LargeHashTable => (
+            "A hash table of so many groups outgrows the processor's caches, so input that is in order is preferred."
+                .into(),
+            json!({}),
+        ),
+        CostNote::WiderSearch { relations } => (
+            format!("Its filter lies beyond join_collapse_limit, so all {relations} relations were searched together."),
+            json!({ "relations": relations }),
+        ),
+    };
+    Step::Cost.says(text).with(facts)
+}

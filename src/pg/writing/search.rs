@@ -1,0 +1,65 @@
+//! Widens the join search, and repeats steps of it.
+
+use crate::pg::list::make_list;
+use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep};
+use pgrx::pg_sys::{self, JoinType, Path};
+
+/// While it lives, the planner puts this many relations into one search.
+pub struct WiderSearch(i32);
+
+impl WiderSearch {
+    /// Both limits are at their defaults.
+    pub fn new(relations: usize) -> Self {
+        // SAFETY: the planner reads them once for each level, between opening its tables and making their paths.
+        unsafe { (pg_sys::join_collapse_limit, pg_sys::from_collapse_limit) = (relations as i32, relations as i32) };
+        Self(relations as i32)
+    }
+}
+
+impl Drop for WiderSearch {
+    fn drop(&mut self) {
+        for limit in [&raw mut pg_sys::join_collapse_limit, &raw mut pg_sys::from_collapse_limit] {
+            // SAFETY: see `new`. A function that ran meanwhile may have set one, and that stays.
+            unsafe { *limit = if *limit == self.0 { COLLAPSE_LIMIT as i32 } else { *limit } };
+        }
+    }
+}
+
+struct MemoizeSetting(bool);
+
+impl Drop for MemoizeSetting {
+    fn drop(&mut self) {
+        // SAFETY: puts a setting back.
+        unsafe { pg_sys::enable_memoize = self.0 };
+    }
+}
+
+/// Drops the step's paths that cache their look-ups, and makes all its paths again. The join's hooks are called again too.
+pub fn remake_join_paths(step: JoinStep, may_memoize: bool) {
+    let (join, had_cache) = (step.join, step.has_memoize());
+    let is_kept = |&path: &*mut Path| !step.is_memoized(path);
+    join.raw().pathlist = make_list(join.serial_paths().map(|path| &raw mut *path).filter(is_kept));
+    join.raw().partial_pathlist = make_list(join.partial_paths().map(|path| &raw mut *path).filter(is_kept));
+    // SAFETY: this is the call that made them, with its own arguments. An inner join may be made either way round.
+    unsafe {
+        let _setting = MemoizeSetting((&raw mut pg_sys::enable_memoize).replace(may_memoize));
+        let make = |[outer, inner]: [_; 2]| {
+            pg_sys::add_paths_to_joinrel(
+                join.query.root,
+                join.rel,
+                outer,
+                inner,
+                step.join_type,
+                step.special,
+                step.clauses,
+            )
+        };
+        let [outer, inner] = step.inputs.map(|input| input.rel);
+        make([outer, inner]);
+        // The dropped paths may have pushed out those of the other way round.
+        if had_cache && step.join_type == JoinType::JOIN_INNER {
+            pg_sys::enable_memoize = false;
+            make([inner, outer]);
+        }
+    }
+}
