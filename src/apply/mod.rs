@@ -35,7 +35,7 @@ pub struct Corrections {
     /// Set while a step of the join search is repeated, with the statistics that the planner gets meanwhile.
     repeated_step: RefCell<Option<Vec<(Column, SyntheticStatistics)>>>,
     /// Set from when a level's tables are opened until their paths are made.
-    wider_search: Cell<Option<writing::WiderSearch>>,
+    wider_search: Cell<Option<(Query, writing::WiderSearch)>>,
 }
 
 /// What was done to a scan, a join or a grouping, for `explain`.
@@ -60,10 +60,16 @@ impl Corrections {
         let Some(relations) = search::wanted_limit(rel) else { return };
         let level = self.levels.of(rel.query);
         if level.corrects_costs() {
-            drop(self.wider_search.take());
-            self.wider_search.set(Some(writing::WiderSearch::new(relations)));
+            self.end_wider_search(None);
+            self.wider_search.set(Some((rel.query, writing::WiderSearch::new(relations))));
             level.costs.note(|| (RelSet::from_iter([rel.id()]), CostNote::WiderSearch { relations }));
         }
+    }
+
+    /// Puts the collapse limits back, unless they were raised for the level that is still being `opened`.
+    #[inline]
+    pub fn end_wider_search(&self, opened: Option<Query>) {
+        self.wider_search.set(self.wider_search.take().filter(|(query, _)| Some(*query) == opened));
     }
 
     /// The statistics that the planner gets in the place of a table's own for this column.
@@ -79,7 +85,7 @@ impl Corrections {
     /// A later call does nothing. `current` is that first relation. Returns the hooks that are then left with nothing to do.
     pub fn size_level(&self, current: Rel) -> SkippedHooks {
         let size = || {
-            drop(self.wider_search.take());
+            self.end_wider_search(None);
             // If sizing is abandoned halfway, it must not be done again on top of what it has written.
             self.sized_levels.set(current.query, scans::SizedLevel::default());
             scans::size_level(&self.levels, &self.levels.of(current.query), current)
@@ -116,10 +122,12 @@ impl Corrections {
         }
         let estimate = Some(joins::size_join(level.joins()?, step));
         if level.corrects_costs() {
-            memoize::loop_keys(&level, step).into_iter().for_each(|keys| self.repeat_step(step, keys));
+            let factor = empty_input::cost_factor(&level.scans, level.joins()?, step);
+            if let Some(keys) = factor.is_none().then(|| memoize::loop_keys(&level, step)).flatten() {
+                self.repeat_step(step, keys);
+            }
             limits::correct_join(&level, step.join);
-            empty_input::cost_factor(&level.scans, level.joins()?, step)
-                .inspect(|&factor| writing::scale_join_costs(step, factor));
+            factor.inspect(|&factor| writing::scale_join_costs(step, factor));
         }
         let filter_order = filter_order::of_join(&level, step).inspect(|order| joins::order_filters(step, order));
         Some(Applied { level, estimate, filter_order })
@@ -176,11 +184,17 @@ impl Corrections {
 
     /// Has the planner cost the step's caches of look-ups again, for the keys that they will see.
     fn repeat_step(&self, step: JoinStep, keys: LoopKeys) {
-        let statistics = if let LoopKeys::Repeating(statistics) = keys { statistics } else { Vec::new() };
-        let may_memoize = !statistics.is_empty();
-        distinct::note_override();
-        self.repeated_step.replace(Some(statistics));
-        writing::remake_join_paths(step, may_memoize);
+        match keys {
+            LoopKeys::Distinct => {
+                self.repeated_step.replace(Some(Vec::new()));
+                writing::drop_memoize(step);
+            }
+            LoopKeys::Repeating(statistics) => {
+                distinct::note_override();
+                self.repeated_step.replace(Some(statistics));
+                writing::remake_join_paths(step);
+            }
+        }
         self.repeated_step.take();
     }
 }

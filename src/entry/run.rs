@@ -117,6 +117,7 @@ impl Run {
 
     pub fn keep_stock_plan(&self) {
         self.keeps_stock_plan.set(true);
+        self.corrections.iter().for_each(|corrections| corrections.end_wider_search(None));
         self.replanning.set(None);
         self.recorder.iter().filter(|_| self.corrections.is_some()).for_each(Recorder::note_approximate_index);
     }
@@ -142,6 +143,7 @@ impl Run {
     }
 
     pub fn table_opened(&self, rel: Rel) {
+        self.corrections.iter().for_each(|corrections| corrections.end_wider_search(Some(rel.query)));
         if rel.query.may_split_search() {
             self.correcting(rel.query, |corrections| corrections.open_table(rel));
         }

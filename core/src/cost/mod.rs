@@ -44,7 +44,7 @@ pub fn may_misjudge_memoize(stock_keys: f64, loops: f64, has_cache: bool) -> boo
 }
 
 pub fn changes_memoize(keys: f64, stock_keys: f64, loops: f64, has_cache: bool) -> bool {
-    needs_new_paths(keys, stock_keys) && if keys > stock_keys { has_cache } else { repeats_enough(keys, loops) }
+    needs_new_paths(keys, stock_keys) && if repeats_enough(keys, loops) { keys < stock_keys } else { has_cache }
 }
 
 /// The distinct keys of so many `loops`, which come from a table whose `rows` have `keys` equally frequent ones.

@@ -35,6 +35,10 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     if !cost::pays_for_counting_keys(loops) || query.wanted_rows().is_some() || !step.may_memoize() {
         return None;
     }
+    // Another extension may allow or forbid each way of joining, as hints do, and could not tell a repeated step.
+    if level.scans.context.is_join_search_shared() {
+        return None;
+    }
     let members = outer.members();
     let driven =
         inner.parameterizations().into_iter().filter(|it| it.outer_rels().iter().all(|rel| members.contains(rel)));
@@ -42,8 +46,9 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     let key = JoinKey::of_lookup(inner, &clauses)?;
     let (table, columns) = (query.rel(key.relations()[0])?, key.from());
     let keys: Vec<Expr> = columns.iter().map(|&column| expression_of(column, &clauses)).collect::<Option<_>>()?;
-    let (stock_keys, has_cache) = (query.stock_groups(&keys, loops), step.has_memoize());
-    if !cost::may_misjudge_memoize(stock_keys, loops, has_cache) {
+    // In a larger join, a cache may have pushed out the paths of earlier steps, which cannot be made again.
+    let (stock_keys, may_drop_cache) = (query.stock_groups(&keys, loops), members.len() == 1 && step.has_memoize());
+    if !cost::may_misjudge_memoize(stock_keys, loops, may_drop_cache) {
         return None;
     }
     let of_table = level.key_counts.get_or_make(columns.clone(), || count_keys(level, table, &columns));
@@ -52,7 +57,7 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     let by_pages = pages.map(|(touched, size)| touched * size.rows / f64::from(size.pages.max(1)));
     let of_table = of_table.or(by_pages.filter(|&most| most < stock_keys))?;
     let found = cost::keys_among(loops, of_table, table.rows());
-    if !cost::changes_memoize(found, stock_keys, loops, has_cache) {
+    if !cost::changes_memoize(found, stock_keys, loops, may_drop_cache) {
         return None;
     }
     level.costs.note(|| (step.join.members(), CostNote::LoopKeys { inner, loops, keys: found, stock_keys }));

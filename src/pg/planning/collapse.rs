@@ -8,6 +8,8 @@ use std::ffi::CStr;
 
 /// Postgres's default for both limits.
 pub const COLLAPSE_LIMIT: usize = 8;
+/// An exhaustive search takes about twice as long with each further relation, whatever `geqo_threshold` allows.
+const MAX_RELATIONS: usize = 11;
 
 /// A level's FROM, as the planner has it when it opens the tables.
 pub struct JoinTree {
@@ -23,7 +25,7 @@ impl Query {
         self.raw().simple_rel_array_size as usize > COLLAPSE_LIMIT + 1
     }
 
-    /// `None` if the search sees all relations at once, or would have to be a genetic one for that.
+    /// `None` if the search sees all relations at once, or they are too many for that.
     pub fn split_join_tree(self) -> Option<JoinTree> {
         let level = self.raw();
         let mut tree = JoinTree { relations: Vec::new(), conditions: Vec::new() };
@@ -51,7 +53,9 @@ impl Query {
                     tree.conditions.extend(items(conditions.cast()).map(Expr));
                 }
             }
-            (COLLAPSE_LIMIT + 1..pg_sys::geqo_threshold as usize).contains(&tree.relations.len()).then_some(tree)
+            (COLLAPSE_LIMIT + 1..(pg_sys::geqo_threshold as usize).min(MAX_RELATIONS + 1))
+                .contains(&tree.relations.len())
+                .then_some(tree)
         }
     }
 }

@@ -178,10 +178,11 @@ impl JoinStep {
         copy.rows
     }
 
-    /// Whether the planner may have put a cache between the step's inputs, of which the inner is a table.
+    /// Whether the planner may have put a cache between the step's inputs, of which the inner is a table. The genetic search does not
+    /// count, as it forms each join many times.
     pub fn may_memoize(self) -> bool {
         // SAFETY: reads a setting.
-        let is_enabled = unsafe { pg_sys::enable_memoize };
+        let is_enabled = unsafe { pg_sys::enable_memoize } && !self.join.query.raw().join_rel_level.is_null();
         let is_table = self.inputs[1].id() != 0 && self.inputs[1].table().is_some();
         is_enabled && is_table && matches!(self.join_type, JoinType::JOIN_INNER | JoinType::JOIN_LEFT)
     }

@@ -22,4 +22,4 @@ pub use grouping::{prefer_ordered_groups, regroup, set_groups};
 pub use index_paths::{replace_cost_estimator, with_selectivities};
 pub use paths::{discount, recost_bitmap, remake_repeated_scans, remake_scans, scale_join_costs, scale_run_costs};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};
-pub use search::{WiderSearch, remake_join_paths};
+pub use search::{WiderSearch, drop_memoize, remake_join_paths};

@@ -1,7 +1,7 @@
 //! Widens the join search, and repeats steps of it.
 
 use crate::pg::list::make_list;
-use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep};
+use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep, Rel};
 use pgrx::pg_sys::{self, JoinType, Path};
 
 /// While it lives, the planner puts this many relations into one search.
@@ -34,32 +34,30 @@ impl Drop for MemoizeSetting {
     }
 }
 
-/// Drops the step's paths that cache their look-ups, and makes all its paths again. The join's hooks are called again too.
-pub fn remake_join_paths(step: JoinStep, may_memoize: bool) {
-    let (join, had_cache) = (step.join, step.has_memoize());
+/// Makes the step's paths again. The join's hooks are called again too.
+pub fn remake_join_paths(step: JoinStep) {
+    add_paths(step, step.inputs);
+}
+
+/// Replaces the paths that cache their look-ups with the others that they have pushed out. The join has two tables, so this step
+/// and its reverse are all that can have made any.
+pub fn drop_memoize(step: JoinStep) {
+    let (join, [outer, inner]) = (step.join, step.inputs);
     let is_kept = |&path: &*mut Path| !step.is_memoized(path);
     join.raw().pathlist = make_list(join.serial_paths().map(|path| &raw mut *path).filter(is_kept));
     join.raw().partial_pathlist = make_list(join.partial_paths().map(|path| &raw mut *path).filter(is_kept));
-    // SAFETY: this is the call that made them, with its own arguments. An inner join may be made either way round.
-    unsafe {
-        let _setting = MemoizeSetting((&raw mut pg_sys::enable_memoize).replace(may_memoize));
-        let make = |[outer, inner]: [_; 2]| {
-            pg_sys::add_paths_to_joinrel(
-                join.query.root,
-                join.rel,
-                outer,
-                inner,
-                step.join_type,
-                step.special,
-                step.clauses,
-            )
-        };
-        let [outer, inner] = step.inputs.map(|input| input.rel);
-        make([outer, inner]);
-        // The dropped paths may have pushed out those of the other way round.
-        if had_cache && step.join_type == JoinType::JOIN_INNER {
-            pg_sys::enable_memoize = false;
-            make([inner, outer]);
-        }
+    // SAFETY: only the making of paths reads it.
+    let _setting = MemoizeSetting(unsafe { (&raw mut pg_sys::enable_memoize).replace(false) });
+    add_paths(step, [outer, inner]);
+    if step.join_type == JoinType::JOIN_INNER {
+        add_paths(step, [inner, outer]);
     }
+}
+
+fn add_paths(step: JoinStep, [outer, inner]: [Rel; 2]) {
+    let JoinStep { join, join_type, special, clauses, .. } = step;
+    // SAFETY: this is the call that is under way, with its own arguments. An inner join may be made either way round.
+    unsafe {
+        pg_sys::add_paths_to_joinrel(join.query.root, join.rel, outer.rel, inner.rel, join_type, special, clauses)
+    };
 }
