@@ -47,7 +47,7 @@ fn describe(feedback_lookup: &FeedbackLookup) -> Annotation {
         method: json!(rows.method).as_str().unwrap_or_default().into(),
         low_rows: likely.low,
         high_rows: likely.high,
-        accurate: Fault::of_interval(rows, likely, false).is_none(),
+        accurate: Fault::of_interval(rows, likely, false, &Default::default()).is_none(),
         reasoning: feedback_lookup
             .recalled
             .map_or(without_feedback.into(), |recalled| feedback_wording::describe(recalled).text),
