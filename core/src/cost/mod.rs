@@ -30,7 +30,7 @@ pub fn pays_for_following_rows(page_cost: f64) -> bool {
 
 /// With fewer loops, a cache of their results gains or loses less than counting their keys takes.
 pub fn pays_for_counting_keys(loops: f64) -> bool {
-    loops >= 1000.0
+    loops >= 2000.0
 }
 
 /// A cache that misses more often than this is slower than none.

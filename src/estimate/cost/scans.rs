@@ -40,7 +40,7 @@ pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option
         return None;
     }
     let index = path.heap_fetches().map(|(path, _)| path.index).filter(|index| !index.is_hypothetical());
-    let ([index_cost, heap_cost], without_pages) = (path.cost_with_loops(loops), path.cost_without_pages());
+    let (heap_cost, without_pages) = (path.heap_fetches().map_or(cost, |(_, cost)| cost), path.cost_without_pages());
     let reads = |relation, pages: u32, page_cost| Reads {
         page_cost,
         fetched_rows: 0.0,
@@ -59,7 +59,7 @@ pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option
     let touched = touched.filter(|&touched| cost::needs_new_paths(touched, scattered) && touched < scattered);
     heap.touched_fraction = touched.map_or(1.0, |touched| touched / scattered);
 
-    let of_index = index.map(|index| reads(index.oid(), index.pages(), index_cost - without_pages[0]));
+    let of_index = index.map(|index| reads(index.oid(), index.pages(), cost - heap_cost - without_pages[0]));
     let discount: f64 = of_index.into_iter().chain([heap]).map(|reads| pages::loop_discount(reads, rel.prices())).sum();
     if discount <= 0.01 * cost {
         return None;

@@ -90,16 +90,11 @@ impl ParameterizedPath {
         }
         // SAFETY: only cost formulas read it.
         let _before = CacheSize(unsafe { (&raw mut pg_sys::effective_cache_size).replace(i32::MAX) });
-        self.cost_with_loops(ENDLESS_LOOPS)
-    }
-
-    /// The cost of one run in the index and in the table, if there are this many. The more there are, the fewer pages each has to read for itself.
-    pub fn cost_with_loops(self, loops: f64) -> [f64; 2] {
         // SAFETY: each cast follows the tag, and only copies are costed.
         unsafe {
             if (*self.path).type_ == NodeTag::T_IndexPath {
                 let mut copy = *self.path.cast::<pg_sys::IndexPath>();
-                pg_sys::cost_index(&mut copy, self.rel.query.root, loops, false);
+                pg_sys::cost_index(&mut copy, self.rel.query.root, ENDLESS_LOOPS, false);
                 return [copy.indextotalcost, copy.path.total_cost - copy.indextotalcost];
             }
             let pg_sys::BitmapHeapPath { path: mut copy, bitmapqual } = *self.path.cast();
@@ -109,7 +104,7 @@ impl ParameterizedPath {
                 self.rel.rel,
                 copy.param_info,
                 bitmapqual,
-                loops,
+                ENDLESS_LOOPS,
             );
             [0.0, copy.total_cost]
         }
