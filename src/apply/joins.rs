@@ -4,10 +4,9 @@
 //! those are written first, for all pairs. The size of each set of relations follows once its paths are made.
 
 use crate::estimate::bound::Bound;
-use crate::estimate::cost::CostNote;
 use crate::estimate::cost::filter_order::FilterOrder;
 use crate::estimate::join::{JoinEstimate, Joins, Pair, step};
-use crate::estimate::level::Level;
+use crate::estimate::level::{CostNote, Level};
 use crate::evidence::JoinKey;
 use crate::pg::planning::{Clause, JoinStep, Query, Rel};
 use crate::pg::writing;

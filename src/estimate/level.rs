@@ -2,7 +2,6 @@
 
 use super::bound::Bound;
 use super::context::{Context, Shared, Trace};
-use super::cost::CostNote;
 use super::feedback_context::FeedbackContext;
 use super::group::Groups;
 use super::join::Joins;
@@ -46,6 +45,16 @@ pub struct Level {
     /// The rows of each table that reach its result. One sample serves the keys and the aggregates, so that their rows agree.
     pub(super) samples: Memo<RelId, Option<Rc<RowSample>>>,
     pub(super) groups: Memo<(), Option<Rc<Groups>>>,
+}
+
+/// A correction of a cost, for the reasoning.
+#[derive(Clone, Copy)]
+pub enum CostNote {
+    Pages { cached_fraction: f64, touched: Option<f64> },
+    HashBuckets,
+    LoopKeys { inner: Rel, loops: f64, keys: f64, stock_keys: f64 },
+    LargeHashTable,
+    WiderSearch { relations: usize },
 }
 
 pub struct Levels {

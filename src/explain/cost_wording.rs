@@ -1,8 +1,7 @@
 //! What was supplied to the planner's cost formulas besides rows.
 
 use super::sentence::{Sentence, Step, counted};
-use crate::estimate::cost::CostNote;
-use crate::estimate::level::Level;
+use crate::estimate::level::{CostNote, Level};
 use crate::pg::planning::RelId;
 use serde_json::json;
 

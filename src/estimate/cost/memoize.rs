@@ -7,9 +7,8 @@
 //! 6,000 scans of one afternoon, in a table with 70,000 shifts     Postgres: 5,800 keys     the sample: 80
 //! ```
 
-use super::CostNote;
 use crate::estimate::join::pages_of_lookups;
-use crate::estimate::level::Level;
+use crate::estimate::level::{CostNote, Level};
 use crate::estimate::scan::row_sample::row_sample;
 use crate::evidence::{JoinKey, Want};
 use crate::pg::nodes::{Column, Expr, ExprKind};

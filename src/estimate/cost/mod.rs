@@ -19,15 +19,3 @@ pub mod rival;
 pub mod scans;
 pub mod search;
 pub mod subplans;
-
-use crate::pg::planning::Rel;
-
-/// A correction of a cost, for the reasoning.
-#[derive(Clone, Copy)]
-pub enum CostNote {
-    Pages { cached_fraction: f64, touched: Option<f64> },
-    HashBuckets,
-    LoopKeys { inner: Rel, loops: f64, keys: f64, stock_keys: f64 },
-    LargeHashTable,
-    WiderSearch { relations: usize },
-}

@@ -1,9 +1,8 @@
 //! Corrections to the costs of one table's paths.
 
-use super::CostNote;
 use crate::estimate::context::Trace;
 use crate::estimate::join::{Counting, pages_of_lookups, per_row};
-use crate::estimate::level::Level;
+use crate::estimate::level::{CostNote, Level};
 use crate::estimate::scan::RelSize;
 use crate::evidence::{JoinKey, cached_fraction, pages_in_file};
 use crate::pg::planning::{CombinedBitmap, Parameterization, ParameterizedPath, Rel};

@@ -42,7 +42,7 @@ impl ParameterizedPath {
         unsafe { [(*self.path).startup_cost, (*self.path).total_cost] }
     }
 
-    /// The share of its rows for which it goes to the table.
+    /// The fraction of its rows for which it goes to the table.
     pub fn heap_fraction(self) -> f64 {
         // SAFETY: as above.
         if unsafe { (*self.path).pathtype } == NodeTag::T_IndexOnlyScan { 1.0 - self.rel.raw().allvisfrac } else { 1.0 }
@@ -77,7 +77,8 @@ impl ParameterizedPath {
         }
     }
 
-    /// The cost of one run in the index and in the table, without any pages. With endless loops and an endless cache, each loop has next to no part in reading them.
+    /// The cost of one run in the index and in the table, without any pages. With endless loops and an endless cache, each
+    /// loop has next to no part in reading them.
     pub fn cost_without_pages(self) -> [f64; 2] {
         /// Postgres keeps the number of loops in an `int`.
         const ENDLESS_LOOPS: f64 = 1e9;
