@@ -3,8 +3,8 @@
 use super::*;
 
 const TICKETS: &str = "
-    CREATE TABLE ticket AS SELECT g AS id, CASE WHEN g <= 1000 THEN 2 ELSE 1 END AS tenant, now() AS opened
-        FROM generate_series(1, 100000) g;
+    CREATE TABLE ticket AS SELECT g AS id, CASE WHEN g <= 3000 THEN 2 ELSE 1 END AS tenant, now() AS opened
+        FROM generate_series(1, 300000) g;
     ALTER TABLE ticket ADD PRIMARY KEY (id);
     CREATE INDEX ON ticket (tenant);
     VACUUM ANALYZE ticket;
@@ -27,7 +27,7 @@ fn both_plans_are_run_with_the_values_given() -> Result<()> {
         assert_eq!(database.rows(&compared("{1,20}"))?, [["f", "f", "f", "f", "t"]], "{setting}");
     }
     let explained = "SELECT actual_rows FROM rowcast.explain('SELECT * FROM ticket WHERE tenant = $1', true, ";
-    assert_eq!(database.number(&format!("{explained} '{{2}}')"))?, 1000.0);
+    assert_eq!(database.number(&format!("{explained} '{{2}}')"))?, 3000.0);
     for (params, message) in [("NULL", "parameters"), ("'{2}'", "2 parameters"), ("'{x,1}'", "invalid input syntax")] {
         let error = database.error(&format!("SELECT * FROM rowcast.compare('{NEWEST}', {params})"))?;
         assert!(error.message.contains(message), "{params}: {error:?}");
@@ -54,11 +54,11 @@ fn all_that_explain_takes_is_run_and_rolled_back() -> Result<()> {
     each(statements, |statement| {
         let rows = database.number(&format!("SELECT actual_rows FROM rowcast.explain('{statement}', true)"))?;
         let plan = database.text(&format!("SELECT rowcast_plan FROM rowcast.compare('{statement}')"))?;
-        ensure!(rows == 1000.0 && plan.contains("on ticket"), "{statement}: {rows} rows by {plan}");
+        ensure!(rows == 3000.0 && plan.contains("on ticket"), "{statement}: {rows} rows by {plan}");
         Ok(())
     })?;
     let untouched = "SELECT to_regclass('made') IS NULL AND NOT relispopulated FROM pg_class WHERE relname = 'old'";
-    assert!(database.boolean(untouched)? && database.actual(OLD)? == 1000.0);
+    assert!(database.boolean(untouched)? && database.actual(OLD)? == 3000.0);
 
     database.execute("SET ROLE pg_monitor")?;
     for statement in ["REFRESH MATERIALIZED VIEW old", "EXECUTE of_tenant(2)", OLD] {
