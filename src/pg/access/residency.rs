@@ -19,24 +19,28 @@ pub fn resident_pages(relation: Oid, pages: &[u32]) -> Option<usize> {
     let in_segment = |pages: &[u32]| {
         let name =
             Some(pages[0] / pg_sys::RELSEG_SIZE).filter(|&n| n > 0).map_or(path.clone(), |n| format!("{path}.{n}"));
-        let Ok(file) = File::open(name) else { return 0 };
-        let offset = |page: u32| i64::from(page % pg_sys::RELSEG_SIZE) * i64::from(pg_sys::BLCKSZ);
-        pages.iter().filter(|&&page| is_in_page_cache(&file, offset(page))).count()
+        let offsets = pages.iter().map(|page| (page % pg_sys::RELSEG_SIZE) as usize * pg_sys::BLCKSZ as usize);
+        File::open(name).map_or(0, |file| count_in_page_cache(&file, &offsets.collect::<Vec<_>>()))
     };
     let segments = missing.chunk_by(|a, b| a / pg_sys::RELSEG_SIZE == b / pg_sys::RELSEG_SIZE);
     Some(pages.len() - missing.len() + segments.map(in_segment).sum::<usize>())
 }
 
-fn is_in_page_cache(file: &File, offset: i64) -> bool {
-    // SAFETY: the mapping is one page of the system's, which is never touched, and is removed again.
+/// The `offsets` ascend. One mapping serves them all, since making and removing one takes far longer than a look.
+fn count_in_page_cache(file: &File, offsets: &[usize]) -> usize {
+    let length = offsets.last().map_or(1, |last| last + 1);
+    // SAFETY: the mapping covers each offset, is never touched, and is removed again.
     unsafe {
-        let (start, mut state) = (offset - offset % libc::sysconf(libc::_SC_PAGESIZE), 0);
-        let page = libc::mmap(std::ptr::null_mut(), 1, libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd(), start);
-        if page == libc::MAP_FAILED {
-            return false;
+        let start = libc::mmap(std::ptr::null_mut(), length, libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd(), 0);
+        if start == libc::MAP_FAILED {
+            return 0;
         }
-        let is_known = libc::mincore(page, 1, &mut state) == 0;
-        libc::munmap(page, 1);
-        is_known && state & 1 == 1
+        let (page_bytes, mut state) = (libc::sysconf(libc::_SC_PAGESIZE) as usize, 0);
+        let is_resident = |&&offset: &&usize| {
+            libc::mincore(start.byte_add(offset - offset % page_bytes), 1, &mut state) == 0 && state & 1 == 1
+        };
+        let count = offsets.iter().filter(is_resident).count();
+        libc::munmap(start, length);
+        count
     }
 }
