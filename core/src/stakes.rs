@@ -29,6 +29,8 @@ const MAX_DENSE_FRACTION: f64 = 0.25;
 pub mod prices {
     /// It includes the descent or the tests that lead to the page.
     pub const BUFFER: f64 = 0.15;
+    /// Testing the few hundred summaries on a page of a BRIN index takes as long as so many buffers.
+    pub const BUFFERS_PER_BRIN_PAGE: usize = 64;
     /// One call of an expression of up to ten plain operators.
     pub const CALL: f64 = 0.025;
     pub const JOINED_ROW: f64 = 0.001;

@@ -3,6 +3,7 @@
 //! Postgres has no hook for row counts. So each method here runs just after the planner has made its own figure, asks
 //! `estimate` for a better one, and writes that wherever the planner will read it from.
 
+mod groups;
 mod joins;
 mod limits;
 mod scans;
@@ -15,11 +16,12 @@ use crate::estimate::cost::empty_input;
 use crate::estimate::cost::filter_order::{self, FilterOrder};
 use crate::estimate::cost::memoize::{self, LoopKeys};
 use crate::estimate::cost::{index, search, subplans};
-use crate::estimate::group::{self, GroupEstimate};
+use crate::estimate::group::GroupEstimate;
 use crate::estimate::join::JoinEstimate;
 use crate::estimate::level::{CostNote, Level, Levels};
 use crate::estimate::pipeline;
 use crate::estimate::scan::{RelSize, distinct};
+use crate::estimate::subquery::columns;
 use crate::pg::ColumnNumber;
 use crate::pg::nodes::Column;
 use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, RelSet, Stage, SyntheticStatistics};
@@ -31,6 +33,7 @@ use std::rc::Rc;
 /// The corrections of one call of the planner.
 pub struct Corrections {
     levels: Levels,
+    groupings: groups::Groupings,
     sized_levels: Memo<Query, scans::SizedLevel>,
     /// Set while a step of the join search is repeated, with the statistics that the planner gets meanwhile.
     repeated_step: RefCell<Option<Vec<(Column, SyntheticStatistics)>>>,
@@ -49,6 +52,7 @@ impl Corrections {
     pub fn new(shared: Shared) -> Self {
         Self {
             levels: Levels::new(shared),
+            groupings: groups::Groupings::default(),
             sized_levels: Memo::default(),
             repeated_step: RefCell::default(),
             wider_search: Cell::default(),
@@ -72,8 +76,12 @@ impl Corrections {
         self.wider_search.set(self.wider_search.take().filter(|(query, _)| Some(*query) == opened));
     }
 
-    /// The statistics that the planner gets in the place of a table's own for this column.
-    pub fn overridden_statistics(&self, rel: Rel, number: ColumnNumber) -> Option<SyntheticStatistics> {
+    /// The statistics that the planner gets for this column. `None` leaves it with a table's own, or with none.
+    pub fn statistics(&self, rel: Rel, number: ColumnNumber, is_table: bool) -> Option<SyntheticStatistics> {
+        let of_groups = self.groupings.statistics(&self.levels, rel, number);
+        if of_groups.is_some() || !is_table {
+            return of_groups.or_else(|| columns::column_statistics(&self.levels, rel, number));
+        }
         let is_it = |it: &&(Column, _)| (it.0.relation, it.0.number) == (rel.id(), number);
         let of_step = self.repeated_step.borrow().iter().flatten().find(is_it).map(|it| it.1);
         of_step.or_else(|| {
@@ -126,6 +134,9 @@ impl Corrections {
             if let Some(keys) = factor.is_none().then(|| memoize::loop_keys(&level, step)).flatten() {
                 self.repeat_step(step, keys);
             }
+            if factor.is_none() && self.avoid_large_hash_table(&level, step) {
+                level.costs.note(|| (step.join.members(), CostNote::LargeHashTable));
+            }
             limits::correct_join(&level, step.join);
             factor.inspect(|&factor| writing::scale_join_costs(step, factor));
         }
@@ -143,20 +154,8 @@ impl Corrections {
         if pipeline::is_left_to_wrapper(input.query) {
             return None;
         }
-        let estimate = group::estimate(&self.levels, stage, grouping, [input, output])?;
-        let (level, groups) = (self.levels.of(input.query), estimate.groups.value);
-        if estimate.is_corrected && stage == Stage::Groups && cost::needs_new_paths(groups, estimate.stock_groups) {
-            writing::regroup(input, output, groups);
-        }
-        let surcharge = cost::hash_table_surcharge(input.rows(), groups);
-        let is_large =
-            stage == Stage::Groups && surcharge > 0.0 && level.corrects_costs() && !estimate.groups.is_guess();
-        if is_large && writing::prefer_ordered_groups(input, output, groups, surcharge) {
-            level.costs.note(|| (RelSet::new(), CostNote::LargeHashTable));
-        }
-        if estimate.is_corrected {
-            writing::set_groups(output, groups, estimate.rows.value);
-        }
+        let level = self.levels.of(input.query);
+        let estimate = self.groupings.finish(&self.levels, &level, (stage, grouping), [input, output])?;
         Some(Applied { level, estimate, filter_order: None })
     }
 
@@ -180,6 +179,18 @@ impl Corrections {
     /// Call when all paths of a level are costed.
     pub fn choose_subplans(&self, query: Query) {
         subplans::hashed_for_result(&self.levels.of(query)).into_iter().for_each(writing::waive_startup_cost);
+    }
+
+    /// Says whether a merge join has taken the place of the step's hash join.
+    fn avoid_large_hash_table(&self, level: &Level, step: JoinStep) -> bool {
+        let surcharge = cost::hash_join_surcharge(step.inputs[0].rows(), step.inputs[1].rows());
+        if surcharge == 0.0 || level.scans.context.is_join_search_shared() {
+            return false;
+        }
+        self.repeated_step.replace(Some(Vec::new()));
+        let is_merged = writing::prefer_ordered_merge(step, surcharge);
+        self.repeated_step.take();
+        is_merged
     }
 
     /// Has the planner cost the step's caches of look-ups again, for the keys that they will see.

@@ -2,11 +2,11 @@
 
 use super::{SkippedHooks, joins, limits};
 use crate::estimate::cost::filter_order::{self, FilterOrder};
-use crate::estimate::cost::{scans, subplans};
+use crate::estimate::cost::{ranges, scans, subplans};
 use crate::estimate::level::{Level, Levels};
-use crate::estimate::pipeline;
-use crate::estimate::scan::RelSize;
-use crate::pg::planning::{Rel, RelId};
+use crate::estimate::{group, pipeline};
+use crate::estimate::scan::{RelSize, distinct};
+use crate::pg::planning::{IndexedScan, Rel, RelId};
 use crate::pg::writing;
 use rowcast_core::cost;
 
@@ -34,6 +34,9 @@ pub fn size_level(levels: &Levels, level: &Level, current: Rel) -> SizedLevel {
         .bound()
         .filter(|_| level.corrects_costs())
         .inspect(|bound| joins::keep_merges_within_bound(level.query, bound));
+    if group::first_grouping(level).is_some() {
+        distinct::note_override();
+    }
     SizedLevel {
         costed_too_early: have_others_changed.then_some(current.id()),
         skipped_hooks: level.bound().map_or(SkippedHooks::NOTHING, |bound| SkippedHooks::of(level, bound, &rels)),
@@ -91,12 +94,20 @@ fn correct_costs(level: &Level, size: &RelSize, is_bounded: bool) {
     match is_bounded {
         _ if size.is_unique_lookup() => {}
         true => limits::keep_within_bound(level, rel),
-        false => limits::correct_scan(level, rel),
-    }
-    for path in rel.repeated_scans() {
-        for discount_of in [scans::page_discount, scans::empty_loop_discount] {
-            discount_of(level, rel, path).inspect(|&discount| writing::discount(path, discount));
+        false => {
+            for index in ranges::doubtful_indexes(level, rel) {
+                writing::reprice_scans(index, |scan| ranges::cost_of(level, scan));
+            }
+            limits::correct_scan(level, rel);
         }
     }
+    let discount = |&path: &IndexedScan| {
+        let discounts = [scans::page_discount, scans::empty_loop_discount].into_iter();
+        discounts.filter_map(|of| of(level, rel, path).inspect(|&cost| writing::discount(path, cost))).count() > 0
+    };
+    let mut repeated = rel.repeated_scans();
+    repeated.retain(discount);
+    // A bitmap saves page reads and nothing else, so with cheap pages the plain scan may be the better one.
+    writing::plain_forms(&repeated).into_iter().filter(discount).for_each(writing::offer);
     scans::default_size_factor(level, rel).inspect(|&factor| writing::scale_run_costs(rel, factor));
 }

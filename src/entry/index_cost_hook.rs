@@ -7,6 +7,7 @@ use crate::pg::server::guard::entry;
 use crate::pg::writing;
 use crate::settings;
 use pgrx::pg_sys::{self, Cost, Oid, PlannerInfo};
+use rowcast_core::Selectivity;
 use std::cell::RefCell;
 
 type CostEstimator = unsafe extern "C-unwind" fn(
@@ -86,6 +87,10 @@ unsafe extern "C-unwind" fn estimate_cost(
         );
         (*rel).statlist = statistics;
         *total += surcharge.unwrap_or(0.0);
+        if may_change && scan.index.is_brin() {
+            let stock = Selectivity::new(*selectivity);
+            *selectivity = entry(|| frames::current_run()?.brin_selectivity(scan, stock)).unwrap_or(stock).get();
+        }
     }
 }
 

@@ -142,10 +142,7 @@ unsafe extern "C-unwind" fn relation_statistics(
             return false;
         }
         entry(|| {
-            let statistics = |rel| {
-                let run = frames::current_run()?;
-                if is_table { run.overridden_statistics(rel, column) } else { run.derived_statistics(rel, column) }
-            };
+            let statistics = |rel| frames::current_run()?.statistics(rel, column, is_table);
             Query::new(root)
                 .rel_of_entry(table)
                 .and_then(statistics)

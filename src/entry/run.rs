@@ -3,11 +3,9 @@
 use super::{planner_hooks, skipped_hooks};
 use crate::apply::{Corrections, SkippedHooks};
 use crate::estimate::context::{Shared, Tracing};
-use crate::estimate::cost::generic;
+use crate::estimate::cost::{generic, ranges};
 use crate::estimate::level::Levels;
 use crate::estimate::probes;
-
-use crate::estimate::subquery::columns;
 use crate::explain::Recorder;
 use crate::feedback::watches::{self, Watch};
 use crate::pg::ColumnNumber;
@@ -15,6 +13,7 @@ use crate::pg::planning::{Grouping, IndexPath, JoinStep, Query, Rel, Stage, Synt
 use crate::pg::server::plan_tree::Plan;
 use crate::pg::server::{guard, process};
 use crate::settings;
+use rowcast_core::Selectivity;
 use rowcast_core::feedback::Probe;
 use std::cell::Cell;
 use std::rc::Rc;
@@ -134,12 +133,13 @@ impl Run {
         })?
     }
 
-    pub fn derived_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
-        self.correcting(rel.query, |corrections| columns::column_statistics(corrections.levels(), rel, column))?
+    pub fn brin_selectivity(&self, path: IndexPath, stock: Selectivity) -> Option<Selectivity> {
+        let query = path.index.rel.query;
+        self.correcting(query, |corrections| ranges::brin_selectivity(&corrections.levels().of(query), path, stock))?
     }
 
-    pub fn overridden_statistics(&self, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
-        self.correcting(rel.query, |corrections| corrections.overridden_statistics(rel, column))?
+    pub fn statistics(&self, rel: Rel, column: ColumnNumber, is_table: bool) -> Option<SyntheticStatistics> {
+        self.correcting(rel.query, |corrections| corrections.statistics(rel, column, is_table))?
     }
 
     pub fn table_opened(&self, rel: Rel) {

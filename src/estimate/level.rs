@@ -10,12 +10,13 @@ use super::recall::FeedbackLookup;
 use super::scan::{Input, Scans};
 use super::subquery::Elements;
 use crate::evidence::RowSample;
-use crate::pg::ColumnNumber;
+use crate::pg::{ColumnNumber, Oid};
 use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::{
-    EquivalenceClass, LookupKey, Profile, Query, Rel, RelId, RelSet, Stage, SyntheticStatistics,
+    Clause, EquivalenceClass, Index, LookupKey, Profile, Query, Rel, RelId, RelSet, Stage, SyntheticStatistics,
 };
 use once_cell::unsync::OnceCell;
+use rowcast_core::cost::pages::RangeReads;
 use rowcast_core::{Memo, effort};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -32,6 +33,8 @@ pub struct Level {
     pub costs: Trace<(RelSet, CostNote)>,
     /// The distinct values of these columns among their table's passing rows.
     pub(super) key_counts: Memo<Vec<Column>, Option<f64>>,
+    /// What these conditions of an index lead to.
+    pub(super) ranges: Memo<(Oid, Vec<Clause>), Option<RangeReads>>,
     /// Set if a later stage has estimated the rows that it returns.
     pub result: Cell<Option<Input>>,
     /// The look-ups of the level's GROUP BY and DISTINCT, and under `None` of all that a whole statement returns.
@@ -51,6 +54,7 @@ pub struct Level {
 #[derive(Clone, Copy)]
 pub enum CostNote {
     Pages { cached_fraction: f64, touched: Option<f64> },
+    RangePages { index: Index, pages: f64 },
     HashBuckets,
     LoopKeys { inner: Rel, loops: f64, keys: f64, stock_keys: f64 },
     LargeHashTable,
@@ -150,6 +154,7 @@ impl Levels {
             query,
             costs: scans.context.trace(),
             key_counts: Memo::default(),
+            ranges: Memo::default(),
             scans,
             bound: OnceCell::new(),
             joins: OnceCell::new(),

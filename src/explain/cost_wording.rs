@@ -21,7 +21,7 @@ fn describe_note(note: CostNote) -> Sentence {
     let (text, facts) = match note {
         CostNote::Pages { cached_fraction, touched } => (
             format!(
-                "Repeated look-ups in it are priced with {:.0}% of the table in memory{}.",
+                "Repeated look-ups in it are priced with {:.0}% of their pages in memory{}.",
                 100.0 * cached_fraction,
                 touched.map_or_else(String::new, |pages| format!(
                     ", and for the {} that they share",
@@ -29,6 +29,10 @@ fn describe_note(note: CostNote) -> Sentence {
                 )),
             ),
             json!({ "cached_fraction": cached_fraction, "pages": touched }),
+        ),
+        CostNote::RangePages { index, pages } => (
+            format!("The range in index {} leads to {} of the table.", index.name(), counted(pages, "page")),
+            json!({ "index": index.name(), "pages": pages }),
         ),
         CostNote::HashBuckets => {
             ("A hash join is priced by the whole key, where Postgres would go by one of its columns.".into(), json!({}))
@@ -43,7 +47,7 @@ fn describe_note(note: CostNote) -> Sentence {
             json!({ "keys": keys, "stock_keys": stock_keys }),
         ),
         CostNote::LargeHashTable => (
-            "A hash table of so many groups outgrows the processor's caches, so input that is in order is preferred."
+            "A hash table of so many entries outgrows the processor's caches, so input that is in order is preferred."
                 .into(),
             json!({}),
         ),

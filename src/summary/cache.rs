@@ -17,7 +17,7 @@ pub enum Key {
     NewRows(Oid),
     Residency {
         relation: Oid,
-        size_class: u32,
+        stretch: [u32; 2],
         period: i64,
     },
     FailedDeltaSample {

@@ -28,9 +28,19 @@ pub fn pays_for_following_rows(page_cost: f64) -> bool {
     page_cost >= 5000.0
 }
 
-/// With fewer loops, a cache of their results gains or loses less than counting their keys takes.
-pub fn pays_for_counting_keys(loops: f64) -> bool {
-    loops >= 2000.0
+/// Whether Postgres takes a BRIN index that returns this fraction of its table over a sequential scan, even one by several workers.
+pub fn is_narrow_for_brin(selectivity: Selectivity) -> bool {
+    selectivity.get() < 0.25
+}
+
+/// With fewer loops, a cache of their results gains or loses less than counting their keys takes, for each of so many `joins`.
+pub fn pays_for_counting_keys(loops: f64, joins: usize) -> bool {
+    loops >= 300.0 * joins as f64
+}
+
+/// Following rows to find the pages that their keys lie on takes longer than that.
+pub fn pays_for_bounding_keys(loops: f64, joins: usize) -> bool {
+    pays_for_counting_keys(loops / 16.0, joins)
 }
 
 /// A cache that misses more often than this is slower than none.
@@ -52,14 +62,23 @@ pub fn keys_among(loops: f64, keys: f64, rows: f64) -> f64 {
     (keys * (1.0 - (1.0 - (loops / rows).min(1.0)).powf(rows / keys))).max(1.0)
 }
 
+/// So many entries of a hash table take a few megabytes, and stay in the processor's caches.
+const CACHED_ENTRIES: f64 = 32_768.0;
+/// A row that is looked up in a larger one waits for memory this many times as long as `cpu_tuple_cost` stands for.
+const PER_HASHED_ROW: f64 = 2.0;
+
+/// What a hash join of these rows costs beyond Postgres's figure, in units of `cpu_tuple_cost`. Once the table has outgrown the
+/// processor's caches, or is split into batches to keep it from that, each row of either side takes several times as long.
+pub fn hash_join_surcharge(outer_rows: f64, inner_rows: f64) -> f64 {
+    const PER_ENTRY: f64 = 3.0;
+    (1.0 - CACHED_ENTRIES / inner_rows).max(0.0) * (PER_HASHED_ROW * outer_rows + PER_ENTRY * inner_rows)
+}
+
 /// What hashing `rows` into `groups` costs beyond Postgres's figure, in units of `cpu_tuple_cost`. Once the table has outgrown
 /// the processor's caches, each row waits for memory, and each entry is moved as the table grows and is read again at the end.
 pub fn hash_table_surcharge(rows: f64, groups: f64) -> f64 {
-    /// So many entries take a few megabytes.
-    const CACHED_GROUPS: f64 = 32_768.0;
-    const PER_ROW: f64 = 2.0;
     const PER_GROUP: f64 = 8.0;
-    (1.0 - CACHED_GROUPS / groups).max(0.0) * (PER_ROW * rows + PER_GROUP * groups)
+    (1.0 - CACHED_ENTRIES / groups).max(0.0) * (PER_HASHED_ROW * rows + PER_GROUP * groups)
 }
 
 /// The fraction of a GiST index that a search for one value is charged for where a B-tree could find it too. An index of

@@ -1,8 +1,10 @@
-//! The price of the pages that look-ups touch. Postgres takes the rows to be scattered, and each page for a read from disk.
+//! The price of the pages that look-ups and key ranges touch. Postgres takes the rows to be scattered, and each page for a read from disk.
 //!
 //! ```text
 //! 10,000 look-ups touch 9,000 pages, at a random_page_cost of 4     36,000 from disk, and 2,250 if they fit in shared buffers
 //! ```
+
+use std::ops::Range;
 
 /// These tell a relation that is in memory from one that is half there, in a few tens of microseconds.
 const PROBED_PAGES: u32 = 16;
@@ -33,22 +35,100 @@ pub struct Reads {
     pub fits_shared_buffers: bool,
 }
 
-/// The distinct pages of so many `rows`, of which a uniform draw lies on these `pages`. `None` for too small a draw.
-///
-/// A drawn row stands for a run of others, which lie between it and the next. So they fill the gap, or take a page each if that
-/// is wider. A page that was drawn twice is taken to hold its run.
-pub fn touched_pages(mut pages: Vec<u32>, rows: f64) -> Option<f64> {
-    const MIN_DRAWN: usize = 16;
-    if pages.len() < MIN_DRAWN && (pages.len() as f64) < rows.round() {
-        return None;
+/// The heap pages on which some rows lie.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Touched {
+    pub pages: f64,
+    /// The first and the last page of the stretch of the table that holds nearly all of them.
+    pub stretch: [u32; 2],
+}
+
+/// What a scan of one range of an index reads of its table.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RangeReads {
+    pub rows: f64,
+    pub touched: Touched,
+    /// How often a scan in the index's order goes from one page to another.
+    pub page_changes: f64,
+}
+
+impl Touched {
+    /// The distinct pages of so many `rows`, of which a uniform draw lies on these `pages`. `None` for too small a draw.
+    ///
+    /// A drawn row stands for a run of others, which lie between it and the next. So they fill the gap, or take a page each if that
+    /// is wider. A page that was drawn twice is taken to hold its run.
+    pub fn of_draw(mut pages: Vec<u32>, rows: f64) -> Option<Self> {
+        const MIN_DRAWN: usize = 16;
+        if pages.len() < MIN_DRAWN && (pages.len() as f64) < rows.round() {
+            return None;
+        }
+        pages.sort_unstable();
+        let (run, mut previous) = ((rows / pages.len() as f64).max(1.0), None);
+        let of_page = |drawn: &[u32]| {
+            let gap = previous.replace(drawn[0]).map_or(run, |previous| f64::from(drawn[0] - previous));
+            if drawn.len() > 1 && gap >= run { 1.0 } else { gap.min(run) }
+        };
+        Some(Self { pages: pages.chunk_by(u32::eq).map(of_page).sum(), stretch: stretch_of(&pages) })
     }
-    pages.sort_unstable();
-    let (run, mut previous) = ((rows / pages.len() as f64).max(1.0), None);
-    let of_page = |drawn: &[u32]| {
-        let gap = previous.replace(drawn[0]).map_or(run, |previous| f64::from(drawn[0] - previous));
-        if drawn.len() > 1 && gap >= run { 1.0 } else { gap.min(run) }
-    };
-    Some(pages.chunk_by(u32::eq).map(of_page).sum())
+
+    /// Together with the pages of other rows.
+    pub fn plus(self, other: Self) -> Self {
+        let ([first, last], [other_first, other_last]) = (self.stretch, other.stretch);
+        Self { pages: self.pages + other.pages, stretch: [first.min(other_first), last.max(other_last)] }
+    }
+
+    pub fn extent(self) -> Range<u32> {
+        self.stretch[0].min(self.stretch[1])..self.stretch[1].saturating_add(1)
+    }
+}
+
+/// A twentieth of the ascending `pages` is left out at each end, since updates move a few rows far from their neighbours.
+fn stretch_of(pages: &[u32]) -> [u32; 2] {
+    let kept = &pages[pages.len() / 20..pages.len() - pages.len() / 20];
+    [kept.first().copied().unwrap_or(u32::MAX), kept.last().copied().unwrap_or(0)]
+}
+
+impl RangeReads {
+    /// Each of some evenly spaced `leaves` has the heap pages of its entries in order, and the number of leaves that it stands for.
+    ///
+    /// Two bounds meet here. The rows of a leaf may share pages among themselves, and those of all leaves may lie in one stretch.
+    pub fn of_leaves(leaves: Vec<(Vec<u32>, f64)>) -> Self {
+        let sum = |of: fn(&[u32]) -> usize, leaves: &[(Vec<u32>, f64)]| -> f64 {
+            leaves.iter().map(|(pages, weight)| of(pages) as f64 * weight).sum()
+        };
+        let runs = |pages: &[u32]| pages.chunk_by(u32::eq).count();
+        let (rows, page_changes, mut leaves) = (sum(<[u32]>::len, &leaves), sum(runs, &leaves), leaves);
+        // Only one entry of each leaf is a draw of its own.
+        let drawn = leaves.iter().filter_map(|(pages, _)| pages.get(pages.len() / 2).copied()).collect();
+        leaves.iter_mut().for_each(|(pages, _)| pages.sort_unstable());
+        let mut all: Vec<u32> = leaves.iter().flat_map(|(pages, _)| pages.chunk_by(u32::eq).map(|run| run[0])).collect();
+        all.sort_unstable();
+        let pages = if leaves.iter().all(|leaf| leaf.1 == 1.0) {
+            runs(&all) as f64
+        } else {
+            sum(runs, &leaves).min(Touched::of_draw(drawn, rows).map_or(rows, |it| it.pages))
+        };
+        Self { rows, touched: Touched { pages, stretch: stretch_of(&all) }, page_changes }
+    }
+
+    /// A scan of all rows on so many `pages`, which follow each other, of a table with these rows on each.
+    pub fn of_whole_pages(pages: u32, rows_per_page: f64) -> Self {
+        let touched = Touched { pages: pages.into(), stretch: [0, pages.saturating_sub(1)] };
+        Self { rows: touched.pages * rows_per_page, touched, page_changes: touched.pages }
+    }
+
+    /// The cost of its pages. They are read at the sequential price as far as they fill their stretch, or are in memory.
+    pub fn page_cost(self, cached_fraction: impl FnOnce() -> f64, prices: Prices) -> f64 {
+        let density = (self.touched.pages / self.touched.extent().len() as f64).min(1.0);
+        let seeking = (prices.random_page - prices.sequential_page) * (1.0 - density.sqrt());
+        let from_disk = if seeking > 0.25 * prices.sequential_page { 1.0 - cached_fraction() } else { 1.0 };
+        self.touched.pages * (prices.sequential_page + seeking * from_disk)
+    }
+
+    /// What a scan in the index's order pays beyond a bitmap, for coming back to pages.
+    pub fn cost_of_page_changes(self, prices: Prices) -> f64 {
+        FETCH_FACTOR * prices.tuple * (self.page_changes - self.touched.pages).max(0.0)
+    }
 }
 
 /// The pages that Postgres expects so many rows to lie on, scattered over a table of these `pages` (Mackert and Lohman).
@@ -56,17 +136,31 @@ pub fn scattered_pages(rows: f64, pages: f64) -> f64 {
     (2.0 * pages * rows / (2.0 * pages + rows)).clamp(1.0, pages.max(1.0))
 }
 
-/// Whether loops that cost this much besides their pages could beat a scan of the table.
-pub fn could_beat_scan(cost: f64, pages: u32, rows: f64, prices: Prices) -> bool {
-    /// Joining a table's rows costs up to a few times as much as reading them.
-    const JOIN_FACTOR: f64 = 3.0;
-    cost < JOIN_FACTOR * (f64::from(pages) * prices.sequential_page + rows * prices.tuple)
+/// The cost of fetching so many `rows` from a table of this size if they lie side by side.
+pub fn least_cost(rows: f64, table_rows: f64, pages: u32, prices: Prices) -> f64 {
+    /// A row is found in the index, fetched and tested.
+    const TUPLE_COSTS_PER_ROW: f64 = 2.0;
+    rows * (TUPLE_COSTS_PER_ROW * prices.tuple + prices.sequential_page * f64::from(pages) / table_rows.max(1.0))
 }
 
-/// The pages to look for, spread evenly over a relation.
-pub fn probed_pages(pages: u32) -> Vec<u32> {
-    let count = u64::from(PROBED_PAGES.min(pages));
-    (0..count).map(|nth| ((2 * nth + 1) * u64::from(pages) / (2 * count)) as u32).collect()
+/// Whether loops that cost this much could beat a join that reads the table by a scan of this cost.
+pub fn could_beat_scan(cost: f64, scan_cost: f64) -> bool {
+    /// Joining a table's rows costs up to a few times as much as reading them.
+    const JOIN_FACTOR: f64 = 3.0;
+    cost < JOIN_FACTOR * scan_cost
+}
+
+/// The pages to look for, spread evenly over a stretch.
+pub fn probed_pages(stretch: Range<u32>) -> Vec<u32> {
+    let pages = stretch.len() as u64;
+    let count = u64::from(PROBED_PAGES).min(pages);
+    (0..count).map(|nth| stretch.start + ((2 * nth + 1) * pages / (2 * count)) as u32).collect()
+}
+
+/// It is the same for stretches that differ by a small part of their length, so that one look serves them all.
+pub fn rounded_stretch(stretch: &Range<u32>) -> [u32; 2] {
+    let dropped_bits = stretch.len().max(1).ilog2().saturating_sub(1);
+    [stretch.start, stretch.end].map(|page| page >> dropped_bits << dropped_bits)
 }
 
 /// It is rounded down to quarters, though one missing page does not count, so that small changes in the cache change no plan.
@@ -90,16 +184,30 @@ mod tests {
     #[test]
     fn one_page_more_or_less_changes_nothing() {
         assert_eq!([16, 15, 14, 8, 2, 0].map(|found| resident_fraction(found, 16)), [1.0, 1.0, 0.75, 0.5, 0.0, 0.0]);
-        assert_eq!((probed_pages(3), probed_pages(u32::MAX).len()), (vec![0, 1, 2], 16));
+        assert_eq!((probed_pages(5..8), probed_pages(0..u32::MAX).len()), (vec![5, 6, 7], 16));
+        assert_eq!(rounded_stretch(&(70_000..71_500)), rounded_stretch(&(70_010..71_520)));
     }
 
     #[test]
     fn rows_that_lie_together_share_pages() {
-        let drawn = |page: fn(u32) -> u32| touched_pages((0..50).map(page).collect(), 5000.0).map(f64::round);
+        let drawn = |page: fn(u32) -> u32| Touched::of_draw((0..50).map(page).collect(), 5000.0).map(|it| it.pages.round());
         assert_eq!(drawn(|nth| 1000 * nth), Some(5000.0));
         assert_eq!(drawn(|nth| 2 * nth), Some(198.0));
         assert_eq!(drawn(|nth| 1000 * (nth % 3)), Some(3.0));
-        assert_eq!(touched_pages(vec![7; 3], 5000.0), None);
+        assert_eq!(Touched::of_draw(vec![7; 3], 5000.0), None);
+    }
+
+    #[test]
+    fn the_pages_of_a_range_follow_from_a_few_leaves() {
+        // There are 200 leaves of 300 entries, of which every tenth is read.
+        let of = |page: fn(u32) -> u32| {
+            let leaf = |nth: u32| ((0..300).map(|at| page(3000 * nth + at)).collect(), 10.0);
+            let reads = RangeReads::of_leaves((0..20).map(leaf).collect());
+            [reads.touched.pages, reads.page_changes].map(|it| (it / 1000.0).round())
+        };
+        assert_eq!(of(|entry| entry / 60), [1.0, 1.0], "in the index's order");
+        assert_eq!(of(|entry| entry.wrapping_mul(7919) % 1009), [4.0, 60.0], "shuffled within one stretch");
+        assert_eq!(of(|entry| entry), [60.0, 60.0], "each on a page of its own");
     }
 
     #[test]

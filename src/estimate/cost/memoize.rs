@@ -10,11 +10,15 @@
 use crate::estimate::join::pages_of_lookups;
 use crate::estimate::level::{CostNote, Level};
 use crate::estimate::scan::row_sample::row_sample;
+use crate::estimate::scan::rows;
+use crate::evidence::index::IndexEndpoint;
+use crate::evidence::subquery::Cells;
 use crate::evidence::{JoinKey, Want};
 use crate::pg::nodes::{Column, Expr, ExprKind};
-use crate::pg::planning::{Clause, JoinStep, Rel, Statistics, SyntheticStatistics};
+use crate::pg::planning::{Clause, Direction, JoinStep, Rel, Statistics, SyntheticStatistics};
 use rowcast_core::cost;
 use rowcast_core::distinct::combinations;
+use rustc_hash::FxHashSet;
 
 /// These show how often keys repeat, in about 50 microseconds.
 const MAX_ROWS: usize = 4096;
@@ -31,7 +35,8 @@ pub enum LoopKeys {
 pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     let ([outer, inner], query) = (step.inputs, level.query);
     let loops = outer.rows();
-    if !cost::pays_for_counting_keys(loops) || query.wanted_rows().is_some() || !step.may_memoize() {
+    let joins = level.joins()?.pairs.len();
+    if !cost::pays_for_counting_keys(loops, joins) || query.wanted_rows().is_some() || !step.may_memoize() {
         return None;
     }
     // Another extension may allow or forbid each way of joining, as hints do, and could not tell a repeated step.
@@ -50,11 +55,13 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     if !cost::may_misjudge_memoize(stock_keys, loops, may_drop_cache) {
         return None;
     }
-    let of_table = level.key_counts.get_or_make(columns.clone(), || count_keys(level, table, &columns));
+    let count = || sampled_keys(level, table, &columns).or_else(|| keys_at_head(level, table, &columns));
+    let of_table = level.key_counts.get_or_make(columns.clone(), count);
     // There are no more unique keys than the pages that they lead to have rows.
-    let pages = pages_of_lookups(&level.scans, &key, false).filter(|_| key.is_to_one(query)).zip(inner.size());
-    let by_pages = pages.map(|(touched, size)| touched * size.rows / f64::from(size.pages.max(1)));
-    let of_table = of_table.or(by_pages.filter(|&most| most < stock_keys))?;
+    let is_open = of_table.is_none_or(|keys| !cost::repeats_enough(keys, table.rows())) && key.is_to_one(query);
+    let pages = is_open.then(|| pages_of_lookups(&level.scans, &key, cost::pays_for_bounding_keys(loops, joins))).flatten();
+    let by_pages = pages.zip(inner.size()).map(|(touched, size)| touched.pages * size.rows / f64::from(size.pages.max(1)));
+    let of_table = of_table.into_iter().chain(by_pages.filter(|&most| most < stock_keys)).reduce(f64::min)?;
     let found = cost::keys_among(loops, of_table, table.rows());
     if !cost::changes_memoize(found, stock_keys, loops, may_drop_cache) {
         return None;
@@ -78,7 +85,7 @@ fn expression_of(column: Column, clauses: &[Clause]) -> Option<Expr> {
 }
 
 /// The distinct keys among the table's rows that pass its filters.
-fn count_keys(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
+fn sampled_keys(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
     let budget = level.scans.context.budget();
     if table.is_left_alone() || budget.is_exhausted() {
         return None;
@@ -89,4 +96,20 @@ fn count_keys(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
     let (data, (rows, _)) = (sampled.iter().map(|it| &*it.data).collect::<Vec<_>>(), sample.first_rows(MAX_ROWS));
     budget.joined_rows.pay_for(rows.len());
     Some(combinations(&data, rows.into_iter(), table.rows()))
+}
+
+/// The most keys that a range which is too narrow for the sample can have, if its first rows repeat theirs often enough. The rows of
+/// one hour or one order lie side by side in their index.
+fn keys_at_head(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
+    const MAX_ENTRIES: usize = 256;
+    const ENOUGH_ROWS: usize = 96;
+    let (scan, index) = (level.scans.scan(table)?, table.cheapest_scan()?.0?.index_path()?.index);
+    let (mut keys, mut seen) = (FxHashSet::default(), 0);
+    let note = |_, key: Option<Cells>| {
+        seen += 1;
+        key.map(|key| keys.insert(key)).is_some() && seen < ENOUGH_ROWS
+    };
+    let head = IndexEndpoint { direction: Direction::Forward, skips_nulls: false, max_entries: MAX_ENTRIES };
+    let rows = rows::read_endpoint(&scan, rows::index_access(&scan, index)?, head, columns, note)?.hits as f64;
+    (rows >= MIN_ROWS as f64 && cost::repeats_enough(keys.len() as f64, rows)).then(|| table.rows() * keys.len() as f64 / rows)
 }

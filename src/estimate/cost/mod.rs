@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `index` | the selectivity of each condition of an index path |
 //! | `scans` | the selectivity of combined bitmaps, and the rows and pages of a parameterized path |
+//! | `ranges` | the heap pages of one range of an index |
 //! | `memoize` | the distinct keys of a nested loop |
 //! | `search` | whether the join search must see more tables at once |
 //! | `subplans` | which form of an `EXISTS` under an OR pays |
@@ -15,6 +16,7 @@ pub mod filter_order;
 pub mod generic;
 pub mod index;
 pub mod memoize;
+pub mod ranges;
 pub mod rival;
 pub mod scans;
 pub mod search;

@@ -5,10 +5,11 @@ use crate::estimate::join::{Counting, pages_of_lookups, per_row};
 use crate::estimate::level::{CostNote, Level};
 use crate::estimate::scan::RelSize;
 use crate::evidence::{JoinKey, cached_fraction, pages_in_file};
-use crate::pg::planning::{CombinedBitmap, Parameterization, ParameterizedPath, Rel};
+use crate::pg::planning::{CombinedBitmap, Parameterization, IndexedScan, Rel};
 use crate::pg::server::process;
 use rowcast_core::cost::pages::{self, Reads};
 use rowcast_core::{Method, Selectivity, cost, effort};
+use std::ops::Range;
 
 /// Postgres multiplies the selectivities of the bitmaps under a `BitmapAnd`, and adds those under a `BitmapOr`. With
 /// `city = 42 AND state = 4` it expects to fetch a tenth of the rows that it will. This is their joint selectivity or, for a scan
@@ -23,9 +24,9 @@ pub fn bitmap_selectivity(level: &Level, rel: Rel, bitmap: &CombinedBitmap, is_b
 }
 
 /// The cost to take off each loop of a parameterized path, for its pages that are in memory or that other loops have read.
-pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option<f64> {
-    let outer: Vec<_> =
-        path.parameterization().outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
+pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> {
+    let parameterization = path.parameterization()?;
+    let outer: Vec<_> = parameterization.outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
     // Postgres counts as many loops as the smallest outer relation has rows.
     let smallest = outer.iter().min_by(|a, b| a.rel.rows().total_cmp(&b.rel.rows()))?;
     let (loops, size) = (smallest.rel.rows(), rel.size()?);
@@ -34,32 +35,41 @@ pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option
     let has_more_loops = effort::adds_loops(loops / 1.5, smallest.stock_rows);
     let [startup_cost, cost] = path.costs();
     let is_at_stake = has_more_loops || level.bound().is_none() && cost::pays_for_pricing_pages(loops * cost);
-    if is_guessed || !is_at_stake || !pages::could_beat_scan(loops * startup_cost, size.pages, size.rows, rel.prices())
-    {
+    // In a larger join, other tables may leave far fewer loops than that. Then only a scan of the whole table is sure to be a rival.
+    let (prices, scan_cost, is_pair) = (rel.prices(), rel.cheapest_scan()?.1, level.query.base_rels().len() == 2);
+    let could_win = |cost: f64| pages::could_beat_scan(loops * cost, scan_cost);
+    let least = startup_cost + path.fetched_rows() * prices.tuple;
+    let whole_scan_cost = f64::from(size.pages) * prices.sequential_page + size.rows * prices.tuple;
+    let has_chance = if is_pair { could_win(least) } else { pages::could_beat_scan(loops * startup_cost, whole_scan_cost) };
+    if is_guessed || !is_at_stake || !has_chance {
         return None;
     }
     let index = path.heap_fetches().map(|(path, _)| path.index).filter(|index| !index.is_hypothetical());
     let (heap_cost, without_pages) = (path.heap_fetches().map_or(cost, |(_, cost)| cost), path.cost_without_pages());
-    let reads = |relation, pages: u32, page_cost| Reads {
+    let reads = |relation, pages: Range<u32>, page_cost| Reads {
         page_cost,
         fetched_rows: 0.0,
         touched_fraction: 1.0,
-        // Some file systems call every page resident, so no more is believed than could be.
-        cached_fraction: cached_fraction(relation, pages).min(process::cache_pages() / f64::from(pages)),
-        fits_shared_buffers: pages <= process::shared_buffers(),
+        fits_shared_buffers: pages.len() <= process::shared_buffers() as usize,
+        cached_fraction: cached_fraction(relation, pages),
     };
-    let (pages, fetched_rows) = (size.pages, path.fetched_rows() * path.heap_fraction());
-    let mut heap = Reads { fetched_rows, ..reads(rel.table()?, pages, heap_cost - without_pages[1]) };
-    let heap_total = loops * (heap.page_cost - pages::loop_discount(heap, rel.prices()));
-    let touched = JoinKey::of_lookup(rel, &path.parameterization().clauses())
+    let (table, pages, fetched_rows) = (rel.table()?, size.pages, path.fetched_rows() * path.heap_fraction());
+    let mut heap = Reads { fetched_rows, ..reads(table, 0..pages, heap_cost - without_pages[1]) };
+    let page_cost = heap.page_cost - pages::loop_discount(heap, prices);
+    let may_pay = cost::pays_for_following_rows(loops * page_cost) && could_win(least) && 2.0 * loops * (least + page_cost) > scan_cost;
+    let touched = JoinKey::of_lookup(rel, &parameterization.clauses())
         .filter(|_| level.joins().is_some())
-        .and_then(|key| pages_of_lookups(&level.scans, &key, cost::pays_for_following_rows(heap_total)));
+        .and_then(|key| pages_of_lookups(&level.scans, &key, may_pay));
     let scattered = pages::scattered_pages(loops * path.fetched_rows(), pages.into());
-    let touched = touched.filter(|&touched| cost::needs_new_paths(touched, scattered) && touched < scattered);
+    // The newest rows of a table that is far larger than memory are often all there.
+    if let Some(touched) = touched.filter(|it| 2 * it.extent().len() < pages as usize) {
+        heap = Reads { fetched_rows, ..reads(table, touched.extent(), heap.page_cost) };
+    }
+    let touched = touched.map(|it| it.pages).filter(|&it| cost::needs_new_paths(it, scattered) && it < scattered);
     heap.touched_fraction = touched.map_or(1.0, |touched| touched / scattered);
 
-    let of_index = index.map(|index| reads(index.oid(), index.pages(), cost - heap_cost - without_pages[0]));
-    let discount: f64 = of_index.into_iter().chain([heap]).map(|reads| pages::loop_discount(reads, rel.prices())).sum();
+    let of_index = index.map(|index| reads(index.oid(), 0..index.pages(), cost - heap_cost - without_pages[0]));
+    let discount: f64 = of_index.into_iter().chain([heap]).map(|reads| pages::loop_discount(reads, prices)).sum();
     if discount <= 0.01 * cost {
         return None;
     }
@@ -68,7 +78,7 @@ pub fn page_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option
 }
 
 /// The discount on the heap fetch of loops that find no entry. [`cost::empty_loop_discount`] has the reasons.
-pub fn empty_loop_discount(level: &Level, rel: Rel, path: ParameterizedPath) -> Option<f64> {
+pub fn empty_loop_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> {
     let (joins, (index_path, heap_cost)) = (level.joins()?, path.heap_fetches()?);
     let conditions = index_path.conditions().into_iter().map(|used| used.clause);
     let joined: Vec<_> = conditions.filter(|clause| clause.relations(rel.query).len() > 1).collect();

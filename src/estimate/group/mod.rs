@@ -63,14 +63,36 @@ pub enum GroupNote {
     Stock,
 }
 
-/// Estimates the `output` of a grouping, whose paths the planner has just made.
+/// Estimates a grouping before the planner makes its paths, once the level's joins are planned. `None` if it has none whose
+/// costs could then follow the estimate.
+pub fn estimate_ahead(levels: &Levels, level: &Level) -> Option<(Grouping, GroupEstimate)> {
+    let (query, (stage, grouping), rows) = (level.query, first_grouping(level)?, level.joined_rows()?);
+    let having = if stage == Stage::Groups { query.group_filters() } else { Vec::new() };
+    let planned = whole_rows(query.stock_groups(&grouping.keys, rows) * query.stock_group_selectivity(&having).get());
+    let estimate = estimate(levels, level, stage, &grouping, [rows, planned]);
+    Some((grouping, estimate))
+}
+
+/// The GROUP BY or DISTINCT that reads the rows of the level's joins.
+pub fn first_grouping(level: &Level) -> Option<(Stage, Grouping)> {
+    let query = level.query;
+    let found = match query.group_by() {
+        _ if level.bound().is_some() => None,
+        Some(grouping) => Some((Stage::Groups, grouping)),
+        None if [Stage::Groups, Stage::Windows, Stage::Expansion].into_iter().any(|it| query.has_stage(it)) => None,
+        None => query.distinct_on().map(|grouping| (Stage::Distinct, grouping)),
+    };
+    found.filter(|(_, grouping)| !grouping.has_sets)
+}
+
+/// Estimates a grouping of so many `input_rows`, of which Postgres expects `planned` to come out.
 pub fn estimate(
     levels: &Levels,
+    level: &Level,
     stage: Stage,
     grouping: &Grouping,
-    [input, output]: [Rel; 2],
-) -> Option<GroupEstimate> {
-    let (level, input_rows, planned) = (levels.of(input.query), input.path_rows()?, output.path_rows()?);
+    [input_rows, planned]: [f64; 2],
+) -> GroupEstimate {
     let (query, trace) = (level.query, level.scans.context.trace());
     let stock = Estimate::new(planned, Uncertainty::UNIFORMITY, Method::Uniform);
     let mut estimate = GroupEstimate {
@@ -83,20 +105,20 @@ pub fn estimate(
     };
     if level.bound().is_some() {
         estimate.trace.note(|| GroupNote::Stock);
-        return Some(estimate);
+        return estimate;
     }
     // DISTINCT after GROUP BY sees groups, not rows.
-    let sees_groups = input.members().is_empty() && query.aggregates();
+    let sees_groups = stage == Stage::Distinct && query.aggregates();
     if input_rows < count::MIN_ROWS as f64 || grouping.has_sets || sees_groups {
         estimate.trace.note(|| GroupNote::Stock);
     } else {
-        estimate = by_samples(levels, &level, &grouping.keys, input_estimate(&level, input_rows), estimate);
+        estimate = by_samples(levels, level, &grouping.keys, input_estimate(level, input_rows), estimate);
     }
     let has_having = stage == Stage::Groups && query.filters_groups();
     if !grouping.has_sets && !sees_groups && !has_having {
-        estimate = within_joins(&level, &grouping.keys, estimate);
+        estimate = within_joins(level, &grouping.keys, estimate);
     }
-    let Some(recall) = Recall::of(&level.scans.context) else { return Some(estimate) };
+    let Some(recall) = Recall::of(&level.scans.context) else { return estimate };
     let prior = estimate.rows.with_value(whole_rows(estimate.rows.value));
     let lookup = recall.feedback_lookup(Question::new(recall.of_stage(query, stage), prior), None);
     level.feedback_lookups.set(Some(stage), Rc::clone(&lookup));
@@ -111,7 +133,7 @@ pub fn estimate(
         }
         (estimate.rows, estimate.is_corrected) = (recalled.rows, true);
     }
-    Some(GroupEstimate { feedback_lookup: Some(lookup), ..estimate })
+    GroupEstimate { feedback_lookup: Some(lookup), ..estimate }
 }
 
 /// Improves on the planner's own `estimate`.

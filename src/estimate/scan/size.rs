@@ -11,6 +11,7 @@ use crate::evidence::{ConstantRelation, JoinKey, NoSample};
 use crate::pg::access::TableSize;
 use crate::pg::planning::{Clause, Index, Rel, RelId};
 use crate::summary::Change;
+use rowcast_core::cost::pages::Touched;
 use rowcast_core::{Estimate, Memo, Method, RowEstimate, Selectivity, Uncertainty, whole_rows};
 use rustc_hash::FxHashSet;
 use std::cell::{Cell, RefCell};
@@ -32,7 +33,7 @@ pub struct Scans {
     inputs: Memo<RelId, Input>,
     pub(super) ndistinct_overrides: Memo<(RelId, i16), Option<NDistinctOverride>>,
     /// The heap pages that the look-ups along a key touch, where rows have been followed along it.
-    pub(in crate::estimate) touched_pages: Memo<JoinKey, Option<f64>>,
+    pub(in crate::estimate) touched_pages: Memo<JoinKey, Option<Touched>>,
     /// The partitions that have more than [`MAX_SAMPLED_PARTITIONS`] siblings, or whose parents do.
     crowded: RefCell<FxHashSet<RelId>>,
     changed_partitions: Cell<usize>,

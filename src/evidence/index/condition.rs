@@ -254,7 +254,7 @@ impl MergedTest {
 }
 
 /// `None` inside is NULL.
-fn constant(query: Query, expr: Expr) -> Option<Option<Value>> {
+pub(super) fn constant(query: Query, expr: Expr) -> Option<Option<Value>> {
     let value = |expr: Expr| match expr.uncast().kind() {
         ExprKind::Constant(value) => Some(value.map(Value::without_domain)),
         _ => None,

@@ -6,7 +6,7 @@
 //! | [`IndexAccess`] | the key ranges that some conditions and join keys select in one index |
 //! | [`IndexScan`] | those ranges, once it is proved that the role may count them |
 //!
-//! Other indexes are only searched for single keys, by [`count_entries`].
+//! Other indexes are only searched, by [`count_entries`] and [`count_block_pages`].
 
 mod access;
 mod condition;
@@ -17,4 +17,4 @@ mod search;
 pub use access::IndexAccess;
 pub use condition::{Condition, ConditionSet, Test};
 pub use scan::{EndpointRead, IndexEndpoint, IndexScan, Picks};
-pub use search::count_entries;
+pub use search::{count_block_pages, count_entries};

@@ -11,6 +11,7 @@ use crate::pg::access::{BTree, KeyTest, NotListed, RowPosition};
 use crate::pg::nodes::{Bound, Column, Evaluator, Value};
 use crate::pg::planning::{Clause, Direction, Rel};
 use crate::pg::server::{guard, shield};
+use rowcast_core::cost::pages::RangeReads;
 use rowcast_core::effort::{self, MAX_ENTRIES};
 use rowcast_core::scan::{EntryCount, Precision, Tally, draws};
 use std::rc::Rc;
@@ -105,6 +106,14 @@ impl IndexScan {
         let spread = || shield::in_scratch_memory(|| tree.spread(&ranges, draws::PICKED_ENTRIES, draws::LEAVES));
         let (entries, tids) = budget.heap_rows.spend_buffers(spread).ok()??;
         (!tids.is_empty()).then(|| Picks { entries, tids: draws::even_order(tids.len()).map(|at| tids[at]).collect() })
+    }
+
+    /// Finds where the rows of its ranges lie, from the index alone. `None` if it cannot be read, or the budget is spent.
+    pub fn locate(&self, budget: &Budget) -> Option<RangeReads> {
+        let ranges = self.ranges(&[]).all();
+        let tree = self.open().filter(|_| budget.dives.covers(2 * draws::LEAVES + 4 * ranges.len()))?;
+        let read = || shield::in_scratch_memory(|| tree.heap_pages(&ranges, draws::LEAVES));
+        budget.dives.spend_buffers(read).ok()?.map(RangeReads::of_leaves)
     }
 
     /// Whether any of `filters` may be run on the rows of its ranges.

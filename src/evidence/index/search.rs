@@ -1,11 +1,13 @@
-//! Searches a GiST or SP-GiST index for the keys that some sampled rows of another table give.
+//! Searches a GiST or SP-GiST index for the keys that some sampled rows of another table give, and a BRIN index for constants.
 
+use super::condition::constant;
 use crate::evidence::access::Countable;
 use crate::evidence::{Budget, RowSample, compute};
-use crate::pg::access::{SearchOperator, SearchTree};
+use crate::pg::access::{BlockRanges, SearchOperator, SearchTree};
 use crate::pg::nodes::Expr;
-use crate::pg::planning::Index;
+use crate::pg::planning::{Index, IndexPath};
 use crate::pg::server::shield;
+use rowcast_core::stakes::prices;
 
 /// So many searches give a mean to within about a fifth.
 const MAX_SEARCHES: usize = 32;
@@ -31,4 +33,19 @@ pub fn count_entries(
         (entries < MAX_ENTRIES).then_some(entries)
     };
     rows.iter().take_while(|_| !budget.heap_rows.is_spent()).map(search).collect()
+}
+
+/// The heap pages that the path of a BRIN index leads to. `None` if the role may not count them, the budget is too
+/// small, or a condition is no comparison of the first column with a known value.
+pub fn count_block_pages(budget: &Budget, path: IndexPath) -> Option<u32> {
+    let index = Countable::any_range(path.index, path.index.key_expressions().take(1))?.index();
+    let test = |position| {
+        let (operator, operand) = path.search_of(position)?;
+        Some((operator, constant(index.rel.query, operand)??))
+    };
+    let tests: Vec<_> = (0..path.conditions().len()).map(test).collect::<Option<_>>()?;
+    let buffers = index.pages() as usize * prices::BUFFERS_PER_BRIN_PAGE;
+    let ranges = BlockRanges::open_planned(index.oid()).filter(|_| budget.heap_rows.covers(buffers))?;
+    budget.heap_rows.spend(buffers);
+    shield::in_scratch_memory(|| ranges.count_pages(&tests)).ok()?
 }

@@ -130,13 +130,20 @@ impl BTree {
     /// Estimates the entries in some key ranges, and picks the TIDs of up to `wanted` that are spread evenly over them. Some
     /// may be dead. On each level it reads the ends of each range, and about `between` other pages in all.
     pub fn spread(&self, ranges: &[Vec<KeyTest>], wanted: usize, between: usize) -> Option<(f64, Vec<RowPosition>)> {
-        let extent = Extent::Sampled { between: between.div_ceil(ranges.len().max(1)), max_pages: usize::MAX };
-        let mut leaves = Vec::new();
-        for tests in ranges {
-            leaves.extend(self.leaves(tests, extent)?.0);
-        }
+        let leaves = self.spread_leaves(ranges, between)?;
         let (sizes, entries) = sizes_of(&leaves);
         Some((entries, tids_at(&leaves, &dive::spread_evenly(&sizes, wanted)).collect()))
+    }
+
+    /// The heap pages of the entries on some leaves of the key ranges, each with the number of leaves that it stands for. The leaves
+    /// are those of [`Self::spread`].
+    pub fn heap_pages(&self, ranges: &[Vec<KeyTest>], between: usize) -> Option<Vec<(Vec<u32>, f64)>> {
+        let of_leaf = |leaf: Leaf| {
+            let mut tids = Vec::new();
+            leaf.page.add_rows(leaf.slots, &mut tids, usize::MAX);
+            (tids.into_iter().map(|tid| tid.page).collect(), leaf.weight)
+        };
+        Some(self.spread_leaves(ranges, between)?.into_iter().map(of_leaf).collect())
     }
 
     /// Up to `max` TIDs, dead or alive, in the order of a scan, and whether those are all that the range has. A concurrent split
@@ -190,6 +197,15 @@ impl BTree {
             distinct += leaf.weight * values.windows(2).filter(is_end).count() as f64;
         }
         Some(distinct)
+    }
+
+    fn spread_leaves(&self, ranges: &[Vec<KeyTest>], between: usize) -> Option<Vec<Leaf>> {
+        let extent = Extent::Sampled { between: between.div_ceil(ranges.len().max(1)), max_pages: usize::MAX };
+        let mut leaves = Vec::new();
+        for tests in ranges {
+            leaves.extend(self.leaves(tests, extent)?.0);
+        }
+        Some(leaves)
     }
 
     /// Returns the range's leaves, and the number of pages that were read.

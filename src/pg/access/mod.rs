@@ -32,4 +32,4 @@ pub use residency::resident_pages;
 pub use rowcast_core::change::RowPosition;
 pub use storage::{Stamp, Storage, StoredPart};
 pub use table::{Lock, Table, TableColumn, TableKind, TableSize};
-pub use tree_search::{SearchOperator, SearchTree};
+pub use tree_search::{BlockRanges, SearchOperator, SearchTree};

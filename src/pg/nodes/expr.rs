@@ -265,6 +265,10 @@ impl Expr {
         }
     }
 
+    pub fn is_boolean(self) -> bool {
+        self.type_oid() == pg_sys::BOOLOID
+    }
+
     pub fn type_oid(self) -> Oid {
         // SAFETY: reads a valid tree.
         self.as_var().map_or_else(|| unsafe { pg_sys::exprType(self.0) }, |var| var.vartype)

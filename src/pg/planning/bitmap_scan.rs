@@ -1,6 +1,6 @@
 //! Scans that combine several bitmaps, whose selectivities Postgres multiplies and adds by itself.
 
-use super::{Clause, IndexPath, Rel};
+use super::{Clause, IndexCondition, IndexPath, Rel};
 use crate::pg::list::{items, make_list};
 use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, BitmapOrPath, NodeTag, Path};
 use rowcast_core::Selectivity;
@@ -67,7 +67,8 @@ impl Rel {
                 }
                 _ => {
                     let path = IndexPath::from_raw(self.query.root, bitmap.cast());
-                    let exact = path.conditions().into_iter().map(|used| (!used.is_lossy).then_some(used.clause));
+                    let is_exact = |used: &IndexCondition| !used.is_lossy && !path.index.is_brin();
+                    let exact = path.conditions().into_iter().map(|used| is_exact(&used).then_some(used.clause));
                     exact.chain(path.index.predicate().into_iter().map(|test| Some(test.into()))).collect()
                 }
             }

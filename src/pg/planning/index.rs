@@ -41,6 +41,10 @@ impl Index {
         self.raw().relam == pg_sys::BTREE_AM_OID
     }
 
+    pub fn is_brin(self) -> bool {
+        self.raw().relam == pg_sys::BRIN_AM_OID
+    }
+
     pub fn is_hypothetical(self) -> bool {
         self.raw().hypothetical
     }

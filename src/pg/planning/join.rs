@@ -187,6 +187,17 @@ impl JoinStep {
         is_enabled && is_table && matches!(self.join_type, JoinType::JOIN_INNER | JoinType::JOIN_LEFT)
     }
 
+    /// The cost of the join's cheapest path, if that hashes the step's inner input although both inputs have paths in some order.
+    pub fn cost_if_hash_is_cheapest(self) -> Option<f64> {
+        let unparameterized = |rel: Rel| rel.serial_paths().filter(|path| path.param_info.is_null());
+        let cheapest = unparameterized(self.join).min_by(|a, b| a.total_cost.total_cmp(&b.total_cost))?;
+        // SAFETY: the cast follows the tag, and a join has two inputs.
+        let is_own = cheapest.type_ == pg_sys::NodeTag::T_HashPath
+            && unsafe { (*(*(&raw const *cheapest).cast::<pg_sys::JoinPath>()).innerjoinpath).parent } == self.inputs[1].rel;
+        let has_order = |rel: Rel| unparameterized(rel).any(|path| !path.pathkeys.is_null());
+        (is_own && self.inputs.into_iter().all(has_order)).then_some(cheapest.total_cost)
+    }
+
     pub fn has_memoize(self) -> bool {
         self.join.serial_paths().any(|path| self.is_memoized(path))
     }

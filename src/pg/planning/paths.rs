@@ -12,10 +12,10 @@ pub struct Parameterization {
     pub(in crate::pg) info: *mut ParamPathInfo,
 }
 
-/// An index or bitmap scan that a nested loop runs once for each outer row.
+/// An index or bitmap scan.
 #[derive(Clone, Copy)]
-pub struct ParameterizedPath {
-    rel: Rel,
+pub struct IndexedScan {
+    pub(in crate::pg) rel: Rel,
     pub(in crate::pg) path: *mut Path,
 }
 
@@ -35,7 +35,7 @@ impl Parameterization {
     }
 }
 
-impl ParameterizedPath {
+impl IndexedScan {
     /// The startup cost and the total cost of one run.
     pub fn costs(self) -> [f64; 2] {
         // SAFETY: the path is valid until paths are added to its relation.
@@ -48,20 +48,42 @@ impl ParameterizedPath {
         if unsafe { (*self.path).pathtype } == NodeTag::T_IndexOnlyScan { 1.0 - self.rel.raw().allvisfrac } else { 1.0 }
     }
 
-    pub fn parameterization(self) -> Parameterization {
-        // SAFETY: the path is parameterised, and valid until paths are added to its relation.
-        Parameterization { rel: self.rel, info: unsafe { (*self.path).param_info } }
+    /// `None` unless a nested loop runs it once for each outer row.
+    pub fn parameterization(self) -> Option<Parameterization> {
+        // SAFETY: as above.
+        let info = unsafe { (*self.path).param_info };
+        (!info.is_null()).then_some(Parameterization { rel: self.rel, info })
+    }
+
+    /// `None` if it combines several bitmaps.
+    pub fn index_path(self) -> Option<IndexPath> {
+        // SAFETY: the source is a valid path, and the cast follows its tag.
+        unsafe {
+            ((*self.source()).type_ == NodeTag::T_IndexPath)
+                .then(|| IndexPath::from_raw(self.rel.query.root, self.source().cast()))
+        }
+    }
+
+    /// The number of processes that share its rows.
+    pub fn parallel_divisor(self) -> f64 {
+        // SAFETY: as above.
+        parallel_divisor(unsafe { &*self.path })
+    }
+
+    /// The index scan itself, or the bitmap under a heap scan.
+    fn source(self) -> *mut Path {
+        // SAFETY: the cast follows the tag.
+        unsafe {
+            let is_bitmap = (*self.path).type_ == NodeTag::T_BitmapHeapPath;
+            if is_bitmap { (*self.path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual } else { self.path }
+        }
     }
 
     /// The rows that one run fetches from the table, before its filters.
     pub fn fetched_rows(self) -> f64 {
         let (mut cost, mut selectivity) = (0.0, 0.0);
-        // SAFETY: the cast follows the tag, and the planner's function reads any index or bitmap path.
-        unsafe {
-            let is_bitmap = (*self.path).type_ == NodeTag::T_BitmapHeapPath;
-            let source = if is_bitmap { (*self.path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual } else { self.path };
-            pg_sys::cost_bitmap_tree_node(source, &mut cost, &mut selectivity);
-        }
+        // SAFETY: the planner's function reads any index or bitmap path.
+        unsafe { pg_sys::cost_bitmap_tree_node(self.source(), &mut cost, &mut selectivity) };
         selectivity * self.rel.tuples()
     }
 
@@ -128,11 +150,20 @@ impl Rel {
         unsafe { items(self.raw().ppilist) }.map(|info| Parameterization { rel: self, info }).collect()
     }
 
-    pub fn repeated_scans(self) -> Vec<ParameterizedPath> {
-        let is_repeated = |path: &&mut Path| {
-            !path.param_info.is_null() && matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath)
-        };
-        self.serial_paths().filter(is_repeated).map(|path| ParameterizedPath { rel: self, path }).collect()
+    pub fn repeated_scans(self) -> Vec<IndexedScan> {
+        let scans = self.serial_paths().filter_map(|path| self.indexed_scan(path));
+        scans.filter(|scan| scan.parameterization().is_some()).collect()
+    }
+
+    /// The scan that is cheapest for all of its rows, with its cost. That is `None` inside if it uses no index.
+    pub fn cheapest_scan(self) -> Option<(Option<IndexedScan>, f64)> {
+        let paths = self.serial_paths().filter(|path| path.param_info.is_null());
+        let path = paths.min_by(|a, b| a.total_cost.total_cmp(&b.total_cost))?;
+        Some((self.indexed_scan(path), path.total_cost))
+    }
+
+    pub(in crate::pg) fn indexed_scan(self, path: &mut Path) -> Option<IndexedScan> {
+        matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath).then_some(IndexedScan { rel: self, path })
     }
 
     /// Whether its paths are all sequential, index and bitmap scans.
@@ -157,4 +188,13 @@ impl Rel {
         // SAFETY: a list of distinct paths.
         unsafe { items::<Path>(self.raw().partial_pathlist).map(|path| &mut *path) }
     }
+}
+
+/// Postgres divides a partial path's rows by this. It takes the leader to spend 30% of its time on each worker's
+/// output, and the rest on rows of its own.
+pub(in crate::pg) fn parallel_divisor(path: &Path) -> f64 {
+    let workers = f64::from(path.parallel_workers);
+    // SAFETY: reads a setting.
+    let leader = if unsafe { pg_sys::parallel_leader_participation } { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 };
+    (workers + leader).max(1.0)
 }

@@ -48,6 +48,11 @@ impl Query {
             .collect()
     }
 
+    /// Whether the planner is done with its scans and joins, and has gone on to what lies above them.
+    pub fn are_joins_planned(self) -> bool {
+        !self.raw().upper_targets[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize].is_null()
+    }
+
     pub fn has_several_base_rels(self) -> bool {
         // SAFETY: a valid set, which is filled in before any relation is sized.
         unsafe { pg_sys::bms_membership(self.raw().all_baserels) == pg_sys::BMS_Membership::BMS_MULTIPLE }

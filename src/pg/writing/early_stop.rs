@@ -1,9 +1,8 @@
 //! The costs by which the planner chooses a plan that stops early.
 
-use crate::pg::list::make_list;
+use super::paths::paths_of;
 use crate::pg::planning::{FastStartPath, Rel, WindowPath};
 use pgrx::pg_sys::{self, NodeTag, Path};
-use std::ptr::null_mut;
 
 /// Moves work of the path before its first row. Its total cost stays.
 pub fn raise_startup_cost(path: FastStartPath, cost: f64) {
@@ -28,16 +27,10 @@ pub fn scale_run_cost(path: FastStartPath, factor: f64) {
 pub fn offer_fast_start_paths_again(rel: Rel, mut adjust: impl FnMut(FastStartPath)) {
     let indexes: Vec<_> = rel.indexes().filter(|index| index.is_btree()).collect();
     for index in indexes {
-        let before = (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist);
-        (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist) =
-            (make_list([index.index]), null_mut(), null_mut());
-        // SAFETY: this is the step that made them. An error ends the run, so the lists need no restoring then.
-        unsafe { pg_sys::create_index_paths(rel.query.root, rel.rel) };
-        let made: Vec<*mut Path> =
-            rel.serial_paths().filter(|path| path.type_ == NodeTag::T_IndexPath).map(|path| &raw mut *path).collect();
-        (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist) = before;
+        let [made, _] = paths_of(index);
+        let made = made.into_iter().filter(|path| path.type_ == NodeTag::T_IndexPath);
         // SAFETY: the planner never frees an index path.
-        for path in made.into_iter().filter_map(|path| unsafe { rel.query.fast_start_path(path) }) {
+        for path in made.filter_map(|path| unsafe { rel.query.fast_start_path(path) }) {
             adjust(path);
             unsafe { pg_sys::add_path(rel.rel, path.path) };
         }

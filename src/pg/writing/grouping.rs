@@ -1,104 +1,58 @@
-//! The ways to group rows, costed again for another number of groups.
+//! The number of groups for which the ways to group rows are costed, and those ways themselves.
 
-use crate::pg::list::make_list;
 use crate::pg::planning::Rel;
 use pgrx::pg_sys::AggSplit::AGGSPLIT_SIMPLE;
 use pgrx::pg_sys::{self, AggPath, AggStrategy, NodeTag, Path};
 use rowcast_core::whole_rows;
 
-/// Makes the aggregations of a plain `GROUP BY` again, and offers both hashing and sorting, one of which the planner may have
-/// dropped. Those that are split between workers or partitions stay as they are.
-pub fn regroup(input: Rel, output: Rel, groups: f64) {
-    let Some(grouper) = Grouper::of(input, output, groups) else { return };
-    let (root, level, keys) = (input.query.root, input.query.raw(), grouper.keys);
-    let (plain, others): (Vec<_>, Vec<_>) =
-        output.serial_paths().map(|path| &raw mut *path).partition(|&it| is_plain(it));
-    output.raw().pathlist = make_list(others);
-    // SAFETY: each cast follows the tag, and the new paths are made as the planner makes its own.
-    unsafe {
-        let offer = |below, strategy, keys| pg_sys::add_path(output.rel, grouper.path(below, strategy, keys));
-        for path in plain.into_iter().map(|path| *path.cast::<AggPath>()) {
-            offer(path.subpath, path.aggstrategy, path.groupClause);
-        }
-        let cheapest = input.raw().cheapest_total_path;
-        if level.numOrderedAggs == 0 && pg_sys::grouping_is_hashable(keys) {
-            offer(cheapest, AggStrategy::AGG_HASHED, keys);
-        }
-        if pg_sys::grouping_is_sortable(keys)
-            && !pg_sys::pathkeys_contained_in(level.group_pathkeys, (*cheapest).pathkeys)
-        {
-            let sorted = pg_sys::create_sort_path(root, output.rel, cheapest, level.group_pathkeys, -1.0);
-            offer(sorted.cast(), AggStrategy::AGG_SORTED, keys);
-        }
+/// The sizes that some relations had before [`Self::new`] changed them.
+pub struct GroupedSizes(Vec<(Rel, f64, f64)>);
+
+impl GroupedSizes {
+    /// Postgres allows the keys of each relation as many groups as it has rows, and multiplies those. So until [`Self::restore`],
+    /// `counted` has as many rows as there are `groups`, and the `others` have one.
+    pub fn new(counted: Rel, others: impl Iterator<Item = Rel>, groups: f64) -> Self {
+        let resize = |(rel, tuples): (Rel, f64)| {
+            let before = (rel, rel.rows(), rel.tuples());
+            (rel.raw().rows, rel.raw().tuples) = (rel.rows().max(tuples), tuples);
+            before
+        };
+        Self(others.map(|rel| (rel, 1.0)).chain([(counted, whole_rows(groups))]).map(resize).collect())
+    }
+
+    pub fn restore(self) {
+        self.0.into_iter().rev().for_each(|(rel, rows, tuples)| (rel.raw().rows, rel.raw().tuples) = (rows, tuples));
     }
 }
 
 /// Offers to group each input that is in order already, at a discount of so many times `cpu_tuple_cost`. That ranks it as charging
 /// every hash table and sort would, those of parallel workers included. Says whether there was such an input.
 pub fn prefer_ordered_groups(input: Rel, output: Rel, groups: f64, discount: f64) -> bool {
-    let Some(grouper) = Grouper::of(input, output, groups) else { return false };
-    let order = input.query.raw().group_pathkeys;
-    // SAFETY: the new paths are made as the planner makes its own.
+    #[cfg(feature = "pg15")]
+    // SAFETY: a level has its query.
+    let keys = unsafe { (*input.query.raw().parse).groupClause };
+    #[cfg(not(feature = "pg15"))]
+    let keys = input.query.raw().processed_groupClause;
+    let (root, order, cheapest) = (input.query.root, input.query.raw().group_pathkeys, input.raw().cheapest_total_path);
+    let model = output.serial_paths().map(|path| &raw mut *path).find(|&path| is_plain(path));
+    let Some(model) = model.filter(|_| !keys.is_null() && !order.is_null() && !cheapest.is_null()) else { return false };
+    // SAFETY: the cast follows the tag, and the new paths are made as the planner makes its own.
     unsafe {
-        let is_ordered = |path: &&mut Path| !order.is_null() && pg_sys::pathkeys_contained_in(order, path.pathkeys);
-        let offer = |below: &mut Path| {
-            let path = &mut *grouper.path(below, AggStrategy::AGG_SORTED, grouper.keys);
-            let least = (*input.raw().cheapest_total_path).total_cost.max(path.startup_cost);
-            path.total_cost = (path.total_cost - discount * pg_sys::cpu_tuple_cost).max(least);
-            pg_sys::add_path(output.rel, path);
-        };
-        input.serial_paths().filter(is_ordered).map(offer).count() > 0
-    }
-}
-
-/// Makes aggregations like one that the planner has made.
-struct Grouper {
-    output: Rel,
-    model: AggPath,
-    keys: *mut pg_sys::List,
-    costs: pg_sys::AggClauseCosts,
-    groups: f64,
-}
-
-impl Grouper {
-    /// `None` unless the level has a plain `GROUP BY`, and a path that makes all of it in one step.
-    fn of(input: Rel, output: Rel, groups: f64) -> Option<Self> {
-        #[cfg(feature = "pg15")]
-        // SAFETY: a level has its query.
-        let keys = unsafe { (*input.query.raw().parse).groupClause };
-        #[cfg(not(feature = "pg15"))]
-        let keys = input.query.raw().processed_groupClause;
-        let first = output.serial_paths().map(|path| &raw mut *path).find(|&path| is_plain(path));
-        let first = first.filter(|_| !keys.is_null() && !input.raw().cheapest_total_path.is_null())?;
+        let (AggPath { path: Path { pathtarget, .. }, qual, .. }, groups) = (*model.cast(), whole_rows(groups));
         let mut costs = pg_sys::AggClauseCosts::default();
-        // SAFETY: the cast follows the tag.
-        unsafe {
-            crate::pg::missing::get_agg_clause_costs(input.query.root, AGGSPLIT_SIMPLE, &mut costs);
-            Some(Self { output, model: *first.cast::<AggPath>(), keys, costs, groups: whole_rows(groups) })
-        }
-    }
-
-    unsafe fn path(&self, below: *mut Path, strategy: AggStrategy::Type, keys: *mut pg_sys::List) -> *mut Path {
-        let Self { output, model, costs, groups, .. } = self;
-        let (root, target) = (output.query.root, model.path.pathtarget);
-        unsafe {
-            pg_sys::create_agg_path(
-                root,
-                output.rel,
-                below,
-                target,
-                strategy,
-                AGGSPLIT_SIMPLE,
-                keys,
-                model.qual,
-                costs,
-                *groups,
-            )
-            .cast()
-        }
+        crate::pg::missing::get_agg_clause_costs(root, AGGSPLIT_SIMPLE, &mut costs);
+        let offer = |below: &mut Path| {
+            let (to, sorted, split) = (output.rel, AggStrategy::AGG_SORTED, AGGSPLIT_SIMPLE);
+            let path = &mut (*pg_sys::create_agg_path(root, to, below, pathtarget, sorted, split, keys, qual, &costs, groups)).path;
+            let least = (*cheapest).total_cost.max(path.startup_cost);
+            path.total_cost = (path.total_cost - discount * pg_sys::cpu_tuple_cost).max(least);
+            pg_sys::add_path(to, path);
+        };
+        input.serial_paths().filter(|path| pg_sys::pathkeys_contained_in(order, path.pathkeys)).map(offer).count() > 0
     }
 }
 
+/// Whether it is an aggregation that makes all groups in one step.
 fn is_plain(path: *mut Path) -> bool {
     // SAFETY: a valid path, and the cast follows its tag.
     unsafe { (*path).type_ == NodeTag::T_AggPath && (*path.cast::<AggPath>()).aggsplit == AGGSPLIT_SIMPLE }

@@ -18,8 +18,8 @@ pub use clauses::{
     set_join_selectivity, set_matched_fraction, waive_startup_cost, with_cost,
 };
 pub use early_stop::{offer_fast_start_paths_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
-pub use grouping::{prefer_ordered_groups, regroup, set_groups};
+pub use grouping::{GroupedSizes, prefer_ordered_groups, set_groups};
 pub use index_paths::{replace_cost_estimator, with_selectivities};
-pub use paths::{discount, recost_bitmap, remake_repeated_scans, remake_scans, scale_join_costs, scale_run_costs};
+pub use paths::{discount, offer, plain_forms, recost_bitmap, remake_repeated_scans, remake_scans, reprice_scans, scale_join_costs, scale_run_costs};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};
-pub use search::{WiderSearch, drop_memoize, remake_join_paths};
+pub use search::{WiderSearch, drop_memoize, prefer_ordered_merge, remake_join_paths};

@@ -1,14 +1,14 @@
 //! Costs of paths that the planner has already made, and paths that are made again.
 
 use super::set_cost;
-use crate::pg::list::{items, make_list};
-use crate::pg::planning::{Clause, CombinedBitmap, JoinStep, ParameterizedPath, Rel};
+use crate::pg::list::{items, make_list, make_node};
+use crate::pg::planning::{Clause, CombinedBitmap, Index, JoinStep, IndexedScan, Rel};
 use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, NodeTag, Path};
 use rowcast_core::Selectivity;
 use std::ptr::null_mut;
 
 /// Lowers the cost of each run, though not below that of its first row.
-pub fn discount(scan: ParameterizedPath, cost: f64) {
+pub fn discount(scan: IndexedScan, cost: f64) {
     // SAFETY: valid until paths are added to the relation.
     let path = unsafe { &mut *scan.path };
     path.total_cost = (path.total_cost - cost).max(path.startup_cost);
@@ -102,6 +102,54 @@ pub fn recost_bitmap(CombinedBitmap { rel, path: bitmap }: CombinedBitmap, selec
             }
         }
     }
+}
+
+/// Offers the scans of this index again that take no outer value, each at the lower total cost that `cost_of` gives it.
+pub fn reprice_scans(index: Index, mut cost_of: impl FnMut(IndexedScan) -> Option<f64>) {
+    let rel = index.rel;
+    let mut reprice = |path: &mut Path| {
+        path.total_cost = cost_of(rel.indexed_scan(path).filter(|_| path.param_info.is_null())?)?.max(path.startup_cost);
+        Some(&raw mut *path)
+    };
+    let [serial, partial] = paths_of(index).map(|paths| paths.into_iter().filter_map(&mut reprice).collect::<Vec<_>>());
+    // SAFETY: they are new paths of this relation, and are not used again once the planner may have freed them.
+    unsafe {
+        serial.into_iter().for_each(|path| pg_sys::add_path(rel.rel, path));
+        partial.into_iter().for_each(|path| pg_sys::add_partial_path(rel.rel, path));
+    }
+}
+
+/// Copies of the plain scans of B-trees that these bitmap scans are made of, and may have pushed out. [`offer`] adds one.
+pub fn plain_forms(scans: &[IndexedScan]) -> Vec<IndexedScan> {
+    let plain_form = |scan: &IndexedScan| {
+        let source = scan.index_path().filter(|it| it.index.is_btree() && scan.heap_fetches().is_none())?;
+        // SAFETY: the planner makes one path of a B-tree's conditions, and uses that both by itself and under a bitmap.
+        unsafe {
+            let copy = make_node::<pg_sys::IndexPath>(NodeTag::T_IndexPath);
+            *copy = *source.path;
+            Some(IndexedScan { rel: scan.rel, path: copy.cast() })
+        }
+    };
+    scans.iter().filter_map(plain_form).collect()
+}
+
+/// It may push out other paths of its relation, which are then freed.
+pub fn offer(scan: IndexedScan) {
+    // SAFETY: a path of this relation that is in none of its lists.
+    unsafe { pg_sys::add_path(scan.rel.rel, scan.path) };
+}
+
+/// The serial and the partial paths that the planner makes of this index alone.
+pub(super) fn paths_of<'a>(index: Index) -> [Vec<&'a mut Path>; 2] {
+    let rel = index.rel;
+    let before = (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist);
+    (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist) =
+        (make_list([index.index]), null_mut(), null_mut());
+    // SAFETY: this is the step that made them. An error ends the run, so the lists need no restoring then.
+    unsafe { pg_sys::create_index_paths(rel.query.root, rel.rel) };
+    let made = [rel.serial_paths().collect(), rel.partial_paths().collect()];
+    (rel.raw().indexlist, rel.raw().pathlist, rel.raw().partial_pathlist) = before;
+    made
 }
 
 /// Makes the rows of all the relation's paths this many times as costly, which keeps the choice between them.

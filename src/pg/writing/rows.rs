@@ -1,7 +1,7 @@
 //! Row counts. The planner keeps one in each relation, and a copy or a fraction of it in each path.
 
-use crate::pg::planning::{Parameterization, Rel};
-use pgrx::pg_sys::{self, NodeTag, Path};
+use crate::pg::planning::{Parameterization, Rel, parallel_divisor};
+use pgrx::pg_sys::{NodeTag, Path};
 use rowcast_core::whole_rows;
 
 /// Paths that exist already follow with [`update_paths`].
@@ -54,13 +54,4 @@ fn rows_of(rel: Rel, path: &Path) -> f64 {
         Some(info) => info.ppi_rows.min(rel.rows()),
         None => rel.rows(),
     }
-}
-
-/// Postgres divides a partial path's rows by this. It takes the leader to spend 30% of its time on each worker's
-/// output, and the rest on rows of its own.
-fn parallel_divisor(path: &Path) -> f64 {
-    let workers = f64::from(path.parallel_workers);
-    // SAFETY: reads a setting.
-    let leader = if unsafe { pg_sys::parallel_leader_participation } { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 };
-    (workers + leader).max(1.0)
 }

@@ -2,7 +2,8 @@
 
 use crate::pg::list::make_list;
 use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep, Rel};
-use pgrx::pg_sys::{self, JoinType, Path};
+use pgrx::pg_sys::{self, JoinType, NodeTag, Path};
+use std::mem::take;
 
 /// While it lives, the planner puts this many relations into one search.
 pub struct WiderSearch(i32);
@@ -25,12 +26,21 @@ impl Drop for WiderSearch {
     }
 }
 
-struct MemoizeSetting(bool);
+/// Keeps one of the planner's `enable_` settings off while it lives.
+struct Disabled(*mut bool, bool);
 
-impl Drop for MemoizeSetting {
+impl Disabled {
+    /// # Safety
+    /// It is a setting that only the making of paths reads.
+    unsafe fn new(setting: *mut bool) -> Self {
+        Self(setting, unsafe { setting.replace(false) })
+    }
+}
+
+impl Drop for Disabled {
     fn drop(&mut self) {
         // SAFETY: puts a setting back.
-        unsafe { pg_sys::enable_memoize = self.0 };
+        unsafe { *self.0 = self.1 };
     }
 }
 
@@ -47,11 +57,40 @@ pub fn drop_memoize(step: JoinStep) {
     join.raw().pathlist = make_list(join.serial_paths().map(|path| &raw mut *path).filter(is_kept));
     join.raw().partial_pathlist = make_list(join.partial_paths().map(|path| &raw mut *path).filter(is_kept));
     // SAFETY: only the making of paths reads it.
-    let _setting = MemoizeSetting(unsafe { (&raw mut pg_sys::enable_memoize).replace(false) });
+    let _setting = unsafe { Disabled::new(&raw mut pg_sys::enable_memoize) };
     add_paths(step, [outer, inner]);
     if step.join_type == JoinType::JOIN_INNER {
         add_paths(step, [inner, outer]);
     }
+}
+
+/// Offers to merge the step's inputs in orders that they have already, if that costs less than `surcharge` times `cpu_tuple_cost` more
+/// than the hash join that is cheapest so far. The merge then undercuts that just a little, so that the join keeps its rank among
+/// other join orders, whose hash tables pay no surcharge either. Says whether there was such a merge. The join's hooks are called again.
+pub fn prefer_ordered_merge(step: JoinStep, surcharge: f64) -> bool {
+    /// The planner takes costs within 1% of each other for equal.
+    const UNDERCUT: f64 = 0.98;
+    let (join, Some(hash_cost)) = (step.join, step.cost_if_hash_is_cheapest()) else { return false };
+    let before = (take(&mut join.raw().pathlist), take(&mut join.raw().partial_pathlist));
+    // SAFETY: only the making of paths reads the setting. An error ends the run, so the lists need no restoring then. The cast
+    // follows the tag, and a path is not used again once the planner may have freed it.
+    unsafe {
+        let setting = Disabled::new(&raw mut pg_sys::enable_hashjoin);
+        add_paths(step, step.inputs);
+        drop(setting);
+        let is_ordered_merge = |path: &&mut Path| {
+            let merge = (path.type_ == NodeTag::T_MergePath).then(|| &*(&raw const **path).cast::<pg_sys::MergePath>());
+            path.param_info.is_null() && merge.is_some_and(|it| it.outersortkeys.is_null() && it.innersortkeys.is_null())
+        };
+        let merge = join.serial_paths().filter(is_ordered_merge).min_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
+        (join.raw().pathlist, join.raw().partial_pathlist) = before;
+        let Some(merge) = merge.filter(|it| it.total_cost < hash_cost + surcharge * pg_sys::cpu_tuple_cost) else {
+            return false;
+        };
+        merge.total_cost = merge.total_cost.min(UNDERCUT * hash_cost).max(merge.startup_cost);
+        pg_sys::add_path(join.rel, merge);
+    }
+    true
 }
 
 fn add_paths(step: JoinStep, [outer, inner]: [Rel; 2]) {

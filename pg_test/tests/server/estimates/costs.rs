@@ -25,7 +25,7 @@ fn check(session: &mut Session, query: &str, (node, when): (&str, &str), words: 
 
 #[test]
 fn look_ups_in_a_table_that_is_in_memory_are_cheap() -> Result<()> {
-    check(&mut *database(&[RETURNS])?, SCATTERED, ("Nested Loop", "on"), "100% of the table in memory")
+    check(&mut *database(&[RETURNS])?, SCATTERED, ("Nested Loop", "on"), "100% of their pages in memory")
 }
 
 #[test]

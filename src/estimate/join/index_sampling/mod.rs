@@ -32,7 +32,7 @@ use crate::evidence::lookup::{
 
 use crate::pg::nodes::{Column, Value};
 use crate::pg::planning::{Clause, Rel};
-use rowcast_core::cost::pages::touched_pages;
+use rowcast_core::cost::pages::Touched;
 use rowcast_core::join::{Lookup, Matching, ProbedRows, Question, mean_of_strata};
 use rowcast_core::{Estimate, RowEstimate, Selectivity};
 use std::rc::Rc;
@@ -53,7 +53,8 @@ struct Direction<'a> {
     scans: &'a Scans,
     key: JoinKey,
     rels: [Rel; 2],
-
+    /// Set if fewer rows will do than the size of a join needs.
+    max_rows: Option<usize>,
     /// Set if not any rows of the first table are to be followed, but these, which another join has led to.
     reached: Option<&'a [Place]>,
     /// A scan of the inner table with more filters than its own.
@@ -70,12 +71,16 @@ pub(super) fn look_up_keys(scans: &Scans, key: &JoinKey, values: &[Vec<Value>]) 
 
 /// The heap pages of the key's second table that the look-ups of all passing rows of its first touch. It follows rows only
 /// if that `may_pay` and none have been followed yet.
-pub fn pages_of_lookups(scans: &Scans, key: &JoinKey, may_pay: bool) -> Option<f64> {
+pub fn pages_of_lookups(scans: &Scans, key: &JoinKey, may_pay: bool) -> Option<Touched> {
+    /// These show how wide a stretch of the table the matches lie in.
+    const ROWS: usize = 32;
+    /// Stakes of so many rows pay for following those.
+    const MAX_STAKE_ROWS: f64 = 32_768.0;
     if may_pay && scans.touched_pages.get(key).is_none() {
         scans.touched_pages.set(key.clone(), None);
-        let direction = Direction::new(scans, key.clone())?;
+        let direction = Direction { max_rows: Some(ROWS), ..Direction::new(scans, key.clone())? };
         // The stakes took look-ups for cheap, but at Postgres's price for them the plan would read the whole table.
-        scans.context.budget().raise_stakes(direction.rels[1].tuples());
+        scans.context.budget().raise_stakes(direction.rels[1].tuples().min(MAX_STAKE_ROWS));
         direction.inner(Question::Fanout)?.index()?;
         direction.probe(Question::Fanout, 1.0, StoredRows::InDoubt, &Trace::off());
     }
@@ -118,7 +123,7 @@ pub(super) fn fanout_passing(scans: &Scans, key: &JoinKey, filter: Clause, expec
 impl<'a> Direction<'a> {
     fn new(scans: &'a Scans, key: JoinKey) -> Option<Self> {
         let [outer, inner] = key.relations().map(|id| scans.context.query.rel(id).filter(|rel| !rel.is_left_alone()));
-        Some(Self { scans, key, rels: [outer?, inner?], reached: None, narrowed: None })
+        Some(Self { scans, key, rels: [outer?, inner?], max_rows: None, reached: None, narrowed: None })
     }
 
     fn has_changed(&self) -> bool {
@@ -127,7 +132,7 @@ impl<'a> Direction<'a> {
 
     fn max_rows(&self, fanout: f64) -> usize {
         let most = || ProbedRows::max_rows(self.scans.rows(self.rels[0]).value * fanout.max(1.0));
-        self.reached.map_or_else(most, <[Place]>::len)
+        self.max_rows.or(self.reached.map(<[Place]>::len)).unwrap_or_else(most)
     }
 
     /// Rows are expected to have `fanout`. `None` unless some were followed.
@@ -158,12 +163,10 @@ impl<'a> Direction<'a> {
         }
         probed_strata().next()?;
         if self.reached.is_none() && !self.rels[1].is_parent() && strata.iter().all(|it| it.probed.rows() > 0) {
-            let touched = |stratum: &ProbedStratum| touched_pages(stratum.pages.clone(), stratum.probed.entries());
-            strata
-                .iter()
-                .map(touched)
-                .sum::<Option<f64>>()
-                .inspect(|&it| self.scans.touched_pages.set(self.key.clone(), Some(it)));
+            let touched = |stratum: &ProbedStratum| Touched::of_draw(stratum.pages.clone(), stratum.probed.entries());
+            if let Some(touched) = strata.iter().map(touched).collect::<Option<Vec<_>>>() {
+                self.scans.touched_pages.set(self.key.clone(), touched.into_iter().reduce(Touched::plus));
+            }
         }
         Some(Outcome { unjudged: unjudged_selectivity(self.scans, &inner), strata })
     }
