@@ -39,8 +39,8 @@ impl Groupings {
             self.met.set(rel.query, ());
             // The planner also looks into subqueries that it has finished, and those have nothing to put here.
             if let Some(ahead) = Ahead::of(levels, rel) {
- self.ahead.replace(Some(ahead));
-}
+                self.ahead.replace(Some(ahead));
+            }
         }
         let (counted, distinct) = self.ahead.borrow().as_ref().filter(|it| it.sizes.is_some())?.counted;
         let (type_oid, collation) = rel.column_type(column).filter(|_| rel == counted)?;
@@ -86,6 +86,10 @@ impl Ahead {
         let booleans = grouping.keys.iter().filter(|key| key.is_boolean()).count();
         let groups = (estimate.groups.value / 2f64.powi(booleans as i32)).max(1.0);
         let others = rel.query.base_rels().into_iter().filter(|&other| other != rel);
-        Some(Self { estimate, counted: (rel, groups), sizes: is_far_off.then(|| GroupedSizes::new(rel, others, groups)) })
+        Some(Self {
+            estimate,
+            counted: (rel, groups),
+            sizes: is_far_off.then(|| GroupedSizes::new(rel, others, groups)),
+        })
     }
 }

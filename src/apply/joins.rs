@@ -5,6 +5,7 @@
 
 use crate::estimate::bound::Bound;
 use crate::estimate::cost::filter_order::FilterOrder;
+use crate::estimate::cost::merge;
 use crate::estimate::join::{JoinEstimate, Joins, Pair, step};
 use crate::estimate::level::{CostNote, Level};
 use crate::evidence::JoinKey;
@@ -90,6 +91,9 @@ fn write_pair(level: &Level, joins: &Joins, pair: &Pair, edge: &Edge) {
             level
                 .costs
                 .note(|| ([a.id().min(b.id()), a.id().max(b.id())].into_iter().collect(), CostNote::HashBuckets));
+        }
+        if let Some(parts) = level.corrects_costs().then(|| merge::parts_read(level, clause, pair.rels)).flatten() {
+            writing::set_merge_parts(query, clause, parts);
         }
         if let Some(matched) = matched {
             writing::set_matched_fraction(query, clause, if position == 0 { matched } else { Selectivity::ALL });

@@ -10,11 +10,11 @@ use super::recall::FeedbackLookup;
 use super::scan::{Input, Scans};
 use super::subquery::Elements;
 use crate::evidence::RowSample;
-use crate::pg::{ColumnNumber, Oid};
 use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::{
     Clause, EquivalenceClass, Index, LookupKey, Profile, Query, Rel, RelId, RelSet, Stage, SyntheticStatistics,
 };
+use crate::pg::{ColumnNumber, Oid};
 use once_cell::unsync::OnceCell;
 use rowcast_core::cost::pages::RangeReads;
 use rowcast_core::{Memo, effort};
@@ -57,6 +57,7 @@ pub enum CostNote {
     RangePages { index: Index, pages: f64 },
     HashBuckets,
     LoopKeys { inner: Rel, loops: f64, keys: f64, stock_keys: f64 },
+    MergedPart { read: Rel, fraction: f64 },
     LargeHashTable,
     WiderSearch { relations: usize },
 }

@@ -13,7 +13,8 @@ const MICROSECONDS_PER_LOOK: i64 = 300_000_000;
 
 /// The fraction for one stretch of the relation's `pages`. The relation is locked.
 pub fn cached_fraction(relation: Oid, pages: Range<u32>) -> f64 {
-    let key = Key::Residency { relation, stretch: rounded_stretch(&pages), period: process::now() / MICROSECONDS_PER_LOOK };
+    let key =
+        Key::Residency { relation, stretch: rounded_stretch(&pages), period: process::age() / MICROSECONDS_PER_LOOK };
     // Some file systems call every page resident, so no more is believed than could be.
     let most = process::cache_pages() / pages.len() as f64;
     let look = || {

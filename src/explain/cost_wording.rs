@@ -46,6 +46,10 @@ fn describe_note(note: CostNote) -> Sentence {
             ),
             json!({ "keys": keys, "stock_keys": stock_keys }),
         ),
+        CostNote::MergedPart { read, fraction } => (
+            format!("For the newest keys, a merge join would read {:.0}% of {}.", 100.0 * fraction, read.name()),
+            json!({ "fraction": fraction }),
+        ),
         CostNote::LargeHashTable => (
             "A hash table of so many entries outgrows the processor's caches, so input that is in order is preferred."
                 .into(),

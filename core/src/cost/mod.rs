@@ -43,6 +43,11 @@ pub fn pays_for_bounding_keys(loops: f64, joins: usize) -> bool {
     pays_for_counting_keys(loops / 16.0, joins)
 }
 
+/// Whether a merge join with so many `rows` would be far slower than look-ups if it read all `table_rows` of the other side.
+pub fn pays_for_finding_last_key(rows: f64, table_rows: f64) -> bool {
+    table_rows >= 20_000.0 && table_rows >= 8.0 * rows
+}
+
 /// A cache that misses more often than this is slower than none.
 pub fn repeats_enough(keys: f64, loops: f64) -> bool {
     keys < 0.6 * loops
@@ -128,6 +133,7 @@ mod tests {
     fn a_small_hash_table_costs_what_postgres_says() {
         assert_eq!(hash_table_surcharge(1e7, 1000.0), 0.0);
         assert!(hash_table_surcharge(1e6, 1e6) > 9e6);
+        assert_eq!([1000.0, 1e6].map(|inner| (hash_join_surcharge(1e6, inner) / 1e6).round()), [0.0, 5.0]);
     }
 
     #[test]

@@ -64,8 +64,9 @@ impl Touched {
         }
         pages.sort_unstable();
         let (run, mut previous) = ((rows / pages.len() as f64).max(1.0), None);
+        let first_gap = pages.iter().find(|&&page| page > pages[0]).map_or(run, |second| f64::from(second - pages[0]));
         let of_page = |drawn: &[u32]| {
-            let gap = previous.replace(drawn[0]).map_or(run, |previous| f64::from(drawn[0] - previous));
+            let gap = previous.replace(drawn[0]).map_or(first_gap, |previous| f64::from(drawn[0] - previous));
             if drawn.len() > 1 && gap >= run { 1.0 } else { gap.min(run) }
         };
         Some(Self { pages: pages.chunk_by(u32::eq).map(of_page).sum(), stretch: stretch_of(&pages) })
@@ -101,7 +102,8 @@ impl RangeReads {
         // Only one entry of each leaf is a draw of its own.
         let drawn = leaves.iter().filter_map(|(pages, _)| pages.get(pages.len() / 2).copied()).collect();
         leaves.iter_mut().for_each(|(pages, _)| pages.sort_unstable());
-        let mut all: Vec<u32> = leaves.iter().flat_map(|(pages, _)| pages.chunk_by(u32::eq).map(|run| run[0])).collect();
+        let mut all: Vec<u32> =
+            leaves.iter().flat_map(|(pages, _)| pages.chunk_by(u32::eq).map(|run| run[0])).collect();
         all.sort_unstable();
         let pages = if leaves.iter().all(|leaf| leaf.1 == 1.0) {
             runs(&all) as f64
@@ -190,9 +192,10 @@ mod tests {
 
     #[test]
     fn rows_that_lie_together_share_pages() {
-        let drawn = |page: fn(u32) -> u32| Touched::of_draw((0..50).map(page).collect(), 5000.0).map(|it| it.pages.round());
+        let drawn =
+            |page: fn(u32) -> u32| Touched::of_draw((0..50).map(page).collect(), 5000.0).map(|it| it.pages.round());
         assert_eq!(drawn(|nth| 1000 * nth), Some(5000.0));
-        assert_eq!(drawn(|nth| 2 * nth), Some(198.0));
+        assert_eq!(drawn(|nth| 2 * nth), Some(100.0));
         assert_eq!(drawn(|nth| 1000 * (nth % 3)), Some(3.0));
         assert_eq!(Touched::of_draw(vec![7; 3], 5000.0), None);
     }
@@ -206,7 +209,7 @@ mod tests {
             [reads.touched.pages, reads.page_changes].map(|it| (it / 1000.0).round())
         };
         assert_eq!(of(|entry| entry / 60), [1.0, 1.0], "in the index's order");
-        assert_eq!(of(|entry| entry.wrapping_mul(7919) % 1009), [4.0, 60.0], "shuffled within one stretch");
+        assert_eq!(of(|entry| entry.wrapping_mul(7919) % 1009), [1.0, 60.0], "shuffled within one stretch");
         assert_eq!(of(|entry| entry), [60.0, 60.0], "each on a page of its own");
     }
 

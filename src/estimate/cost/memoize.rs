@@ -16,7 +16,7 @@ use crate::evidence::subquery::Cells;
 use crate::evidence::{JoinKey, Want};
 use crate::pg::nodes::{Column, Expr, ExprKind};
 use crate::pg::planning::{Clause, Direction, JoinStep, Rel, Statistics, SyntheticStatistics};
-use rowcast_core::cost;
+use rowcast_core::cost::{self, pages};
 use rowcast_core::distinct::combinations;
 use rustc_hash::FxHashSet;
 
@@ -43,6 +43,10 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     if level.scans.context.is_join_search_shared() {
         return None;
     }
+    // Even a cache that always hits must be asked in each loop.
+    if !step.has_memoize() && !pages::could_beat_scan(loops * inner.prices().tuple, inner.cheapest_scan()?.1) {
+        return None;
+    }
     let members = outer.members();
     let driven =
         inner.parameterizations().into_iter().filter(|it| it.outer_rels().iter().all(|rel| members.contains(rel)));
@@ -59,8 +63,10 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     let of_table = level.key_counts.get_or_make(columns.clone(), count);
     // There are no more unique keys than the pages that they lead to have rows.
     let is_open = of_table.is_none_or(|keys| !cost::repeats_enough(keys, table.rows())) && key.is_to_one(query);
-    let pages = is_open.then(|| pages_of_lookups(&level.scans, &key, cost::pays_for_bounding_keys(loops, joins))).flatten();
-    let by_pages = pages.zip(inner.size()).map(|(touched, size)| touched.pages * size.rows / f64::from(size.pages.max(1)));
+    let pages =
+        is_open.then(|| pages_of_lookups(&level.scans, &key, cost::pays_for_bounding_keys(loops, joins))).flatten();
+    let by_pages =
+        pages.zip(inner.size()).map(|(touched, size)| touched.pages * size.rows / f64::from(size.pages.max(1)));
     let of_table = of_table.into_iter().chain(by_pages.filter(|&most| most < stock_keys)).reduce(f64::min)?;
     let found = cost::keys_among(loops, of_table, table.rows());
     if !cost::changes_memoize(found, stock_keys, loops, may_drop_cache) {
@@ -111,5 +117,6 @@ fn keys_at_head(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
     };
     let head = IndexEndpoint { direction: Direction::Forward, skips_nulls: false, max_entries: MAX_ENTRIES };
     let rows = rows::read_endpoint(&scan, rows::index_access(&scan, index)?, head, columns, note)?.hits as f64;
-    (rows >= MIN_ROWS as f64 && cost::repeats_enough(keys.len() as f64, rows)).then(|| table.rows() * keys.len() as f64 / rows)
+    (rows >= MIN_ROWS as f64 && cost::repeats_enough(keys.len() as f64, rows))
+        .then(|| table.rows() * keys.len() as f64 / rows)
 }

@@ -6,6 +6,7 @@
 //! | `scans` | the selectivity of combined bitmaps, and the rows and pages of a parameterized path |
 //! | `ranges` | the heap pages of one range of an index |
 //! | `memoize` | the distinct keys of a nested loop |
+//! | `merge` | the part of a table that a merge join reads |
 //! | `search` | whether the join search must see more tables at once |
 //! | `subplans` | which form of an `EXISTS` under an OR pays |
 //! | `filter_order` | the cheapest order of a node's filters |
@@ -16,6 +17,7 @@ pub mod filter_order;
 pub mod generic;
 pub mod index;
 pub mod memoize;
+pub mod merge;
 pub mod ranges;
 pub mod rival;
 pub mod scans;

@@ -12,8 +12,8 @@ use crate::evidence::cached_fraction;
 use crate::evidence::index::{Condition, IndexAccess, IndexScan, count_block_pages};
 use crate::pg::planning::{Clause, Index, IndexPath, IndexedScan, Rel};
 use rowcast_core::Selectivity;
-use rowcast_core::cost::pages::{self, RangeReads};
 use rowcast_core::cost;
+use rowcast_core::cost::pages::{self, RangeReads};
 use std::rc::Rc;
 
 /// The fraction of its table that a BRIN index returns, where Postgres expects `stock`. `None` if that stands.

@@ -5,7 +5,7 @@ use crate::estimate::join::{Counting, pages_of_lookups, per_row};
 use crate::estimate::level::{CostNote, Level};
 use crate::estimate::scan::RelSize;
 use crate::evidence::{JoinKey, cached_fraction, pages_in_file};
-use crate::pg::planning::{CombinedBitmap, Parameterization, IndexedScan, Rel};
+use crate::pg::planning::{CombinedBitmap, IndexedScan, Parameterization, Rel};
 use crate::pg::server::process;
 use rowcast_core::cost::pages::{self, Reads};
 use rowcast_core::{Method, Selectivity, cost, effort};
@@ -40,7 +40,8 @@ pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> 
     let could_win = |cost: f64| pages::could_beat_scan(loops * cost, scan_cost);
     let least = startup_cost + path.fetched_rows() * prices.tuple;
     let whole_scan_cost = f64::from(size.pages) * prices.sequential_page + size.rows * prices.tuple;
-    let has_chance = if is_pair { could_win(least) } else { pages::could_beat_scan(loops * startup_cost, whole_scan_cost) };
+    let has_chance =
+        if is_pair { could_win(least) } else { pages::could_beat_scan(loops * startup_cost, whole_scan_cost) };
     if is_guessed || !is_at_stake || !has_chance {
         return None;
     }
@@ -56,7 +57,9 @@ pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> 
     let (table, pages, fetched_rows) = (rel.table()?, size.pages, path.fetched_rows() * path.heap_fraction());
     let mut heap = Reads { fetched_rows, ..reads(table, 0..pages, heap_cost - without_pages[1]) };
     let page_cost = heap.page_cost - pages::loop_discount(heap, prices);
-    let may_pay = cost::pays_for_following_rows(loops * page_cost) && could_win(least) && 2.0 * loops * (least + page_cost) > scan_cost;
+    let may_pay = cost::pays_for_following_rows(loops * page_cost)
+        && could_win(least)
+        && 2.0 * loops * (least + page_cost) > scan_cost;
     let touched = JoinKey::of_lookup(rel, &parameterization.clauses())
         .filter(|_| level.joins().is_some())
         .and_then(|key| pages_of_lookups(&level.scans, &key, may_pay));

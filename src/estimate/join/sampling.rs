@@ -126,19 +126,26 @@ impl Sampler {
         forest.chunk_by(|_, next| next.attachment.is_some()).next()?.iter().map(member).collect()
     }
 
+    fn steps_to_many(&self, candidate: &Candidate) -> usize {
+        let keys = candidate.members.iter().filter_map(|member| member.keys.first());
+        keys.filter(|key| !key.is_to_one(self.query())).count()
+    }
+
     /// Tries first the trees with the fewest steps to many matches, and among those the one with the largest root.
     fn sample_best(&self, mut candidates: Vec<Candidate>) -> Option<SampledJoin> {
-        candidates.sort_by_cached_key(|Candidate { members, .. }| {
-            let to_many =
-                members.iter().filter_map(|member| member.keys.first()).filter(|key| !key.is_to_one(self.query()));
-            (to_many.count(), Reverse(members[0].side.table_rows() as u64))
-        });
+        candidates.sort_by_cached_key(|it| (self.steps_to_many(it), Reverse(it.members[0].side.table_rows() as u64)));
         candidates.truncate(if self.thoroughness == Thoroughness::FirstPass { 1 } else { MAX_ROOTS });
         // Of two samples without a hit, the one that had more chances says more.
         let merit = |sample: &SampledJoin| (sample.size.hits, sample.size.hits_per_row);
         let mut best: Option<SampledJoin> = None;
+        // If each of a few root rows has its one match at hand, any other root could only meet some of those same rows again.
+        let is_first_to_one = candidates.first().is_some_and(|first| self.steps_to_many(first) == 0);
+        let has_all = |best: &SampledJoin| {
+            is_first_to_one && best.unlinked.is_empty() && (best.size.root_rows as f64) < ENOUGH_HITS
+        };
         for candidate in candidates {
-            if best.as_ref().is_some_and(|best| best.size.hits >= ENOUGH_HITS) {
+            let leads_back = self.steps_to_many(&candidate) > 0;
+            if best.as_ref().is_some_and(|best| best.size.hits >= ENOUGH_HITS || leads_back && has_all(best)) {
                 break;
             }
             if let Some(mut sample) = self.sample(&candidate.members, self.thoroughness) {

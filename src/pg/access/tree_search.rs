@@ -97,7 +97,16 @@ fn with_scan<R>(
             let (mut strategy, mut left, mut right, family) = (0, Oid::INVALID, Oid::INVALID, *(*index).rd_opfamily);
             pg_sys::get_op_opfamily_properties(test.operator, family, false, &mut strategy, &mut left, &mut right);
             let (mut key, function) = (pg_sys::ScanKeyData::default(), pg_sys::get_opcode(test.operator));
-            pg_sys::ScanKeyEntryInitialize(&mut key, 0, 1, strategy as u16, right, test.collation, function, value.datum);
+            pg_sys::ScanKeyEntryInitialize(
+                &mut key,
+                0,
+                1,
+                strategy as u16,
+                right,
+                test.collation,
+                function,
+                value.datum,
+            );
             key
         };
         let (mut keys, method): (Vec<_>, _) = (tests.iter().map(key_of).collect(), &*(*index).rd_indam);

@@ -13,10 +13,15 @@ use std::ffi::c_void;
 type Replacements = FxHashMap<Expr, Expr>;
 
 impl Expr {
+    /// Whether the value is of this expression's type.
+    pub fn can_hold(self, value: Value) -> bool {
+        value.without_domain().type_oid == Layout::of(self.type_oid()).type_oid
+    }
+
     /// A constant with this expression's type and collation. It holds a copy of `value`, and `None` is NULL.
     pub fn constant_like(self, value: Option<Value>) -> Self {
         let layout = Layout::of(self.type_oid());
-        assert!(value.is_none_or(|value| value.without_domain().type_oid == layout.type_oid));
+        assert!(value.is_none_or(|value| self.can_hold(value)));
         let datum = value.map_or(Datum::null(), |value| value.to_copy().datum);
         let (type_oid, length) = (self.type_oid(), layout.length.into());
         // SAFETY: the datum is of the type, as checked above.

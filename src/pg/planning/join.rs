@@ -193,7 +193,8 @@ impl JoinStep {
         let cheapest = unparameterized(self.join).min_by(|a, b| a.total_cost.total_cmp(&b.total_cost))?;
         // SAFETY: the cast follows the tag, and a join has two inputs.
         let is_own = cheapest.type_ == pg_sys::NodeTag::T_HashPath
-            && unsafe { (*(*(&raw const *cheapest).cast::<pg_sys::JoinPath>()).innerjoinpath).parent } == self.inputs[1].rel;
+            && unsafe { (*(*(&raw const *cheapest).cast::<pg_sys::JoinPath>()).innerjoinpath).parent }
+                == self.inputs[1].rel;
         let has_order = |rel: Rel| unparameterized(rel).any(|path| !path.pathkeys.is_null());
         (is_own && self.inputs.into_iter().all(has_order)).then_some(cheapest.total_cost)
     }

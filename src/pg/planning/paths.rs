@@ -163,7 +163,8 @@ impl Rel {
     }
 
     pub(in crate::pg) fn indexed_scan(self, path: &mut Path) -> Option<IndexedScan> {
-        matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath).then_some(IndexedScan { rel: self, path })
+        matches!(path.type_, NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath)
+            .then_some(IndexedScan { rel: self, path })
     }
 
     /// Whether its paths are all sequential, index and bitmap scans.

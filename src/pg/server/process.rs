@@ -173,6 +173,12 @@ pub fn is_in_parallel_mode() -> bool {
     unsafe { pg_sys::IsInParallelMode() }
 }
 
+/// The microseconds since this process started.
+pub fn age() -> i64 {
+    // SAFETY: it is set when the process starts.
+    now() - unsafe { pg_sys::MyStartTimestamp }
+}
+
 /// The pages that the DBA's settings say memory can hold.
 pub fn cache_pages() -> f64 {
     f64::from(unsafe { pg_sys::effective_cache_size }).max(shared_buffers().into())

@@ -1,8 +1,10 @@
 //! The selectivities and costs that the planner caches in each clause, and reads back instead of estimating again.
 
+use crate::pg::Oid;
 use crate::pg::list::{make_list, make_node, oids};
 use crate::pg::nodes::{Expr, ExprKind};
-use crate::pg::planning::{Clause, Query, Rel, RelId, SubplanForm};
+use crate::pg::planning::merge::LESS;
+use crate::pg::planning::{Clause, Merge, Query, Rel, RelId, SubplanForm};
 use pgrx::pg_sys::{self, NodeTag};
 use rowcast_core::Selectivity;
 
@@ -49,38 +51,52 @@ pub fn set_hash_bucket_fraction(query: Query, clause: Clause, fraction: Selectiv
 /// Makes a merge join on this equality pay for all of both inputs before its first row. Postgres would take the parts that it
 /// reads from the ends of the histograms.
 pub fn charge_whole_merge(query: Query, clause: Clause) {
-    let Some(info) = clause.info().filter(|info| info.scansel_cache.is_null() && !info.mergeopfamilies.is_null())
-    else {
-        return;
-    };
-    // SAFETY: a clause with such families is an operator. The planner keeps this cache in its own memory, which outlasts GEQO's.
-    unsafe {
-        let collation = pg_sys::exprInputCollation(info.clause.cast());
-        let before = pg_sys::MemoryContextSwitchTo(query.raw().planner_cxt);
-        // All versions number `<` as 1 and `>` as 5.
-        let orders = [(1, false), (1, true), (5, false), (5, true)];
-        let entries = oids(info.mergeopfamilies).into_iter().flat_map(|opfamily| {
-            orders.map(|(direction, nulls_first)| {
-                let entry = pg_sys::palloc(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
-                entry.write(pg_sys::MergeScanSelCache {
-                    opfamily,
-                    collation,
-                    #[cfg(not(feature = "pg18"))]
-                    strategy: direction,
-                    #[cfg(feature = "pg18")]
-                    cmptype: direction,
-                    nulls_first,
-                    leftstartsel: 1.0,
-                    leftendsel: 1.0,
-                    rightstartsel: 1.0,
-                    rightendsel: 1.0,
-                });
-                entry
-            })
-        });
-        info.scansel_cache = make_list(entries.collect::<Vec<_>>());
-        pg_sys::MemoryContextSwitchTo(before);
+    const GREATER: u32 = 5;
+    let Some(info) = clause.info().filter(|info| !info.mergeopfamilies.is_null()) else { return };
+    // SAFETY: a clause with such families is an operator.
+    let (families, collation) = unsafe { (oids(info.mergeopfamilies), pg_sys::exprInputCollation(info.clause.cast())) };
+    let orders = [(LESS, false), (LESS, true), (GREATER, false), (GREATER, true)];
+    let of_family = |family| orders.map(|order| merge_entry((family, collation), order, [1.0; 2], [1.0; 2]));
+    cache_merge_parts(query, clause, families.into_iter().flat_map(of_family));
+}
+
+/// Prices a merge join on this equality in ascending order for these parts of its inputs.
+pub fn set_merge_parts(query: Query, clause: Clause, merge: Merge) {
+    let entry = merge_entry((merge.family, merge.collation), (LESS, false), merge.starts, merge.ends);
+    cache_merge_parts(query, clause, [entry].into_iter());
+}
+
+fn merge_entry(
+    (opfamily, collation): (Oid, Oid),
+    (direction, nulls_first): (u32, bool),
+    [leftstartsel, rightstartsel]: [f64; 2],
+    [leftendsel, rightendsel]: [f64; 2],
+) -> pg_sys::MergeScanSelCache {
+    pg_sys::MergeScanSelCache {
+        opfamily,
+        collation,
+        #[cfg(not(feature = "pg18"))]
+        strategy: direction as i32,
+        #[cfg(feature = "pg18")]
+        cmptype: direction,
+        nulls_first,
+        leftstartsel,
+        leftendsel,
+        rightstartsel,
+        rightendsel,
     }
+}
+
+fn cache_merge_parts(query: Query, clause: Clause, entries: impl Iterator<Item = pg_sys::MergeScanSelCache>) {
+    let Some(info) = clause.info().filter(|info| info.scansel_cache.is_null()) else { return };
+    // SAFETY: the memory has the entry's size.
+    let stored = |entry| unsafe {
+        let place = pg_sys::palloc(size_of_val(&entry)).cast::<pg_sys::MergeScanSelCache>();
+        place.write(entry);
+        place
+    };
+    // The planner keeps this cache in its own memory, which outlasts GEQO's.
+    info.scansel_cache = query.in_lasting_memory(|| make_list(entries.map(stored).collect::<Vec<_>>()));
 }
 
 /// Stops the planner from preferring these relations' foreign keys to their clauses' selectivities. It uses them for

@@ -35,7 +35,9 @@ pub fn prefer_ordered_groups(input: Rel, output: Rel, groups: f64, discount: f64
     let keys = input.query.raw().processed_groupClause;
     let (root, order, cheapest) = (input.query.root, input.query.raw().group_pathkeys, input.raw().cheapest_total_path);
     let model = output.serial_paths().map(|path| &raw mut *path).find(|&path| is_plain(path));
-    let Some(model) = model.filter(|_| !keys.is_null() && !order.is_null() && !cheapest.is_null()) else { return false };
+    let Some(model) = model.filter(|_| !keys.is_null() && !order.is_null() && !cheapest.is_null()) else {
+        return false;
+    };
     // SAFETY: the cast follows the tag, and the new paths are made as the planner makes its own.
     unsafe {
         let (AggPath { path: Path { pathtarget, .. }, qual, .. }, groups) = (*model.cast(), whole_rows(groups));
@@ -43,7 +45,9 @@ pub fn prefer_ordered_groups(input: Rel, output: Rel, groups: f64, discount: f64
         crate::pg::missing::get_agg_clause_costs(root, AGGSPLIT_SIMPLE, &mut costs);
         let offer = |below: &mut Path| {
             let (to, sorted, split) = (output.rel, AggStrategy::AGG_SORTED, AGGSPLIT_SIMPLE);
-            let path = &mut (*pg_sys::create_agg_path(root, to, below, pathtarget, sorted, split, keys, qual, &costs, groups)).path;
+            let path =
+                &mut (*pg_sys::create_agg_path(root, to, below, pathtarget, sorted, split, keys, qual, &costs, groups))
+                    .path;
             let least = (*cheapest).total_cost.max(path.startup_cost);
             path.total_cost = (path.total_cost - discount * pg_sys::cpu_tuple_cost).max(least);
             pg_sys::add_path(to, path);

@@ -15,11 +15,14 @@ pub use cached_plan::{
 };
 pub use clauses::{
     charge_whole_merge, ignore_foreign_keys, replace_join_filters, set_cost, set_hash_bucket_fraction,
-    set_join_selectivity, set_matched_fraction, waive_startup_cost, with_cost,
+    set_join_selectivity, set_matched_fraction, set_merge_parts, waive_startup_cost, with_cost,
 };
 pub use early_stop::{offer_fast_start_paths_again, raise_startup_cost, raise_window_startup_cost, scale_run_cost};
 pub use grouping::{GroupedSizes, prefer_ordered_groups, set_groups};
 pub use index_paths::{replace_cost_estimator, with_selectivities};
-pub use paths::{discount, offer, plain_forms, recost_bitmap, remake_repeated_scans, remake_scans, reprice_scans, scale_join_costs, scale_run_costs};
+pub use paths::{
+    discount, offer, plain_forms, recost_bitmap, remake_repeated_scans, remake_scans, reprice_scans, scale_join_costs,
+    scale_run_costs,
+};
 pub use rows::{scale_paths, set_rows, set_rows_per_loop, set_tuples, update_paths};
 pub use search::{WiderSearch, drop_memoize, prefer_ordered_merge, remake_join_paths};

@@ -2,7 +2,7 @@
 
 use super::set_cost;
 use crate::pg::list::{items, make_list, make_node};
-use crate::pg::planning::{Clause, CombinedBitmap, Index, JoinStep, IndexedScan, Rel};
+use crate::pg::planning::{Clause, CombinedBitmap, Index, IndexedScan, JoinStep, Rel};
 use pgrx::pg_sys::{self, BitmapAndPath, BitmapHeapPath, NodeTag, Path};
 use rowcast_core::Selectivity;
 use std::ptr::null_mut;
@@ -108,7 +108,8 @@ pub fn recost_bitmap(CombinedBitmap { rel, path: bitmap }: CombinedBitmap, selec
 pub fn reprice_scans(index: Index, mut cost_of: impl FnMut(IndexedScan) -> Option<f64>) {
     let rel = index.rel;
     let mut reprice = |path: &mut Path| {
-        path.total_cost = cost_of(rel.indexed_scan(path).filter(|_| path.param_info.is_null())?)?.max(path.startup_cost);
+        path.total_cost =
+            cost_of(rel.indexed_scan(path).filter(|_| path.param_info.is_null())?)?.max(path.startup_cost);
         Some(&raw mut *path)
     };
     let [serial, partial] = paths_of(index).map(|paths| paths.into_iter().filter_map(&mut reprice).collect::<Vec<_>>());

@@ -80,7 +80,8 @@ pub fn prefer_ordered_merge(step: JoinStep, surcharge: f64) -> bool {
         drop(setting);
         let is_ordered_merge = |path: &&mut Path| {
             let merge = (path.type_ == NodeTag::T_MergePath).then(|| &*(&raw const **path).cast::<pg_sys::MergePath>());
-            path.param_info.is_null() && merge.is_some_and(|it| it.outersortkeys.is_null() && it.innersortkeys.is_null())
+            path.param_info.is_null()
+                && merge.is_some_and(|it| it.outersortkeys.is_null() && it.innersortkeys.is_null())
         };
         let merge = join.serial_paths().filter(is_ordered_merge).min_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
         (join.raw().pathlist, join.raw().partial_pathlist) = before;

@@ -50,6 +50,11 @@ pub fn estimate_and_planning_ms(session: &mut Session, query: &str) -> Result<(f
     figures.context("EXPLAIN printed no row count or planning time")
 }
 
+/// Whether `statement_timeout` has ended the statement.
+pub fn is_cut_off(error: &anyhow::Error) -> bool {
+    format!("{error:#}").contains("canceling statement due to statement timeout")
+}
+
 pub fn elapsed_ms(action: impl FnOnce() -> Result<()>) -> Result<f64> {
     let started = Instant::now();
     action()?;

@@ -13,6 +13,7 @@ mod joins;
 mod measure;
 mod nodes;
 mod overhead;
+mod regret;
 mod report;
 mod servers;
 mod stats;
@@ -39,7 +40,7 @@ pub struct Options {
     /// accuracy: do not plan the joins before ANALYZE, so that those without a foreign key have no link
     #[arg(long)]
     unseen_joins: bool,
-    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze, 15 for application and feedback, 50 for overhead]
+    /// Timed runs on each side [default: 1 for tpcds, 5 for analyze and regret, 15 for application and feedback, 50 for overhead]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
     /// overhead: the length of one pgbench run
@@ -70,6 +71,8 @@ enum Suite {
     Analyze,
     /// Planning time of 12-table joins
     Joins,
+    /// How far the first plans of joins are from the fastest that any of a dozen settings gives
+    Regret,
     /// Run time of TPC-DS, in three passes
     Tpcds,
     /// The core's inner loops, without a server
@@ -96,6 +99,7 @@ pub fn run(options: &Options) -> Result<()> {
             Suite::Growth => growth::run(&installation),
             Suite::Analyze => analyze::run(&installation, rounds(5)),
             Suite::Joins => joins::run(&installation),
+            Suite::Regret => regret::run(&installation, rounds(5)),
             Suite::Tpcds => tpcds::run(&installation, options.scale, rounds(1)),
             Suite::Kernels => workspace::cargo("bench --package rowcast-core").run(),
         }?;

@@ -19,7 +19,6 @@ const DUCKDB: [&str; 2] = ["duckdb==1.5.5", "duckdb-extension-tpcds==1.5.5"];
 /// Postgres runs their correlated subqueries once per row, whatever it estimates.
 const QUERIES_LEFT_OUT: &str = "1, 6, 30, 81";
 const CUT_OFF_MS: f64 = 20_000.0;
-const CUT_OFF_MESSAGE: &str = "canceling statement due to statement timeout";
 
 /// Every other table's key is its first column.
 const COMPOSITE_KEYS: [(&str, &str); 7] = [
@@ -103,7 +102,7 @@ fn run_query(session: &mut Session, query: &str) -> Result<(f64, Option<Value>)>
     let start = Instant::now();
     match session.explain("ANALYZE, TIMING OFF", query) {
         Ok(plan) => Ok((1000.0 * start.elapsed().as_secs_f64(), Some(plan))),
-        Err(error) if format!("{error:#}").contains(CUT_OFF_MESSAGE) => Ok((CUT_OFF_MS, None)),
+        Err(error) if measure::is_cut_off(&error) => Ok((CUT_OFF_MS, None)),
         Err(error) => Err(error),
     }
 }

@@ -1,7 +1,7 @@
 //! The estimates that costs rest on besides rows. Each test has a plan that only one of them gives.
 
 use super::*;
-use pg_test::{Cluster, Installation, PRELOAD};
+use pg_test::{Cluster, CommandExt, Installation, PRELOAD};
 
 /// One in a hundred of the orders is returned, and those lie all over the table.
 const RETURNS: &str = "
@@ -37,6 +37,106 @@ fn a_table_that_is_larger_than_memory_is_not_taken_for_cached_but_its_newest_row
     assert!(!session.plan(SCATTERED)?.contains("Nested Loop"));
     session.execute("SET effective_cache_size = '10MB'; SET enable_mergejoin = off")?;
     check(&mut session, &SCATTERED.replace("order_id", "recent_id"), ("Nested Loop", "on"), "pages that they share")
+}
+
+#[test]
+fn a_connection_keeps_its_plan_when_pages_leave_the_cache_and_a_new_one_sees_that_they_have() -> Result<()> {
+    let small = [("shared_buffers", "1MB"), ("max_parallel_workers_per_gather", "0"), ("seq_page_cost", "2")];
+    let cluster = Cluster::start(&Installation::under_test()?, &[&[PRELOAD], &small[..]].concat())?;
+    let mut session = cluster.connect_with_rowcast("postgres")?;
+    session.execute_script(RETURNS)?;
+    session.execute("CHECKPOINT")?;
+    let plan = session.plan(SCATTERED)?;
+    assert!(plan.contains("Nested Loop"), "{plan}");
+
+    let file = cluster.data_dir().join(session.text("SELECT pg_relation_filepath('orders')")?);
+    let evict = "sync $0 && dd if=$0 iflag=nocache count=0 && stat --file-system --format=%T $0";
+    let is_on_disk = cluster.command("sh")?.args(["-c", evict]).arg(file).read()? != "tmpfs";
+    assert_eq!(session.plan(SCATTERED)?, plan);
+    assert_eq!(cluster.connect("postgres")?.plan(SCATTERED)?.contains("Hash Join"), is_on_disk);
+    Ok(())
+}
+
+/// Each import's rows lie together, though the imports' numbers are in no order. `slot` has wrapped around, and some rows of `sent`
+/// have been moved.
+const IMPORTS: &str = "
+    CREATE TABLE item AS
+        SELECT hashint4(g / 4000) AS import, hashint4(g) & 127 AS kind, g AS day, (g + 100000) % 400000 AS slot,
+            CASE WHEN g % 50 = 0 THEN hashint4(g) & 262143 ELSE g END AS sent, md5(g::text) AS note
+        FROM generate_series(0, 399999) g;
+    CREATE INDEX by_import ON item (import);
+    CREATE INDEX by_day ON item (day);
+    CREATE INDEX by_kind ON item (kind);
+    CREATE INDEX by_slot ON item USING brin (slot) WITH (pages_per_range = 16);
+    CREATE INDEX by_sent ON item USING brin (sent);
+    VACUUM ANALYZE item;
+";
+
+#[test]
+fn a_range_whose_rows_lie_together_is_priced_for_its_few_pages() -> Result<()> {
+    let mut database = database(&[IMPORTS])?;
+    let of_import = "SELECT max(note) FROM item WHERE import = hashint4(7) AND day < 40000";
+    check(&mut database, of_import, ("by_day", "off"), "The range in index by_import leads to 4")?;
+    let scattered = "SELECT max(note) FROM item WHERE kind = 7 AND day < 40000";
+    assert_eq!(database.plan(scattered)?.contains("by_day"), database.stock_plan(scattered)?.contains("by_day"));
+
+    let mut stranger = as_new_role(&mut database, "GRANT SELECT ON item TO {role}")?;
+    database.execute("ALTER TABLE item ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON item USING (kind < 100)")?;
+    for query in [of_import, "SELECT max(note) FROM item WHERE slot < 3000 AND kind = 7"] {
+        assert!(!all_that_is_told(&mut stranger, query)?.contains("leads to"), "{query}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_brin_index_is_asked_how_many_pages_it_returns() -> Result<()> {
+    let mut database = database(&[IMPORTS])?;
+    let beside = |other: &str, filter: &str| format!("SELECT max(note) FROM item WHERE {other} AND {filter}");
+    check(&mut database, &beside("day > 250000", "slot BETWEEN 5000 AND 9000"), ("by_day", "off"), "by_slot leads to")?;
+    check(&mut database, &beside("day < 200000", "sent BETWEEN 5000 AND 5100"), ("by_sent", "off"), "by_sent leads to")
+}
+
+#[test]
+fn a_merge_join_is_priced_for_the_keys_that_are_newer_than_the_histogram() -> Result<()> {
+    let mut database = database(&[
+        RETURNS,
+        "
+        CREATE TABLE remark AS SELECT g % 500 + 1 AS order_id FROM generate_series(1, 3000) g;
+        CREATE INDEX ON remark (order_id);
+        VACUUM ANALYZE remark
+    ",
+    ])?;
+    let query = "SELECT max(note) FROM remark JOIN orders ON id = order_id";
+    assert!(database.plan(query)?.contains("Merge Join"));
+    database.execute("INSERT INTO remark SELECT 399000 + g FROM generate_series(1, 300) g")?;
+    check(&mut database.connect()?, query, ("Merge Join", "off"), "would read 100% of orders")
+}
+
+#[test]
+fn inputs_that_are_in_order_are_merged_where_the_hash_table_would_be_large() -> Result<()> {
+    let mut database = database(&[RETURNS, "
+        CREATE TABLE parcel AS SELECT 1 + (hashint4(g) & 2147483647) % 400000 AS order_id FROM generate_series(1, 600000) g;
+        CREATE INDEX ON parcel (order_id);
+        VACUUM ANALYZE parcel;
+        SET work_mem = '64MB'; SET max_parallel_workers_per_gather = 0
+    "])?;
+    let query = "SELECT max(note) FROM parcel JOIN orders ON id = order_id";
+    check(&mut database, query, ("Merge Join", "on"), "processor's caches")?;
+    assert!(database.plan(&format!("{query} WHERE note LIKE 'a%'"))?.contains("Hash Join"));
+    Ok(())
+}
+
+#[test]
+fn the_keys_of_a_range_that_the_sample_hardly_meets_are_counted_at_its_head() -> Result<()> {
+    let mut database = database(&[RETURNS, "
+        SET rowcast.sample_rows = 1000;
+        CREATE TABLE scan AS SELECT g AS id, CASE WHEN g > 198000 THEN g / 20 ELSE g END AS order_id FROM generate_series(1, 200000) g;
+        CREATE INDEX ON scan (id);
+        VACUUM ANALYZE scan;
+        SET enable_mergejoin = off
+    "])?;
+    let query = "SELECT max(note) FROM scan JOIN orders ON orders.id = order_id WHERE scan.id > 198000";
+    check(&mut database, query, ("Memoize", "on"), "distinct keys")
 }
 
 #[test]

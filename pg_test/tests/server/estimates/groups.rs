@@ -2,7 +2,7 @@
 
 use pg_test::{Database, Result, q_error};
 
-use super::{as_new_role, check, check_plan_gains, check_reasoning, database, each, top};
+use super::{as_new_role, check, check_node, check_plan_gains, check_reasoning, database, each, top};
 
 /// A fifth of the loans belong to 100 members with 240 each. The others are spread over 12,000 members, of 20,000.
 const LIBRARY: &str = "
@@ -240,4 +240,24 @@ fn the_number_of_groups_decides_between_hashing_and_sorting() -> Result<()> {
     assert!(q_error(database.estimate(query)?, 300.0) < 1.1);
     assert_eq!(database.digest(query)?, database.stock(|session| session.digest(query))?);
     Ok(())
+}
+
+#[test]
+fn distinct_and_the_groups_of_parallel_workers_are_costed_for_the_right_number() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE reading AS SELECT g AS id, g % 2 = 0 AS is_even FROM generate_series(1, 200000) g;
+        ALTER TABLE reading ADD PRIMARY KEY (id);
+        VACUUM ANALYZE reading;
+        SET max_parallel_workers_per_gather = 2; SET min_parallel_table_scan_size = 0
+    "])?;
+    check_plan_gains(
+        &mut database,
+        "SELECT id % 10, is_even, count(*) FROM reading GROUP BY 1, 2",
+        "Partial HashAggregate",
+    )?;
+    check_plan_gains(&mut database, "SELECT DISTINCT id % 10 FROM reading", "Gather")?;
+    database.execute("SET max_parallel_workers_per_gather = 0")?;
+    let sorted = "SELECT DISTINCT id % 10 FROM reading ORDER BY 1";
+    check_plan_gains(&mut database, sorted, "HashAggregate")?;
+    check_node(&mut database, sorted, "Seq Scan", 200_000.0, 1.01)
 }

@@ -34,6 +34,8 @@ pub const CHANGES: &[Action] = &[
     action(2, "CREATE INDEX {table}_by_town ON {table} (town, county)"),
     action(1, "CREATE INDEX {parent}_by_id ON {parent} (id)"),
     action(1, "CREATE INDEX CONCURRENTLY {table}_by_name ON {table} (lower(name)) WHERE county < 5"),
+    action(1, "CREATE INDEX {table}_by_blocks ON {table} USING brin (id) WITH (pages_per_range = 1)"),
+    action(1, "DROP INDEX {table}_by_blocks"),
     action(1, "DROP INDEX {table}_by_town"),
     action(1, "DROP INDEX CONCURRENTLY {table}_by_name"),
     action(1, "REINDEX TABLE {table}"),
@@ -100,6 +102,11 @@ pub const QUERIES: &[Action] = &[
         "EXPLAIN SELECT * FROM {table} h JOIN {other} a USING (id) LEFT JOIN {any} b ON b.town = h.id JOIN {any} c ON c.town = h.id",
     ),
     action(1, "EXPLAIN SELECT * FROM (SELECT town, count(*) FROM {any} GROUP BY 1) g LEFT JOIN {other} USING (town)"),
+    // With the right indexes, this asks where the rows of each range lie.
+    action(
+        2,
+        "SET LOCAL cpu_tuple_cost = 1; SET LOCAL random_page_cost = 400; SELECT DISTINCT id % 5 FROM {any} WHERE id > {low} AND town < 30",
+    ),
     // With the right indexes, these read the first entries from either end.
     action(2, "EXPLAIN SELECT * FROM {any} WHERE name LIKE '%{number}7' ORDER BY town DESC LIMIT 3"),
     action(1, "EXPLAIN SELECT * FROM {any} a JOIN {other} b USING (id) WHERE b.county = 1 ORDER BY a.town LIMIT 3"),
