@@ -29,8 +29,6 @@ const MAX_DENSE_FRACTION: f64 = 0.25;
 pub mod prices {
     /// It includes the descent or the tests that lead to the page.
     pub const BUFFER: f64 = 0.15;
-    /// Testing the few hundred summaries on a page of a BRIN index takes as long as so many buffers.
-    pub const BUFFERS_PER_BRIN_PAGE: usize = 64;
     /// One call of an expression of up to ten plain operators.
     pub const CALL: f64 = 0.025;
     pub const JOINED_ROW: f64 = 0.001;
@@ -103,6 +101,11 @@ impl Stakes {
     /// The stakes of fetching so many `rows`.
     pub fn of_rows(rows: f64) -> Self {
         Self { cost: Work::of_index_scan(rows, rows).total / MICROSECONDS_PER_UNIT, early_cost: None }
+    }
+
+    /// Whether so many `rows` could be read, in the cheapest way, for no more than this.
+    pub fn covers_rows(self, rows: f64) -> bool {
+        Work::of_sequential_scan(rows, rows).total / MICROSECONDS_PER_UNIT <= self.cost
     }
 
     pub fn times(self, factor: f64) -> Self {

@@ -8,43 +8,72 @@ use crate::estimate::group::{self, GroupEstimate};
 use crate::estimate::level::{CostNote, Level, Levels};
 use crate::estimate::pipeline;
 use crate::pg::ColumnNumber;
+use crate::pg::nodes::{Column, Expr};
 use crate::pg::planning::{Grouping, Profile, Query, Rel, RelSet, Stage, SyntheticStatistics};
 use crate::pg::writing::{self, GroupedSizes};
 use rowcast_core::{Memo, cost};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 #[derive(Default)]
 pub struct Groupings {
     /// The levels whose grouping has been asked about, or has been made.
     met: Memo<Query, ()>,
     ahead: RefCell<Option<Ahead>>,
+    /// The column that has as many distinct values as there are groups, until the paths are made.
+    raised: Cell<Option<(Rel, ColumnNumber, SyntheticStatistics)>>,
 }
 
 /// The estimate for the grouping whose paths are being made.
 struct Ahead {
+    query: Query,
     estimate: GroupEstimate,
-    /// The relation whose keys get all groups, and how many each of its columns then has.
-    counted: (Rel, f64),
-    /// `None` if Postgres's figure is close enough.
+    /// `None` if Postgres's figure stands.
     sizes: Option<GroupedSizes>,
 }
 
 impl Groupings {
     /// The statistics that the planner gets for this column, if it asks for them to count groups.
-    pub fn statistics(&self, levels: &Levels, rel: Rel, column: ColumnNumber) -> Option<SyntheticStatistics> {
+    pub fn statistics(&self, levels: &Levels, rel: Rel, number: ColumnNumber) -> Option<SyntheticStatistics> {
         if !rel.query.are_joins_planned() || rel.parent().is_some() || pipeline::is_left_to_wrapper(rel.query) {
             return None;
         }
         if self.met.get(&rel.query).is_none() {
             self.met.set(rel.query, ());
             // The planner also looks into subqueries that it has finished, and those have nothing to put here.
-            if let Some(ahead) = Ahead::of(levels, rel) {
-                self.ahead.replace(Some(ahead));
+            if let Some((grouping, estimate)) = group::estimate_ahead(levels, &levels.of(rel.query)) {
+                let sizes = self.steer(rel, &grouping, &estimate, levels.of(rel.query).joined_rows()?);
+                self.ahead.replace(Some(Ahead { query: rel.query, estimate, sizes }));
             }
         }
-        let (counted, distinct) = self.ahead.borrow().as_ref().filter(|it| it.sizes.is_some())?.counted;
-        let (type_oid, collation) = rel.column_type(column).filter(|_| rel == counted)?;
-        Some(SyntheticStatistics::new(Profile::with_distinct(distinct), type_oid, collation))
+        self.raised.get().filter(|it| (it.0, it.1) == (rel, number)).map(|it| it.2)
+    }
+
+    /// Makes Postgres's formula give the estimate for so many input `rows`, or leaves all as it was. The planner has asked about a
+    /// column of `rel`, and so is sure to count that relation's keys.
+    fn steer(&self, rel: Rel, grouping: &Grouping, estimate: &GroupEstimate, rows: f64) -> Option<GroupedSizes> {
+        let is_far_off = |groups: f64| cost::needs_new_paths(estimate.groups.value, groups);
+        if !estimate.is_corrected || !is_far_off(estimate.stock_groups) {
+            return None;
+        }
+        // Postgres counts two groups for each Boolean key without asking.
+        let (booleans, keys): (Vec<Expr>, Vec<Expr>) = grouping.keys.iter().partition(|key| key.is_boolean());
+        let groups = (estimate.groups.value / 2f64.powi(booleans.len() as i32)).max(1.0);
+        let sizes = GroupedSizes::new(rel, rel.query.base_rels().into_iter().filter(|&other| other != rel), groups);
+        let is_missed = || is_far_off(rel.query.stock_groups(&grouping.keys, rows));
+        if is_missed() {
+            // The earlier keys keep their own numbers, by which a sort of rows that are in their order is costed.
+            let last = keys.iter().filter_map(|key| key.columns()).flatten().rfind(|it| it.relation == rel.id());
+            let with_all_groups =
+                |it: Column| SyntheticStatistics::new(Profile::with_distinct(groups), it.type_oid, it.collation);
+            self.raised.set(last.map(|column| (rel, column.number, with_all_groups(column))));
+        }
+        // Keys that a join makes equal, and CREATE STATISTICS, can overrule all this.
+        if is_missed() {
+            self.raised.take();
+            sizes.restore();
+            return None;
+        }
+        Some(sizes)
     }
 
     /// Call when the paths of a GROUP BY or DISTINCT are made.
@@ -56,7 +85,8 @@ impl Groupings {
         [input, output]: [Rel; 2],
     ) -> Option<GroupEstimate> {
         self.met.set(level.query, ());
-        let estimate = match self.ahead.take().filter(|it| it.counted.0.query == level.query) {
+        self.raised.take();
+        let estimate = match self.ahead.take().filter(|it| it.query == level.query) {
             Some(Ahead { estimate, sizes, .. }) => {
                 sizes.into_iter().for_each(GroupedSizes::restore);
                 estimate
@@ -74,22 +104,5 @@ impl Groupings {
             writing::set_groups(output, groups, estimate.rows.value);
         }
         Some(estimate)
-    }
-}
-
-impl Ahead {
-    /// The planner has asked about a column of `rel`, and so is sure to count that relation's keys.
-    fn of(levels: &Levels, rel: Rel) -> Option<Self> {
-        let (grouping, estimate) = group::estimate_ahead(levels, &levels.of(rel.query))?;
-        let is_far_off = estimate.is_corrected && cost::needs_new_paths(estimate.groups.value, estimate.stock_groups);
-        // Postgres counts two groups for each Boolean key without asking.
-        let booleans = grouping.keys.iter().filter(|key| key.is_boolean()).count();
-        let groups = (estimate.groups.value / 2f64.powi(booleans as i32)).max(1.0);
-        let others = rel.query.base_rels().into_iter().filter(|&other| other != rel);
-        Some(Self {
-            estimate,
-            counted: (rel, groups),
-            sizes: is_far_off.then(|| GroupedSizes::new(rel, others, groups)),
-        })
     }
 }

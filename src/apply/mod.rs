@@ -184,7 +184,7 @@ impl Corrections {
     /// Says whether a merge join has taken the place of the step's hash join.
     fn avoid_large_hash_table(&self, level: &Level, step: JoinStep) -> bool {
         let surcharge = cost::hash_join_surcharge(step.inputs[0].rows(), step.inputs[1].rows());
-        if surcharge == 0.0 || level.scans.context.is_join_search_shared() {
+        if surcharge == 0.0 || !step.may_be_repeated() || level.scans.context.is_join_search_shared() {
             return false;
         }
         self.repeated_step.replace(Some(Vec::new()));

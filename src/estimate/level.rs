@@ -17,6 +17,7 @@ use crate::pg::planning::{
 use crate::pg::{ColumnNumber, Oid};
 use once_cell::unsync::OnceCell;
 use rowcast_core::cost::pages::RangeReads;
+use rowcast_core::stakes::Stakes;
 use rowcast_core::{Memo, effort};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -26,6 +27,8 @@ pub struct Level {
     pub scans: Rc<Scans>,
     /// `None` inside if it is not known to be short.
     pub(super) bound: OnceCell<Option<Bound>>,
+    /// What its plan could cost. It is unknown if evidence is gathered whatever the stakes.
+    pub(super) stakes: OnceCell<Stakes>,
     pub(super) joins: OnceCell<Joins>,
     lookup_keys: OnceCell<Vec<LookupKey>>,
     pub limits: LimitEstimates,
@@ -71,6 +74,15 @@ impl Level {
     /// `None` before its relations are sized, and if the level is not short.
     pub fn bound(&self) -> Option<&Bound> {
         self.bound.get()?.as_ref()
+    }
+
+    /// Whether a plan that makes all rows of `rel` could be as quick as the worst that the level's stakes allow for. If not, the
+    /// loops that those rows would drive need no exact price.
+    pub fn could_drive_loops(&self, rel: Rel) -> bool {
+        let is_read_whole = rel.id() != 0 && rel.cheapest_scan().is_some_and(|(indexed, _)| indexed.is_none());
+        self.stakes
+            .get()
+            .is_none_or(|stakes| stakes.covers_rows(rel.rows() + if is_read_whole { rel.tuples() } else { 0.0 }))
     }
 
     pub fn corrects_costs(&self) -> bool {
@@ -158,6 +170,7 @@ impl Levels {
             ranges: Memo::default(),
             scans,
             bound: OnceCell::new(),
+            stakes: OnceCell::new(),
             joins: OnceCell::new(),
             lookup_keys: OnceCell::new(),
             limits: LimitEstimates::default(),

@@ -40,7 +40,8 @@ pub fn relations(levels: &Levels, level: &Level, rels: &[Rel]) -> Vec<Rc<RelSize
     if budget.follows_stakes() {
         let of_bound = |bound: &Bound| Stakes::of_rows(bound.work.rows_read);
         let is_all_bounded = |bound: &&Bound| rels.iter().all(|rel| bounds_all(bound, &rel.leaves()));
-        budget.grant(bound.filter(is_all_bounded).map_or_else(|| stakes::of_level(level, rels), of_bound), rels.len());
+        let find = || bound.filter(is_all_bounded).map_or_else(|| stakes::of_level(level, rels), of_bound);
+        budget.grant(*level.stakes.get_or_init(find), rels.len());
     }
     if bound.is_none() {
         distinct::correct_keys(&level.scans, rels, level.lookup_keys());

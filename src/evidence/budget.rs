@@ -140,6 +140,13 @@ impl Budget {
         self.account.add(Stakes::of_rows(rows).cost, 0);
     }
 
+    /// Grants so many `buffers` of heap rows, and nothing else.
+    pub fn reserve_heap_rows(&self, buffers: usize) {
+        let cost = prices::BUFFER * buffers as f64;
+        self.account.reserve.update(|reserve| reserve + cost);
+        self.account.change(|balance| balance.granted += cost);
+    }
+
     /// Whether so many `buffers` may be spent on looking up the rows of a join.
     pub(super) fn covers_lookups(&self, buffers: usize) -> bool {
         self.heap_rows.covers(buffers)

@@ -28,6 +28,12 @@ pub fn pays_for_following_rows(page_cost: f64) -> bool {
     page_cost >= 5000.0
 }
 
+/// A scan of a BRIN index takes at most as long as reading so many buffers. All but two of its pages have a few hundred summaries to
+/// test, and each page of the table may go into the bitmap.
+pub fn buffers_for_brin(index_pages: u32, table_pages: u32) -> usize {
+    (64 * index_pages.saturating_sub(2) as usize) + table_pages as usize / 64
+}
+
 /// Whether Postgres takes a BRIN index that returns this fraction of its table over a sequential scan, even one by several workers.
 pub fn is_narrow_for_brin(selectivity: Selectivity) -> bool {
     selectivity.get() < 0.25

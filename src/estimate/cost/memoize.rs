@@ -40,7 +40,7 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
         return None;
     }
     // Another extension may allow or forbid each way of joining, as hints do, and could not tell a repeated step.
-    if level.scans.context.is_join_search_shared() {
+    if level.scans.context.is_join_search_shared() || !level.could_drive_loops(outer) {
         return None;
     }
     // Even a cache that always hits must be asked in each loop.

@@ -20,7 +20,9 @@ use std::rc::Rc;
 pub fn brin_selectivity(level: &Level, path: IndexPath, stock: Selectivity) -> Option<Selectivity> {
     let rel = path.index.rel;
     // With few pages the index is taken anyway, and with many it is no worse than a sequential scan.
-    let is_only_way = rel.is_whole_level() && rel.indexes().filter(is_filtered).count() == 1;
+    // While one index's paths are made again, the table seems to have no other. By then it has been asked.
+    let is_only_way =
+        level.ranges.count() == 0 && rel.is_whole_level() && rel.indexes().filter(is_filtered).count() == 1;
     if !may_read_indexes(level) || level.bound().is_some() || is_only_way && cost::is_narrow_for_brin(stock) {
         return None;
     }
@@ -34,7 +36,7 @@ pub fn doubtful_indexes(level: &Level, rel: Rel) -> Vec<Index> {
     };
     // Another extension may have removed paths for a hint, and they must stay away.
     let may_add_paths = may_read_indexes(level) && !level.scans.context.is_join_search_shared();
-    if !may_add_paths || rel.is_unfiltered() || !could_halve(rel, rel.rows(), cost) {
+    if !may_add_paths || rel.is_unfiltered() || !rel.has_only_plain_scans() || !could_halve(rel, rel.rows(), cost) {
         return Vec::new();
     }
     let chosen = cheapest.and_then(IndexedScan::index_path).filter(|_| rel.is_whole_level()).map(|path| path.index);
@@ -52,7 +54,7 @@ pub fn cost_of(level: &Level, scan: IndexedScan) -> Option<f64> {
     let stock_pages = pages::scattered_pages(rows, rel.size()?.pages.into());
     let reads = reads_of(level, path).filter(|reads| 2.0 * reads.touched.pages < stock_pages)?;
     let (stock_cost, of_order) = match scan.heap_fetches() {
-        Some((_, heap_cost)) => (heap_cost, reads.cost_of_page_changes(rel.prices())),
+        Some((_, heap_cost)) => (heap_cost - rel.filter_startup_cost(), reads.cost_of_page_changes(rel.prices())),
         None => (total_cost - startup_cost, 0.0),
     };
     let of_rows = reads.rows.max(rows) * (rel.prices().tuple + rel.filter_cost()) + of_order;

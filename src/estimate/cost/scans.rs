@@ -58,6 +58,7 @@ pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> 
     let mut heap = Reads { fetched_rows, ..reads(table, 0..pages, heap_cost - without_pages[1]) };
     let page_cost = heap.page_cost - pages::loop_discount(heap, prices);
     let may_pay = cost::pays_for_following_rows(loops * page_cost)
+        && level.could_drive_loops(smallest.rel)
         && could_win(least)
         && 2.0 * loops * (least + page_cost) > scan_cost;
     let touched = JoinKey::of_lookup(rel, &parameterization.clauses())

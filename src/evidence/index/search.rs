@@ -7,7 +7,7 @@ use crate::pg::access::{BlockRanges, SearchOperator, SearchTree};
 use crate::pg::nodes::Expr;
 use crate::pg::planning::{Index, IndexPath};
 use crate::pg::server::shield;
-use rowcast_core::stakes::prices;
+use rowcast_core::cost;
 
 /// So many searches give a mean to within about a fifth.
 const MAX_SEARCHES: usize = 32;
@@ -44,8 +44,10 @@ pub fn count_block_pages(budget: &Budget, path: IndexPath) -> Option<u32> {
         Some((operator, constant(index.rel.query, operand)??))
     };
     let tests: Vec<_> = (0..path.conditions().len()).map(test).collect::<Option<_>>()?;
-    let buffers = index.pages() as usize * prices::BUFFERS_PER_BRIN_PAGE;
-    let ranges = BlockRanges::open_planned(index.oid()).filter(|_| budget.heap_rows.covers(buffers))?;
-    budget.heap_rows.spend(buffers);
+    let buffers = cost::buffers_for_brin(index.pages(), index.rel.size()?.pages);
+    // A small index is as cheap as a dive, and may save a scan of the table.
+    let allowance = if buffers <= budget.dives.left() / 2 { &budget.dives } else { &budget.heap_rows };
+    let ranges = BlockRanges::open_planned(index.oid()).filter(|_| allowance.covers(buffers))?;
+    allowance.spend(buffers);
     shield::in_scratch_memory(|| ranges.count_pages(&tests)).ok()?
 }

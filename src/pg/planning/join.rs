@@ -178,11 +178,15 @@ impl JoinStep {
         copy.rows
     }
 
-    /// Whether the planner may have put a cache between the step's inputs, of which the inner is a table. The genetic search does not
-    /// count, as it forms each join many times.
+    /// Whether its paths may be made a second time. Not in the genetic search, which forms each join many times.
+    pub fn may_be_repeated(self) -> bool {
+        !self.join.query.raw().join_rel_level.is_null()
+    }
+
+    /// Whether the planner may have put a cache between the step's inputs, of which the inner is a table.
     pub fn may_memoize(self) -> bool {
         // SAFETY: reads a setting.
-        let is_enabled = unsafe { pg_sys::enable_memoize } && !self.join.query.raw().join_rel_level.is_null();
+        let is_enabled = unsafe { pg_sys::enable_memoize } && self.may_be_repeated();
         let is_table = self.inputs[1].id() != 0 && self.inputs[1].table().is_some();
         is_enabled && is_table && matches!(self.join_type, JoinType::JOIN_INNER | JoinType::JOIN_LEFT)
     }

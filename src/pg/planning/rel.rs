@@ -92,6 +92,11 @@ impl Rel {
         self.raw().baserestrictcost.per_tuple
     }
 
+    /// What its filters cost before the first row, as for hashing a subquery.
+    pub fn filter_startup_cost(self) -> f64 {
+        self.raw().baserestrictcost.startup
+    }
+
     /// One run of an expression over its columns counts as this many ordinary ones. A function that declares a high cost, as
     /// `to_tsvector` does, is taken to work through every byte of them.
     pub fn weight_of(self, expr: Expr) -> usize {

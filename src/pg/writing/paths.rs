@@ -120,10 +120,13 @@ pub fn reprice_scans(index: Index, mut cost_of: impl FnMut(IndexedScan) -> Optio
     }
 }
 
-/// Copies of the plain scans of B-trees that these bitmap scans are made of, and may have pushed out. [`offer`] adds one.
+/// Copies of the plain scans of B-trees that these bitmap scans are made of, and have pushed out. [`offer`] adds one.
 pub fn plain_forms(scans: &[IndexedScan]) -> Vec<IndexedScan> {
     let plain_form = |scan: &IndexedScan| {
         let source = scan.index_path().filter(|it| it.index.is_btree() && scan.heap_fetches().is_none())?;
+        if scan.rel.serial_paths().any(|path| std::ptr::eq(path, source.path.cast())) {
+            return None;
+        }
         // SAFETY: the planner makes one path of a B-tree's conditions, and uses that both by itself and under a bitmap.
         unsafe {
             let copy = make_node::<pg_sys::IndexPath>(NodeTag::T_IndexPath);

@@ -92,7 +92,12 @@ fn a_range_whose_rows_lie_together_is_priced_for_its_few_pages() -> Result<()> {
 fn a_brin_index_is_asked_how_many_pages_it_returns() -> Result<()> {
     let mut database = database(&[IMPORTS])?;
     let beside = |other: &str, filter: &str| format!("SELECT max(note) FROM item WHERE {other} AND {filter}");
-    check(&mut database, &beside("day > 250000", "slot BETWEEN 5000 AND 9000"), ("by_day", "off"), "by_slot leads to")?;
+    check(
+        &mut database,
+        &beside("day BETWEEN 300000 AND 340000", "slot BETWEEN 5000 AND 9000"),
+        ("by_day", "off"),
+        "by_slot leads to",
+    )?;
     check(&mut database, &beside("day < 200000", "sent BETWEEN 5000 AND 5100"), ("by_sent", "off"), "by_sent leads to")
 }
 

@@ -1,6 +1,7 @@
 //! Numbers of groups and of distinct values, filters on aggregates, and windows that stop at a rank.
 
-use pg_test::{Database, Result, q_error};
+use anyhow::Context;
+use pg_test::{Database, Result, Session, q_error};
 
 use super::{as_new_role, check, check_node, check_plan_gains, check_reasoning, database, each, top};
 
@@ -58,7 +59,7 @@ fn a_having_is_run_on_simulated_groups() -> Result<()> {
 #[test]
 fn a_having_that_cannot_be_run_or_read_keeps_the_guess() -> Result<()> {
     let mut database = library()?;
-    let share = |session: &mut pg_test::Session, test: &str| -> Result<f64> {
+    let share = |session: &mut Session, test: &str| -> Result<f64> {
         let groups = "SELECT member_id FROM loan GROUP BY 1";
         Ok(session.estimate(&format!("{groups} HAVING {test}"))? / session.estimate(groups)?)
     };
@@ -260,4 +261,22 @@ fn distinct_and_the_groups_of_parallel_workers_are_costed_for_the_right_number()
     let sorted = "SELECT DISTINCT id % 10 FROM reading ORDER BY 1";
     check_plan_gains(&mut database, sorted, "HashAggregate")?;
     check_node(&mut database, sorted, "Seq Scan", 200_000.0, 1.01)
+}
+
+#[test]
+fn too_few_groups_are_raised_before_they_are_costed_also_where_a_join_makes_keys_equal() -> Result<()> {
+    let mut database = database(&["
+        CREATE TABLE shelf AS SELECT g AS id FROM generate_series(0, 499) g;
+        CREATE TABLE stock AS SELECT g % 500 AS shelf_id, g / 500 AS place FROM generate_series(0, 199999) g;
+        ANALYZE shelf, stock;
+        SET max_parallel_workers_per_gather = 0; SET work_mem = '1MB'; SET enable_sort = off
+    "])?;
+    let cost = |session: &mut Session, query: &str| {
+        session.explain("COSTS", query)?["Plan"]["Total Cost"].as_f64().context("the plan has no cost")
+    };
+    let query = "SELECT count(*) FROM stock GROUP BY shelf_id, place";
+    assert!(cost(&mut database, query)? > 1.1 * database.stock(|session| cost(session, query))?);
+    let joined = "SELECT count(*) FROM stock JOIN shelf ON id = shelf_id GROUP BY place, id, shelf_id";
+    assert!(cost(&mut database, joined)? >= 0.99 * database.stock(|session| cost(session, joined))?);
+    Ok(())
 }

@@ -74,13 +74,12 @@ pub(super) fn look_up_keys(scans: &Scans, key: &JoinKey, values: &[Vec<Value>]) 
 pub fn pages_of_lookups(scans: &Scans, key: &JoinKey, may_pay: bool) -> Option<Touched> {
     /// These show how wide a stretch of the table the matches lie in.
     const ROWS: usize = 32;
-    /// Stakes of so many rows pay for following those.
-    const MAX_STAKE_ROWS: f64 = 32_768.0;
+    const BUFFERS_PER_ROW: usize = 8;
     if may_pay && scans.touched_pages.get(key).is_none() {
         scans.touched_pages.set(key.clone(), None);
         let direction = Direction { max_rows: Some(ROWS), ..Direction::new(scans, key.clone())? };
         // The stakes took look-ups for cheap, but at Postgres's price for them the plan would read the whole table.
-        scans.context.budget().raise_stakes(direction.rels[1].tuples().min(MAX_STAKE_ROWS));
+        scans.context.budget().reserve_heap_rows(ROWS * BUFFERS_PER_ROW);
         direction.inner(Question::Fanout)?.index()?;
         direction.probe(Question::Fanout, 1.0, StoredRows::InDoubt, &Trace::off());
     }
