@@ -44,6 +44,11 @@ pub fn pays_for_counting_keys(loops: f64, joins: usize) -> bool {
     loops >= 300.0 * joins as f64
 }
 
+/// The sampled rows that show whether the keys of so many `rows` repeat. If each key is there twice, some twenty pairs of them meet.
+pub fn rows_for_counting_keys(rows: f64) -> usize {
+    (6.0 * rows.sqrt()).clamp(256.0, 4096.0) as usize
+}
+
 /// Following rows to find the pages that their keys lie on takes longer than that.
 pub fn pays_for_bounding_keys(loops: f64, joins: usize) -> bool {
     pays_for_counting_keys(loops / 16.0, joins)

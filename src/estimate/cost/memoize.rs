@@ -20,8 +20,6 @@ use rowcast_core::cost::{self, pages};
 use rowcast_core::distinct::combinations;
 use rustc_hash::FxHashSet;
 
-/// These show how often keys repeat, in about 50 microseconds.
-const MAX_ROWS: usize = 4096;
 const MIN_ROWS: usize = 30;
 
 pub enum LoopKeys {
@@ -63,8 +61,9 @@ pub fn loop_keys(level: &Level, step: JoinStep) -> Option<LoopKeys> {
     let of_table = level.key_counts.get_or_make(columns.clone(), count);
     // There are no more unique keys than the pages that they lead to have rows.
     let is_open = of_table.is_none_or(|keys| !cost::repeats_enough(keys, table.rows())) && key.is_to_one(query);
-    let pages =
-        is_open.then(|| pages_of_lookups(&level.scans, &key, cost::pays_for_bounding_keys(loops, joins))).flatten();
+    let is_range = table.cheapest_scan().is_some_and(|(indexed, _)| indexed.is_some());
+    let may_follow = is_range && cost::pays_for_bounding_keys(loops, joins);
+    let pages = is_open.then(|| pages_of_lookups(&level.scans, &key, may_follow)).flatten();
     let by_pages =
         pages.zip(inner.size()).map(|(touched, size)| touched.pages * size.rows / f64::from(size.pages.max(1)));
     let of_table = of_table.into_iter().chain(by_pages.filter(|&most| most < stock_keys)).reduce(f64::min)?;
@@ -99,7 +98,10 @@ fn sampled_keys(level: &Level, table: Rel, columns: &[Column]) -> Option<f64> {
     let sample = row_sample(&level.scans, table, columns, Want::All)
         .filter(|it| it.rows.len() >= MIN_ROWS && !it.is_clustered())?;
     let sampled: Vec<_> = columns.iter().map(|&column| sample.column(column)).collect::<Option<_>>()?;
-    let (data, (rows, _)) = (sampled.iter().map(|it| &*it.data).collect::<Vec<_>>(), sample.first_rows(MAX_ROWS));
+    let (data, (rows, _)) = (
+        sampled.iter().map(|it| &*it.data).collect::<Vec<_>>(),
+        sample.first_rows(cost::rows_for_counting_keys(table.rows())),
+    );
     budget.joined_rows.pay_for(rows.len());
     Some(combinations(&data, rows.into_iter(), table.rows()))
 }
