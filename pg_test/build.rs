@@ -7,7 +7,7 @@ use std::{env, fs};
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-env-changed=ROWCAST_TEST_LACKS");
     println!(
-        r#"cargo::rustc-check-cfg=cfg(lacks, values("contrib", "explain_options", "hypopg", "icu", "pgcrypto", "pgvector"))"#
+        r#"cargo::rustc-check-cfg=cfg(lacks, values("contrib", "explain_options", "hypopg", "icu", "neighbours", "pgcrypto", "pgvector", "releases"))"#
     );
     for lacking in env::var("ROWCAST_TEST_LACKS").unwrap_or_default().split_whitespace() {
         println!("cargo::rustc-cfg=lacks={lacking:?}");

@@ -1,5 +1,6 @@
 //! The one type that every source of evidence produces: a figure, how uncertain it is, and where it came from.
 
+use crate::uncertainty::joint_spread;
 use crate::{Selectivity, Uncertainty};
 use serde::Serialize;
 
@@ -109,7 +110,8 @@ impl<T: Quantity> Estimate<T> {
     pub fn unless_changed(self, chance_of_no_change: f64) -> Self {
         const SPREAD_OF_CHANGE: f64 = 2.0;
         let narrow = self.uncertainty.spread();
-        let uncertainty = Uncertainty { trust: chance_of_no_change, narrow, wide: narrow.hypot(SPREAD_OF_CHANGE) };
+        let uncertainty =
+            Uncertainty { trust: chance_of_no_change, narrow, wide: joint_spread(narrow, SPREAD_OF_CHANGE) };
         Self { uncertainty, ..self }
     }
 

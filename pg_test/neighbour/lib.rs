@@ -64,6 +64,7 @@ unsafe extern "C-unwind" fn plan(
     text: *const c_char,
     options: c_int,
     parameters: pg_sys::ParamListInfo,
+    #[cfg(feature = "since-pg19")] output: *mut pg_sys::ExplainState,
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: these are the planner's arguments. After an error, the abort takes the setting back.
     unsafe {
@@ -74,8 +75,22 @@ unsafe extern "C-unwind" fn plan(
             pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false);
         }
         let plan = match PLANNER {
-            Some(previous) => previous(query, text, options, parameters),
-            None => pg_sys::standard_planner(query, text, options, parameters),
+            Some(previous) => previous(
+                query,
+                text,
+                options,
+                parameters,
+                #[cfg(feature = "since-pg19")]
+                output,
+            ),
+            None => pg_sys::standard_planner(
+                query,
+                text,
+                options,
+                parameters,
+                #[cfg(feature = "since-pg19")]
+                output,
+            ),
         };
         pg_sys::AtEOXact_GUC(true, level);
         plan

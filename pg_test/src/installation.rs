@@ -62,8 +62,10 @@ pub struct Installation {
 impl Installation {
     /// The environment variable with the `pg_config` of the installation under test.
     pub const UNDER_TEST: &str = "ROWCAST_TEST_PG_CONFIG";
-    /// The environment variable with the `pg_config` of an older major version to upgrade from.
+    /// The environment variable with the `pg_config` of the installation to upgrade from.
     pub const OLDER: &str = "ROWCAST_TEST_OLDER_PG_CONFIG";
+    /// The environment variable with a directory that has one for each released commit, with its `lib` and `extension` for that version.
+    pub const RELEASES: &str = "ROWCAST_TEST_RELEASES";
 
     /// Copies an installation, less any rowcast that it holds.
     pub fn copy_of(source: &PgConfig) -> Result<Self> {
@@ -90,9 +92,9 @@ impl Installation {
             .with_context(|| format!("{} is not set: run these tests with `cargo xtask test`", Self::UNDER_TEST))
     }
 
-    /// Postgres 15 with rowcast, when the installation under test is Postgres 18.
-    pub fn older() -> Result<Option<Self>> {
-        Self::from_environment(Self::OLDER)
+    /// An older version with rowcast, if the run has one, and otherwise that under test.
+    pub fn older() -> Result<Self> {
+        Self::from_environment(Self::OLDER)?.map_or_else(Self::under_test, Ok)
     }
 
     pub fn config(&self) -> &PgConfig {
@@ -117,6 +119,7 @@ impl Installation {
             ("explain_options", self.config.header_dir.join("commands/explain_state.h").exists()),
             ("hypopg", has_module("hypopg")),
             ("icu", has_icu),
+            ("neighbours", ["pg_hint_plan", "postgis-3", "timescaledb", "vector"].into_iter().all(has_module)),
             ("pgcrypto", has_module("pgcrypto")),
             ("pgvector", has_module("vector")),
         ];

@@ -24,9 +24,9 @@ static mut END: pg_sys::ExecutorEnd_hook_type = None;
 // The bindings' wrappers would catch their errors.
 unsafe extern "C-unwind" {
     fn standard_ExecutorStart(_: *mut QueryDesc, _: c_int);
-    #[cfg(not(feature = "pg18"))]
+    #[cfg(not(feature = "since-pg18"))]
     fn standard_ExecutorRun(_: *mut QueryDesc, _: ScanDirection::Type, _: u64, _: bool);
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     fn standard_ExecutorRun(_: *mut QueryDesc, _: ScanDirection::Type, _: u64);
     fn standard_ExecutorEnd(_: *mut QueryDesc);
 }
@@ -105,7 +105,7 @@ unsafe extern "C-unwind" fn run(
     statement: *mut QueryDesc,
     direction: ScanDirection::Type,
     max_rows: u64,
-    #[cfg(not(feature = "pg18"))] is_only_run: bool,
+    #[cfg(not(feature = "since-pg18"))] is_only_run: bool,
 ) {
     unsafe {
         let predecessor = || {
@@ -113,7 +113,7 @@ unsafe extern "C-unwind" fn run(
                 statement,
                 direction,
                 max_rows,
-                #[cfg(not(feature = "pg18"))]
+                #[cfg(not(feature = "since-pg18"))]
                 is_only_run,
             );
         };

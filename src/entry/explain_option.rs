@@ -40,7 +40,12 @@ thread_local! {
 pub fn install() {
     // SAFETY: a backend has one thread, and the name and the callbacks last as long as the process.
     unsafe {
-        pg_sys::RegisterExtensionExplainOption(c"rowcast".as_ptr(), Some(option_given));
+        pg_sys::RegisterExtensionExplainOption(
+            c"rowcast".as_ptr(),
+            Some(option_given),
+            #[cfg(feature = "since-pg19")]
+            Some(option_checked),
+        );
         PER_NODE = (&raw mut pg_sys::explain_per_node_hook).replace(Some(node_printed));
     }
 }
@@ -108,6 +113,12 @@ unsafe extern "C-unwind" fn option_given(
             REQUESTS.with_borrow_mut(|all| all.last_mut().map(|request| request.output = output));
         });
     }
+}
+
+/// Lets a setting such as `auto_explain.log_extension_options` name the option.
+#[cfg(feature = "since-pg19")]
+unsafe extern "C-unwind" fn option_checked(name: *const c_char, value: *const c_char, kind: NodeTag) -> bool {
+    unsafe { entry(|| pg_sys::GUCCheckBooleanExplainOption(name, value, kind)) }
 }
 
 unsafe extern "C-unwind" fn node_printed(

@@ -1,7 +1,7 @@
 //! Every place where the server calls rowcast: hooks, SQL functions and background processes.
 
 mod executor_hooks;
-#[cfg(feature = "pg18")]
+#[cfg(feature = "since-pg18")]
 mod explain_option;
 mod frames;
 mod functions;
@@ -29,7 +29,7 @@ pub extern "C-unwind" fn _PG_init() {
     executor_hooks::install();
     state_hooks::install();
     utility_hooks::install();
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     explain_option::install();
     if process::is_being_preloaded() {
         memory_hooks::install();

@@ -66,7 +66,7 @@ impl PlannerCall {
         let is_hashed = settings::wants_feedback() && (query_id == 0 || !settings::OBSERVE_ONLY.get());
         let statement = if is_hashed { unsafe { StatementHash::of(query) } } else { StatementHash::default() };
         let number = if is_hashed { statement.number() } else { query_id as u32 };
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         super::explain_option::prepare_for(text, number);
 
         let outer_frames = frames::begin(process::transaction_depth(), parameters.is_null(), number);
@@ -312,7 +312,7 @@ unsafe fn mark_corrected(run: &Run, plan: *mut PlannedStmt) -> bool {
         if marks.uses_feedback {
             writing::tie_to_role(plan);
         }
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         super::explain_option::annotate(run, plan);
         marks.is_countable
     }

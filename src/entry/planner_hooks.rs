@@ -7,11 +7,14 @@ use crate::estimate::scan::distinct;
 use crate::pg::planning::{Approximation, JoinStep, Query, Rel, Stage};
 use crate::pg::server::guard::entry;
 use crate::settings;
-use pgrx::pg_sys::{self, Oid, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
+use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, RelOptInfo, UpperRelationKind};
 use std::ffi::{c_char, c_int, c_void};
 
 static mut PLANNER: pg_sys::planner_hook_type = None;
+#[cfg(not(feature = "since-pg19"))]
 static mut RELATION_INFO: pg_sys::get_relation_info_hook_type = None;
+#[cfg(feature = "since-pg19")]
+static mut RELATION_BUILT: pg_sys::build_simple_rel_hook_type = None;
 static mut RELATION_STATISTICS: pg_sys::get_relation_stats_hook_type = None;
 static mut SCAN_PATHS: pg_sys::set_rel_pathlist_hook_type = None;
 static mut JOIN_PATHS: pg_sys::set_join_pathlist_hook_type = None;
@@ -22,7 +25,10 @@ pub fn install() {
     // SAFETY: a backend has one thread, and the callbacks last as long as the process.
     unsafe {
         PLANNER = (&raw mut pg_sys::planner_hook).replace(Some(plan));
-        RELATION_INFO = (&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info));
+        #[cfg(not(feature = "since-pg19"))]
+        (&raw mut RELATION_INFO).write((&raw mut pg_sys::get_relation_info_hook).replace(Some(relation_info)));
+        #[cfg(feature = "since-pg19")]
+        (&raw mut RELATION_BUILT).write((&raw mut pg_sys::build_simple_rel_hook).replace(Some(relation_built)));
         RELATION_STATISTICS = (&raw mut pg_sys::get_relation_stats_hook).replace(Some(relation_statistics));
         SCAN_PATHS = (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(scan_paths));
         JOIN_PATHS = (&raw mut pg_sys::set_join_pathlist_hook).replace(Some(join_paths));
@@ -35,6 +41,10 @@ pub fn is_join_search_shared() -> bool {
     // SAFETY: reads the hooks.
     unsafe {
         let (search, paths, earlier) = (pg_sys::join_search_hook, pg_sys::set_join_pathlist_hook, JOIN_PATHS);
+        #[cfg(feature = "since-pg19")]
+        if [pg_sys::joinrel_setup_hook.map(drop), pg_sys::join_path_setup_hook.map(drop)] != [None; 2] {
+            return true;
+        }
         search.is_some()
             || earlier.is_some()
             || paths.map(|hook| hook as usize) != Some(join_paths as *const () as usize)
@@ -74,6 +84,7 @@ unsafe extern "C-unwind" fn plan(
     text: *const c_char,
     options: c_int,
     parameters: pg_sys::ParamListInfo,
+    #[cfg(feature = "since-pg19")] output: *mut pg_sys::ExplainState,
 ) -> *mut pg_sys::PlannedStmt {
     unsafe extern "C-unwind" {
         // The bindings' wrapper would catch its errors.
@@ -82,13 +93,21 @@ unsafe extern "C-unwind" fn plan(
             _: *const c_char,
             _: c_int,
             _: pg_sys::ParamListInfo,
+            #[cfg(feature = "since-pg19")] _: *mut pg_sys::ExplainState,
         ) -> *mut pg_sys::PlannedStmt;
     }
     unsafe {
         let mut call = entry(|| PlannerCall::begin(query, text, parameters));
         loop {
             let (query, parameters) = call.arguments;
-            let plan = PLANNER.unwrap_or(standard_planner)(query, text, options, parameters);
+            let plan = PLANNER.unwrap_or(standard_planner)(
+                query,
+                text,
+                options,
+                parameters,
+                #[cfg(feature = "since-pg19")]
+                output,
+            );
             if let Some(chosen) = entry(|| call.planned(plan)) {
                 return chosen;
             }
@@ -96,11 +115,36 @@ unsafe extern "C-unwind" fn plan(
     }
 }
 
-unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, is_parent: bool, rel: *mut RelOptInfo) {
+#[cfg(not(feature = "since-pg19"))]
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut PlannerInfo,
+    table: pg_sys::Oid,
+    is_parent: bool,
+    rel: *mut RelOptInfo,
+) {
     unsafe {
         if let Some(previous) = RELATION_INFO {
             previous(root, table, is_parent, rel);
         }
+        table_opened(root, rel);
+    }
+}
+
+#[cfg(feature = "since-pg19")]
+unsafe extern "C-unwind" fn relation_built(root: *mut PlannerInfo, rel: *mut RelOptInfo, source: *mut RangeTblEntry) {
+    unsafe {
+        if let Some(previous) = RELATION_BUILT {
+            previous(root, rel, source);
+        }
+        if (*source).rtekind == pg_sys::RTEKind::RTE_RELATION {
+            table_opened(root, rel);
+        }
+    }
+}
+
+#[inline]
+unsafe fn table_opened(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
+    unsafe {
         if frames::have_switches_changed() && has_join_tree(root) {
             let outermost =
                 std::iter::successors(Some(root), |&root| Some((*root).parent_root).filter(|it| !it.is_null())).last();
@@ -178,8 +222,8 @@ unsafe extern "C-unwind" fn join_paths(
     extra: *mut pg_sys::JoinPathExtraData,
 ) {
     unsafe {
-        let query = Query::new(root);
-        if !skipped_hooks::of(query).has_join(Rel::from_raw(root, join)) {
+        let (query, joined) = (Query::new(root), Rel::from_raw(root, join));
+        if !joined.is_partly_grouped() && !skipped_hooks::of(query).has_join(joined) {
             during_run(root, |run| run.join_paths_made(JoinStep::new(query, [join, outer, inner], join_type, &*extra)));
         }
         if let Some(previous) = JOIN_PATHS {

@@ -25,7 +25,7 @@ pub enum Purpose {
     /// Plans as usual, and keeps the reasoning for `rowcast.explain`.
     Explain,
     /// The reasoning is recorded for `EXPLAIN (ROWCAST)`.
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     Annotate,
     /// Changes nothing, and keeps Postgres's estimates.
     RecordStock,

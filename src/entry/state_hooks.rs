@@ -15,12 +15,12 @@ pub fn install() {
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
         pg_sys::CacheRegisterSyscacheCallback(
-            pg_sys::SysCacheIdentifier::AMOID as i32,
+            pg_sys::SysCacheIdentifier::AMOID as _,
             Some(access_method_changed),
             Datum::null(),
         );
         pg_sys::CacheRegisterSyscacheCallback(
-            pg_sys::SysCacheIdentifier::NAMESPACEOID as i32,
+            pg_sys::SysCacheIdentifier::NAMESPACEOID as _,
             Some(schema_changed),
             Datum::null(),
         );
@@ -85,7 +85,7 @@ fn aborted(depth: i32) {
     frames::abandon(depth);
     executor_hooks::abandon(depth);
     feedback::writes::settle();
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     super::explain_option::abandon(depth);
     summary::temporary::roll_back(depth);
 }

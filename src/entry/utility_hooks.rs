@@ -57,7 +57,7 @@ unsafe extern "C-unwind" fn utility(
         } else if tag == NodeTag::T_RefreshMatViewStmt && entry(|| would_wipe_summaries(&*node.cast())) {
             return;
         }
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         if tag == NodeTag::T_ExplainStmt {
             entry(|| super::explain_option::begin(&*node.cast(), text));
         }
@@ -71,7 +71,7 @@ unsafe extern "C-unwind" fn utility(
             destination,
             completion,
         );
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         if tag == NodeTag::T_ExplainStmt {
             entry(super::explain_option::end);
         }
@@ -112,11 +112,11 @@ unsafe fn describe(statement: &pg_sys::VacuumStmt, context: ProcessUtilityContex
             let name = (*named).relation.as_ref();
             let oid = name.map_or((*named).oid, |name| look_up(name));
             // Before version 18, ANALYZE goes on to partitions, but not to inheritance children.
-            let recurses = cfg!(feature = "pg18") || catalog::kind(oid) == TableKind::Partitioned;
+            let recurses = cfg!(feature = "since-pg18") || catalog::kind(oid) == TableKind::Partitioned;
             let columns = items::<pg_sys::String>((*named).va_cols).map(|column| CStr::from_ptr((*column).sval).into());
             NamedTable {
                 oid,
-                includes_children: recurses && name.is_some_and(|name| name.inh || cfg!(not(feature = "pg18"))),
+                includes_children: recurses && name.is_some_and(|name| name.inh || cfg!(not(feature = "since-pg18"))),
                 columns: (!(*named).va_cols.is_null()).then(|| columns.collect()),
             }
         });

@@ -2,7 +2,7 @@
 //!
 //! All wording is here. It reads what the estimators have noted, and spends no budget, so asking changes no estimate.
 
-#[cfg(feature = "pg18")]
+#[cfg(feature = "since-pg18")]
 mod annotation;
 mod bound_wording;
 mod change_wording;
@@ -25,7 +25,7 @@ mod statements;
 mod value_wording;
 mod verdict;
 
-#[cfg(feature = "pg18")]
+#[cfg(feature = "since-pg18")]
 pub use annotation::{Annotation, NOT_ANNOTATED, annotate};
 pub use misestimates::describe_misestimate;
 pub use recorder::Recorder;

@@ -15,6 +15,7 @@ unsafe extern "C-unwind" {
 
     // These need a guard.
     pub fn ReadBuffer(relation: Relation, block: u32) -> Buffer;
+    #[cfg_attr(feature = "since-pg19", link_name = "LockBufferInternal")]
     pub fn LockBuffer(buffer: Buffer, mode: c_int);
     pub fn BufTableHashCode(tag: *mut BufferTag) -> u32;
     pub fn BufTableLookup(tag: *mut BufferTag, hash: u32) -> c_int;

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use pg_test::{CommandExt, Installation, PgConfig};
 use tempfile::NamedTempFile;
 
-use crate::postgres::{DEFAULT_MAJOR, missing_headers};
-use crate::system;
+use crate::postgres::missing_headers;
 use crate::workspace::{self, progress};
+use crate::{system, toolchain};
 
 #[derive(Clone, Copy)]
 pub enum Profile {
@@ -32,6 +32,8 @@ impl Profile {
 /// A build for one major version of Postgres.
 pub struct Extension {
     library: PathBuf,
+    /// The checkout that has its SQL and its control file.
+    source: PathBuf,
 }
 
 impl Extension {
@@ -43,7 +45,31 @@ impl Extension {
         system::require_build_tools()?;
         progress(format!("Building rowcast for Postgres {} (the first build takes minutes)", postgres.major));
         cargo_for(postgres, profile, "build")?.run()?;
-        Ok(Self { library: target_dir_for(postgres).join(profile.name()).join("librowcast.so") })
+        Ok(Self {
+            library: target_dir_for(postgres).join(profile.name()).join("librowcast.so"),
+            source: workspace::root(),
+        })
+    }
+
+    /// Builds what an earlier commit released, without optimising it.
+    pub fn of_commit(commit: &str, postgres: &PgConfig) -> Result<Self> {
+        let directory = workspace::target_dir().join("releases");
+        let (source, library) = (directory.join(commit), directory.join(format!("{commit}-pg{}.so", postgres.major)));
+        if !library.exists() {
+            progress(format!("Building commit {commit} for Postgres {}", postgres.major));
+            fs::create_dir_all(&source)?;
+            // New times on the files keep Cargo from taking one commit's build for another's.
+            let export = r#"git archive --output "$1/source.tar" "$0" && tar --touch -xf "$1/source.tar" -C "$1""#;
+            Command::new("sh").args(["-c", export, commit]).arg(&source).current_dir(workspace::root()).run()?;
+            let mut cargo = cargo_with(postgres, "build", "dev")?;
+            cargo.current_dir(&source).env("CARGO_TARGET_DIR", &directory).run()?;
+            fs::copy(directory.join("debug/librowcast.so"), &library)?;
+        }
+        Ok(Self { library, source })
+    }
+
+    pub fn library(&self) -> &Path {
+        &self.library
     }
 
     pub fn install_into(&self, postgres: &PgConfig) -> Result<()> {
@@ -58,7 +84,7 @@ impl Extension {
 
     pub fn copy_to(&self, library_dir: &Path, extension_dir: &Path) -> Result<()> {
         replace_file(&self.library, &library_dir.join("rowcast.so"), 0o755)?;
-        for entry in fs::read_dir(workspace::root().join("sql"))? {
+        for entry in fs::read_dir(self.source.join("sql"))? {
             let entry = entry?;
             let name = entry.file_name().to_string_lossy().into_owned();
             if name.starts_with("rowcast--") && name.ends_with(".sql") {
@@ -66,7 +92,7 @@ impl Extension {
             }
         }
         // Last, so that the extension is on offer only once it is whole.
-        replace_file(&workspace::root().join("rowcast.control"), &extension_dir.join("rowcast.control"), 0o644)
+        replace_file(&self.source.join("rowcast.control"), &extension_dir.join("rowcast.control"), 0o644)
     }
 }
 
@@ -86,8 +112,12 @@ pub fn add_test_libraries(postgres: &PgConfig, profile: Profile, installation: &
 
 /// A Cargo command on the extension. Lints take the same profile as builds, so that they share their build scripts.
 pub fn cargo_for(postgres: &PgConfig, profile: Profile, command: &str) -> Result<Command> {
+    cargo_with(postgres, command, profile.name())
+}
+
+fn cargo_with(postgres: &PgConfig, command: &str, profile: &str) -> Result<Command> {
     let features = format!("--no-default-features --features pg{}", postgres.major);
-    let mut cargo = workspace::cargo(&format!("{command} --profile {} --package rowcast {features}", profile.name()));
+    let mut cargo = toolchain::cargo(&format!("{command} --profile {profile} --package rowcast {features}"))?;
     cargo.env("PGRX_PG_CONFIG_PATH", &postgres.program).env("CARGO_TARGET_DIR", target_dir_for(postgres));
     cargo.envs(missing_headers(postgres)?.map(|directory| ("C_INCLUDE_PATH", directory)));
     Ok(cargo)
@@ -95,10 +125,7 @@ pub fn cargo_for(postgres: &PgConfig, profile: Profile, command: &str) -> Result
 
 /// One directory per version, so that switching between them rebuilds nothing.
 fn target_dir_for(postgres: &PgConfig) -> PathBuf {
-    match postgres.major {
-        DEFAULT_MAJOR => workspace::target_dir(),
-        major => workspace::target_dir().join(format!("pg{major}")),
-    }
+    workspace::target_dir().join(format!("pg{}", postgres.major))
 }
 
 /// Renames into place: writing over a library would crash every backend that has it mapped.

@@ -9,6 +9,8 @@ mod postgres;
 mod sqlsmith;
 mod system;
 mod test;
+mod toolchain;
+mod unstable;
 mod workspace;
 
 use std::path::PathBuf;
@@ -33,8 +35,11 @@ enum Task {
         /// The pg_config of that Postgres [default: the one on PATH]
         #[arg(long, value_name = "PATH")]
         pg_config: Option<PathBuf>,
+        /// Only put the files into this directory, with an install.sh that needs no Rust
+        #[arg(long, value_name = "DIR")]
+        stage: Option<PathBuf>,
     },
-    /// Make a .deb and a tarball
+    /// Make a .deb, an RPM, a tarball, a PGXN distribution and an OCI image
     Package(package::Options),
     /// Send random statements to a throw-away server, and report what only rowcast breaks
     Sqlsmith(sqlsmith::Options),
@@ -46,7 +51,7 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Demo(postgres) => demo::run(&postgres),
         Task::Test(options) => test::run(&options),
-        Task::Install { pg_config } => install(pg_config),
+        Task::Install { pg_config, stage } => install(pg_config, stage),
         Task::Package(options) => package::run(&options),
         Task::Sqlsmith(options) => sqlsmith::run(&options),
         Task::Bench(options) => bench::run(&options),
@@ -56,9 +61,13 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn install(pg_config: Option<PathBuf>) -> Result<()> {
+fn install(pg_config: Option<PathBuf>, stage: Option<PathBuf>) -> Result<()> {
     let postgres = postgres::at(&pg_config.unwrap_or_else(|| "pg_config".into()))?;
-    Extension::build(&postgres)?.install_into(&postgres)?;
+    let extension = Extension::build(&postgres)?;
+    if let Some(directory) = stage {
+        return package::tarball::lay_out(&package::Contents::of(&extension, &postgres)?, &directory);
+    }
+    extension.install_into(&postgres)?;
     println!("Installed rowcast into Postgres {} ({}).", postgres.major, postgres.library_dir.display());
     println!("Add rowcast to shared_preload_libraries, restart the server, and run: CREATE EXTENSION rowcast;");
     Ok(())

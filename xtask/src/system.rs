@@ -10,6 +10,9 @@ use pg_test::CommandExt;
 
 use crate::workspace::{self, progress};
 
+/// An environment cannot be moved into place, so this file tells a whole one from an interrupted download.
+pub const RECEIPT: &str = ".complete";
+
 /// Makes sure of what pgrx needs to generate its bindings.
 pub fn require_build_tools() -> Result<()> {
     let mut missing = Vec::new();
@@ -57,10 +60,8 @@ pub fn offers_package(package: &str) -> bool {
 
 /// Installs packages of conda-forge, each given as `name` or `name=version`, once. Returns their environment.
 pub fn conda_packages(requirements: &[&str]) -> Result<PathBuf> {
-    let environment = workspace::target_dir().join("downloads").join(requirements.join("+").replace('=', "-"));
-    // An environment cannot be moved into place, so a file tells a whole one from an interrupted download.
-    let receipt = environment.join(".complete");
-    if !receipt.exists() {
+    let environment = conda_environment(requirements);
+    if !has_conda_packages(requirements) {
         progress(format!("Downloading {}", requirements.join(", ")));
         if environment.exists() {
             fs::remove_dir_all(&environment)?;
@@ -70,9 +71,17 @@ pub fn conda_packages(requirements: &[&str]) -> Result<PathBuf> {
             .args(["create", "--yes", "--quiet", "--override-channels", "--channel", "conda-forge"])
             .args(requirements);
         micromamba.arg("--prefix").arg(&environment).read()?;
-        fs::write(receipt, "")?;
+        fs::write(environment.join(RECEIPT), "")?;
     }
     Ok(environment)
+}
+
+pub fn has_conda_packages(requirements: &[&str]) -> bool {
+    conda_environment(requirements).join(RECEIPT).exists()
+}
+
+fn conda_environment(requirements: &[&str]) -> PathBuf {
+    workspace::target_dir().join("downloads").join(requirements.join("+").replace('=', "-"))
 }
 
 /// Unpacks Python packages, each given as `name==version`, once. Returns the directory that holds them.
@@ -112,7 +121,7 @@ fn has_libclang() -> bool {
         || (["ldconfig", "/sbin/ldconfig"].into_iter().any(lists_libclang) && (!is_debian() || has_headers()))
 }
 
-fn is_debian() -> bool {
+pub fn is_debian() -> bool {
     Path::new("/etc/debian_version").exists()
 }
 

@@ -1,6 +1,7 @@
 //! Where things are in the checkout, and how to call Cargo there.
 
 use std::env;
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::process::Command;
@@ -21,7 +22,11 @@ pub fn target_dir() -> PathBuf {
 
 /// Cargo with some space-separated arguments.
 pub fn cargo(arguments: &str) -> Command {
-    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    cargo_at(env::var_os("CARGO").unwrap_or("cargo".into()), arguments)
+}
+
+pub fn cargo_at(program: impl AsRef<OsStr>, arguments: &str) -> Command {
+    let mut command = Command::new(program);
     command.current_dir(root()).env("CARGO_TARGET_DIR", target_dir()).args(arguments.split(' '));
     command
 }

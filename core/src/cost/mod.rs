@@ -125,7 +125,7 @@ pub const EMPTY_INPUT_FACTOR: f64 = 2.0;
 
 /// Whether the evidence leaves hardly a chance of even one row.
 pub fn is_shown_empty(rows: crate::RowEstimate) -> bool {
-    rows.value < 0.5 && rows.interval().high < 1.5 && !rows.is_guess()
+    rows.value < 0.5 && rows.uncertainty.is_within(1.5 / rows.value) && !rows.is_guess()
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use super::fact::Fact;
 use super::fingerprint::{Fingerprint, mix};
 use super::histogram::Region;
 use super::memory::{Memory, Owner, worth_at};
+use crate::uncertainty::joint_spread;
 use crate::{Method, Observation, RowEstimate, Uncertainty, weigh};
 
 /// A factor of 1.5. Estimates that are this close agree.
@@ -109,7 +110,7 @@ impl Memory<'_> {
         let histogram = self.histograms.get(owner.key(ranges.columns.key.exact))?;
         let rows = ranges.rows * histogram.fraction(ranges.region)?;
         let change = ranges.columns.modifications.since(histogram.modifications);
-        let spread = histogram.spread().hypot(change);
+        let spread = joint_spread(histogram.spread(), change);
         let weighed = hedged(weighed(question.prior, rows, spread), question.prior, change);
         let weighed = if ranges.has_other_filters { weighed.widened(Uncertainty::INDEPENDENCE) } else { weighed };
         Some((weighed, Recollection::Histogram { rows, queries: histogram.queries as usize }))
@@ -128,7 +129,7 @@ fn by_same(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollection
     let (runs, variation) = (f64::from(fact.shown.weight), f64::from(fact.shown.spread()));
     let change = question.fingerprint.modifications.since(fact.modifications) / (1.0 + f64::from(fact.endured_change));
     // The variation from run to run does not make the typical count doubtful, though it widens the interval.
-    let doubt = (SPREAD_OF_ONE_RUN / runs.sqrt()).hypot(change);
+    let doubt = joint_spread(SPREAD_OF_ONE_RUN / runs.sqrt(), change);
     let weighed =
         weighed(prior.unless_changed(TRUST_IN_PRIOR), rows, doubt).widened(Uncertainty::log_normal(variation));
     Some((
@@ -170,9 +171,10 @@ fn by_similar(fact: Fact, question: &Question) -> Option<(RowEstimate, Recollect
     if cases < min_cases {
         return None;
     }
-    let variation = (UNSEEN_VARIATION / cases.sqrt()).hypot(fact.shown.spread().into()) * (1.0 + 1.0 / cases).sqrt();
+    let variation =
+        joint_spread(UNSEEN_VARIATION / cases.sqrt(), fact.shown.spread().into()) * (1.0 + 1.0 / cases).sqrt();
     let change = question.fingerprint.modifications.since(fact.modifications) / cases.sqrt();
-    let weighed = weighed(prior, rows.max(min_rows).min(question.max_rows), variation.hypot(change));
+    let weighed = weighed(prior, rows.max(min_rows).min(question.max_rows), joint_spread(variation, change));
     let weighed = hedged(weighed, prior, change).widened(Uncertainty::UNIFORMITY);
     // Cases that merely agree with the estimate do not show that these constants will.
     let is_news = (weighed.value / prior.value).ln().abs() > AGREEMENT;

@@ -7,7 +7,27 @@ use crate::pg::server::{guard, shield};
 use crate::pg::unguarded;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, BufferAccessStrategy, ForkNumber, ReadBufferMode, Relation};
+use std::ffi::c_int;
 use std::num::NonZero;
+
+#[cfg(feature = "since-pg19")]
+const SHARE_LOCK: c_int = pg_sys::BufferLockMode::BUFFER_LOCK_SHARE as c_int;
+#[cfg(not(feature = "since-pg19"))]
+const SHARE_LOCK: c_int = pg_sys::BUFFER_LOCK_SHARE as c_int;
+/// From version 19 on it is a macro that the bindings leave out, for the third flag.
+#[cfg(feature = "since-pg19")]
+const VALID_FLAG: u64 = 1 << (pg_sys::BUF_FLAG_SHIFT + 2);
+#[cfg(not(feature = "since-pg19"))]
+const VALID_FLAG: u32 = pg_sys::BM_VALID;
+
+/// The WAL position of the last change to a page, which starts it. All versions store the high half first.
+///
+/// # Safety
+/// The page is locked.
+pub(super) unsafe fn wal_position(page: pg_sys::Page) -> u64 {
+    let [high, low] = unsafe { page.cast::<[u32; 2]>().read() };
+    u64::from(high) << 32 | u64::from(low)
+}
 
 pub(super) struct Buffer(NonZero<pg_sys::Buffer>);
 
@@ -44,8 +64,11 @@ impl Buffer {
     pub fn read<R>(&self, read: impl FnOnce(pg_sys::Page) -> R) -> R {
         // SAFETY: the buffer is pinned.
         unsafe {
-            pg_sys::LockBuffer(self.raw(), pg_sys::BUFFER_LOCK_SHARE as _);
+            pg_guard_ffi_boundary(|| unguarded::LockBuffer(self.raw(), SHARE_LOCK));
             let result = read(pg_sys::BufferGetPage(self.raw()));
+            #[cfg(feature = "since-pg19")]
+            pg_sys::UnlockBuffer(self.raw());
+            #[cfg(not(feature = "since-pg19"))]
             pg_sys::LockBuffer(self.raw(), pg_sys::BUFFER_LOCK_UNLOCK as _);
             result
         }
@@ -83,7 +106,7 @@ impl LockedBuffer {
                     return None;
                 }
                 let buffer = unguarded::ReadBuffer(relation, block);
-                unguarded::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+                unguarded::LockBuffer(buffer, SHARE_LOCK);
                 Some(buffer)
             })
         };
@@ -139,7 +162,7 @@ pub(super) unsafe fn is_cached(relation: Relation, block: u32) -> bool {
         // A page whose read has failed stays in the table, marked as invalid.
         let is_valid = usize::try_from(unguarded::BufTableLookup(&mut tag, hash)).is_ok_and(|position| {
             let state = &raw const (*pg_sys::BufferDescriptors.add(position)).bufferdesc.state.value;
-            state.read_volatile() & pg_sys::BM_VALID != 0
+            state.read_volatile() & VALID_FLAG != 0
         });
         unguarded::LWLockRelease(lock);
         is_valid
@@ -163,7 +186,7 @@ unsafe fn lock_from_disk(relation: Relation, block: u32) -> pg_sys::Buffer {
             buffer.raw()
         };
         let buffer = shield::attempt(read).unwrap_or_else(|_| guard::abandon());
-        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as _);
+        pg_guard_ffi_boundary(|| unguarded::LockBuffer(buffer, SHARE_LOCK));
         buffer
     }
 }

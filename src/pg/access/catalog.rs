@@ -127,7 +127,7 @@ pub fn foreign_key_tables() -> Vec<[Oid; 2]> {
         name: pg_sys::NameData,
         schema: Oid,
         kind: u8,
-        flags: [bool; if cfg!(feature = "pg18") { 4 } else { 3 }],
+        flags: [bool; if cfg!(feature = "since-pg18") { 4 } else { 3 }],
         table: Oid,
         domain: Oid,
         index: Oid,
@@ -147,7 +147,7 @@ pub fn access_method(relation: Oid) -> Option<Oid> {
 fn class_field<T>(relation: Oid, read: impl FnOnce(&pg_sys::FormData_pg_class) -> T) -> Option<T> {
     // SAFETY: the row is read while it is pinned.
     unsafe {
-        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into()).as_mut()?;
+        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as _, relation.into()).as_mut()?;
         let field = read(&*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row));
         pg_sys::ReleaseSysCache(row);
         Some(field)
@@ -251,7 +251,7 @@ pub fn family(table: Oid) -> Vec<Oid> {
 pub fn invalidate(relation: Oid) {
     // SAFETY: the row is used while it is pinned.
     unsafe {
-        if let Some(row) = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as i32, relation.into()).as_mut() {
+        if let Some(row) = pg_sys::SearchSysCache1(SysCacheIdentifier::RELOID as _, relation.into()).as_mut() {
             pg_sys::CacheInvalidateRelcacheByTuple(row);
             pg_sys::ReleaseSysCache(row);
         }
@@ -274,14 +274,14 @@ pub fn ancestors(table: Oid) -> Vec<Oid> {
 
 /// Whether the column has statistics: with `of_family`, those of the table together with its partitions or children.
 pub fn has_statistics(table: Oid, column: ColumnNumber, of_family: bool) -> bool {
-    let cache = SysCacheIdentifier::STATRELATTINH as i32;
+    let cache = SysCacheIdentifier::STATRELATTINH as _;
     // SAFETY: a catalog look-up with this cache's three keys.
     unsafe { pg_sys::SearchSysCacheExists(cache, table.into(), column.into(), of_family.into(), 0.into()) }
 }
 
 /// Whether an ANALYZE in this transaction or a later one wrote those statistics.
 pub fn has_statistics_since(table: Oid, column: ColumnNumber, of_family: bool, transaction: u32) -> bool {
-    let cache = SysCacheIdentifier::STATRELATTINH as i32;
+    let cache = SysCacheIdentifier::STATRELATTINH as _;
     // SAFETY: the row is read while it is pinned.
     unsafe {
         let Some(row) = pg_sys::SearchSysCache3(cache, table.into(), column.into(), of_family.into()).as_mut() else {
@@ -347,7 +347,7 @@ fn own_statistics_target(table: Oid, column: ColumnNumber) -> Option<usize> {
     // SAFETY: the row is read while it is pinned. No target is -1 in older versions, and NULL in newer ones.
     unsafe {
         let row = pg_sys::SearchSysCacheAttNum(table, column).as_mut()?;
-        let (cache, mut is_null) = (SysCacheIdentifier::ATTNUM as i32, false);
+        let (cache, mut is_null) = (SysCacheIdentifier::ATTNUM as _, false);
         let target = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_attribute_attstattarget as i16, &mut is_null);
         pg_sys::ReleaseSysCache(row);
         usize::try_from(target.value() as i16).ok().filter(|_| !is_null)
@@ -366,7 +366,7 @@ fn is_table_kind(kind: u8) -> bool {
 
 /// The column's NDV, by its statistics. `None` if it has none.
 pub fn distinct_values(table: Oid, column: ColumnNumber) -> Option<f64> {
-    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as i32;
+    let cache = pg_sys::SysCacheIdentifier::STATRELATTINH as _;
     // SAFETY: the row is read while it is pinned.
     let recorded = unsafe {
         let row = pg_sys::SearchSysCache3(cache, table.into(), column.into(), false.into()).as_mut()?;

@@ -1,6 +1,6 @@
 //! Reads rows straight from a heap's pages. That takes no predicate locks, so it cannot fail a serializable transaction.
 
-use super::buffer::Buffer;
+use super::buffer::{Buffer, wal_position};
 use super::visibility_map::HEAP_PAGES_PER_MAP_PAGE;
 use super::{Table, TableKind};
 use crate::pg::ColumnNumber;
@@ -181,10 +181,9 @@ impl<'a> Heap<'a> {
     /// Changes with nearly every write to the page.
     pub fn fingerprint(&self, page: u32) -> u64 {
         // SAFETY: every page starts with a header.
-        let header =
-            self.pin(page).read(|contents| unsafe { std::ptr::read(contents.cast::<pg_sys::PageHeaderData>()) });
-        let (position, space) = (header.pd_lsn, (header.pd_lower, header.pd_upper));
-        FxBuildHasher.hash_one((position.xlogid, position.xrecoff, space, header.pd_prune_xid.into_inner()))
+        let read = |page: pg_sys::Page| unsafe { (wal_position(page), page.cast::<pg_sys::PageHeaderData>().read()) };
+        let (position, header) = self.pin(page).read(read);
+        FxBuildHasher.hash_one((position, header.pd_lower, header.pd_upper, header.pd_prune_xid.into_inner()))
     }
 
     /// How many calls of [`Self::is_live`] are sure to get by with this many buffers.

@@ -222,7 +222,7 @@ impl Storage {
         let (relation, mut nulls) = (self.table.raw(), [false; column::COUNT]);
         unsafe {
             let tuple = pg_sys::heap_form_tuple((*relation).rd_att, row.as_mut_ptr(), nulls.as_mut_ptr());
-            let (command, options) = (pg_sys::GetCurrentCommandId(true), pg_sys::HEAP_INSERT_NO_LOGICAL as i32);
+            let (command, options) = (pg_sys::GetCurrentCommandId(true), pg_sys::HEAP_INSERT_NO_LOGICAL as _);
             pg_sys::heap_insert(relation, tuple, command, options, std::ptr::null_mut());
             for at in 0..indexes.ri_NumIndices as usize {
                 let (index, info) = (*indexes.ri_IndexRelationDescs.add(at), *indexes.ri_IndexRelationInfo.add(at));
@@ -271,9 +271,12 @@ impl Storage {
                     self.table.raw(),
                     pointer,
                     command,
+                    #[cfg(feature = "since-pg19")]
+                    0,
                     std::ptr::null_mut(),
                     false,
                     &mut failure,
+                    #[cfg(not(feature = "since-pg19"))]
                     false,
                 );
             });

@@ -246,7 +246,7 @@ impl Table {
         // SAFETY: catalog look-ups.
         unsafe {
             let user = pg_sys::GetUserId();
-            #[cfg(any(feature = "pg17", feature = "pg18"))]
+            #[cfg(feature = "since-pg17")]
             if pg_sys::pg_class_aclcheck(self.oid(), user, pg_sys::ACL_MAINTAIN.into()) == AclResult::ACLCHECK_OK {
                 return true;
             }
@@ -276,7 +276,7 @@ impl Table {
                 context | pg_sys::SECURITY_RESTRICTED_OPERATION as i32,
             );
             let settings = pg_sys::NewGUCNestLevel();
-            #[cfg(any(feature = "pg17", feature = "pg18"))]
+            #[cfg(feature = "since-pg17")]
             pg_sys::RestrictSearchPath();
             let result = work();
             pg_sys::AtEOXact_GUC(false, settings);

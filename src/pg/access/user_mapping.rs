@@ -12,7 +12,7 @@ const OPTIONS_COLUMN: i16 = 4;
 pub fn server_of(table: Oid) -> Option<Oid> {
     // SAFETY: the row is read while it is pinned. It starts with the OIDs of the table and of its server.
     unsafe {
-        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::FOREIGNTABLEREL as i32, table.into()).as_mut()?;
+        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::FOREIGNTABLEREL as _, table.into()).as_mut()?;
         let [_, server] = *pg_sys::heap_tuple_get_struct::<[Oid; 2]>(row);
         pg_sys::ReleaseSysCache(row);
         Some(server)
@@ -40,7 +40,7 @@ pub fn fingerprint(server: Oid, role: Oid) -> u64 {
 
 /// The mapping's options, each as `name=value`. `None` if the server has no mapping for this user, which is no OID for `PUBLIC`.
 fn options(server: Oid, user: Oid) -> Option<Vec<Vec<u8>>> {
-    let cache = SysCacheIdentifier::USERMAPPINGUSERSERVER as i32;
+    let cache = SysCacheIdentifier::USERMAPPINGUSERSERVER as _;
     // SAFETY: the row is read while it is pinned, and that column is NULL or an array of text.
     unsafe {
         let (row, mut is_null) = (pg_sys::SearchSysCache2(cache, user.into(), server.into()).as_mut()?, false);

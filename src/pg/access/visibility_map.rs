@@ -1,7 +1,7 @@
 //! Copies a heap's visibility map.
 
 use super::Heap;
-use super::buffer::Buffer;
+use super::buffer::{Buffer, wal_position};
 use crate::pg::server::shield;
 use pgrx::pg_sys;
 use rowcast_core::change::PageMap;
@@ -32,10 +32,10 @@ impl Heap<'_> {
             let position = buffer.read(|page| unsafe {
                 let own = std::slice::from_raw_parts(page.add(HEADER_BYTES).cast::<u64>(), count);
                 words.extend(own.iter().map(|&word| u64::from_le(word)));
-                (*page.cast::<pg_sys::PageHeaderData>()).pd_lsn
+                wal_position(page)
             });
             // Setting a bit stamps the page with its WAL record, and clearing one does not.
-            last_vacuum = last_vacuum.max(u64::from(position.xlogid) << 32 | u64::from(position.xrecoff));
+            last_vacuum = last_vacuum.max(position);
         }
         PageMap::new(pages, words, last_vacuum)
     }

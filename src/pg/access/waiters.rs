@@ -39,9 +39,9 @@ fn is_transaction_awaited() -> bool {
     // SAFETY: reads this process's own entry. The count includes the holder.
     unsafe {
         let process = &*pg_sys::MyProc;
-        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        #[cfg(not(feature = "since-pg17"))]
         let id = [process.backendId as u32, process.lxid, 0];
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
+        #[cfg(feature = "since-pg17")]
         let id = [process.vxid.procNumber as u32, process.vxid.lxid, 0];
         pg_sys::LockWaiterCount(&tag(LockTagType::LOCKTAG_VIRTUALTRANSACTION, id)) > 1
     }

@@ -30,10 +30,7 @@ impl Evaluator {
     pub fn new(clause: Expr, columns: &[Column]) -> Self {
         // SAFETY: the copy reads each column from the slot, which has it with its type, and starts with all NULL.
         unsafe {
-            let descriptor = pg_sys::CreateTemplateTupleDesc(columns.len() as i32);
-            for (number, column) in (1..).zip(columns) {
-                pg_sys::TupleDescInitEntry(descriptor, number, std::ptr::null(), column.type_oid, -1, 0);
-            }
+            let descriptor = descriptor_of(&columns.iter().map(|column| column.type_oid).collect::<Vec<_>>());
             let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             pg_sys::ExecStoreAllNullTuple(slot);
             let context = pg_sys::CreateStandaloneExprContext();
@@ -88,5 +85,19 @@ impl Evaluator {
             }
             (!is_null).then_some(result)
         }
+    }
+}
+
+/// The descriptor of rows that have columns of these types.
+pub(super) fn descriptor_of(types: &[pg_sys::Oid]) -> pg_sys::TupleDesc {
+    // SAFETY: each column is filled in before the descriptor is used.
+    unsafe {
+        let descriptor = pg_sys::CreateTemplateTupleDesc(types.len() as i32);
+        for (number, &type_oid) in (1..).zip(types) {
+            pg_sys::TupleDescInitEntry(descriptor, number, c"value".as_ptr(), type_oid, -1, 0);
+        }
+        #[cfg(feature = "since-pg19")]
+        pg_sys::TupleDescFinalize(descriptor);
+        descriptor
     }
 }

@@ -74,7 +74,7 @@ impl Function {
     pub fn of(oid: Oid) -> Option<Self> {
         // SAFETY: the row is read while it is pinned.
         unsafe {
-            let row = pg_sys::SearchSysCache1(PROCOID as i32, oid.into()).as_mut()?;
+            let row = pg_sys::SearchSysCache1(PROCOID as _, oid.into()).as_mut()?;
             let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(row);
             let origin = match is_built_in(oid) {
                 true => Origin::BuiltIn(text::from_c(form.proname.data.as_ptr())),
@@ -95,7 +95,7 @@ unsafe fn origin_of_added(row: pg_sys::HeapTuple, form: &pg_sys::FormData_pg_pro
     unsafe {
         let column = |number: u32| {
             let mut is_null = false;
-            let datum = pg_sys::SysCacheGetAttr(PROCOID as i32, row, number as i16, &mut is_null);
+            let datum = pg_sys::SysCacheGetAttr(PROCOID as _, row, number as i16, &mut is_null);
             (!is_null).then_some(datum)
         };
         let text = |number: u32| {

@@ -113,7 +113,7 @@ impl Expr {
             let call = (self.tag() == NodeTag::T_Aggref).then(|| self.cast::<pg_sys::Aggref>())?;
             let mut arguments = items::<pg_sys::TargetEntry>(call.args);
             let argument = arguments.next().filter(|_| arguments.len() == 0 && call.aggfilter.is_null())?;
-            let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+            let cache = pg_sys::SysCacheIdentifier::AGGFNOID as _;
             let row = pg_sys::SearchSysCache1(cache, call.aggfnoid.into()).as_mut()?;
             /// The position of `aggsortop` in `pg_aggregate`.
             const SORT_OPERATOR: i16 = 16;

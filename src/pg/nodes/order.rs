@@ -222,7 +222,7 @@ fn sorts_by_bytes(collation: Oid) -> bool {
 fn database_sorts_by_bytes() -> bool {
     // SAFETY: the current database has a row, with a provider and a collation name.
     unsafe {
-        let cache = pg_sys::SysCacheIdentifier::DATABASEOID as i32;
+        let cache = pg_sys::SysCacheIdentifier::DATABASEOID as _;
         let row = pg_sys::SearchSysCache1(cache, pg_sys::MyDatabaseId.into());
         let provider = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row)).datlocprovider as u8;
         let datum = pg_sys::SysCacheGetAttr(cache, row, pg_sys::Anum_pg_database_datcollate as i16, &mut false);

@@ -164,7 +164,7 @@ fn is_users(oid: Oid) -> bool {
 fn version_of(function: Oid) -> [u32; 3] {
     // SAFETY: the row is read while it is pinned.
     unsafe {
-        let Some(row) = pg_sys::SearchSysCache1(PROCOID as i32, function.into()).as_mut() else { return [0; 3] };
+        let Some(row) = pg_sys::SearchSysCache1(PROCOID as _, function.into()).as_mut() else { return [0; 3] };
         let (writer, (page, line)) =
             ((*row.t_data).t_choice.t_heap.t_xmin, pgrx::itemptr::item_pointer_get_both(row.t_self));
         pg_sys::ReleaseSysCache(row);

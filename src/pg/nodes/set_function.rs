@@ -1,6 +1,7 @@
 //! Runs the few set-returning functions that only take their arguments apart, such as `unnest`.
 
 use super::built_in::is_built_in;
+use super::evaluate::descriptor_of;
 use super::support::Support;
 use super::{Expr, ExprKind, Layout};
 use crate::pg::Oid;
@@ -182,9 +183,7 @@ impl SetCall {
                 let (names, types) = (record.funccolnames, record.funccoltypes);
                 return pg_sys::BuildDescFromLists(names, types, record.funccoltypmods, record.funccolcollations);
             }
-            let descriptor = pg_sys::CreateTemplateTupleDesc(1);
-            pg_sys::TupleDescInitEntry(descriptor, 1, c"value".as_ptr(), self.call.type_oid(), -1, 0);
-            descriptor
+            descriptor_of(&[self.call.type_oid()])
         }
     }
 }

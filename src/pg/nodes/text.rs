@@ -78,7 +78,11 @@ pub(in crate::pg) unsafe fn from_c(text: *const std::ffi::c_char) -> String {
 }
 
 fn converts() -> bool {
-    !matches!(database_encoding(), pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII | pg_enc::PG_MULE_INTERNAL)
+    #[cfg(not(feature = "since-pg19"))]
+    if database_encoding() == pg_enc::PG_MULE_INTERNAL {
+        return false;
+    }
+    !matches!(database_encoding(), pg_enc::PG_UTF8 | pg_enc::PG_SQL_ASCII)
 }
 
 fn database_encoding() -> pg_enc::Type {

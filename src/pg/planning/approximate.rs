@@ -106,7 +106,7 @@ fn ordering_methods(expr: Expr) -> Vec<Oid> {
         let ExprKind::Operator { operator, .. } = node.kind() else { continue };
         // SAFETY: the rows of `pg_amop` are read while their list is pinned.
         unsafe {
-            let list = pg_sys::SearchSysCacheList(AMOPOPID as i32, 1, operator.into(), 0.into(), 0.into());
+            let list = pg_sys::SearchSysCacheList(AMOPOPID as _, 1, operator.into(), 0.into(), 0.into());
             for &member in (*list).members.as_slice((*list).n_members as usize) {
                 let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amop>(&raw mut (*member).tuple);
                 if row.amoppurpose as u8 == pg_sys::AMOP_ORDER && !is_exact(row.amopmethod) {

@@ -162,9 +162,9 @@ impl ChosenPath {
                 T_RecursiveUnionPath => PathKind::Append(
                     [node!(RecursiveUnionPath).leftpath, node!(RecursiveUnionPath).rightpath].map(of).into(),
                 ),
-                #[cfg(not(feature = "pg18"))]
+                #[cfg(not(feature = "since-pg18"))]
                 T_SetOpPath => PathKind::Blocking(of(node!(SetOpPath).subpath)),
-                #[cfg(feature = "pg18")]
+                #[cfg(feature = "since-pg18")]
                 T_SetOpPath => PathKind::Append([node!(SetOpPath).leftpath, node!(SetOpPath).rightpath].map(of).into()),
                 T_CustomPath => PathKind::Append(items(node!(CustomPath).custom_paths).map(of).collect()),
                 T_MinMaxAggPath => PathKind::FirstRows(
@@ -184,6 +184,7 @@ impl ChosenPath {
                 }
                 T_AggPath => PathKind::Blocking(of(node!(AggPath).subpath)),
                 T_SortPath => PathKind::Blocking(of(node!(SortPath).subpath)),
+                #[cfg(not(feature = "since-pg19"))]
                 T_UniquePath => PathKind::Blocking(of(node!(UniquePath).subpath)),
                 T_GroupingSetsPath => PathKind::Blocking(of(node!(GroupingSetsPath).subpath)),
                 T_WindowAggPath => PathKind::Blocking(of(node!(WindowAggPath).subpath)),
@@ -197,6 +198,9 @@ impl ChosenPath {
                 T_ModifyTablePath => PathKind::Streaming(of(node!(ModifyTablePath).subpath)),
                 T_ProjectionPath => PathKind::Streaming(of(node!(ProjectionPath).subpath)),
                 T_ProjectSetPath => PathKind::Streaming(of(node!(ProjectSetPath).subpath)),
+                #[cfg(feature = "since-pg19")]
+                T_UniquePath => PathKind::Streaming(of(node!(UniquePath).subpath)),
+                #[cfg(not(feature = "since-pg19"))]
                 T_UpperUniquePath => PathKind::Streaming(of(node!(UpperUniquePath).subpath)),
                 _ => PathKind::Other,
             }

@@ -157,6 +157,13 @@ impl JoinStep {
         };
         let is_turned = unsafe { pg_sys::bms_overlap(outer.raw().relids, special.min_righthand) };
         let (left, right) = if is_turned { (inner, outer) } else { (outer, inner) };
+        // From version 19 on, a right side that is made unique is a relation of its own, with fewer rows.
+        let is_made_unique = matches!(join_type, JoinType::JOIN_UNIQUE_INNER | JoinType::JOIN_UNIQUE_OUTER);
+        let whole = || match right.id() {
+            0 => Some(unsafe { pg_sys::find_join_rel(query.root, right.raw().relids) }).filter(|it| !it.is_null()),
+            id => query.rel(id).map(|it| it.rel),
+        };
+        let right = is_made_unique.then(whole).flatten().map_or(right, |rel| Rel { query, rel });
         Self {
             join,
             left,

@@ -97,7 +97,7 @@ impl Rel {
     }
 
     /// Postgres 18 merges the two sides of a self-join into one, whose privileges then seem to hold for both's filters.
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     fn stands_in_for_another_user(self) -> bool {
         if self.parent_members().is_some() {
             return false;
@@ -115,7 +115,7 @@ impl Rel {
         }
     }
 
-    #[cfg(not(feature = "pg18"))]
+    #[cfg(not(feature = "since-pg18"))]
     fn stands_in_for_another_user(self) -> bool {
         false
     }

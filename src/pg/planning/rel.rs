@@ -74,6 +74,14 @@ impl Rel {
         self.raw().rows == 0.0 && unsafe { pg_sys::is_dummy_rel(self.rel) }
     }
 
+    /// Whether its rows are groups that Postgres makes below a join, which it does from version 19 on. It sizes those itself.
+    pub fn is_partly_grouped(self) -> bool {
+        #[cfg(feature = "since-pg19")]
+        return !self.raw().agg_info.is_null();
+        #[cfg(not(feature = "since-pg19"))]
+        false
+    }
+
     pub fn filters(self) -> Vec<Clause> {
         // SAFETY: a list of `RestrictInfo`s.
         unsafe { Clause::list(self.raw().baserestrictinfo) }

@@ -85,9 +85,9 @@ impl WindowPath {
         unsafe {
             while (*path).type_ == NodeTag::T_WindowAggPath {
                 let window = &*path.cast::<pg_sys::WindowAggPath>();
-                #[cfg(any(feature = "pg15", feature = "pg16"))]
+                #[cfg(not(feature = "since-pg17"))]
                 let conditions = (*window.winclause).runCondition;
-                #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+                #[cfg(feature = "since-pg17")]
                 let conditions = window.runCondition;
                 limits.extend(items(conditions).filter_map(|condition| self.rank_limit(Expr(condition))));
                 path = window.subpath;

@@ -3,7 +3,11 @@
 use super::plan_tree::{Counts, Plan};
 use crate::pg::Oid;
 use crate::pg::list::items;
-use pgrx::pg_sys::{self, Instrumentation, NodeTag, PlanState};
+#[cfg(not(feature = "since-pg19"))]
+use pgrx::pg_sys::Instrumentation;
+#[cfg(feature = "since-pg19")]
+use pgrx::pg_sys::NodeInstrumentation as Instrumentation;
+use pgrx::pg_sys::{self, NodeTag, PlanState};
 use std::ffi::c_void;
 
 /// A statement between the executor's start and its end.

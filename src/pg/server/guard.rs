@@ -1,5 +1,6 @@
 //! Errors, bugs and memory at the border between Rust and Postgres.
 
+use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, MemoryContext};
 use std::any::Any;
 use std::cell::Cell;
@@ -42,8 +43,8 @@ pub fn abandon() -> ! {
 
 /// Wraps the body of each function that Postgres calls. It turns a panic into a Postgres error.
 ///
-/// An error that passes through loses its lesser fields, such as the constraint's name. So hooks call their
-/// predecessors outside of it, from frames that have nothing to drop.
+/// Hooks call their predecessors outside of it, from frames that have nothing to drop, so that Postgres's own errors never
+/// unwind through Rust.
 ///
 /// # Safety
 /// The caller is called from C, and holds nothing that needs dropping.
@@ -81,6 +82,22 @@ pub fn unless_abandoned<R>(work: impl FnOnce() -> R) -> Option<R> {
         }
         Err(payload) => resume_unwind(payload),
     }
+}
+
+/// Catches any panic. A Postgres error is taken off Postgres's own stack of errors, which holds only a few, so that the caller may go
+/// on or roll back. If it is resumed after that, it is raised anew from its code and texts.
+pub(super) fn catch<R>(work: impl FnOnce() -> R) -> Result<R, Payload> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|payload| match payload.downcast::<CaughtError>() {
+        Ok(caught) => match *caught {
+            CaughtError::PostgresError(report) => {
+                // SAFETY: the report is a copy, and nothing else refers to the error.
+                unsafe { pg_sys::FlushErrorState() };
+                Box::new(CaughtError::ErrorReport(report))
+            }
+            other => Box::new(other),
+        },
+        Err(payload) => payload,
+    })
 }
 
 /// Goes on unwinding with a Postgres error that was caught.

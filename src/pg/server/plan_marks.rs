@@ -21,7 +21,7 @@ pub enum Mark {
     /// Names this connection's list of the nodes to count.
     Watch = -i32::from_be_bytes(*b"rc_w"),
     /// Names the reasoning that `EXPLAIN` is to print.
-    #[cfg(feature = "pg18")]
+    #[cfg(feature = "since-pg18")]
     Reasoning = -i32::from_be_bytes(*b"rc_r"),
 }
 

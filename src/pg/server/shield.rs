@@ -210,7 +210,7 @@ fn in_subtransaction<R>(ending: Ending, work: impl FnOnce() -> R) -> std::thread
         let (memory, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = memory;
-        let outcome = catch_unwind(AssertUnwindSafe(work));
+        let outcome = guard::catch(work);
         if ending == Ending::Commit && outcome.is_ok() {
             pg_sys::ReleaseCurrentSubTransaction();
         } else {

@@ -38,8 +38,14 @@ impl Statement {
         let Parsed { text, query, options, values, .. } = &self.0;
         // SAFETY: the planner scribbles on its input, so it gets a copy.
         unsafe {
-            let planned =
-                pg_sys::pg_plan_query(pg_sys::copyObjectImpl(query.cast()).cast(), text.as_ptr(), *options, *values);
+            let planned = pg_sys::pg_plan_query(
+                pg_sys::copyObjectImpl(query.cast()).cast(),
+                text.as_ptr(),
+                *options,
+                *values,
+                #[cfg(feature = "since-pg19")]
+                null_mut(),
+            );
             #[cfg(feature = "pg15")]
             pg_sys::ExecCheckRTPerms((*planned).rtable, true);
             #[cfg(not(feature = "pg15"))]
@@ -82,7 +88,7 @@ impl Statement {
                 query,
                 pg_sys::ScanDirection::ForwardScanDirection,
                 0,
-                #[cfg(not(feature = "pg18"))]
+                #[cfg(not(feature = "since-pg18"))]
                 true,
             );
             pg_sys::ExecutorFinish(query);

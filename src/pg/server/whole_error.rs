@@ -1,6 +1,6 @@
 //! Carries an error in a user's query through Rust with all its fields.
 //!
-//! pgrx turns an error into a panic that keeps only its code and texts, and not its position or its constraint's name. So
+//! An error that is caught, as it is to roll a run back, keeps only its code and texts, and not its position or its constraint's name. So
 //! a callback copies the error while Postgres still has it whole, and that copy is raised once Rust has unwound.
 
 use super::guard;
@@ -10,7 +10,6 @@ use pgrx::pg_sys::{self, ErrorData, MemoryContext};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::ffi::{CStr, c_char, c_int, c_void};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
 
 unsafe extern "C-unwind" {
@@ -56,7 +55,7 @@ impl WholeError {
             let (previous, arg) = (pg_sys::error_context_stack, (&raw mut watch).cast());
             let mut callback = pg_sys::ErrorContextCallback { previous, callback: Some(copy_error), arg };
             pg_sys::error_context_stack = &raw mut callback;
-            let outcome = catch_unwind(AssertUnwindSafe(work));
+            let outcome = guard::catch(work);
             (pg_sys::error_context_stack, pg_sys::CurrentMemoryContext) = (previous, watch.memory);
             (outcome, watch)
         };

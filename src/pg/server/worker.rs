@@ -1,13 +1,12 @@
 //! Background processes: one launcher, which starts a worker in each database in turn. Their main functions are in `entry`.
 
-use super::guard::{check_for_interrupts, entry};
+use super::guard::{self, check_for_interrupts, entry};
 use super::shield::{self, Failure};
 use crate::pg::Oid;
 use crate::pg::nodes::text;
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
 use pgrx::pg_sys;
 use std::ffi::{CStr, c_int};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 const LAUNCHER: &str = "rowcast launcher";
@@ -102,7 +101,7 @@ pub fn in_transaction<R>(activity: &str, work: impl FnOnce() -> R) -> Result<R, 
     // SAFETY: a background process outside any transaction, which recovers from an error as autovacuum does.
     unsafe {
         let memory = pg_sys::CurrentMemoryContext;
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
+        let outcome = guard::catch(|| {
             pg_sys::SetCurrentStatementStartTimestamp();
             pg_sys::StartTransactionCommand();
             let_index_builds_pass();
@@ -111,10 +110,9 @@ pub fn in_transaction<R>(activity: &str, work: impl FnOnce() -> R) -> Result<R, 
             let result = work();
             pg_sys::CommitTransactionCommand();
             result
-        }));
+        });
         if outcome.is_err() {
             pg_sys::AbortOutOfAnyTransaction();
-            pg_sys::FlushErrorState();
         }
         pg_sys::CurrentMemoryContext = memory;
         pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_IDLE, std::ptr::null());
@@ -145,14 +143,14 @@ unsafe fn let_index_builds_pass() {
 pub unsafe fn run(database: Oid, work: fn()) {
     unsafe extern "C-unwind" {
         // Signal handlers must be Postgres's own functions, not the bindings' wrappers.
-        fn die(_: c_int);
-        fn SignalHandlerForConfigReload(_: c_int);
+        fn die(_: c_int, #[cfg(feature = "since-pg19")] _: *const pg_sys::pg_signal_info);
+        fn SignalHandlerForConfigReload(_: c_int, #[cfg(feature = "since-pg19")] _: *const pg_sys::pg_signal_info);
     }
     unsafe {
         entry(|| {
-            #[cfg(not(feature = "pg18"))]
+            #[cfg(not(feature = "since-pg18"))]
             use pg_sys::pqsignal;
-            #[cfg(feature = "pg18")]
+            #[cfg(feature = "since-pg18")]
             use pg_sys::pqsignal_be as pqsignal;
             pqsignal(pg_sys::SIGTERM as c_int, Some(die));
             pqsignal(pg_sys::SIGHUP as c_int, Some(SignalHandlerForConfigReload));
@@ -167,7 +165,7 @@ pub unsafe fn run(database: Oid, work: fn()) {
                 (c"default_transaction_read_only", c"off"),
                 (c"lock_timeout", c"0"),
                 (c"statement_timeout", c"0"),
-                #[cfg(any(feature = "pg17", feature = "pg18"))]
+                #[cfg(feature = "since-pg17")]
                 (c"transaction_timeout", c"0"),
             ] {
                 pg_sys::SetConfigOption(

@@ -37,7 +37,7 @@ pub unsafe fn prefer_custom_plans(plan: *mut PlannedStmt) {
 /// The planner has just returned `plan`, in the current memory context.
 pub unsafe fn make_expiring(plan: *mut PlannedStmt) {
     if !is_generic_plan_forced() {
-        unsafe { depend_on(plan, &[(PROCOID as i32, EXPIRY_HASH)]) };
+        unsafe { depend_on(plan, &[(PROCOID as _, EXPIRY_HASH)]) };
         HAS_EXPIRING_PLANS.store(true, Ordering::Relaxed);
     }
 }
@@ -47,7 +47,7 @@ pub unsafe fn make_expiring(plan: *mut PlannedStmt) {
 pub fn expire_plans() {
     if HAS_EXPIRING_PLANS.swap(false, Ordering::Relaxed) {
         // SAFETY: the callbacks only mark what is cached as invalid, which they may be asked to do at any time.
-        unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as i32, EXPIRY_HASH) };
+        unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as _, EXPIRY_HASH) };
     }
 }
 
@@ -57,7 +57,7 @@ pub fn expire_plans() {
 /// As for [`make_expiring`].
 #[inline]
 pub unsafe fn mark_statement(plan: *mut PlannedStmt, statement: u32, provenance: u32, may_be_cached: bool) {
-    let all = [(Mark::Statement as i32, statement), (Mark::Provenance as i32, provenance), (PROCOID as i32, statement)];
+    let all = [(Mark::Statement as i32, statement), (Mark::Provenance as i32, provenance), (PROCOID as _, statement)];
     unsafe { depend_on(plan, &all[..2 + usize::from(may_be_cached)]) };
 }
 
@@ -113,7 +113,7 @@ pub fn is_generic_plan_forced() -> bool {
 /// It reaches this connection's plans alone. Each other connection finds out for itself.
 pub fn expire_statement(statement: u32) {
     // SAFETY: as in `expire_plans`.
-    unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as i32, statement) };
+    unsafe { pg_sys::CallSyscacheCallbacks(PROCOID as _, statement) };
 }
 
 /// # Safety

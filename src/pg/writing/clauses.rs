@@ -75,9 +75,9 @@ fn merge_entry(
     pg_sys::MergeScanSelCache {
         opfamily,
         collation,
-        #[cfg(not(feature = "pg18"))]
+        #[cfg(not(feature = "since-pg18"))]
         strategy: direction as i32,
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         cmptype: direction,
         nulls_first,
         leftstartsel,

@@ -29,7 +29,7 @@ pub fn scale_join_costs(step: JoinStep, factor: f64) {
         // SAFETY: a list of paths.
         let mut paths: Vec<&mut Path> = unsafe { items::<Path>(paths).map(|path| &mut *path) }.collect();
         paths.sort_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
-        #[cfg(feature = "pg18")]
+        #[cfg(feature = "since-pg18")]
         paths.sort_by_key(|path| path.disabled_nodes);
         make_list(paths.into_iter().map(|path| &raw mut *path))
     };

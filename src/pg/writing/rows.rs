@@ -8,7 +8,7 @@ use rowcast_core::whole_rows;
 pub fn set_rows(rel: Rel, rows: f64) {
     let is_scan = rel.id() != 0;
     // Before version 18, a parent's size before filters is simply its size after them.
-    let follows_rows = cfg!(not(feature = "pg18")) && is_scan && rel.is_parent();
+    let follows_rows = cfg!(not(feature = "since-pg18")) && is_scan && rel.is_parent();
     let rel = rel.raw();
     rel.rows = whole_rows(rows);
     if follows_rows || is_scan && rel.tuples < rel.rows {

@@ -26,20 +26,42 @@ impl Drop for WiderSearch {
     }
 }
 
-/// Keeps one of the planner's `enable_` settings off while it lives.
-struct Disabled(*mut bool, bool);
+#[derive(Clone, Copy)]
+enum Strategy {
+    Memoize,
+    HashJoin,
+}
+
+/// From version 19 on, each relation has a mask of the strategies that it may use. Before that, the planner reads the settings.
+#[cfg(feature = "since-pg19")]
+type Switch = u64;
+#[cfg(not(feature = "since-pg19"))]
+type Switch = bool;
+
+/// Keeps the planner from one strategy for a join while it lives.
+struct Disabled(*mut Switch, Switch);
 
 impl Disabled {
-    /// # Safety
-    /// It is a setting that only the making of paths reads.
-    unsafe fn new(setting: *mut bool) -> Self {
+    #[cfg(feature = "since-pg19")]
+    fn new(join: Rel, strategy: Strategy) -> Self {
+        let (bit, mask) =
+            ([pg_sys::PGS_NESTLOOP_MEMOIZE, pg_sys::PGS_HASHJOIN][strategy as usize], join.raw().pgs_mask);
+        join.raw().pgs_mask &= !u64::from(bit);
+        // SAFETY: the relation is valid for the run.
+        Self(unsafe { &raw mut (*join.rel).pgs_mask }, mask)
+    }
+
+    #[cfg(not(feature = "since-pg19"))]
+    fn new(_: Rel, strategy: Strategy) -> Self {
+        let setting = [&raw mut pg_sys::enable_memoize, &raw mut pg_sys::enable_hashjoin][strategy as usize];
+        // SAFETY: only the making of paths reads it.
         Self(setting, unsafe { setting.replace(false) })
     }
 }
 
 impl Drop for Disabled {
     fn drop(&mut self) {
-        // SAFETY: puts a setting back.
+        // SAFETY: a setting lasts, and a relation outlasts the hook that made this.
         unsafe { *self.0 = self.1 };
     }
 }
@@ -56,8 +78,7 @@ pub fn drop_memoize(step: JoinStep) {
     let is_kept = |&path: &*mut Path| !step.is_memoized(path);
     join.raw().pathlist = make_list(join.serial_paths().map(|path| &raw mut *path).filter(is_kept));
     join.raw().partial_pathlist = make_list(join.partial_paths().map(|path| &raw mut *path).filter(is_kept));
-    // SAFETY: only the making of paths reads it.
-    let _setting = unsafe { Disabled::new(&raw mut pg_sys::enable_memoize) };
+    let _disabled = Disabled::new(join, Strategy::Memoize);
     add_paths(step, [outer, inner]);
     if step.join_type == JoinType::JOIN_INNER {
         add_paths(step, [inner, outer]);
@@ -72,12 +93,12 @@ pub fn prefer_ordered_merge(step: JoinStep, surcharge: f64) -> bool {
     const UNDERCUT: f64 = 0.98;
     let (join, Some(hash_cost)) = (step.join, step.cost_if_hash_is_cheapest()) else { return false };
     let before = (take(&mut join.raw().pathlist), take(&mut join.raw().partial_pathlist));
-    // SAFETY: only the making of paths reads the setting. An error ends the run, so the lists need no restoring then. The cast
-    // follows the tag, and a path is not used again once the planner may have freed it.
+    // An error ends the run, so the lists need no restoring then.
+    let disabled = Disabled::new(join, Strategy::HashJoin);
+    add_paths(step, step.inputs);
+    drop(disabled);
+    // SAFETY: the cast follows the tag, and a path is not used again once the planner may have freed it.
     unsafe {
-        let setting = Disabled::new(&raw mut pg_sys::enable_hashjoin);
-        add_paths(step, step.inputs);
-        drop(setting);
         let is_ordered_merge = |path: &&mut Path| {
             let merge = (path.type_ == NodeTag::T_MergePath).then(|| &*(&raw const **path).cast::<pg_sys::MergePath>());
             path.param_info.is_null()

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `q<=N` (`q<=2` if absent) | the estimate is within a factor of N of the true count, and stock Postgres's is not |
 //! | `guard q<=N` | the same for the estimate alone: stock Postgres is right here, and rowcast must do no harm |
+//! | `guard from 19 q<=N` | `guard` on that version of Postgres and later ones, which have learned this case |
 //! | `plan~TEXT` | the plan has the text, and stock Postgres's plan does not |
 //! | `plan!~TEXT` | the plan lacks the text, and stock Postgres's plan has it |
 //!
@@ -15,7 +16,7 @@ mod snapshot;
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use pg_test::{Database, Result, Session, literal, q_error};
+use pg_test::{Database, Installation, Result, Session, literal, q_error};
 use serde_json::Value;
 
 include!(concat!(env!("OUT_DIR"), "/cases.rs"));
@@ -66,6 +67,8 @@ impl<'a> Probe<'a> {
         let (name, bound) = label.split_once(' ').unwrap_or((label, "q<=2"));
         let bound = if let Some(most) = bound.strip_prefix("q<=") {
             Bound::QError { most: most.parse()?, is_guard: false }
+        } else if let Some((major, most)) = bound.strip_prefix("guard from ").and_then(|it| it.split_once(" q<=")) {
+            Bound::QError { most: most.parse()?, is_guard: Installation::under_test()?.major() >= major.parse()? }
         } else if let Some(most) = bound.strip_prefix("guard q<=") {
             Bound::QError { most: most.parse()?, is_guard: true }
         } else if let Some(text) = bound.strip_prefix("plan~") {
