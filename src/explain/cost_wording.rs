@@ -21,7 +21,7 @@ fn describe_note(note: CostNote) -> Sentence {
     let (text, facts) = match note {
         CostNote::Pages { cached_fraction, touched } => (
             format!(
-                "Repeated look-ups in it are priced with {:.0}% of their pages in memory{}.",
+                "Any repeated look-ups in it are priced with {:.0}% of their pages in memory{}.",
                 100.0 * cached_fraction,
                 touched.map_or_else(String::new, |pages| format!(
                     ", and for the {} that they share",

@@ -206,7 +206,9 @@ impl JoinStep {
         let is_own = cheapest.type_ == pg_sys::NodeTag::T_HashPath
             && unsafe { (*(*(&raw const *cheapest).cast::<pg_sys::JoinPath>()).innerjoinpath).parent }
                 == self.inputs[1].rel;
-        let has_order = |rel: Rel| unparameterized(rel).any(|path| !path.pathkeys.is_null());
+        let has_order = |rel: Rel| {
+            unparameterized(rel).any(|path| !path.pathkeys.is_null() && super::is_ordered_cheaply(rel.query, path))
+        };
         (is_own && self.inputs.into_iter().all(has_order)).then_some(cheapest.total_cost)
     }
 

@@ -1,9 +1,10 @@
 //! The ways in which the planner can produce a relation's rows.
 
-use super::{Clause, IndexPath, Rel, RelSet};
+use super::{Clause, IndexPath, Query, Rel, RelSet, Statistics};
 use crate::pg::list::items;
 use pgrx::pg_sys::{self, NodeTag, ParamPathInfo, Path};
 use rowcast_core::cost::pages::Prices;
+use std::ptr::from_ref;
 
 /// A way to scan a relation once for each row of some others.
 #[derive(Clone, Copy)]
@@ -188,6 +189,30 @@ impl Rel {
     pub(in crate::pg) fn partial_paths<'a>(self) -> impl Iterator<Item = &'a mut Path> {
         // SAFETY: a list of distinct paths.
         unsafe { items::<Path>(self.raw().partial_pathlist).map(|path| &mut *path) }
+    }
+}
+
+/// Whether the path gives its order without jumping about in a table. That would miss the processor's caches as often as a large hash
+/// table does, and costs more for each miss.
+pub(in crate::pg) fn is_ordered_cheaply(query: Query, path: &Path) -> bool {
+    const MIN_FRACTION: f64 = 0.9;
+    // SAFETY: each cast follows the tag, and a path has its relation.
+    unsafe {
+        match path.type_ {
+            NodeTag::T_MaterialPath => {
+                is_ordered_cheaply(query, &*(*from_ref(path).cast::<pg_sys::MaterialPath>()).subpath)
+            }
+            NodeTag::T_ProjectionPath => {
+                is_ordered_cheaply(query, &*(*from_ref(path).cast::<pg_sys::ProjectionPath>()).subpath)
+            }
+            NodeTag::T_IndexPath => {
+                let index = IndexPath::from_raw(query.root, from_ref(path).cast_mut().cast()).index;
+                let correlation = |key| Statistics::of(query, key, Some(index.rel)).correlation().abs();
+                path.pathtype == NodeTag::T_IndexOnlyScan && index.rel.raw().allvisfrac >= MIN_FRACTION
+                    || index.key_expressions().next().map(correlation).is_some_and(|it| it >= MIN_FRACTION)
+            }
+            _ => std::ptr::eq(path, (*path.parent).cheapest_total_path),
+        }
     }
 }
 

@@ -124,6 +124,12 @@ impl Statistics {
         self.slot(pg_sys::STATISTIC_KIND_MCELEM, pg_sys::ATTSTATSSLOT_NUMBERS).frequencies.into_iter().reduce(f64::max)
     }
 
+    /// How far the values follow the order of the rows, from -1 to 1. It is 0 if unknown.
+    pub fn correlation(&self) -> f64 {
+        let slot = self.slot(pg_sys::STATISTIC_KIND_CORRELATION, pg_sys::ATTSTATSSLOT_NUMBERS);
+        slot.frequencies.first().copied().unwrap_or(0.0)
+    }
+
     pub fn histogram(&self) -> Slot {
         self.slot(pg_sys::STATISTIC_KIND_HISTOGRAM, pg_sys::ATTSTATSSLOT_VALUES)
     }

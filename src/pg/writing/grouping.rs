@@ -1,6 +1,6 @@
 //! The number of groups for which the ways to group rows are costed, and those ways themselves.
 
-use crate::pg::planning::Rel;
+use crate::pg::planning::{Rel, is_ordered_cheaply};
 use pgrx::pg_sys::AggSplit::AGGSPLIT_SIMPLE;
 use pgrx::pg_sys::{self, AggPath, AggStrategy, NodeTag, Path};
 use rowcast_core::whole_rows;
@@ -52,7 +52,10 @@ pub fn prefer_ordered_groups(input: Rel, output: Rel, groups: f64, discount: f64
             path.total_cost = (path.total_cost - discount * pg_sys::cpu_tuple_cost).max(least);
             pg_sys::add_path(to, path);
         };
-        input.serial_paths().filter(|path| pg_sys::pathkeys_contained_in(order, path.pathkeys)).map(offer).count() > 0
+        let is_ordered = |path: &&mut Path| {
+            pg_sys::pathkeys_contained_in(order, path.pathkeys) && is_ordered_cheaply(input.query, path)
+        };
+        input.serial_paths().filter(is_ordered).map(offer).count() > 0
     }
 }
 

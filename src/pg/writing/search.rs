@@ -1,7 +1,7 @@
 //! Widens the join search, and repeats steps of it.
 
 use crate::pg::list::make_list;
-use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep, Rel};
+use crate::pg::planning::{COLLAPSE_LIMIT, JoinStep, Rel, is_ordered_cheaply};
 use pgrx::pg_sys::{self, JoinType, NodeTag, Path};
 use std::mem::take;
 
@@ -101,8 +101,10 @@ pub fn prefer_ordered_merge(step: JoinStep, surcharge: f64) -> bool {
     unsafe {
         let is_ordered_merge = |path: &&mut Path| {
             let merge = (path.type_ == NodeTag::T_MergePath).then(|| &*(&raw const **path).cast::<pg_sys::MergePath>());
+            let needs_no_sort = |it: &&pg_sys::MergePath| it.outersortkeys.is_null() && it.innersortkeys.is_null();
+            let inputs = merge.filter(needs_no_sort).map(|it| [it.jpath.outerjoinpath, it.jpath.innerjoinpath]);
             path.param_info.is_null()
-                && merge.is_some_and(|it| it.outersortkeys.is_null() && it.innersortkeys.is_null())
+                && inputs.is_some_and(|both| both.iter().all(|&it| is_ordered_cheaply(join.query, &*it)))
         };
         let merge = join.serial_paths().filter(is_ordered_merge).min_by(|a, b| a.total_cost.total_cmp(&b.total_cost));
         (join.raw().pathlist, join.raw().partial_pathlist) = before;

@@ -41,7 +41,7 @@ fn check(name: &str) -> Result<()> {
         misses.extend(run_probes(&mut database, &probes, ", without samples and dives"));
     }
     ensure!(misses.is_empty(), "{name}.sql\n{}", misses.join("\n"));
-    snapshot::compare(name, &estimates);
+    snapshot::compare(name, Installation::under_test()?.major(), &estimates);
     Ok(())
 }
 

@@ -34,8 +34,11 @@ pub fn describe(session: &mut Session, case: &str, probe: &Probe) -> Result<Vec<
     Ok(lines)
 }
 
-pub fn compare(case: &str, lines: &[String]) {
-    let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("snapshots");
+/// A version of Postgres whose statistics differ for a case has a file of its own for that.
+pub fn compare(case: &str, major: u32, lines: &[String]) {
+    let shared = Path::new(env!("CARGO_MANIFEST_DIR")).join("snapshots");
+    let own = Some(shared.join(format!("pg{major}"))).filter(|own| own.join(format!("{case}.snap")).exists());
+    let directory = own.unwrap_or(shared);
     let recorded = fs::read_to_string(directory.join(format!("{case}.snap"))).unwrap_or_default();
     let settled = lines.iter().map(|line| recorded.lines().find(|old| is_nearly(old, line, TOLERANCE)).unwrap_or(line));
     let text = settled.collect::<Vec<_>>().join("\n");

@@ -128,6 +128,8 @@ fn inputs_that_are_in_order_are_merged_where_the_hash_table_would_be_large() -> 
     let query = "SELECT max(note) FROM parcel JOIN orders ON id = order_id";
     check(&mut database, query, ("Merge Join", "on"), "processor's caches")?;
     assert!(database.plan(&format!("{query} WHERE note LIKE 'a%'"))?.contains("Hash Join"));
+    let with_scattered_rows = query.replace("max(note)", "max(note), max(parcel.ctid)");
+    assert!(database.plan(&with_scattered_rows)?.contains("Hash Join"));
     Ok(())
 }
 

@@ -23,6 +23,9 @@ const REVISIONS: &str = "
     SET default_statistics_target = 50;
     ANALYZE item;";
 
+/// Postgres 19 would group these tests' rows below the join, and so get by without the estimate.
+const GROUP_LAST: &str = "SELECT set_config(name, 'off', false) FROM pg_settings WHERE name = 'enable_eager_aggregate'";
+
 fn library() -> Result<Database> {
     database(&[LIBRARY])
 }
@@ -82,7 +85,7 @@ fn a_having_that_cannot_be_run_or_read_keeps_the_guess() -> Result<()> {
 fn keys_of_several_tables_have_no_more_groups_than_the_table_that_joins_them() -> Result<()> {
     let grouped = ["m.town, l.member_id, m.is_school"];
     let start = "SELECT count(*) FROM loan l JOIN member m ON m.id = l.member_id GROUP BY";
-    check(&mut *library()?, 1.5, start, &grouped)
+    check(&mut *database(&[LIBRARY, GROUP_LAST])?, 1.5, start, &grouped)
 }
 
 #[test]
@@ -234,7 +237,7 @@ fn the_number_of_groups_decides_between_hashing_and_sorting() -> Result<()> {
         CREATE TABLE parcel AS SELECT g % 300 AS depot, g % 300 * 7 AS van, g % 300 * 11 AS route FROM generate_series(1, 200000) g;
         CREATE TABLE shift AS SELECT g AS van, 'driver ' || g AS driver FROM generate_series(0, 2100) g;
         ALTER TABLE shift ADD PRIMARY KEY (van);
-        ANALYZE parcel, shift;"])?;
+        ANALYZE parcel, shift;", GROUP_LAST])?;
     let query =
         "SELECT depot, route, driver, count(*) FROM parcel JOIN shift USING (van) GROUP BY 1, 2, 3 ORDER BY 1, 2, 3";
     check_plan_gains(&mut database, query, "HashAggregate")?;

@@ -37,7 +37,8 @@ const SUBQUERIES: [Nesting; 19] = [
     ["{}", "SELECT s.id, s.v FROM t a#, LATERAL (SELECT * FROM ({}) q WHERE q.v = a#.v LIMIT 3) s", ROWS],
     ["{}", "WITH c AS ({}) SELECT max(a.id) AS id, v FROM c a JOIN c b USING (v) WHERE v < 80 GROUP BY v", ROWS],
     ["{}", "WITH c AS ({}) SELECT v FROM t WHERE id = (TABLE c) AND w <> (TABLE c)", "SELECT 1"],
-    ["{}", "WITH RECURSIVE r AS (({}) UNION SELECT t.id, t.v FROM t JOIN r ON t.v = r.id) TABLE r", ROWS],
+    // Without the LIMIT, Postgres 19 itself asks for a hash table of billions of rows.
+    ["{}", "WITH RECURSIVE r AS (({}) UNION SELECT t.id, t.v FROM t JOIN r ON t.v = r.id) TABLE r LIMIT 200", ROWS],
 ];
 
 const EXPRESSIONS: [Nesting; 11] = [
