@@ -14,6 +14,7 @@
 //! `bound` tells whether a query level is so short that it needs none of these, and `stakes` how much any other may spend.
 //! `recall` asks what earlier executions have shown, and `probes` finds the plan nodes that the next one should count.
 //! `context`, `likely`, `feedback_context` and `level` hold the state of one call of the planner.
+//! `equality` recognises equalities, and tells whether their sides' NDVs are known.
 
 pub mod bound;
 pub mod context;

@@ -25,6 +25,14 @@ guarded! {
     fn str_tolower(text: *const c_char, length: usize, collation: Oid) -> *mut c_char;
 }
 
+#[cfg(feature = "since-pg19")]
+guarded! {
+    fn disable_timeout(timer: c_int, keeps_indicator: bool);
+    fn enable_timeout_at(timer: c_int, due: i64);
+    fn get_timeout_active(timer: c_int) -> bool;
+    fn get_timeout_finish_time(timer: c_int) -> i64;
+}
+
 /// Whether another library has asked Postgres to compute query IDs.
 pub fn is_query_id_requested() -> bool {
     unsafe extern "C" {

@@ -2,6 +2,7 @@
 PG_CONFIG ?= pg_config
 
 all:
+	rm -rf target/staged
 	cargo xtask install --pg-config "$(PG_CONFIG)" --stage target/staged
 
 install:

@@ -17,6 +17,7 @@ Requires: libgcc
 @DESCRIPTION@
 
 %install
+mkdir -p %{buildroot}
 cp -R %{_sourcedir}/usr %{buildroot}
 
 %files

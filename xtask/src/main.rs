@@ -16,7 +16,7 @@ mod workspace;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Parser;
 
 use crate::extension::Extension;
@@ -62,6 +62,8 @@ fn main() -> ExitCode {
 }
 
 fn install(pg_config: Option<PathBuf>, stage: Option<PathBuf>) -> Result<()> {
+    let is_in_use = |directory: &PathBuf| directory.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+    ensure!(!stage.as_ref().is_some_and(is_in_use), "--stage needs a new or an empty directory");
     let postgres = postgres::at(&pg_config.unwrap_or_else(|| "pg_config".into()))?;
     let extension = Extension::build(&postgres)?;
     if let Some(directory) = stage {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use pg_test::{CommandExt, Installation, PgConfig, Scratch};
 
 use crate::extension::{Extension, Profile};
@@ -16,7 +16,7 @@ const NEIGHBOURS: (u32, [&str; 5]) = (18, ["hypopg", "pg-hint-plan", "pgvector",
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A major version to test, fetched if it is missing; may be repeated [default: the one on PATH, else 15]
+    /// A major version to test, fetched if it is missing; may be repeated [default: the one on PATH, else the distribution's 15, else 18]
     #[arg(long, value_name = "MAJOR")]
     pg: Vec<u32>,
     /// The pg_config of a Postgres to test
@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<()> {
         versions.push(postgres::any()?);
     }
     system::require_build_tools()?;
-    versions.iter().try_for_each(install_hypopg_if_offered)?;
+    versions.iter().for_each(install_hypopg_if_offered);
 
     let tested = versions.len();
     for major in postgres::supported_majors().into_iter().filter(|_| options.build_all) {
@@ -126,6 +126,7 @@ fn test_on_server(target: &Target, extension: &Extension, targets: &[Target], op
     tests.env(Installation::OLDER, &older.config().program);
 
     let (mut lacking, releases) = (installation.lacks()?, Scratch::new()?);
+    ensure!(!options.releases || origin.postgres.major <= 18, "the releases need Postgres 18 or older: add --pg 18");
     for commit in RELEASED_COMMITS.into_iter().filter(|_| options.releases) {
         let directory = releases.path().join(commit);
         Extension::of_commit(commit, &origin.postgres)?
@@ -144,9 +145,11 @@ fn test_on_server(target: &Target, extension: &Extension, targets: &[Target], op
 }
 
 /// The tests run rowcast beside hypopg, which only the distribution's Postgres can get.
-fn install_hypopg_if_offered(postgres: &PgConfig) -> Result<()> {
+fn install_hypopg_if_offered(postgres: &PgConfig) {
     let package = format!("postgresql-{}-hypopg", postgres.major);
     let is_lacking =
         postgres.library_dir.starts_with("/usr/lib/postgresql") && !postgres.library_dir.join("hypopg.so").exists();
-    if is_lacking && system::offers_package(&package) { system::install_packages(&[&package]) } else { Ok(()) }
+    if is_lacking && system::offers_package(&package) && system::install_packages(&[&package]).is_err() {
+        progress("Leaving out the tests with hypopg");
+    }
 }

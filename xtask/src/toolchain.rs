@@ -49,7 +49,9 @@ fn find_programs() -> Result<Option<PathBuf>> {
             .read();
         Some(PathBuf::from(cargo.ok()?).parent()?.to_owned())
     };
-    if let Some(programs) = of_rustup() {
+    if let Some(programs) =
+        of_rustup().filter(|it| ["cargo-clippy", "rustfmt"].iter().all(|name| it.join(name).exists()))
+    {
         return Ok(Some(programs));
     }
     if !system::has_conda_packages(&conda) {

@@ -19,15 +19,9 @@ const MIRROR: &str = "http://deb.debian.org/debian";
 
 /// Fetches this version with some `extensions`, named as in `postgresql-18-pgvector`, once. Returns its `pg_config`.
 pub fn postgres(major: u32, extensions: &[&str]) -> Result<PathBuf> {
-    // Root's servers run as another user, who may have no way into the checkout.
-    let cache = if Uid::effective().is_root() {
-        "/var/cache/rowcast".into()
-    } else {
-        workspace::target_dir().join("downloads")
-    };
-    let root = cache.join([&[&*format!("debian-postgresql-{major}")], extensions].concat().join("+"));
-    let (programs, receipt) = (root.join(format!("usr/lib/postgresql/{major}/bin")), root.join(system::RECEIPT));
-    if !receipt.exists() {
+    let root = root_of(major, extensions);
+    let programs = root.join(format!("usr/lib/postgresql/{major}/bin"));
+    if !has_postgres(major, extensions) {
         progress(format!("Downloading Postgres {major} from Debian's unstable suite into {}", root.display()));
         system::require_program("patchelf", "patchelf")?;
         if !Path::new(KEYRING).exists() {
@@ -39,11 +33,25 @@ pub fn postgres(major: u32, extensions: &[&str]) -> Result<PathBuf> {
         fs::create_dir_all(&root)?;
         unpack_packages(major, extensions, &root)?;
         use_own_libraries(&programs, &root)?;
-        Command::new("chmod").arg("a+rX").arg(&cache).run()?;
+        Command::new("chmod").arg("a+rX").args(root.parent()).run()?;
         Command::new("chmod").args(["-R", "a+rX,ug-s"]).arg(&root).run()?;
-        fs::write(receipt, "")?;
+        fs::write(root.join(system::RECEIPT), "")?;
     }
     Ok(programs.join("pg_config"))
+}
+
+pub fn has_postgres(major: u32, extensions: &[&str]) -> bool {
+    root_of(major, extensions).join(system::RECEIPT).exists()
+}
+
+fn root_of(major: u32, extensions: &[&str]) -> PathBuf {
+    // Root's servers run as another user, who may have no way into the checkout.
+    let cache = if Uid::effective().is_root() {
+        "/var/cache/rowcast".into()
+    } else {
+        workspace::target_dir().join("downloads")
+    };
+    cache.join([&[&*format!("debian-postgresql-{major}")], extensions].concat().join("+"))
 }
 
 fn unpack_packages(major: u32, extensions: &[&str], root: &Path) -> Result<()> {
@@ -54,6 +62,7 @@ fn unpack_packages(major: u32, extensions: &[&str], root: &Path) -> Result<()> {
     // A version stays in the experimental suite until it is released. Nothing else is taken from there.
     let preference = format!("Package: src:postgresql-{major}\nPin: release a=experimental\nPin-Priority: 500\n");
     fs::write(state.path().join("preferences"), preference)?;
+    fs::write(state.path().join("status"), "")?;
     for needed in ["lists/partial", "archives/partial", "preferences.d"] {
         fs::create_dir_all(state.path().join(needed))?;
     }
@@ -61,7 +70,7 @@ fn unpack_packages(major: u32, extensions: &[&str], root: &Path) -> Result<()> {
         format!("Dir::Etc={directory}"),
         format!("Dir::State={directory}"),
         format!("Dir::Cache={directory}"),
-        "Dir::State::status=/dev/null".into(),
+        format!("Dir::State::status={directory}/status"),
         "APT::Sandbox::User=root".into(),
         // A mirror may be a snapshot. Its signature is checked all the same.
         "Acquire::Check-Valid-Until=false".into(),

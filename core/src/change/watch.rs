@@ -73,7 +73,8 @@ impl Watch {
         // Among few new rows, one page counts. Otherwise it is expected that the last one fills up.
         let tolerated_sentinels = if self.tolerance == 0 { 0 } else { 1 };
         let has_changed = |it: &&Sentinel| it.page >= now.pages || fingerprint(it.page) != it.fingerprint;
-        then.last_vacuum == now.last_vacuum
+        // Newer versions of Postgres also stamp the map when a write clears a bit, and that leaves more pages unvacuumed.
+        (then.last_vacuum == now.last_vacuum || now.unvacuumed_pages > then.unvacuumed_pages)
             && then.unvacuumed_pages.abs_diff(now.unvacuumed_pages) <= tolerated_unvacuumed
             && self.sentinels.iter().filter(has_changed).nth(tolerated_sentinels).is_none()
     }
@@ -121,6 +122,7 @@ mod tests {
         assert!(watch.has_kept_pages(MARKS, |_| 0) && !watch.has_kept_pages(MARKS, |page| u64::from(page > 900)));
         assert!(!watch.has_kept_pages(TableMarks { unvacuumed_pages: 200, ..MARKS }, |_| 0));
         assert!(!watch.has_kept_pages(TableMarks { last_vacuum: 6, ..MARKS }, |_| 0));
+        assert!(watch.has_kept_pages(TableMarks { last_vacuum: 6, unvacuumed_pages: 161, ..MARKS }, |_| 0));
     }
 
     #[test]

@@ -10,6 +10,8 @@
 //! | `search` | whether the join search must see more tables at once |
 //! | `subplans` | which form of an `EXISTS` under an OR pays |
 //! | `filter_order` | the cheapest order of a node's filters |
+//! | `empty_input` | which plans start with an input that is known to be empty |
+//! | `rival` | how much longer Postgres's own plan would take |
 //! | `generic` | whether a generic plan serves all values of its parameters |
 
 pub mod empty_input;

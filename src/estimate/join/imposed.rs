@@ -1,4 +1,4 @@
-//! Join sizes that another extension has set, as the `SampledRows` hint of pg_hint_plan does. They stand.
+//! Join sizes that another extension has set, as the `Rows` hint of pg_hint_plan does. They stand.
 //!
 //! Such an extension writes to the join between Postgres's sizing and rowcast's hook, and leaves no mark. So a size is
 //! taken as imposed if it is neither what Postgres's formula gives nor what rowcast has set.

@@ -13,6 +13,9 @@
 //! | `residual`, `across` | Join clauses that are no equalities then apply their selectivities. |
 //! | `special`, `unkeyed`, `padding`, `upper_filters`, `dependence` | Outer, semi and anti joins multiply their preserved side instead. |
 //! | `with_feedback` | The same join, or a part of it, has run before. |
+//!
+//! `imposed` keeps sizes that another extension has set, and `per_row` sizes a nested loop's inner scan. `join_sample` and
+//! `result_sample` find the sampled rows behind a level's results, and `note` has the steps for `explain`.
 
 pub mod across;
 mod computed;

@@ -129,7 +129,8 @@ impl<'a> Search<'a> {
                 for found in self.found[last_start..].iter_mut().filter(|found| Some(found.query) == level) {
                     found.is_left_out |= !found.is_for_each_loop && is_fed(found);
                 }
-                Some(self.with_probe(joined?))
+                let joined = joined?;
+                Some(self.with_probe(Place { source: joined.source.filter(|_| !step.is_partly_grouped()), ..joined }))
             }
             StepKind::Append => {
                 // Partitions that are grouped one by one no longer have their table's rows.
@@ -251,7 +252,8 @@ impl<'a> Search<'a> {
     }
 
     fn add_result(&mut self, top: Option<PlanStep<'a>>) {
-        let Some(level) = self.levels.all().into_iter().find(|level| level.query.parent().is_none()) else { return };
+        // The planner may have started over, and then the last one counts.
+        let Some(level) = self.levels.all().into_iter().rfind(|level| level.query.parent().is_none()) else { return };
         let (members, inputs) =
             (level.query.base_rels().iter().map(|rel| rel.id()).collect(), self.subplans.pop().unwrap_or_default());
         let mut place = Place { query: level.query, members, stages: Vec::new(), source: top, gather: None, inputs };

@@ -14,6 +14,7 @@
 //! In a short statement, `bounded` takes the place of all steps after the first. `rows` and `row_sample` find passing rows
 //! for the other operators, `distinct` corrects a column's NDV, and `input` describes the rows of a relation that is no
 //! table.
+//! `rough` bounds the rows for the level's stakes, and `note` has the steps for `explain`.
 
 mod bounded;
 mod combine;

@@ -34,7 +34,7 @@ impl Heap<'_> {
                 words.extend(own.iter().map(|&word| u64::from_le(word)));
                 wal_position(page)
             });
-            // Setting a bit stamps the page with its WAL record, and clearing one does not.
+            // Setting a bit stamps the page with its WAL record. In newer versions clearing one does too, and passes for a vacuum.
             last_vacuum = last_vacuum.max(position);
         }
         PageMap::new(pages, words, last_vacuum)

@@ -1,6 +1,6 @@
 //! The nodes of a finished plan, by what each does to the rows of its inputs.
 
-use super::plan_tree::{Plan, inputs_of};
+use super::plan_tree::{Plan, inputs_of, is_partly_grouped};
 use crate::pg::list::{items, members};
 use crate::pg::planning::Stage;
 use pgrx::pg_sys::{self, NodeTag};
@@ -53,6 +53,12 @@ impl PlanStep<'_> {
     /// Whether parallel workers divide its rows among them.
     pub fn is_shared_out(self) -> bool {
         self.node.parallel_aware
+    }
+
+    /// Whether its rows are groups that a node above will combine.
+    pub fn is_partly_grouped(self) -> bool {
+        // SAFETY: a node of a finished plan.
+        unsafe { is_partly_grouped(self.node) }
     }
 
     /// The parameters that it gets from nodes above it.

@@ -175,6 +175,7 @@ impl Plan {
             }
             let is_grouping = groups && around.grouping_above != GroupingAbove::Combining;
             let kind = match () {
+                () if !is_scan && is_partly_grouped(node) => None,
                 () if is_join || is_scan && relations.len() > 1 => Some(PlanNodeKind::Join),
                 () if is_scan => Some(PlanNodeKind::Scan),
                 () => is_grouping.then_some(PlanNodeKind::Group),
@@ -225,6 +226,30 @@ impl Plan {
             unsafe { &*items::<pg_sys::RangeTblEntry>((*self.0).rtable).nth((position as usize).checked_sub(1)?)? };
         (entry.rtekind != pg_sys::RTEKind::RTE_JOIN).then_some(entry)
     }
+}
+
+/// Whether it is a partial grouping, or joins the rows of one, as Postgres may from version 19 on. No estimate is for those rows.
+pub(super) unsafe fn is_partly_grouped(node: &pg_sys::Plan) -> bool {
+    use NodeTag::*;
+    let mut pending = Vec::from_iter(cfg!(feature = "since-pg19").then_some(node));
+    while let Some(node) = pending.pop() {
+        match node.type_ {
+            // SAFETY: the cast follows the tag.
+            T_Agg
+                if unsafe { (*std::ptr::from_ref(node).cast::<pg_sys::Agg>()).aggsplit }
+                    & pg_sys::AGGSPLITOP_SKIPFINAL
+                    != 0 =>
+            {
+                return true;
+            }
+            T_NestLoop | T_HashJoin | T_MergeJoin | T_Append | T_MergeAppend | T_Gather | T_GatherMerge | T_Sort
+            | T_IncrementalSort | T_Hash | T_Material | T_Memoize | T_Result => {
+                pending.extend(unsafe { inputs_of(node) })
+            }
+            _ => {}
+        }
+    }
+    false
 }
 
 /// The nodes whose rows make up its own.

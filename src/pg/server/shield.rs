@@ -2,6 +2,8 @@
 
 use super::guard::{self, Abandoned, Payload};
 use super::{message, process};
+#[cfg(feature = "since-pg19")]
+use crate::pg::missing;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::pg_sys::{self};
@@ -161,6 +163,8 @@ fn holding_back_conflicts<R>(work: impl FnOnce() -> std::thread::Result<R>) -> s
         libc::sigprocmask(libc::SIG_BLOCK, &signal, std::ptr::null_mut());
         pg_sys::LockTimeout = LOCK_TIMEOUT_MILLISECONDS;
         HOLDS_CONFLICTS.set(true);
+        #[cfg(feature = "since-pg19")]
+        let _paused = PausedConnectionCheck::new();
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             // From version 17 on, a conflict that has already arrived is judged at the next check.
             guard::check_for_interrupts();
@@ -173,6 +177,35 @@ fn holding_back_conflicts<R>(work: impl FnOnce() -> std::thread::Result<R>) -> s
         let outcome = outcome.unwrap_or_else(|payload| guard::resume_error(payload));
         guard::check_for_interrupts();
         outcome
+    }
+}
+
+/// From version 19 on, any interrupt makes Postgres look for conflicts, whether or not their signal has come. The timer of
+/// `client_connection_check_interval` is the one that interrupts a statement which is to go on. This holds the time at which it was due.
+#[cfg(feature = "since-pg19")]
+struct PausedConnectionCheck(pg_sys::TimestampTz);
+
+#[cfg(feature = "since-pg19")]
+impl PausedConnectionCheck {
+    /// Its place in `TimeoutId`, which the bindings lack.
+    const TIMER: std::ffi::c_int = 11;
+
+    fn new() -> Option<Self> {
+        // SAFETY: a timer that is active has been registered.
+        unsafe {
+            let due =
+                missing::get_timeout_active(Self::TIMER).then(|| missing::get_timeout_finish_time(Self::TIMER))?;
+            missing::disable_timeout(Self::TIMER, false);
+            Some(Self(due))
+        }
+    }
+}
+
+#[cfg(feature = "since-pg19")]
+impl Drop for PausedConnectionCheck {
+    fn drop(&mut self) {
+        // SAFETY: the timer was active before.
+        unsafe { missing::enable_timeout_at(Self::TIMER, self.0) };
     }
 }
 

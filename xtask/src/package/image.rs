@@ -8,8 +8,7 @@ use anyhow::{Context, Result};
 use pg_test::{CommandExt, Installation, PgConfig, Scratch};
 use serde_json::{Value, json};
 
-use super::{Contents, SUMMARY, trial};
-use crate::system;
+use super::{Contents, SUMMARY, has_tool, make_readable, trial};
 use crate::workspace::VERSION;
 
 /// Older versions have no `extension_control_path`, and so cannot use an extension outside their own directories.
@@ -60,7 +59,9 @@ pub fn make(contents: &Contents, directory: &Path) -> Result<Option<PathBuf>> {
 
 /// Nothing is copied into the server's own directories. It finds the files by two settings, as it does in a pod.
 pub fn check(image: &Path, postgres: &PgConfig) -> Result<()> {
-    system::require_program("umoci", "umoci")?;
+    if !has_tool("umoci", "umoci", "the check of the image") {
+        return Ok(());
+    }
     let scratch = Scratch::new()?;
     Command::new("tar").arg("-xf").arg(image).current_dir(scratch.path()).run()?;
     let (reference, volume) = (format!(".:{VERSION}-{}", postgres.major), scratch.path().join("volume"));
@@ -70,7 +71,7 @@ pub fn check(image: &Path, postgres: &PgConfig) -> Result<()> {
         .arg(&volume)
         .current_dir(scratch.path())
         .read()?;
-    super::make_readable(scratch.path())?;
+    make_readable(scratch.path())?;
     let paths = [format!("$system:{}/share", volume.display()), format!("$libdir:{}/lib", volume.display())];
     let settings = [("extension_control_path", &*paths[0]), ("dynamic_library_path", &*paths[1])];
     trial::check_estimate(&Installation::copy_of(postgres)?, &settings)

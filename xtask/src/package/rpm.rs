@@ -8,7 +8,6 @@ use anyhow::{Result, ensure};
 use pg_test::{CommandExt, PgConfig, Scratch};
 
 use super::{Contents, has_tool, trial};
-use crate::system;
 use crate::workspace::VERSION;
 
 pub fn make(contents: &Contents, directory: &Path) -> Result<Option<PathBuf>> {
@@ -34,7 +33,9 @@ pub fn make(contents: &Contents, directory: &Path) -> Result<Option<PathBuf>> {
 }
 
 pub fn check(rpm: &Path, postgres: &PgConfig) -> Result<()> {
-    system::require_program("cpio", "cpio")?;
+    if !has_tool("cpio", "cpio", "the check of the RPM") {
+        return Ok(());
+    }
     trial::check_unpacked(postgres, directories(postgres.major), |scratch| {
         let needs = Command::new("rpm")
             .arg("--dbpath")

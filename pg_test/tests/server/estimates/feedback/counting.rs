@@ -179,3 +179,20 @@ fn a_confident_estimate_is_checked_once_its_statement_has_run_long() -> Result<(
     database.execute(&nap(0.0))?;
     check(&mut database, 1.3, waiting, &[""])
 }
+
+#[test]
+fn a_join_of_rows_that_were_grouped_below_it_is_not_taken_for_the_whole_join() -> Result<()> {
+    let mut database = database(&[DESK, "SET max_parallel_workers_per_gather = 0"])?;
+    let join = "FROM ticket t JOIN queue q ON q.id = t.queue_id WHERE is_below(t.score, 900)";
+    let (lesson, whole) = (format!("SELECT q.id, count(*) {join} GROUP BY 1"), format!("SELECT * {join}"));
+    let groups_early = database.boolean("SELECT current_setting('enable_eager_aggregate', true) IS NOT NULL")?;
+    assert_eq!(database.plan(&lesson)?.contains("Partial"), groups_early, "{}", database.plan(&lesson)?);
+    (0..3).try_for_each(|_| run(&mut database, &lesson))?;
+    assert!(database.q_error(&whole)? < 1.5, "{}", top(&mut database, &whole)?.reasoning);
+    let counted = format!(
+        "SELECT max(greatest(rows / actual_rows, actual_rows / rows)) FROM rowcast.explain({}, true) WHERE relation LIKE '%,%'",
+        literal(&lesson)
+    );
+    assert!(database.number(&format!("SELECT coalesce(({counted}), 1)"))? < 3.0);
+    Ok(())
+}
