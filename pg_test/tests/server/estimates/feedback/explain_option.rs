@@ -18,7 +18,7 @@ fn each_format_has_what_rowcast_explain_says() -> Result<()> {
         (&node["reasoning"], &node["accurate"])
     );
     let formats = [("TEXT", "Rowcast: method="), ("YAML", "Rowcast Method: "), ("XML", "<Rowcast-Method>")];
-    let query = "SELECT q.team, count(*) FROM ticket t JOIN queue q ON q.id = t.queue_id GROUP BY 1";
+    let query = "SELECT q.team + 1, count(*) FROM ticket t JOIN queue q ON q.id = t.queue_id GROUP BY 1";
     each(formats, |(format, label)| {
         let mut explain = |option| database.column(&format!("EXPLAIN (ANALYZE, {option}, FORMAT {format}) {query}"));
         let [with, without] = [explain("ROWCAST")?.join("\n"), explain("ROWCAST off")?.join("\n")];
