@@ -7,7 +7,7 @@
 //! | sized the level's relations | [`relations`] | the rows of each |
 //! | been given those rows | [`join_pairs`] | the selectivity of each two relations that an equality links |
 //! | made the paths of a join | [`super::join::step::estimate_step`] | the rows of that set of relations |
-//! | come to a GROUP BY or DISTINCT | [`group::estimate`] | its groups |
+//! | come to a GROUP BY or DISTINCT | [`group::estimate_ahead`] before its paths, or else [`group::estimate`] | its groups |
 //! | made those of its windows | [`windows`] | the rows that they keep |
 //! | made its final paths | [`result`] | the rows of a recursion, a set operation, or a function in the select list |
 //!

@@ -19,8 +19,8 @@ use std::rc::Rc;
 /// The fraction of its table that a BRIN index returns, where Postgres expects `stock`. `None` if that stands.
 pub fn brin_selectivity(level: &Level, path: IndexPath, stock: Selectivity) -> Option<Selectivity> {
     let rel = path.index.rel;
-    // With few pages the index is taken anyway, and with many it is no worse than a sequential scan.
-    // While one index's paths are made again, the table seems to have no other. By then it has been asked.
+    // A table's only index need not be asked: with few pages it is taken anyway, and with many it is no worse than a sequential scan.
+    // The table also seems to have no other while one index's paths are made again, but a range has been located by then.
     let is_only_way =
         level.ranges.count() == 0 && rel.is_whole_level() && rel.indexes().filter(is_filtered).count() == 1;
     if !may_read_indexes(level) || level.bound().is_some() || is_only_way && cost::is_narrow_for_brin(stock) {

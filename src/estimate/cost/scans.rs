@@ -23,28 +23,55 @@ pub fn bitmap_selectivity(level: &Level, rel: Rel, bitmap: &CombinedBitmap, is_b
     cost::changes_bitmap(corrected, bitmap.selectivity()).then_some(corrected)
 }
 
+/// The loops of a parameterized path, where the price of their pages could change the plan.
+struct Loops {
+    count: f64,
+    /// The outer relation that has a row for each.
+    driver: Rel,
+    /// The cost of one if its pages were free.
+    least_cost: f64,
+    /// The cost of the table's cheapest scan without an outer value.
+    scan_cost: f64,
+}
+
+impl Loops {
+    fn at_stake(level: &Level, rel: Rel, path: IndexedScan) -> Option<Self> {
+        let outer = path.parameterization()?.outer_rels().into_iter().filter_map(|id| level.scans.size(id));
+        // Postgres counts as many loops as the smallest outer relation has rows.
+        let smallest = outer.min_by(|a, b| a.rel.rows().total_cmp(&b.rel.rows()))?;
+        let (count, size, prices, [startup_cost, cost]) =
+            (smallest.rel.rows(), rel.size()?, rel.prices(), path.costs());
+        let is_guessed = smallest.rows.is_guess() || smallest.rows.method == Method::Default;
+        // More loops must not cost an index that Postgres would have used. Otherwise it takes high stakes to change a plan.
+        let has_more_loops = effort::adds_loops(count / 1.5, smallest.stock_rows);
+        let is_at_stake = has_more_loops || level.bound().is_none() && cost::pays_for_pricing_pages(count * cost);
+        let least_cost = startup_cost + path.fetched_rows() * prices.tuple;
+        let loops = Self { count, driver: smallest.rel, least_cost, scan_cost: rel.cheapest_scan()?.1 };
+        // In a larger join, other tables may leave far fewer loops than that. Then only a scan of the whole table is sure to be a rival.
+        let whole_scan_cost = f64::from(size.pages) * prices.sequential_page + size.rows * prices.tuple;
+        let has_chance = match level.query.base_rels().len() {
+            2 => loops.could_beat_scan(),
+            _ => pages::could_beat_scan(count * startup_cost, whole_scan_cost),
+        };
+        (!is_guessed && is_at_stake && has_chance).then_some(loops)
+    }
+
+    fn could_beat_scan(&self) -> bool {
+        pages::could_beat_scan(self.count * self.least_cost, self.scan_cost)
+    }
+
+    /// Whether it is worth finding the pages that they touch, if those of one loop have this cost.
+    fn pay_for_following_rows(&self, level: &Level, page_cost: f64) -> bool {
+        cost::pays_for_following_rows(self.count * page_cost)
+            && level.could_drive_loops(self.driver)
+            && self.could_beat_scan()
+            && 2.0 * self.count * (self.least_cost + page_cost) > self.scan_cost
+    }
+}
+
 /// The cost to take off each loop of a parameterized path, for its pages that are in memory or that other loops have read.
 pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> {
-    let parameterization = path.parameterization()?;
-    let outer: Vec<_> = parameterization.outer_rels().into_iter().filter_map(|id| level.scans.size(id)).collect();
-    // Postgres counts as many loops as the smallest outer relation has rows.
-    let smallest = outer.iter().min_by(|a, b| a.rel.rows().total_cmp(&b.rel.rows()))?;
-    let (loops, size) = (smallest.rel.rows(), rel.size()?);
-    let is_guessed = smallest.rows.is_guess() || smallest.rows.method == Method::Default;
-    // More loops must not cost an index that Postgres would have used. Otherwise it takes high stakes to change a plan.
-    let has_more_loops = effort::adds_loops(loops / 1.5, smallest.stock_rows);
-    let [startup_cost, cost] = path.costs();
-    let is_at_stake = has_more_loops || level.bound().is_none() && cost::pays_for_pricing_pages(loops * cost);
-    // In a larger join, other tables may leave far fewer loops than that. Then only a scan of the whole table is sure to be a rival.
-    let (prices, scan_cost, is_pair) = (rel.prices(), rel.cheapest_scan()?.1, level.query.base_rels().len() == 2);
-    let could_win = |cost: f64| pages::could_beat_scan(loops * cost, scan_cost);
-    let least = startup_cost + path.fetched_rows() * prices.tuple;
-    let whole_scan_cost = f64::from(size.pages) * prices.sequential_page + size.rows * prices.tuple;
-    let has_chance =
-        if is_pair { could_win(least) } else { pages::could_beat_scan(loops * startup_cost, whole_scan_cost) };
-    if is_guessed || !is_at_stake || !has_chance {
-        return None;
-    }
+    let (loops, prices, [_, cost]) = (Loops::at_stake(level, rel, path)?, rel.prices(), path.costs());
     let index = path.heap_fetches().map(|(path, _)| path.index).filter(|index| !index.is_hypothetical());
     let (heap_cost, without_pages) = (path.heap_fetches().map_or(cost, |(_, cost)| cost), path.cost_without_pages());
     let reads = |relation, pages: Range<u32>, page_cost| Reads {
@@ -54,17 +81,13 @@ pub fn page_discount(level: &Level, rel: Rel, path: IndexedScan) -> Option<f64> 
         fits_shared_buffers: pages.len() <= process::shared_buffers() as usize,
         cached_fraction: cached_fraction(relation, pages),
     };
-    let (table, pages, fetched_rows) = (rel.table()?, size.pages, path.fetched_rows() * path.heap_fraction());
+    let (table, pages, fetched_rows) = (rel.table()?, rel.size()?.pages, path.fetched_rows() * path.heap_fraction());
     let mut heap = Reads { fetched_rows, ..reads(table, 0..pages, heap_cost - without_pages[1]) };
-    let page_cost = heap.page_cost - pages::loop_discount(heap, prices);
-    let may_pay = cost::pays_for_following_rows(loops * page_cost)
-        && level.could_drive_loops(smallest.rel)
-        && could_win(least)
-        && 2.0 * loops * (least + page_cost) > scan_cost;
-    let touched = JoinKey::of_lookup(rel, &parameterization.clauses())
+    let may_pay = loops.pay_for_following_rows(level, heap.page_cost - pages::loop_discount(heap, prices));
+    let touched = JoinKey::of_lookup(rel, &path.parameterization()?.clauses())
         .filter(|_| level.joins().is_some())
         .and_then(|key| pages_of_lookups(&level.scans, &key, may_pay));
-    let scattered = pages::scattered_pages(loops * path.fetched_rows(), pages.into());
+    let scattered = pages::scattered_pages(loops.count * path.fetched_rows(), pages.into());
     // The newest rows of a table that is far larger than memory are often all there.
     if let Some(touched) = touched.filter(|it| 2 * it.extent().len() < pages as usize) {
         heap = Reads { fetched_rows, ..reads(table, touched.extent(), heap.page_cost) };
