@@ -33,6 +33,7 @@ pub fn postgres(major: u32, extensions: &[&str]) -> Result<PathBuf> {
         fs::create_dir_all(&root)?;
         unpack_packages(major, extensions, &root)?;
         use_own_libraries(&programs, &root)?;
+        name_control_files(&root.join(format!("usr/share/postgresql/{major}/extension")))?;
         Command::new("chmod").arg("a+rX").args(root.parent()).run()?;
         Command::new("chmod").args(["-R", "a+rX,ug-s"]).arg(&root).run()?;
         fs::write(root.join(system::RECEIPT), "")?;
@@ -93,6 +94,18 @@ fn unpack_packages(major: u32, extensions: &[&str], root: &Path) -> Result<()> {
         let path = entry?.path();
         if path.extension().is_some_and(|it| it == "deb") {
             Command::new("dpkg-deb").arg("--extract").arg(path).arg(root).run()?;
+        }
+    }
+    Ok(())
+}
+
+/// A package that has `postgis-3.control` leaves it to `update-alternatives` to offer that as `postgis.control`.
+fn name_control_files(directory: &Path) -> Result<()> {
+    for entry in fs::read_dir(directory)? {
+        let path = entry?.path();
+        let versioned = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".control")?.rsplit_once('-'));
+        if let Some((name, _)) = versioned.filter(|(_, version)| version.parse::<u32>().is_ok()) {
+            fs::copy(&path, directory.join(format!("{name}.control")))?;
         }
     }
     Ok(())
