@@ -42,10 +42,15 @@ impl Work {
         Self { startup: outer.startup + once, total, rows }
     }
 
-    /// A hash or a merge join, which reads each input once.
+    /// A join that hashes or sorts its inner input, and so reads all of that first.
     pub fn of_join(outer: Self, inner: Self, rows: f64) -> Self {
         let inner = inner.blocking(inner.rows).total;
         Self { startup: outer.startup + inner, total: outer.total + inner + PROCESSED_ROW * (outer.rows + rows), rows }
+    }
+
+    /// A merge join whose inner input comes in order, and is read only as far as the outer one.
+    pub fn of_ordered_join(outer: Self, inner: Self, rows: f64) -> Self {
+        Self { startup: outer.startup + inner.startup, ..Self::of_join(outer, inner, rows) }
     }
 
     pub fn appended(self, other: Self) -> Self {
@@ -80,6 +85,13 @@ mod tests {
         let [even, far, sorted] =
             [walk.stopped(10.0, None), walk.stopped(10.0, Some(0.5)), walk.blocking(1e4).stopped(10.0, None)];
         assert_eq!([even, far, sorted].map(|work| (work.total / 100.0).round()), [4.0, 2000.0, 4010.0]);
+    }
+
+    #[test]
+    fn a_limit_stops_both_inputs_of_an_ordered_join() {
+        let (outer, inner) = (Work::of_index_scan(1e6, 1e6), Work::of_index_scan(1e5, 1e5));
+        let joins = [Work::of_ordered_join(outer, inner, 1e5), Work::of_join(outer, inner, 1e5)];
+        assert_eq!(joins.map(|work| (work.stopped(10.0, None).total / 100.0).round()), [1.0, 501.0]);
     }
 
     #[test]

@@ -79,12 +79,13 @@ impl Twins<'_> {
             }
             PathKind::Append(parts) => sum(&mut parts.into_iter().map(|part| self.work(part).0)),
             PathKind::FirstRows(parts) => sum(&mut parts.into_iter().map(|part| self.stopped(part, Some(1.0)))),
-            PathKind::Join { outer, inner, is_nested_loop, sorts_outer } => {
+            PathKind::Join { outer, inner, is_nested_loop, sorts_outer, streams_inner } => {
                 let ((of_outer, driver), (of_inner, _)) = (self.work(outer), self.work(inner));
+                let of_join = if streams_inner { Work::of_ordered_join } else { Work::of_join };
                 match (is_nested_loop, sorts_outer) {
                     (true, _) => (Work::of_nested_loop(of_outer, of_inner, inner.keeps_rows(), rows), driver),
-                    (false, true) => (Work::of_join(of_outer.blocking(of_outer.rows), of_inner, rows), None),
-                    (false, false) => (Work::of_join(of_outer, of_inner, rows), driver),
+                    (false, true) => (of_join(of_outer.blocking(of_outer.rows), of_inner, rows), None),
+                    (false, false) => (of_join(of_outer, of_inner, rows), driver),
                 }
             }
             PathKind::Limit(input) => (self.stopped(input, wanted_rows(self.twin).or(Some(path.rows()))), None),

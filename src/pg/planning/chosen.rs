@@ -25,6 +25,8 @@ pub enum PathKind {
         inner: ChosenPath,
         is_nested_loop: bool,
         sorts_outer: bool,
+        /// It is a merge join that need not sort its inner input.
+        streams_inner: bool,
     },
     Limit(ChosenPath),
     /// It reads all of its input before its first row.
@@ -177,6 +179,7 @@ impl ChosenPath {
                     inner: of(node!(JoinPath).innerjoinpath),
                     is_nested_loop: (*path).type_ == T_NestPath,
                     sorts_outer: (*path).type_ == T_MergePath && !node!(MergePath).outersortkeys.is_null(),
+                    streams_inner: (*path).type_ == T_MergePath && node!(MergePath).innersortkeys.is_null(),
                 },
                 T_LimitPath => PathKind::Limit(of(node!(LimitPath).subpath)),
                 T_AggPath if node!(AggPath).aggstrategy == pg_sys::AggStrategy::AGG_SORTED => {

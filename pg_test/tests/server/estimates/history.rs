@@ -85,6 +85,24 @@ fn a_statement_whose_plan_is_postgress_own_rests_and_then_reads_no_evidence() ->
 }
 
 #[test]
+fn a_merge_join_that_a_limit_stops_is_not_taken_for_slow() -> Result<()> {
+    // Postgres expects a quarter of the offers to pass, and one in forty does.
+    let mut database = database(&["
+        CREATE TABLE item AS SELECT g AS id, md5(g::text) AS name FROM generate_series(1, 200000) g;
+        CREATE TABLE offer AS SELECT g AS item, g % 2 = 0 AS is_new, g % 2 = 1 OR g % 40 = 0 AS is_cheap FROM generate_series(1, 200000) g;
+        ALTER TABLE item ADD PRIMARY KEY (id);
+        ALTER TABLE offer ADD PRIMARY KEY (item);
+        VACUUM ANALYZE;"])?;
+    let page = "SELECT name FROM item JOIN offer ON item = id WHERE is_new AND is_cheap ORDER BY id LIMIT 10";
+    assert!(database.stock_plan(page)?.contains("Merge Join") && database.plan(page)?.contains("Nested Loop"));
+    (0..8).try_for_each(|_| database.execute(page))?;
+    // This figure follows from rows alone. All of either table would take 100 ms, and rule out a trial of Postgres's plan.
+    let saved = "SELECT estimated_saved_time / changed_calls FROM rowcast.statements WHERE changed_calls > 0";
+    assert!(database.number(saved)? < 2.0);
+    Ok(())
+}
+
+#[test]
 fn the_first_run_after_an_import_of_a_new_tenant_has_right_rows() -> Result<()> {
     let mut database = database(&["
         CREATE TABLE project AS SELECT g AS id, g AS tenant FROM generate_series(1, 40000) g;

@@ -93,7 +93,8 @@ pub fn connections(servers: &Servers, scripts: &[Script]) -> Result<()> {
     };
     for session in &mut sessions[1] {
         let cached = session.number("SELECT status FROM rowcast.status() WHERE item = 'cache bytes'")?;
-        ensure!(cached == 0.0, "a connection with only short statements has loaded {cached} bytes of summaries");
+        // The cache also notes which tables are in memory, in 200 bytes each. A summary takes ten kilobytes or more.
+        ensure!(cached < 2000.0, "a connection with only short statements has loaded {cached} bytes of summaries");
     }
     let row = |name: &str, [stock, ours]: &[Vec<f64>; 2]| {
         let differences: Vec<f64> = stock.iter().zip(ours).map(|(stock, ours)| ours - stock).collect();
